@@ -1,0 +1,65 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NATIVE := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+STUBBED := $(subst /,.,$(patsubst src/%.pyi,%,$(shell find src -name '*.pyi')))
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Installs one of pyproject.toml's dependency groups.
+GROUP := $(PIP) --group
+
+.PHONY: run test lint bench sanitize build clean
+
+# Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
+run: build
+	@exec $(BIN)/hotset serve $(ARGS)
+
+test: $(VENV)/.test build
+	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+lint: $(VENV)/.test build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@PATH="$(BIN):$$PATH" cython-lint $(filter-out %.h,$(NATIVE))
+	$(BIN)/mypy
+	@$(BIN)/python -m mypy.stubtest --ignore-missing-stub $(STUBBED)
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.bench build
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# CPython keeps memory until it exits, so leak reports would be about CPython.
+sanitize: $(VENV)/.test
+	HOTSET_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
+		--build-lib build/sanitize/lib
+	PYTHONPATH=$(CURDIR)/build/sanitize/lib PYTHONMALLOC=malloc \
+		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
+		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+		$(BIN)/pytest --numprocesses 2 -m "not packaging" $(ARGS)
+
+build: $(VENV)/.built
+
+clean:
+	rm -rf build dist $(VENV) src/*.egg-info
+	find src -name '*.so' -delete
+
+$(VENV)/.tools: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) 'pip>=25.1'
+	$(GROUP) build
+	@echo "Compiling. The first time takes a minute or two."
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	$(PIP) --no-build-isolation --editable .
+	@touch $@
+
+$(VENV)/.built: $(VENV)/.tools setup.py $(NATIVE)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
+
+$(VENV)/.test: $(VENV)/.tools
+	$(GROUP) test
+	$(GROUP) peers || echo "Valkey is not available here, so its tests will be skipped."
+	@touch $@
+
+$(VENV)/.bench: $(VENV)/.tools
+	$(GROUP) bench
+	@touch $@

@@ -1,0 +1,5 @@
+import sys
+
+from hotset.cli import main
+
+sys.exit(main())

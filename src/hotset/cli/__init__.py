@@ -1,0 +1,51 @@
+"""The `hotset` command. Each subcommand is a module whose `run` takes a parser and the words."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from hotset import __version__
+from hotset.errors import HotsetError
+
+# Only the chosen one is imported, so the server does not carry the shell's libraries.
+_SUBCOMMANDS = {
+    "serve": ("serve", "run the cache server"),
+    "cli": ("shell", "send commands to a server"),
+    "bench": ("bench", "measure a server's throughput and latency"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    parser = argparse.ArgumentParser(prog="hotset", description="A fast cache.")
+    parser.add_argument("--version", action="version", version=f"hotset {__version__}")
+    choices = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
+    for name, (_, summary) in _SUBCOMMANDS.items():
+        choices.add_parser(name, help=summary)
+    name = parser.parse_args(words[:1]).subcommand
+    module_name, summary = _SUBCOMMANDS[name]
+    try:
+        if sys.platform != "linux":
+            raise HotsetError("the server and its tools need Linux")
+        module = import_module(f"hotset.cli.{module_name}")
+        status: int = module.run(
+            argparse.ArgumentParser(
+                prog=f"hotset {name}",
+                description=summary.capitalize() + ".",
+                add_help=False,
+                allow_abbrev=False,
+            ),
+            words[1:],
+        )
+    except HotsetError as error:
+        print(f"hotset {name}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # Whoever read the output has gone; the flush at exit must not complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

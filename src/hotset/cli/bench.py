@@ -1,0 +1,137 @@
+"""`hotset bench`: a load of reads and writes on hotset, Redis or Valkey."""
+
+import argparse
+import base64
+import json
+import os
+import time
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from hotset.cli.load import KEY_DIGITS, Load
+from hotset.cli.target import Target, add_target_flags, flag_type
+from hotset.cli.wire import encode_command, escape_controls
+from hotset.errors import HotsetError
+from hotset.server.acceptor import connections_allowed
+from hotset.server.formats import NUMBER, SIZE, Format
+from hotset.units import format_size
+
+_KEY = b"bench:" + KEY_DIGITS
+_PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "p99.9": 0.999}
+_REFRESH_SECONDS = 0.1
+_PATIENCE_SECONDS = 30
+_MOST_IN_FLIGHT = 2 * 1024**3
+_FILL_BYTES = 16 * 1024  # for each client's pipeline while filling
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    add_target_flags(parser, ("redis", "line", "http"))
+    for flag, default, format, summary in [
+        ("--clients", 8, NUMBER.within(1, 50_000), "connections"),
+        ("--requests", 100_000, NUMBER.within(1, 10**15), "requests in all"),
+        ("--keyspace", 10_000, NUMBER.within(1, 10**12), "keys to choose from, evenly"),
+        ("--pipeline", 1, NUMBER.within(1, 100_000), "requests that a client sends at once"),
+        ("--value-size", 100, SIZE.within(1, 512 * 1024**2), "bytes in a value"),
+        ("--read-ratio", 0.9, Format("SHARE", float).within(0, 1), "the share that are reads"),
+    ]:
+        parser.add_argument(
+            flag,
+            default=default,
+            type=flag_type(format),
+            metavar=format.placeholder,
+            help=f"{summary} (default: {default})",
+        )
+    parser.add_argument("--no-fill", action="store_true", help="do not first set every key")
+    parser.add_argument("--json", action="store_true", help="print the results as JSON")
+    parser.epilog = "It writes keys named bench:NUMBER, and leaves them."
+    flags = parser.parse_args(words)
+    if min(flags.clients * flags.pipeline, flags.requests) * flags.value_size > _MOST_IN_FLIGHT:
+        parser.error(f"clients x pipeline x value-size is over {format_size(_MOST_IN_FLIGHT)}")
+
+    results = _measure(Target.from_flags(flags), flags)
+    print(json.dumps(results) if flags.json else _report(results))
+    return 0
+
+
+def _measure(target: Target, flags: argparse.Namespace) -> dict[str, Any]:
+    console = Console(stderr=True)
+    connections_allowed(flags.clients, threads=1)
+    with ExitStack() as cleanup:
+        sockets = [cleanup.enter_context(target.connect()) for _ in range(flags.clients)]
+        progress = cleanup.enter_context(
+            Progress(
+                console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
+            )
+        )
+        requests = _requests(target, b"x" * flags.value_size)
+        new_load = partial(Load, sockets, target.protocol, *requests, keyspace=flags.keyspace)
+        if flags.read_ratio and not flags.no_fill:
+            pipeline = _FILL_BYTES // len(requests[1]) + 1
+            fill = new_load(requests=flags.keyspace, read_ratio=0, pipeline=pipeline, in_order=True)
+            _drive(fill, flags.keyspace, progress, "Filling")
+        load = new_load(
+            requests=flags.requests, read_ratio=flags.read_ratio, pipeline=flags.pipeline
+        )
+        seconds = _drive(load, flags.requests, progress, "Measuring")
+    settings = ("requests", "clients", "keyspace", "pipeline", "value_size", "read_ratio")
+    return {
+        "target": str(target),
+        "protocol": target.protocol,
+        **{name: getattr(flags, name) for name in settings},
+        "seconds": round(seconds, 6),
+        "ops_per_second": round(load.completed / seconds),
+        **{f"{name}_ms": round(load.percentile(p) * 1000, 4) for name, p in _PERCENTILES.items()},
+        "reads": load.reads,
+        "misses": load.misses,
+    }
+
+
+def _requests(target: Target, value: bytes) -> tuple[bytes, bytes]:
+    """A read and a write."""
+    if target.protocol == "redis":
+        return encode_command([b"GET", _KEY]), encode_command([b"SET", _KEY, value])
+    if target.protocol == "line":
+        return b"GET %b\n" % _KEY, b"SET %b %b\n" % (_KEY, value)
+    head = b"/v1/cache/%b HTTP/1.1\r\nHost: %b\r\n" % (_KEY, os.fsencode(str(target)))
+    if target.password:
+        credentials = base64.b64encode(b":" + os.fsencode(target.password))
+        head += b"Authorization: Basic %b\r\n" % credentials
+    return b"GET %b\r\n" % head, b"PUT %bContent-Length: %d\r\n\r\n%b" % (head, len(value), value)
+
+
+def _drive(load: Load, requests: int, progress: Progress, title: str) -> float:
+    """Run a load to its end, and return the seconds that it took."""
+    task = progress.add_task(title, total=requests)
+    start = answered_at = time.perf_counter()
+    while True:
+        before = load.completed
+        try:
+            load.run(_REFRESH_SECONDS, requests)
+        except ConnectionError as error:
+            if not load.errors:
+                raise HotsetError(str(error)) from None
+        now = time.perf_counter()
+        if load.errors:
+            raise HotsetError(f"a request failed: {escape_controls(load.first_error.strip())}")
+        if load.completed == requests:
+            return now - start
+        if load.completed > before:
+            answered_at = now
+        elif now - answered_at > _PATIENCE_SECONDS:
+            raise HotsetError(f"the server has not answered for {_PATIENCE_SECONDS}s")
+        progress.update(task, completed=load.completed, refresh=True)
+
+
+def _report(results: dict[str, Any]) -> str:
+    latencies = "  ".join(f"{name} {results[f'{name}_ms']:.3f} ms" for name in _PERCENTILES)
+    return (
+        "{requests:,} requests to {target} ({protocol}) in {seconds:.2f} s: {clients} clients, "
+        "pipeline {pipeline}, {value_size} B values, {read_ratio:.0%} reads\n"
+        "Throughput  {ops_per_second:,} operations a second\n"
+        "Latency     {latencies}\n"
+        "Misses      {misses:,} of {reads:,} reads"
+    ).format(**results, latencies=latencies)

@@ -1,0 +1,261 @@
+"""The load generator's inner loop: many connections on one thread, without the GIL.
+
+Each connection sends a pipeline of requests, waits for all of the replies, and sends again.
+A request's latency runs from that send to the read that brought its reply.
+"""
+
+from cpython.exc cimport PyErr_SetFromErrno
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.errno cimport EAGAIN, EINTR, errno
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdlib cimport strtoll
+from libc.string cimport memchr, memcmp, memcpy
+from posix.time cimport CLOCK_MONOTONIC
+from posix.unistd cimport close
+
+from hotset.engine.buffer cimport (
+    Buffer, Bytes, borrow, consume, contents, discard, extend, room_for, size_of,
+)
+from hotset.engine.clock cimport read_ns
+from hotset.engine.machine cimport folded_product, highest_bit
+from hotset.server.linux cimport (
+    EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_MOD, EPOLLIN, EPOLLOUT, MSG_NOSIGNAL, epoll_create1,
+    epoll_event, epoll_wait, recv, send, watch,
+)
+
+
+cdef extern from "<string.h>" nogil:
+    const char* memmem(const void* text, size_t length, const void* part, size_t part_length)
+
+cdef enum:
+    READ_SIZE = 64 * 1024
+    EVENTS = 256
+    DIGITS = 12
+    # The histogram has this many bins for each doubling, so a percentile is within 1%.
+    BIN_BITS = 7
+    BINS = 64 << BIN_BITS
+
+KEY_DIGITS = b"#" * DIGITS  # in a request, this is replaced by the key's number
+
+cdef enum Verdict:
+    FINE
+    MISS
+    ERROR
+
+cdef struct Template:
+    Bytes text
+    size_t key_at
+
+cdef struct Link:
+    int descriptor
+    bint is_blocked
+    size_t awaited
+    int64_t sent_at
+    Buffer input
+    Buffer output
+
+# Returns the length of the first reply, or zero if it has not all come.
+ctypedef size_t (*Skipper)(Bytes input, Verdict* verdict) noexcept nogil
+
+
+cdef inline size_t first_line(Bytes input) noexcept nogil:
+    cdef const char* newline = <const char*>memchr(input.data, b"\n", input.length)
+    return newline + 1 - input.data if newline else 0
+
+
+cdef size_t skip_resp(Bytes input, Verdict* verdict) noexcept nogil:
+    cdef size_t line = first_line(input)
+    if not line or input.data[0] != b"$":
+        verdict[0] = FINE if input.data[0] in b"+:" else ERROR
+        return line
+    cdef int64_t length = strtoll(input.data + 1, NULL, 10)
+    verdict[0] = MISS if length < 0 else FINE
+    return line if length < 0 else line + length + 2 if line + length + 2 <= input.length else 0
+
+
+cdef size_t skip_line(Bytes input, Verdict* verdict) noexcept nogil:
+    verdict[0] = FINE if input.data[0] in b"OV" else MISS if input.data[0] == b"N" else ERROR
+    return first_line(input)
+
+
+cdef size_t skip_http(Bytes input, Verdict* verdict) noexcept nogil:
+    cdef const char* blank = memmem(input.data, input.length, b"\r\n\r\n", 4)
+    if not blank:
+        return 0
+    cdef size_t head = blank + 4 - input.data
+    cdef const char* field = memmem(input.data, head, b"\nContent-Length:", 16)
+    cdef size_t whole = head + (max(strtoll(field + 16, NULL, 10), 0) if field else 0)
+    verdict[0] = ERROR
+    if head > 12 and input.data[9] == b"2":
+        verdict[0] = FINE
+    elif head > 12 and memcmp(input.data + 9, b"404", 3) == 0:
+        verdict[0] = MISS
+    return whole if whole <= input.length else 0
+
+
+cdef inline size_t bin_of(uint64_t nanoseconds) noexcept nogil:
+    cdef unsigned dropped = highest_bit(nanoseconds | 1 << BIN_BITS) - BIN_BITS
+    return (dropped << BIN_BITS) + (nanoseconds >> dropped)
+
+
+cdef inline uint64_t top_of(size_t number) noexcept nogil:
+    cdef unsigned dropped = max(number >> BIN_BITS, <size_t>1) - 1
+    return (number - (dropped << BIN_BITS) + 1 << dropped) - 1
+
+
+cdef class Load:
+    cdef readonly uint64_t completed
+    cdef readonly uint64_t reads
+    cdef readonly uint64_t misses
+    cdef readonly uint64_t errors
+    cdef tuple kept  # what the pointers below point into
+    cdef Template read_request
+    cdef Template write_request
+    cdef Skipper skip
+    cdef uint64_t unsent
+    cdef uint64_t keyspace
+    cdef uint64_t read_threshold
+    cdef uint64_t counter
+    cdef uint64_t random_state
+    cdef bint in_order
+    cdef size_t pipeline
+    cdef int poller
+    cdef Link* links
+    cdef size_t link_count
+    cdef char error_text[256]
+    cdef uint64_t histogram[BINS]
+
+    def __cinit__(
+        self, sockets, str protocol, bytes read not None, bytes write not None, *,
+        uint64_t requests, uint64_t keyspace, double read_ratio, size_t pipeline,
+        bint in_order=False, uint64_t seed=0,
+    ):
+        self.poller = epoll_create1(EPOLL_CLOEXEC)
+        self.kept = (tuple(sockets), read, write)
+        self.links = <Link*>PyMem_Calloc(len(self.kept[0]), sizeof(Link))
+        if self.poller < 0 or not self.links:
+            PyErr_SetFromErrno(OSError)
+        self.read_request = Template(borrow(read), read.index(KEY_DIGITS))
+        self.write_request = Template(borrow(write), write.index(KEY_DIGITS))
+        self.skip = skip_resp
+        if protocol == "line":
+            self.skip = skip_line
+        elif protocol == "http":
+            self.skip = skip_http
+        self.unsent, self.keyspace, self.pipeline = requests, max(keyspace, 1), pipeline
+        self.read_threshold = <uint64_t>(read_ratio * 2.0**32)
+        self.in_order, self.random_state = in_order, seed
+        for connected in self.kept[0]:
+            connected.setblocking(False)
+            self.add_link(connected.fileno())
+
+    def __dealloc__(self):
+        for i in range(self.link_count):
+            discard(&self.links[i].input)
+            discard(&self.links[i].output)
+        PyMem_Free(self.links)
+        close(self.poller)
+
+    cdef add_link(self, int descriptor):
+        cdef Link* link = &self.links[self.link_count]
+        self.link_count += 1
+        link.descriptor = descriptor
+        link.is_blocked = True  # so that its first turn is to send
+        if watch(self.poller, EPOLL_CTL_ADD, descriptor, EPOLLIN | EPOLLOUT, link):
+            PyErr_SetFromErrno(OSError)
+
+    @property
+    def first_error(self):
+        return <bytes>self.error_text
+
+    def percentile(self, double share):
+        """The seconds within which this share of the requests were answered."""
+        cdef uint64_t seen = 0
+        for number in range(BINS):
+            seen += self.histogram[number]
+            if seen and seen >= share * self.completed:
+                return top_of(number) / 1e9
+        return 0.0
+
+    def run(self, double seconds, uint64_t until):
+        """Work until this many requests are complete, or for about this long."""
+        cdef int64_t limit = read_ns(CLOCK_MONOTONIC) + <int64_t>(seconds * 1e9)
+        cdef epoll_event events[EVENTS]
+        cdef bint is_sound = True
+        cdef int i
+        with nogil:
+            while is_sound and self.completed < until and read_ns(CLOCK_MONOTONIC) < limit:
+                for i in range(epoll_wait(self.poller, events, EVENTS, 50)):
+                    is_sound &= self.serve(<Link*>events[i].data.ptr, events[i].events)
+        if not is_sound:
+            raise ConnectionError("the server closed a connection")
+
+    cdef bint serve(self, Link* link, uint32_t events) noexcept nogil:
+        if events != EPOLLOUT and not self.receive(link):
+            return False
+        if not link.awaited:
+            link.awaited = min(self.pipeline, self.unsent)
+            self.unsent -= link.awaited
+            for _ in range(link.awaited):
+                self.add_request(&link.output)
+            link.sent_at = read_ns(CLOCK_MONOTONIC)
+        return not link.output.failed and self.transmit(link)
+
+    cdef inline uint64_t random(self) noexcept nogil:
+        self.random_state += 0x9E3779B97F4A7C15ULL  # 2**64 over the golden ratio
+        return folded_product(self.random_state, self.random_state ^ 0xD6E8FEB86659FD93ULL)
+
+    cdef void add_request(self, Buffer* output) noexcept nogil:
+        cdef bint is_read = self.random() >> 32 < self.read_threshold
+        cdef Template* request = &self.read_request if is_read else &self.write_request
+        cdef uint64_t key = (self.counter if self.in_order else self.random()) % self.keyspace
+        cdef char* text = extend(output, request.text.length)
+        cdef size_t place
+        self.counter += 1
+        self.reads += is_read
+        if text:
+            memcpy(text, request.text.data, request.text.length)
+            for place in range(DIGITS):
+                text[request.key_at + DIGITS - 1 - place] = c"0" + key % 10
+                key //= 10
+
+    cdef bint transmit(self, Link* link) noexcept nogil:
+        cdef ssize_t sent = 0
+        if size_of(&link.output):
+            sent = send(
+                link.descriptor, contents(&link.output).data, size_of(&link.output), MSG_NOSIGNAL
+            )
+        if sent < 0 and errno not in (EAGAIN, EINTR):
+            return False
+        consume(&link.output, max(sent, 0))
+        if link.is_blocked != (size_of(&link.output) > 0):
+            link.is_blocked = not link.is_blocked
+            watch(
+                self.poller, EPOLL_CTL_MOD, link.descriptor, EPOLLIN | EPOLLOUT * link.is_blocked,
+                link,
+            )
+        return True
+
+    cdef bint receive(self, Link* link) noexcept nogil:
+        cdef char* room = room_for(&link.input, READ_SIZE)
+        cdef ssize_t length = recv(link.descriptor, room, READ_SIZE, 0) if room else 0
+        if length <= 0:
+            return length < 0 and errno in (EAGAIN, EINTR)
+        link.input.end += length
+        cdef size_t latency = bin_of(read_ns(CLOCK_MONOTONIC) - link.sent_at), size
+        cdef Bytes input = contents(&link.input)
+        cdef Verdict verdict = FINE
+        while input.length and link.awaited:
+            size = self.skip(input, &verdict)
+            if not size:
+                break
+            if verdict == ERROR and not self.errors:
+                memcpy(self.error_text, input.data, min(size, sizeof(self.error_text) - 1))
+            self.errors += verdict == ERROR
+            self.misses += verdict == MISS
+            self.completed += 1
+            self.histogram[latency] += 1
+            link.awaited -= 1
+            input = Bytes(input.data + size, input.length - size)
+        consume(&link.input, size_of(&link.input) - input.length)
+        return True

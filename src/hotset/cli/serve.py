@@ -1,0 +1,91 @@
+"""`hotset serve`."""
+
+import argparse
+import logging
+import os
+import shlex
+import shutil
+
+from hotset import __version__
+from hotset.server.formats import SWITCH
+from hotset.server.server import serve
+from hotset.server.settings import OPTIONS, Option, Settings
+from hotset.server.sockets import Endpoint, format_address
+from hotset.server.sources import load_settings, suggestion
+from hotset.units import format_duration, format_size
+
+_ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    parser.usage = "%(prog)s [--FLAG VALUE ...]"
+    parser.epilog = (
+        "A flag beats HOTSET_<FLAG> in the environment, which beats the file. Sizes are like "
+        "64MiB or 1.5GB. Durations are like 250ms or 5m; a bare number is seconds."
+    )
+    parser.add_argument("-h", "--help", action="help", help="show this and exit")
+    for option in OPTIONS.values():
+        _add_flag(parser, option)
+    given, unknown = parser.parse_known_args(words)
+    if unknown:
+        flag = unknown[0].partition("=")[0]
+        parser.error(f"there is no flag {flag!r}. {suggestion(flag.lstrip('-'), '--')}")
+    settings = load_settings(
+        {name: text for name, text in vars(given).items() if text is not None}, os.environ
+    )
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("hotset").setLevel(settings.log_level.upper())
+    return serve(settings, _announce)
+
+
+def _add_flag(parser: argparse.ArgumentParser, option: Option) -> None:
+    flag = f"--{option.name}"
+    if option.format is SWITCH:
+        parser.add_argument(
+            flag, dest=option.name, action="store_const", const="true", help=option.help
+        )
+        return
+    default = f" (default: {option.format.show(option.default)})" if option.default else ""
+    parser.add_argument(
+        flag, dest=option.name, metavar=option.format.placeholder, help=option.help + default
+    )
+
+
+def _announce(settings: Settings, endpoints: list[Endpoint]) -> None:
+    facts = [
+        settings.name and f'store "{settings.name}"',
+        format_size(settings.max_bytes),
+        settings.max_entries and f"{settings.max_entries} entries",
+        settings.policy,
+        settings.ttl and f"TTL {format_duration(settings.ttl)}",
+        settings.password and "password required",
+    ]
+    rows = [_row(endpoint, has_password=bool(settings.password)) for endpoint in endpoints]
+    width = max(len(address) for _, address, _ in rows)
+    lines = [f"  {title:<6} {address:<{width}}  {example}" for title, address, example in rows]
+    summary = ", ".join(fact for fact in facts if fact)
+    print(
+        f"hotset {__version__}: {summary}", *lines, "Ready. Stop with Ctrl-C.", sep="\n", flush=True
+    )
+
+
+def _row(endpoint: Endpoint, *, has_password: bool) -> tuple[str, str, str]:
+    """A protocol's name, its address, and a command to try."""
+    shell = "redis-cli" if shutil.which("redis-cli") else "hotset cli"
+    shell += " -a PASSWORD" if has_password else ""
+    if endpoint.port is None:
+        return "Redis", endpoint.host, f"{shell} -s {shlex.quote(endpoint.host)} GET hello"
+    address = format_address((endpoint.host, endpoint.port))
+    host = _ANY_ADDRESS.get(endpoint.host, endpoint.host)
+    if endpoint.protocol == "redis":
+        shell += "" if host == "127.0.0.1" else f" -h {host}"
+        return "Redis", address, f"{shell} -p {endpoint.port} SET hello world"
+    if endpoint.protocol == "http":
+        curl = "curl -u :PASSWORD" if has_password else "curl"
+        return (
+            "HTTP",
+            address,
+            f"{curl} http://{format_address((host, endpoint.port))}/v1/cache/hello",
+        )
+    commands = "AUTH PASSWORD\\nGET hello\\n" if has_password else "GET hello\\n"
+    return "Line", address, f"printf '{commands}' | nc -w1 {host} {endpoint.port}"

@@ -1,0 +1,39 @@
+"""Reading a Python command's arguments, with the errors that Valkey gives."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from hotset.commands.results import NOT_AN_INTEGER, SYNTAX_ERROR, CommandError
+
+DATABASES = 16
+
+_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+
+
+def integer(word: bytes, error: str = NOT_AN_INTEGER) -> int:
+    if not _INTEGER.fullmatch(word) or not -(2**63) <= int(word) < 2**63:
+        raise CommandError(error)
+    return int(word)
+
+
+def database_number(word: bytes) -> int:
+    number = integer(word)
+    if not 0 <= number < DATABASES:
+        raise CommandError("ERR DB index is out of range")
+    return number
+
+
+class Options:
+    """Iterates over option names in lower case. `value` takes the word after one."""
+
+    def __init__(self, words: Sequence[bytes]) -> None:
+        self._words = iter(words)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return (word.lower() for word in self._words)
+
+    def value(self, error: str = SYNTAX_ERROR) -> bytes:
+        word = next(self._words, None)
+        if word is None:
+            raise CommandError(error)
+        return word

@@ -1,0 +1,37 @@
+from hotset.commands.reply cimport Reply
+from hotset.engine.buffer cimport Buffer
+from hotset.engine.database cimport Database
+from hotset.engine.transaction cimport Transaction
+from hotset.engine.wheel cimport Time
+
+
+cdef class Limits:
+    cdef readonly size_t max_key_size
+    cdef readonly size_t max_value_size
+    cdef readonly size_t max_arguments
+    cdef readonly size_t max_line_size
+    cdef readonly size_t max_request_size
+    cdef readonly size_t max_unread
+    cdef Time default_ttl
+
+
+cdef class Client:
+    cdef readonly object host
+    cdef readonly object peer
+    cdef readonly Limits limits
+    cdef readonly Reply reply
+    cdef readonly Database db
+    cdef public bint authenticated
+    cdef public bint closing  # no further request is run
+    cdef public object parked  # the coroutine whose result is the next reply
+
+    cdef readonly size_t commands
+    cdef readonly size_t received
+    cdef readonly size_t sent
+    cdef Time active_at  # on the coarse monotonic clock
+    cdef const char* command_name
+
+    cdef Buffer input  # received, and not yet run
+    cdef Transaction transaction
+    cdef Buffer keys  # of the request being run, if it has several
+    cdef Buffer scratch  # for the command being run

@@ -1,0 +1,57 @@
+from collections.abc import Coroutine
+from typing import Protocol, type_check_only
+
+from typing_extensions import disjoint_base
+
+from hotset.commands.host import Host, Peer
+from hotset.commands.reply import Reply
+from hotset.engine.database import Database
+
+@type_check_only
+class _Settings(Protocol):
+    ttl: int | None
+    max_key_size: int
+    max_value_size: int
+    max_arguments: int
+    max_line_size: int
+    max_request_size: int
+    max_unread: int
+
+@disjoint_base
+class Limits:
+    max_key_size: int
+    max_value_size: int
+    max_arguments: int
+    max_line_size: int
+    max_request_size: int
+    max_unread: int
+    def __new__(cls, settings: _Settings) -> Limits: ...
+    def update(self, settings: _Settings) -> None: ...
+    @property
+    def ttl(self) -> int | None: ...
+
+@disjoint_base
+class Client:
+    host: Host
+    peer: Peer
+    limits: Limits
+    reply: Reply
+    db: Database
+    authenticated: bool
+    closing: bool
+    parked: Coroutine[object, object, object] | None
+    commands: int
+    received: int
+    sent: int
+    def __new__(cls, host: Host, peer: Peer, reply: Reply) -> Client: ...
+    def select(self, number: int) -> None: ...
+    @property
+    def idle_seconds(self) -> float: ...
+    @property
+    def last_command(self) -> str: ...
+    @property
+    def errors(self) -> int: ...
+    @property
+    def unread(self) -> int: ...
+    @property
+    def backlog(self) -> int: ...

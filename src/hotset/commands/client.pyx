@@ -1,0 +1,66 @@
+"""The state of one client, which lasts from one command to the next."""
+
+from hotset.engine.buffer cimport discard, size_of
+from hotset.engine.clock cimport coarse_monotonic_ms
+from hotset.engine.wheel cimport NEVER
+
+
+cdef class Limits:
+    """The settings that are read without the GIL. All of a server's clients share one."""
+
+    def __cinit__(self, settings):
+        self.update(settings)
+
+    def update(self, settings):
+        self.max_key_size = settings.max_key_size
+        self.max_value_size = settings.max_value_size
+        self.max_arguments = settings.max_arguments
+        self.max_line_size = settings.max_line_size
+        self.max_request_size = settings.max_request_size
+        self.max_unread = settings.max_unread
+        self.default_ttl = NEVER if settings.ttl is None else settings.ttl
+
+    @property
+    def ttl(self):
+        return None if self.default_ttl == NEVER else self.default_ttl
+
+
+cdef class Client:
+    def __cinit__(self, host, peer, Reply reply not None):
+        self.host = host
+        self.peer = peer
+        self.limits = <Limits?>host.limits
+        self.reply = reply
+        self.authenticated = host.password is None
+        self.active_at = coarse_monotonic_ms()
+        self.command_name = "NULL"
+        self.db = Database(host.store)
+        self.transaction.store = self.db.mapping
+
+    def __dealloc__(self):
+        discard(&self.input)
+        discard(&self.keys)
+        discard(&self.scratch)
+
+    def select(self, number):
+        self.db = Database(self.db.store, number)
+
+    @property
+    def idle_seconds(self):
+        return (coarse_monotonic_ms() - self.active_at) / 1000.0
+
+    @property
+    def last_command(self):
+        return self.command_name.decode()
+
+    @property
+    def errors(self):
+        return self.reply.errors
+
+    @property
+    def unread(self):
+        return size_of(&self.reply.output)
+
+    @property
+    def backlog(self):
+        return size_of(&self.input)

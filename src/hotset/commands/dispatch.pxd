@@ -1,0 +1,31 @@
+from hotset.commands.client cimport Client
+from hotset.commands.native cimport Handler
+from hotset.engine.buffer cimport Bytes
+from hotset.engine.layout cimport Key
+
+
+cdef enum:
+    LONGEST_NAME = 23
+
+cdef struct Route:  # a row of the command table, readable without the GIL
+    char name[LONGEST_NAME + 1]
+    size_t name_length
+    int arity
+    int first_key
+    int last_key
+    int key_step
+    bint writes
+    bint needs_auth
+    Handler handler  # NULL for a Python command
+
+cdef struct Request:
+    const Bytes* words
+    size_t count
+    size_t size  # in bytes, as it was sent
+    const Route* route  # NULL if the command is unknown
+    Key key  # the first; its shard is NULL if there is none
+
+
+cdef const Route* route_named(Bytes name) noexcept nogil
+cdef void prepare(Client client, Request* request) noexcept nogil
+cdef void execute(Client client, Request* request) noexcept nogil

@@ -1,0 +1,77 @@
+"""What commands need of the server that runs them."""
+
+import hashlib
+import hmac
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+
+from hotset.engine.store import Store
+
+if TYPE_CHECKING:
+    from hotset.commands.client import Client, Limits
+
+
+@dataclass
+class Peer:
+    """Who is at the other end of a connection."""
+
+    id: int
+    address: str
+    local_address: str
+    descriptor: int
+    name: str = ""
+    library: str = ""
+    library_version: str = ""
+    connected_at: float = field(default_factory=time.monotonic)
+
+
+@dataclass(frozen=True)
+class Activity:
+    """The server's own figures. Totals run from the last reset of statistics."""
+
+    run_id: str
+    uptime: float
+    port: int
+    threads: int
+    config_file: str
+    connections: int
+    max_connections: int
+    total_connections: int
+    rejected_connections: int
+    total_commands: int
+    total_errors: int
+    total_received: int
+    total_sent: int
+    commands_per_second: int
+    peak_used_bytes: int
+
+
+class Host(Protocol):
+    store: Store
+    limits: "Limits"
+
+    @property
+    def password(self) -> str | None: ...
+
+    def clients(self) -> list["Client"]: ...
+
+    def disconnect(self, client: "Client") -> None: ...
+
+    def activity(self) -> Activity: ...
+
+    def reset_statistics(self) -> None: ...
+
+    def configuration(self) -> dict[str, str]: ...
+
+    def configure(self, changes: Mapping[str, str]) -> None:
+        """Make all of the changes, or raise CommandError and make none."""
+
+    def shut_down(self) -> None: ...
+
+
+def is_password(given: bytes, password: str) -> bool:
+    """Compares digests, so that the time taken shows neither a prefix nor the length."""
+    expected = password.encode(errors="surrogateescape")
+    return hmac.compare_digest(hashlib.sha256(given).digest(), hashlib.sha256(expected).digest())

@@ -1,0 +1,157 @@
+"""INFO, under the field names that Redis clients and exporters parse, and the shorter STATS."""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+from hotset import __version__
+from hotset.commands.arguments import Options
+from hotset.commands.client import Client
+from hotset.commands.host import Activity, Host
+from hotset.commands.results import Verbatim, printable
+from hotset.commands.table import Family
+from hotset.engine.header import Header
+from hotset.engine.statistics import StoreStatistics
+
+# Clients choose which commands and options to send by this.
+REDIS_VERSION = "7.4.0"
+
+Fields = Mapping[str, object]
+
+command = Family("server").command
+
+
+@command("INFO [section [section ...]]", arity=-1)
+def info(client: Client, *words: bytes) -> Verbatim:
+    """Get figures about the server."""
+    wanted = set(Options(words))
+    everything = not wanted or wanted & {b"all", b"default", b"everything"}
+    return Verbatim(
+        "\r\n".join(
+            f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
+            for title, fields in _sections(client.host).items()
+            if everything or title.lower().encode() in wanted
+        )
+    )
+
+
+@command("STATS", arity=1)
+def stats(client: Client) -> dict[str, object]:
+    """Get the cache's main figures. Only hotset has this."""
+    store = client.host.store
+    statistics = store.statistics()
+    return {
+        "keys": statistics.keys,
+        "bytes": statistics.size_bytes,
+        "hits": statistics.hits,
+        "misses": statistics.misses,
+        "evictions": statistics.evictions,
+        "expired": statistics.expirations,
+        "hit_rate": f"{statistics.hit_rate:.4f}",
+        "capacity_bytes": store.header.max_bytes,
+        "policy": store.header.policy,
+    }
+
+
+def _sections(host: Host) -> dict[str, Fields]:
+    activity, statistics = host.activity(), host.store.statistics()
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return {
+        "Server": _server(activity),
+        "Clients": {
+            "connected_clients": activity.connections,
+            "maxclients": activity.max_connections,
+            "blocked_clients": 0,
+        },
+        "Memory": _memory(activity, statistics, host.store.header),
+        "Persistence": {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0},
+        "Stats": _totals(activity, statistics),
+        "Replication": {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
+        "CPU": {"used_cpu_sys": f"{usage.ru_stime:.6f}", "used_cpu_user": f"{usage.ru_utime:.6f}"},
+        "Modules": {},
+        "Cluster": {"cluster_enabled": 0},
+        "Keyspace": {
+            f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
+            for number, size in enumerate(statistics.databases)
+            if size.keys
+        },
+    }
+
+
+def _server(activity: Activity) -> Fields:
+    system = os.uname()
+    return {
+        "redis_version": REDIS_VERSION,
+        "server_name": "hotset",
+        "hotset_version": __version__,
+        "redis_mode": "standalone",
+        "server_mode": "standalone",
+        "os": f"{system.sysname} {system.release} {system.machine}",
+        "arch_bits": sys.maxsize.bit_length() + 1,
+        "multiplexing_api": "epoll",
+        "process_id": os.getpid(),
+        "run_id": activity.run_id,
+        "tcp_port": activity.port,
+        "server_time_usec": time.time_ns() // 1000,
+        "uptime_in_seconds": int(activity.uptime),
+        "uptime_in_days": int(activity.uptime // 86400),
+        "config_file": printable(os.fsencode(activity.config_file)),
+        "reactor_threads": activity.threads,
+    }
+
+
+def _memory(activity: Activity, statistics: StoreStatistics, header: Header) -> Fields:
+    resident = _resident_bytes()
+    sizes = {
+        "used_memory": statistics.used_bytes,
+        "used_memory_rss": resident,
+        "used_memory_peak": max(activity.peak_used_bytes, statistics.used_bytes),
+        "total_system_memory": os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(),
+        "maxmemory": header.max_bytes,
+    }
+    return {
+        **sizes,
+        **{f"{name}_human": _human(size) for name, size in sizes.items()},
+        "used_memory_startup": statistics.table_bytes,
+        "used_memory_dataset": statistics.size_bytes,
+        "used_memory_overhead": max(statistics.used_bytes - statistics.size_bytes, 0),
+        "maxmemory_policy": f"allkeys-{header.policy}",
+        "mem_fragmentation_ratio": f"{resident / statistics.used_bytes:.2f}",
+        "mem_allocator": "hotset",
+        "max_entries": header.max_entries or 0,
+        "shards": header.shards,
+    }
+
+
+def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
+    return {
+        "total_connections_received": activity.total_connections,
+        "total_commands_processed": activity.total_commands,
+        "instantaneous_ops_per_sec": activity.commands_per_second,
+        "total_net_input_bytes": activity.total_received,
+        "total_net_output_bytes": activity.total_sent,
+        "rejected_connections": activity.rejected_connections,
+        "expired_keys": statistics.expirations,
+        "evicted_keys": statistics.evictions,
+        "keyspace_hits": statistics.hits,
+        "keyspace_misses": statistics.misses,
+        "pubsub_channels": 0,
+        "pubsub_patterns": 0,
+        "total_error_replies": activity.total_errors,
+        "shard_recoveries": statistics.recoveries,
+    }
+
+
+def _resident_bytes() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    except OSError:  # no descriptor is free; the peak is the next best figure
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def _human(size: int) -> str:
+    power = min(max(size.bit_length() - 1, 0) // 10, 4)
+    return f"{size / 1024**power:.2f}{'BKMGT'[power]}" if power else f"{size}B"

@@ -1,0 +1,78 @@
+"""Runs the commands that are written in Python, and words the refusals of all commands."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import cast
+
+from hotset.commands.catalog import COMMANDS
+from hotset.commands.client import Client
+from hotset.commands.missing import MISSING_TYPES
+from hotset.commands.results import CommandError, printable
+from hotset.commands.table import Command
+from hotset.errors import LockTimeout, ValueTooLarge
+
+log = logging.getLogger("hotset.commands")
+
+
+def invoke(client: Client, words: list[bytes]) -> object:
+    """The reply to a request that the client may make, or a coroutine that will give it."""
+    try:
+        command = _resolve(words)
+        arguments = words[command.name.count(" ") + 1 :]
+        return cast("Callable[..., object]", command.handler)(client, *arguments)
+    except Exception as error:
+        return error_reply(error)
+
+
+async def settle(parked: Awaitable[object]) -> object:
+    """The reply of a command that was parked."""
+    try:
+        return await parked
+    except Exception as error:
+        return error_reply(error)
+
+
+def refusal(words: list[bytes]) -> CommandError:
+    """Why a request was not run: it is unknown or malformed, or else it needs the password."""
+    try:
+        _resolve(words)
+    except CommandError as error:
+        return error
+    return CommandError("NOAUTH Authentication required.")
+
+
+def error_reply(error: Exception) -> CommandError:
+    match error:
+        case CommandError():
+            return error
+        case ValueTooLarge() | MemoryError():
+            return CommandError(f"OOM {error}")
+        case LockTimeout():
+            return CommandError(f"BUSY {error}")
+    log.error("a command failed", exc_info=error)
+    return CommandError("ERR internal error; the server's log has the cause")
+
+
+def _resolve(words: list[bytes]) -> Command:
+    command = COMMANDS.get(words[0].lower())
+    if not command:
+        raise _unknown(words)
+    if command.subcommands and len(words) > 1:
+        if words[1].lower() not in command.subcommands:
+            raise CommandError(
+                f"ERR unknown subcommand '{printable(words[1])}'. Try {command.name} HELP."
+            )
+        command = command.subcommands[words[1].lower()]
+    if not command.accepts(len(words)):
+        raise CommandError(f"ERR wrong number of arguments for '{command.label}' command")
+    return command
+
+
+def _unknown(words: list[bytes]) -> CommandError:
+    name = printable(words[0])
+    if missing := MISSING_TYPES.get(words[0].lower()):
+        return CommandError(
+            f"ERR unknown command '{name}': hotset does not have the {missing} type, only strings"
+        )
+    beginning = "".join(f"'{printable(word)}' " for word in words[1:9])
+    return CommandError(f"ERR unknown command '{name}', with args beginning with: {beginning}")

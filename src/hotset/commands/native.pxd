@@ -1,0 +1,77 @@
+"""What a native command is given, and the replies that several of them share.
+
+A handler runs without the GIL, with its keys' shards locked. It writes a reply and returns
+DONE. If it returns another status, what it wrote is taken back.
+"""
+
+from libc.stdio cimport snprintf
+from libc.string cimport strlen
+
+from hotset.commands.client cimport Client
+from hotset.engine.buffer cimport Bytes
+from hotset.engine.entry cimport Entry
+from hotset.engine.layout cimport Key
+from hotset.engine.transaction cimport DONE, Status
+from hotset.engine.value cimport read_value, value_length
+
+
+cdef struct Arguments:
+    const Bytes* words  # the first is the command's name
+    size_t count
+    const Key* keys
+    size_t key_count
+
+ctypedef Status (*Handler)(Client client, const Arguments* arguments) noexcept nogil
+
+
+cdef class Native:
+    cdef Handler handler
+
+
+cdef Native native(Handler handler)
+cdef Status reject_option(Client client, Bytes option) noexcept nogil
+
+
+cdef inline char lowered(char character) noexcept nogil:
+    return character | 0x20 if b"A" <= character <= b"Z" else character
+
+
+cdef inline bint spells(Bytes word, const char* lower_case) noexcept nogil:
+    cdef size_t i
+    if word.length != strlen(lower_case):
+        return False
+    for i in range(word.length):
+        if lowered(word.data[i]) != lower_case[i]:
+            return False
+    return True
+
+
+cdef inline Status reject(Client client, const char* error) noexcept nogil:
+    client.reply.error(error)
+    return DONE
+
+
+cdef inline Status reject_naming_command(Client client, const char* problem) noexcept nogil:
+    cdef char error[128]
+    snprintf(error, sizeof(error), "ERR %s '%s' command", problem, client.command_name)
+    return reject(client, error)
+
+
+cdef inline Status reject_arity(Client client) noexcept nogil:
+    return reject_naming_command(client, "wrong number of arguments for")
+
+
+cdef inline Status reject_syntax(Client client) noexcept nogil:
+    return reject(client, "ERR syntax error")
+
+
+cdef inline void reply_value(Client client, const Key* key, const Entry* entry) noexcept nogil:
+    """Write an entry's value, or null for NULL."""
+    if not entry:
+        client.reply.null()
+        return
+    cdef size_t length = value_length(&key.shard.heap.arena, entry)
+    cdef char* target = client.reply.open_string(length)
+    if target:
+        read_value(&key.shard.heap.arena, entry, 0, length, target)
+        client.reply.close_string(length)

@@ -1,0 +1,37 @@
+"""What a Python command may return or raise, besides plain values and collections."""
+
+from hotset.errors import HotsetError
+
+SYNTAX_ERROR = "ERR syntax error"
+NOT_AN_INTEGER = "ERR value is not an integer or out of range"
+
+_LONGEST_QUOTE = 128
+
+
+class CommandError(HotsetError):
+    """An error reply. Its first word is the prefix that clients tell errors apart by."""
+
+
+class Status(str):
+    """A short word of acknowledgement, as opposed to data."""
+
+
+class Verbatim(str):
+    """Text for people, to be shown as it is."""
+
+
+class Unordered(list[object]):
+    """A set, whose members need not be hashable."""
+
+
+class NoReply:
+    """The client gets nothing back."""
+
+
+OK = Status("OK")
+
+
+def printable(word: bytes) -> str:
+    """A client's word, shortened and made safe to put in an error or a log."""
+    text = word[:_LONGEST_QUOTE].decode(errors="backslashreplace")
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,282 @@
+"""Getting and setting whole values."""
+
+from libc.string cimport memcmp
+
+from hotset.commands.client cimport Client
+from hotset.commands.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
+from hotset.commands.native cimport (
+    Arguments, native, reject, reject_arity, reject_syntax, reply_value, spells,
+)
+from hotset.commands.reply cimport ARRAY
+from hotset.engine.buffer cimport Bytes, contents, extend
+from hotset.engine.clock cimport deadline_after
+from hotset.engine.entry cimport Entry, deadline_of
+from hotset.engine.layout cimport Key
+from hotset.engine.shard cimport fetch, find, remove
+from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY, Status
+from hotset.engine.value cimport KIND_BYTES, Value, make_value, value_length
+from hotset.engine.wheel cimport NEVER, Time
+from hotset.engine.writes cimport Item, copy_value, put, put_many, set_deadline
+
+from hotset.commands.table import ALL, FAST, FIRST, PAIRS, READ, STORE, WRITE, Family
+
+
+cdef enum Condition:
+    ALWAYS
+    IF_ABSENT
+    IF_PRESENT
+    IF_EQUAL
+
+cdef enum:  # besides the forms of a time
+    UNSTATED = -1
+    KEEP_TTL = -2
+    NO_TTL = -3
+
+cdef struct Options:
+    Condition condition
+    const Bytes* expected
+    bint get
+    int expiry
+    const Bytes* time
+
+
+cdef int expiry_named(Bytes word, bint for_set) noexcept nogil:
+    if spells(word, "ex"):
+        return SECONDS
+    if spells(word, "px"):
+        return MILLISECONDS
+    if spells(word, "exat"):
+        return UNIX_TIME | SECONDS
+    if spells(word, "pxat"):
+        return UNIX_TIME | MILLISECONDS
+    if for_set:
+        return KEEP_TTL if spells(word, "keepttl") else UNSTATED
+    return NO_TTL if spells(word, "persist") else UNSTATED
+
+
+cdef Condition condition_named(Bytes word) noexcept nogil:
+    if spells(word, "nx"):
+        return IF_ABSENT
+    if spells(word, "xx"):
+        return IF_PRESENT
+    return IF_EQUAL if spells(word, "ifeq") else ALWAYS
+
+
+cdef bint read_options(const Arguments* arguments, bint for_set, Options* options) noexcept nogil:
+    """Read the options of SET or GETEX. One may be repeated, but not contradicted."""
+    cdef const Bytes* word = arguments.words + (3 if for_set else 2)
+    cdef const Bytes* end = arguments.words + arguments.count
+    cdef Condition condition
+    cdef int expiry
+    while word < end:
+        expiry = expiry_named(word[0], for_set)
+        condition = condition_named(word[0]) if for_set and expiry == UNSTATED else ALWAYS
+        if expiry != UNSTATED and options.expiry in (UNSTATED, expiry):
+            options.expiry = expiry
+            if expiry >= 0:
+                word += 1
+                options.time = word
+        elif condition != ALWAYS and options.condition in (ALWAYS, condition):
+            options.condition = condition
+            if condition == IF_EQUAL:
+                word += 1
+                options.expected = word
+        elif for_set and spells(word[0], "get"):
+            options.get = True
+        else:
+            return False
+        word += 1
+    return word == end
+
+
+cdef inline Time default_deadline(Client client) noexcept nogil:
+    return deadline_after(&client.transaction.store.clock, client.limits.default_ttl)
+
+
+cdef bint holds(Client client, const Key* key, const Entry* entry, Bytes expected) noexcept nogil:
+    return (
+        value_length(&key.shard.heap.arena, entry) == expected.length
+        and copy_value(key, entry, &client.scratch)
+        and memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
+    )
+
+
+cdef inline bint is_met(
+    Client client, const Options* options, const Key* key, const Entry* old
+) noexcept nogil:
+    if options.condition == ALWAYS:
+        return True
+    if options.condition == IF_EQUAL:
+        return old and holds(client, key, old, options.expected[0])
+    return (old != NULL) == (options.condition == IF_PRESENT)
+
+
+cdef inline Status store(
+    Client client, const Key* key, Entry* old, Bytes data, Time deadline
+) noexcept nogil:
+    cdef Value value = make_value(data, KIND_BYTES)
+    return put(&client.transaction, key, old, &value, deadline)
+
+
+cdef Status set_with(Client client, const Key* key, Bytes data, Options options) noexcept nogil:
+    cdef Time deadline = NEVER
+    if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
+        return DONE
+    cdef Entry* old = fetch(key) if options.get else find(key)
+    cdef bint stores = is_met(client, &options, key, old)
+    if options.get:
+        reply_value(client, key, old)
+    elif stores:
+        client.reply.status("OK")
+    else:
+        client.reply.null()
+    if not stores:
+        return DONE
+    if options.expiry == KEEP_TTL and old:
+        deadline = deadline_of(old)
+    elif not options.time:
+        deadline = default_deadline(client)
+    return store(client, key, old, data, deadline)
+
+
+cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    if not read_options(arguments, True, &options):
+        return reject_syntax(client)
+    return set_with(client, arguments.keys, arguments.words[2], options)
+
+
+cdef Status setex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, SECONDS, &arguments.words[2])
+    return set_with(client, arguments.keys, arguments.words[3], options)
+
+
+cdef Status psetex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, MILLISECONDS, &arguments.words[2])
+    return set_with(client, arguments.keys, arguments.words[3], options)
+
+
+cdef Status getset(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, True, UNSTATED, NULL)
+    return set_with(client, arguments.keys, arguments.words[2], options)
+
+
+cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
+    cdef bint is_absent = not find(arguments.keys)
+    client.reply.integer(is_absent)
+    if not is_absent:
+        return DONE
+    return store(client, arguments.keys, NULL, arguments.words[2], default_deadline(client))
+
+
+cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Item* items = <Item*>extend(&client.scratch, arguments.key_count * sizeof(Item))
+    cdef size_t i
+    if not items:
+        return OUT_OF_MEMORY
+    for i in range(arguments.key_count):
+        items[i] = Item(arguments.keys[i], make_value(arguments.words[2 + 2 * i], KIND_BYTES))
+    return put_many(&client.transaction, items, arguments.key_count, default_deadline(client))
+
+
+cdef Status mset(Client client, const Arguments* arguments) noexcept nogil:
+    if arguments.count % 2 == 0:
+        return reject_arity(client)
+    client.reply.status("OK")
+    return store_pairs(client, arguments)
+
+
+cdef Status msetnx(Client client, const Arguments* arguments) noexcept nogil:
+    cdef size_t i
+    if arguments.count % 2 == 0:
+        return reject_arity(client)
+    for i in range(arguments.key_count):
+        if find(&arguments.keys[i]):
+            client.reply.integer(0)
+            return DONE
+    client.reply.integer(1)
+    return store_pairs(client, arguments)
+
+
+cdef Status get(Client client, const Arguments* arguments) noexcept nogil:
+    reply_value(client, arguments.keys, fetch(arguments.keys))
+    return DONE
+
+
+cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Entry* entry = fetch(arguments.keys)
+    reply_value(client, arguments.keys, entry)
+    if entry:
+        remove(arguments.keys.shard, entry)
+    return DONE
+
+
+cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    cdef Time deadline = NEVER
+    if not read_options(arguments, False, &options):
+        return reject_syntax(client)
+    cdef Entry* entry = fetch(arguments.keys)
+    if entry and options.time:
+        if not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
+            return DONE
+    reply_value(client, arguments.keys, entry)
+    if not entry or options.expiry == UNSTATED:
+        return DONE
+    return set_deadline(&client.transaction, arguments.keys, entry, deadline)
+
+
+cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
+    cdef size_t start = client.reply.output.end, i
+    client.reply.collection(ARRAY, arguments.key_count)
+    for i in range(arguments.key_count):
+        if client.reply.output.end - start > client.limits.max_unread:
+            client.reply.output.end = start
+            return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
+        reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
+    return DONE
+
+
+EXPIRY = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
+declare = Family("string").declare
+declare("GET key", native(get), "Get a key's value.", arity=2, keys=FIRST, flags=READ | FAST)
+declare(
+    "GETDEL key", native(getdel), "Get a key's value, and delete the key.",
+    arity=2, keys=FIRST, flags=WRITE | FAST,
+)
+declare(
+    f"GETEX key [{EXPIRY} | PERSIST]", native(getex), "Get a key's value, and change its TTL.",
+    arity=-2, keys=FIRST, flags=WRITE | FAST,
+)
+declare(
+    "MGET key [key ...]", native(mget), "Get the values of several keys at one moment.",
+    arity=-2, keys=ALL, flags=READ | FAST,
+)
+declare(
+    f"SET key value [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(set_),
+    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE,
+)
+declare(
+    "SETNX key value", native(setnx), "Set a key's value if it has none.",
+    arity=3, keys=FIRST, flags=STORE | FAST,
+)
+declare(
+    "SETEX key seconds value", native(setex), "Set a key's value, and its TTL in seconds.",
+    arity=4, keys=FIRST, flags=STORE,
+)
+declare(
+    "PSETEX key milliseconds value", native(psetex),
+    "Set a key's value, and its TTL in milliseconds.", arity=4, keys=FIRST, flags=STORE,
+)
+declare(
+    "GETSET key value", native(getset), "Set a key's value, and get the old one.",
+    arity=3, keys=FIRST, flags=STORE | FAST,
+)
+declare(
+    "MSET key value [key value ...]", native(mset), "Set several keys at one moment.",
+    arity=-3, keys=PAIRS, flags=STORE,
+)
+declare(
+    "MSETNX key value [key value ...]", native(msetnx), "Set several keys if none of them exists.",
+    arity=-3, keys=PAIRS, flags=STORE,
+)

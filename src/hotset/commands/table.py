@@ -1,0 +1,115 @@
+"""The command table, from which dispatch, COMMAND and the shell's help all derive."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import IntFlag, auto
+from typing import NamedTuple, TypeVar
+
+Handler = TypeVar("Handler", bound=Callable[..., object])
+
+
+class Flag(IntFlag):
+    """Named as COMMAND INFO names them."""
+
+    WRITE = auto()
+    READONLY = auto()
+    DENYOOM = auto()
+    ADMIN = auto()
+    FAST = auto()
+    NO_AUTH = auto()
+
+
+NO_FLAGS = Flag(0)
+READ = Flag.READONLY
+WRITE = Flag.WRITE
+STORE = Flag.WRITE | Flag.DENYOOM
+ADMIN = Flag.ADMIN
+FAST = Flag.FAST
+NO_AUTH = Flag.NO_AUTH
+
+
+class Keys(NamedTuple):
+    """Which words of a request are keys. A negative `last` counts from the end."""
+
+    first: int
+    last: int
+    step: int
+
+    def among(self, words: Sequence[bytes]) -> Sequence[bytes]:
+        return words[self.first : self.last % len(words) + 1 : self.step] if self.step else ()
+
+
+NO_KEYS = Keys(0, 0, 0)
+FIRST = Keys(1, 1, 1)
+FIRST_TWO = Keys(1, 2, 1)
+ALL = Keys(1, -1, 1)
+PAIRS = Keys(1, -1, 2)
+
+
+@dataclass
+class Command:
+    name: str  # "GET", or "CLIENT ID"
+    usage: str  # of the arguments: "key [NX | XX]"
+    summary: str
+    group: str
+    arity: int  # words, counting the name; -n means n or more
+    keys: Keys = NO_KEYS
+    flags: Flag = NO_FLAGS
+    handler: object = None  # a Python function, a native one, or None if only subcommands run
+    subcommands: dict[bytes, "Command"] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The name in errors and introspection: "client|id"."""
+        return self.name.lower().replace(" ", "|")
+
+    def accepts(self, word_count: int) -> bool:
+        return word_count == self.arity or 0 < -self.arity <= word_count
+
+
+COMMANDS: dict[bytes, Command] = {}  # by lower-case name
+
+
+class Family:
+    """Declares the commands of one group. A syntax is a name, then the arguments' usage."""
+
+    def __init__(self, group: str) -> None:
+        self.group = group
+
+    def declare(
+        self,
+        syntax: str,
+        handler: object,
+        summary: str,
+        *,
+        arity: int,
+        keys: Keys = NO_KEYS,
+        flags: Flag = NO_FLAGS,
+    ) -> None:
+        name, _, usage = syntax.partition(" ")
+        word, siblings = name, COMMANDS
+        if parent := COMMANDS.get(name.lower().encode()):
+            word, _, usage = usage.partition(" ")
+            name, siblings = f"{name} {word}", parent.subcommands
+        siblings[word.lower().encode()] = Command(
+            name, usage, summary, self.group, arity, keys, flags, handler
+        )
+
+    def container(self, name: str, summary: str) -> None:
+        """Declare a command whose second word names a subcommand."""
+        self.declare(name, None, summary, arity=-2)
+
+    def command(
+        self, syntax: str, *, arity: int, keys: Keys = NO_KEYS, flags: Flag = NO_FLAGS
+    ) -> Callable[[Handler], Handler]:
+        """Declare a Python function of the client and the arguments, which returns the reply.
+
+        A coroutine function runs on the event loop, and its reply is parked meanwhile.
+        """
+
+        def register(handler: Handler) -> Handler:
+            summary = (handler.__doc__ or "").partition("\n")[0]
+            self.declare(syntax, handler, summary, arity=arity, keys=keys, flags=flags)
+            return handler
+
+        return register

@@ -1,0 +1,1 @@
+"""The cache engine: policies, the timer wheel, and the sharded store built on them."""

@@ -1,0 +1,25 @@
+"""A store in this process's own memory, which is touched only as it fills."""
+
+import mmap
+from contextlib import suppress
+
+from hotset.engine.header import Header
+from hotset.engine.store import Store
+from hotset.errors import StoreError
+from hotset.units import format_size
+
+
+def create_store(header: Header) -> Store:
+    try:
+        memory = mmap.mmap(-1, header.geometry.size, flags=mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise StoreError(
+            f"cannot map {format_size(header.max_bytes)} of memory: {error.strerror}. "
+            "Lower max_bytes."
+        ) from None
+    # Keys land all over the mapping, so small pages would cost a TLB miss at each step.
+    with suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    store = Store(memory, header)
+    store.format()
+    return store

@@ -1,0 +1,3 @@
+from hotset.engine.store import Store
+
+def audit(store: Store) -> None: ...

@@ -1,0 +1,51 @@
+"""64-bit integers to and from decimal text.
+
+Only the one canonical spelling parses (no "+", no leading zero, no "-0"), so text that
+parses can be stored as a number and given back byte for byte.
+"""
+
+from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+
+from hotset.engine.buffer cimport Bytes
+
+
+cdef enum:
+    MAX_DIGITS = 20  # with the sign
+
+
+cdef inline bint parse_integer(Bytes text, int64_t* number) noexcept nogil:
+    if text.length == 0 or text.length > MAX_DIGITS:
+        return False
+    cdef size_t negative = text.data[0] == b"-"
+    if not 0 < text.length - negative < MAX_DIGITS:
+        return False
+    if text.data[negative] == b"0" and text.length > 1:
+        return False
+    cdef uint64_t magnitude = 0
+    cdef size_t i
+    for i in range(negative, text.length):
+        if not b"0" <= text.data[i] <= b"9":
+            return False
+        magnitude = magnitude * 10 + (text.data[i] - c"0")
+    if magnitude > <uint64_t>INT64_MAX + negative:
+        return False
+    number[0] = <int64_t>(-magnitude if negative else magnitude)
+    return True
+
+
+cdef inline size_t write_integer(char* text, int64_t number) noexcept nogil:
+    """Write at most MAX_DIGITS bytes, and return how many."""
+    cdef size_t negative = number < 0
+    cdef uint64_t magnitude = -<uint64_t>number if negative else <uint64_t>number
+    cdef uint64_t rest = magnitude
+    cdef size_t length = negative + 1
+    while rest >= 10:
+        rest //= 10
+        length += 1
+    text[0] = b"-"
+    cdef size_t i = length
+    while i > negative:
+        i -= 1
+        text[i] = c"0" + magnitude % 10
+        magnitude //= 10
+    return length

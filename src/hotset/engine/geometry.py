@@ -1,0 +1,134 @@
+"""Divides a mapping into its regions, from nothing but its size and shard count.
+
+    header | store state | shard states | owners | hints | page table | index directories
+    | each shard's first index page | the pool
+
+Every result here is part of the layout.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+from hotset.units import format_size
+
+PAGE_SIZE = 4096
+MIN_BYTES = 64 * 1024
+MAX_BYTES = 256 * 1024**3  # 2**32 handles of 64 bytes, the size of an index bucket
+MAX_SHARDS = 64
+
+HEADER_SIZE = 512
+STORE_STATE_SIZE = 512
+# The states leave zeroed room for more fields. This one is an odd number of cache
+# lines, so that the shards' locks do not compete for one cache set.
+SHARD_STATE_SIZE = 81 * 64
+PAGE_RECORD_SIZE = 12
+
+_CACHE_LINE = 64
+_FAN_OUT = 64
+_FEWEST_POOL_PAGES = 8
+_SMALLEST_ENTRY = 20
+_LARGEST_ENTRY = 1024
+_CHUNK_AND_BUCKET_SIZES = (4096, 2048, 1024, 512, 64)
+# A shard keeps a part-filled page for each size in use. With 2 MiB they waste a few percent.
+_BYTES_PER_SHARD = 2 * 1024**2
+# With this many entries each, shards evict nearly as one policy over all keys would.
+_ENTRIES_PER_SHARD = 4096
+# More shards slow the commands that lock them all, so only large stores get more.
+_USUAL_SHARDS = 16
+_BYTES_PER_EXTRA_SHARD = 64 * 1024**2
+
+
+def default_shards(max_bytes: int, max_entries: int | None) -> int:
+    shards = min(max_bytes // _BYTES_PER_SHARD, _USUAL_SHARDS)
+    shards = max(shards, min(max_bytes // _BYTES_PER_EXTRA_SHARD, MAX_SHARDS))
+    if max_entries is not None:
+        shards = min(shards, max_entries // _ENTRIES_PER_SHARD)
+    return 1 << max(shards, 1).bit_length() - 1
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Offsets are in bytes from the start of the mapping."""
+
+    page_count: int
+    handle_shift: int
+    slot_sizes: tuple[int, ...]  # by size class
+    region_words: int
+    directory_length: int  # for each shard
+    shard_states: int
+    owners: int
+    group_hints: int
+    region_hints: int
+    page_table: int
+    directories: int
+    first_index_page: int
+    first_pool_page: int
+
+    @property
+    def size(self) -> int:
+        return self.page_count * PAGE_SIZE
+
+    @property
+    def pool_pages(self) -> int:
+        return self.page_count - self.first_pool_page
+
+
+def lay_out(max_bytes: int, shards: int) -> Geometry:
+    if not MIN_BYTES <= max_bytes <= MAX_BYTES:
+        raise ValueError(
+            f"max_bytes is {format_size(max_bytes)}, but it covers the store's own tables "
+            f"and must be from {format_size(MIN_BYTES)} to {format_size(MAX_BYTES)}"
+        )
+    if not 1 <= shards <= MAX_SHARDS:
+        raise ValueError(f"shards is {shards}, but must be from 1 to {MAX_SHARDS}")
+    pages = max_bytes // PAGE_SIZE
+    groups = _divide_up(pages, _FAN_OUT)
+    group_words = _divide_up(groups, _FAN_OUT)
+    region_words = _divide_up(group_words, _FAN_OUT)
+    # Even the smallest entries need under a third of the pages for their index.
+    # Half leaves room for a shard with more than its share.
+    directory_length = pages // 2 // shards + 1
+    sizes = [
+        HEADER_SIZE + STORE_STATE_SIZE,
+        shards * SHARD_STATE_SIZE,
+        groups * _FAN_OUT,
+        group_words * 8,
+        region_words * 8,
+        pages * PAGE_RECORD_SIZE,
+        shards * directory_length * 4,
+    ]
+    *starts, end = accumulate(_divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes)
+    states, owners, group_hints, region_hints, page_table, directories = starts
+    first_index_page = _divide_up(end, PAGE_SIZE)
+    if pages - first_index_page - shards < _FEWEST_POOL_PAGES:
+        raise ValueError(
+            f"{shards} shards leave no room for entries in {format_size(max_bytes)}. "
+            "Lower shards, or raise max_bytes."
+        )
+    shift = max(2, (max_bytes - 1).bit_length() - 32)
+    return Geometry(
+        page_count=pages,
+        handle_shift=shift,
+        slot_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
+        region_words=region_words,
+        directory_length=directory_length,
+        shard_states=states,
+        owners=owners,
+        group_hints=group_hints,
+        region_hints=region_hints,
+        page_table=page_table,
+        directories=directories,
+        first_index_page=first_index_page,
+        first_pool_page=first_index_page + shards,
+    )
+
+
+def _entry_sizes(unit: int) -> tuple[int, ...]:
+    """For each number of slots on a page, the largest slot that allows it."""
+    counts = range(PAGE_SIZE // _LARGEST_ENTRY, PAGE_SIZE // _SMALLEST_ENTRY + 1)
+    sizes = {PAGE_SIZE // count // unit * unit for count in counts}
+    return tuple(sorted(size for size in sizes if size >= _SMALLEST_ENTRY))
+
+
+def _divide_up(amount: int, unit: int) -> int:
+    return -(-amount // unit)

@@ -1,0 +1,126 @@
+"""A store's header: the settings that it was made with, and what it needs of the machine."""
+
+import os
+import platform
+import struct
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+from hotset.engine.geometry import Geometry, default_shards, lay_out
+from hotset.engine.policies import POLICIES
+from hotset.errors import StoreError
+
+# Raise this whenever a process of the last version would misread a store, and keep that
+# version's fixture opening.
+LAYOUT_VERSION = 1
+
+_MAGIC = b"hotset\0\0"
+_PREFIX = struct.Struct("<8sI")  # the same in every version
+_FIELDS = struct.Struct("<8sI32s40sQQII32sq")
+_MAX_ENTRIES = 2**32 - 1
+
+
+def _this_platform() -> str:
+    """Processes can share a mutex only if they agree on what its bytes mean."""
+    libc = "glibc" if "CS_GNU_LIBC_VERSION" in os.confstr_names else "musl"
+    return f"{libc}-{platform.machine()}"
+
+
+def _this_boot() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except (FileNotFoundError, PermissionError):
+        return ""
+
+
+def _clock_origin() -> int:
+    return time.time_ns() - time.monotonic_ns()
+
+
+@dataclass(frozen=True)
+class Header:
+    max_bytes: int
+    max_entries: int | None
+    shards: int
+    policy: str
+    seed: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
+    clock_origin_ns: int = field(default_factory=_clock_origin)
+    boot: str = field(default_factory=_this_boot)
+
+    def __post_init__(self) -> None:
+        if self.policy not in POLICIES:
+            raise ValueError(f"policy is {self.policy!r}, but must be one of {', '.join(POLICIES)}")
+        if self.max_entries is not None and not 1 <= self.max_entries <= _MAX_ENTRIES:
+            raise ValueError(
+                f"max_entries is {self.max_entries}, but must be from 1 to {_MAX_ENTRIES}"
+            )
+        lay_out(self.max_bytes, self.shards)
+
+    @classmethod
+    def new(
+        cls,
+        max_bytes: int,
+        max_entries: int | None = None,
+        policy: str | None = None,
+        shards: int | None = None,
+    ) -> Self:
+        if shards is None:
+            shards = default_shards(max_bytes, max_entries)
+        return cls(max_bytes, max_entries, shards, "lru" if policy is None else policy)
+
+    @property
+    def geometry(self) -> Geometry:
+        return lay_out(self.max_bytes, self.shards)
+
+    @property
+    def is_from_another_boot(self) -> bool:
+        """If so, its locks have no holders and its monotonic times mean nothing."""
+        boot = _this_boot()
+        return bool(boot and self.boot) and boot != self.boot
+
+    def for_this_boot(self) -> Self:
+        return replace(self, clock_origin_ns=_clock_origin(), boot=_this_boot())
+
+    def pack(self) -> bytes:
+        return _FIELDS.pack(
+            _MAGIC,
+            LAYOUT_VERSION,
+            _this_platform().encode(),
+            self.boot.encode(),
+            self.max_bytes,
+            self.max_entries or 0,
+            self.shards,
+            POLICIES.index(self.policy),
+            self.seed,
+            self.clock_origin_ns,
+        )
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        if len(data) < _FIELDS.size or not data.startswith(_MAGIC):
+            raise StoreError("it is cut short, or is not a hotset store")
+        _, version = _PREFIX.unpack_from(data)
+        if version != LAYOUT_VERSION:
+            raise StoreError(
+                f"it has layout version {version}, and this hotset reads only version "
+                f"{LAYOUT_VERSION}; a newer hotset may read it"
+            )
+        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin = (
+            _FIELDS.unpack_from(data)
+        )
+        if _text(made_on) != _this_platform():
+            raise StoreError(
+                f"its locks are those of {_text(made_on)!r}, and this is {_this_platform()!r}"
+            )
+        try:
+            return cls(
+                max_bytes, max_entries or None, shards, POLICIES[policy], seed, origin, _text(boot)
+            )
+        except (ValueError, IndexError):
+            raise StoreError("its header is damaged, or is from a newer hotset") from None
+
+
+def _text(padded: bytes) -> str:
+    return padded.rstrip(b"\0").decode(errors="replace")

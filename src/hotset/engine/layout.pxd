@@ -1,0 +1,95 @@
+"""The store as it lies in its mapping, and as one process sees it.
+
+A ...State struct lives in the mapping and holds no pointers. Changing one, or the way that
+it is used, changes the layout: see LAYOUT_VERSION in header.py.
+"""
+
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+from hotset.engine.buffer cimport Bytes
+from hotset.engine.clock cimport Clock
+from hotset.engine.entry cimport DATABASES, Entry
+from hotset.engine.hashing cimport Seed, hash_bytes, shard_number
+from hotset.engine.heap cimport Heap, HeapState, SizeClasses
+from hotset.engine.index cimport Index, IndexState
+from hotset.engine.lock cimport Mutex
+from hotset.engine.policies.state cimport Policy, PolicyState
+from hotset.engine.pool cimport Pool
+from hotset.engine.wheel cimport Time, Wheel, WheelState
+
+
+cdef enum:
+    MAX_SHARDS = 64  # so that a set of shards is one word
+
+ctypedef uint64_t ShardSet
+
+cdef struct Counters:
+    uint64_t hits
+    uint64_t misses
+    uint64_t evictions
+    uint64_t expirations
+    uint64_t recoveries
+
+cdef struct Tally:  # of one database's current generation
+    uint64_t size_bytes
+    uint32_t keys
+    uint32_t expiring
+    uint16_t generation
+
+cdef struct Census:
+    uint32_t claimed  # entries, and the one that a writer is making room for
+    uint32_t flushed  # entries of past generations that still take memory
+    uint32_t flushes  # since `flushed` was last zero
+    uint32_t purge_cursor
+    Tally databases[DATABASES]
+
+cdef struct ShardState:
+    Mutex lock
+    uint32_t dirty  # set while anything after `counters` may be half changed
+    Counters counters
+    Census census
+    IndexState index
+    PolicyState policy
+    HeapState heap
+    WheelState wheel
+
+cdef struct StoreState:
+    ShardSet flushing  # shards that hold flushed entries
+
+cdef struct Shard:
+    ShardState* state
+    Index index
+    Heap heap
+    Policy policy
+    Wheel wheel
+    Mapping* store
+    unsigned number
+    # These belong to whoever holds the lock.
+    bint untidy  # blocks or pages were freed or drawn
+    Entry* replacing  # follows the entry being replaced as it moves; NULL once it is gone
+    unsigned peer  # the last shard that this one compared itself with
+
+cdef struct Mapping:
+    StoreState* state
+    size_t size
+    Seed seed
+    Clock clock
+    Time lock_timeout
+    uint64_t max_entries  # zero if there is no limit
+    size_t pool_pages
+    unsigned shard_count
+    ShardSet all_shards
+    Pool pool
+    SizeClasses classes
+    Shard shards[MAX_SHARDS]
+
+cdef struct Key:
+    Bytes name
+    uint64_t hashed
+    Shard* shard
+    unsigned database
+
+
+cdef inline Key make_key(Mapping* store, unsigned database, Bytes name) noexcept nogil:
+    cdef uint64_t hashed = hash_bytes(&store.seed, name)
+    return Key(name, hashed, &store.shards[shard_number(hashed, store.shard_count)], database)

@@ -1,0 +1,205 @@
+"""A store in a file on tmpfs, which any process of the same user can map.
+
+A new store is built in a locked draft file and gets its real name last, so whoever finds
+that name finds a whole store.
+"""
+
+import errno
+import fcntl
+import mmap
+import os
+import re
+import shutil
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hotset.engine.geometry import HEADER_SIZE
+from hotset.engine.header import Header
+from hotset.engine.store import Store
+from hotset.errors import StoreError
+from hotset.units import format_size
+
+DEFAULT_BYTES = 32 * 1024**2  # Docker gives /dev/shm 64 MB
+
+_NAME = re.compile(r"\w[\w.:@-]{0,127}", re.ASCII)
+# Reserving many gigabytes takes seconds, so this is longer than the wait for a shard.
+_BUILD_TIMEOUT = 60.0
+_BUILD_POLL = 0.002
+
+
+def store_path(name: str) -> Path:
+    if not _NAME.fullmatch(name):
+        raise ValueError(
+            f"{name!r} cannot name a store: use up to 128 letters, digits and _ . : @ -, "
+            "starting with a letter, digit or _"
+        )
+    return Path(os.environ.get("HOTSET_STORE_DIR") or "/dev/shm") / f"hotset-{name}.store"
+
+
+def open_store(
+    name: str,
+    *,
+    max_bytes: int | None = None,
+    max_entries: int | None = None,
+    policy: str | None = None,
+    shards: int | None = None,
+) -> Store:
+    """Attach to the store, or create it. A setting that is given must match the store's."""
+    path = store_path(name)
+    try:
+        store = _attach(path, may_take_over=False)
+        if store is None:
+            size = DEFAULT_BYTES if max_bytes is None else max_bytes
+            with _locked_draft(path) as draft:
+                store = _attach(path, may_take_over=True) or _build(
+                    name, draft, Header.new(size, max_entries, policy, shards)
+                )
+    except OSError as error:
+        raise StoreError(f'cannot open store "{name}" at {path}: {error.strerror}') from None
+    wanted = {
+        "max_bytes": max_bytes,
+        "max_entries": max_entries,
+        "policy": policy,
+        "shards": shards,
+    }
+    for setting, value in wanted.items():
+        actual = getattr(store.header, setting)
+        if value is not None and value != actual:
+            raise ValueError(
+                f'store "{name}" has {setting}={_shown(setting, actual)}, not '
+                f"{_shown(setting, value)}. Leave {setting} out, or remove the store: {path}"
+            )
+    return store
+
+
+def _shown(setting: str, value: object) -> str:
+    if setting == "max_bytes" and isinstance(value, int):
+        return f"{value} ({format_size(value)})"
+    return str(value)
+
+
+def _open_own(path: Path, flags: int = 0) -> int:
+    """Open a file that only this user can have written. Stores hold pickles."""
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | flags, 0o600)
+    except OSError as error:
+        if error.errno in (errno.ELOOP, errno.EACCES) and os.path.lexists(path):
+            _require_own(path, path.lstat())
+        raise
+    try:
+        _require_own(path, os.fstat(descriptor))
+    except StoreError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def _require_own(path: Path, status: os.stat_result) -> None:
+    if stat.S_ISLNK(status.st_mode):
+        problem = "it is a symbolic link"
+    elif not stat.S_ISREG(status.st_mode):
+        problem = "it is not a regular file"
+    elif status.st_uid != os.geteuid():
+        problem = f"it belongs to another user (uid {status.st_uid})"
+    elif status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        problem = "other users can write to it"
+    else:
+        return
+    raise _unusable(path, problem)
+
+
+def _unusable(path: Path, problem: object) -> StoreError:
+    return StoreError(f"cannot use {path}: {problem}. Choose another name, or remove the file.")
+
+
+def _attach(path: Path, *, may_take_over: bool) -> Store | None:
+    """None if there is no store, or if it has first to be taken over from another boot."""
+    try:
+        descriptor = _open_own(path)
+    except FileNotFoundError:
+        return None
+    try:
+        header = _read_header(path, descriptor)
+        memory = mmap.mmap(descriptor, header.geometry.size)
+    finally:
+        os.close(descriptor)
+    if not header.is_from_another_boot:
+        return Store(memory, header)
+    if not may_take_over:
+        return None
+    store = Store(memory, header.for_this_boot())
+    store.take_over()
+    return store
+
+
+def _read_header(path: Path, descriptor: int) -> Header:
+    try:
+        header = Header.unpack(os.pread(descriptor, HEADER_SIZE, 0))
+    except StoreError as problem:
+        raise _unusable(path, problem) from None
+    size = os.fstat(descriptor).st_size
+    if size != header.geometry.size:
+        raise _unusable(
+            path, f"it was truncated or extended, to {size} bytes from {header.geometry.size}"
+        )
+    return header
+
+
+@contextmanager
+def _locked_draft(path: Path) -> Iterator[int]:
+    """Lock the store's draft file, and remove it afterwards unless it was published."""
+    draft = path.with_suffix(".draft")
+    limit = time.monotonic() + _BUILD_TIMEOUT
+    while time.monotonic() < limit:
+        descriptor = _open_own(draft, os.O_CREAT)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(_BUILD_POLL)
+        else:
+            # The last holder may have renamed or removed the file since it was opened.
+            if _is_at(descriptor, draft):
+                try:
+                    yield descriptor
+                finally:
+                    if _is_at(descriptor, draft):
+                        draft.unlink()
+                return
+        finally:
+            fcntl.flock(descriptor, fcntl.LOCK_UN)  # a mapping would keep it locked
+            os.close(descriptor)
+    raise StoreError(
+        f"another process has been creating {path} for {_BUILD_TIMEOUT:.0f}s; "
+        "if it is stopped, resume it or end it"
+    )
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.lstat())
+    except FileNotFoundError:
+        return False
+
+
+def _build(name: str, draft: int, header: Header) -> Store:
+    path = store_path(name)
+    os.ftruncate(draft, 0)  # a builder may have died here
+    os.fchmod(draft, 0o600)
+    try:
+        # Reserved now, because touching a page that tmpfs cannot supply is a SIGBUS.
+        os.posix_fallocate(draft, 0, header.geometry.size)
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        raise StoreError(
+            f'cannot reserve {format_size(header.max_bytes)} for store "{name}": {path.parent} '
+            f"has {format_size(shutil.disk_usage(path.parent).free)} free.\n"
+            "Lower max_bytes, or in Docker raise --shm-size."
+        ) from None
+    store = Store(mmap.mmap(draft, header.geometry.size), header)
+    store.format()
+    path.with_suffix(".draft").rename(path)
+    return store

@@ -1,0 +1,50 @@
+"""The one interface to every eviction policy. Each call is O(1)."""
+
+from hotset.engine.lists cimport Handle, clear_list, relink, unlink
+from hotset.engine.policies cimport fifo, lfu, lru
+from hotset.engine.policies.state cimport POLICY_LISTS, Policy
+
+
+cdef enum:  # in the order of POLICIES
+    LRU
+    FIFO
+    LFU
+
+
+cdef inline void clear_policy(const Policy* policy) noexcept nogil:
+    cdef unsigned number
+    policy.state.population = policy.state.evictions = policy.state.epoch = 0
+    for number in range(POLICY_LISTS):
+        clear_list(&policy.lists, number)
+
+
+cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
+    policy.state.population += 1
+    if policy.kind == LFU:
+        lfu.on_insert(policy, entry)
+    else:
+        fifo.on_insert(policy, entry)
+
+
+cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
+    if policy.kind == LRU:
+        lru.on_hit(policy, entry)
+    elif policy.kind == LFU:
+        lfu.on_hit(policy, entry)
+
+
+cdef inline void on_move(const Policy* policy, Handle moved) noexcept nogil:
+    """The entry's Node was copied to this new place."""
+    relink(&policy.lists, moved)
+
+
+cdef inline void on_remove(const Policy* policy, Handle entry) noexcept nogil:
+    policy.state.population -= 1
+    unlink(&policy.lists, entry)
+
+
+cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
+    """The entry that the caller must now evict, or NO_HANDLE if there is none."""
+    if policy.kind == LFU:
+        return lfu.pick_victim(policy)
+    return fifo.pick_victim(policy)

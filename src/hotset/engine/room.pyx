@@ -1,0 +1,152 @@
+"""Makes room for a write, within limits that belong to the whole store.
+
+One policy over all keys would leave each shard about the same number of them, whatever
+their sizes. So a writer evicts from its own shard unless another holds clearly more.
+It only ever tries another shard's lock, and never waits for one while holding its own.
+"""
+
+from libc.stdint cimport uint32_t, uint64_t
+
+from hotset.engine.compaction cimport compact, tidy
+from hotset.engine.entry cimport Entry, entry_at
+from hotset.engine.heap cimport can_meet, draw_from_pool
+from hotset.engine.index cimport with_index_demand
+from hotset.engine.layout cimport Mapping, Shard, ShardSet
+from hotset.engine.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
+from hotset.engine.policy cimport pick_victim
+from hotset.engine.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
+from hotset.engine.sweep cimport reclaim_dead
+from hotset.engine.transaction cimport release, try_hold
+
+
+cdef enum Need:
+    AN_ENTRY  # one fewer, for the limit on entries
+    A_PAGE
+
+cdef enum:
+    # Entries to look through for a dead one before evicting a live one: tens of microseconds.
+    SEARCH_BUDGET = 2048
+    # A peer must hold an eighth more, or shards would trade pages over mere noise.
+    IMBALANCE = 8
+    # With fewer entries than this each eviction counts, so all peers are compared.
+    # With more, one peer a time evens things out and spares their cache lines.
+    FEW_ENTRIES = 256
+
+
+cdef bint evict(Shard* shard) noexcept nogil:
+    """Remove one entry, a dead one if possible."""
+    if not entry_count(shard):
+        return False
+    mark_dirty(shard)
+    if reclaim_dead(shard, SEARCH_BUDGET):
+        return True
+    cdef Entry* victim = entry_at(&shard.heap.arena, pick_victim(&shard.policy))
+    if is_dead(shard, victim):
+        remove_dead(shard, victim)
+    else:
+        shard.state.counters.evictions += 1
+        remove(shard, victim)
+    return True
+
+
+cdef bint give_up(Shard* peer, Need need) noexcept nogil:
+    if need == AN_ENTRY:
+        return evict(peer)
+    while not peer.state.heap.spare_count and (compact(peer) or evict(peer)):
+        pass
+    cdef bint freed = peer.state.heap.spare_count > 0
+    tidy(peer)
+    return freed
+
+
+cdef bint take_from(Transaction* transaction, Shard* peer, Need need) noexcept nogil:
+    if transaction.held & bit(peer.number):
+        return give_up(peer, need)
+    cdef uint64_t recoveries = unlocked_read(&peer.state.counters.recoveries)
+    if not try_hold(peer):
+        return False
+    cdef bint freed = peer.state.counters.recoveries != recoveries or give_up(peer, need)
+    release(peer)
+    return freed
+
+
+cdef Shard* next_peer(Shard* shard) noexcept nogil:
+    shard.peer = shard.peer + 1 if shard.peer + 1 < shard.store.shard_count else 0
+    return &shard.store.shards[shard.peer]
+
+
+cdef Shard* richer_peer(Shard* shard) noexcept nogil:
+    """Another shard that should give way before this one does, or NULL."""
+    cdef Mapping* store = shard.store
+    cdef ShardSet flushing = unlocked_read(&store.state.flushing)
+    if flushing:
+        return NULL if flushing & bit(shard.number) else &store.shards[lowest_bit(flushing)]
+    cdef uint32_t most = entry_count(shard) + entry_count(shard) // IMBALANCE, count
+    cdef Shard* richest = NULL
+    cdef Shard* peer
+    # One more than a full round, so that ties fall to a different peer each time.
+    for _ in range(store.shard_count + 1 if entry_count(shard) < FEW_ENTRIES else 1):
+        peer = next_peer(shard)
+        count = unlocked_read(&peer.state.index.entry_count)
+        if count > most:
+            most, richest = count, peer
+    return richest
+
+
+cdef bint free_something(Transaction* transaction, Shard* shard, Need need) noexcept nogil:
+    cdef Shard* peer = richer_peer(shard)
+    if peer and take_from(transaction, peer, need) or evict(shard):
+        return True
+    for _ in range(shard.store.shard_count):
+        peer = next_peer(shard)
+        if peer != shard and take_from(transaction, peer, need):
+            return True
+    return False
+
+
+cdef bint has_too_many(Mapping* store) noexcept nogil:
+    cdef uint64_t total = 0
+    cdef unsigned number
+    for number in range(store.shard_count):
+        total += atomic_read(&store.shards[number].state.census.claimed)
+    return total > store.max_entries
+
+
+cdef bint claim_entry(Transaction* transaction, Shard* shard) noexcept nogil:
+    cdef uint32_t* claimed = &shard.state.census.claimed
+    if not shard.store.max_entries:
+        claimed[0] += 1
+        return True
+    # Claim first and count second: of two writers racing for the last place, at least
+    # one sees the other. A count for the whole store would not survive a writer's death.
+    atomic_write(claimed, claimed[0] + 1)
+    while has_too_many(shard.store):
+        if not free_something(transaction, shard, AN_ENTRY):
+            return False
+    return True
+
+
+cdef bint make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil:
+    """Prepare to replace `shard.replacing` or, if that is or becomes NULL, to insert the key."""
+    cdef Shard* shard = key.shard
+    cdef bint claimed = False
+    mark_dirty(shard)
+    while True:
+        if not shard.replacing and not claimed:
+            claimed = True
+            if not claim_entry(transaction, shard):
+                break
+        if can_meet(
+            &shard.heap,
+            demand if shard.replacing else with_index_demand(&shard.index, key.hashed, demand),
+        ):
+            return True
+        shard.untidy = True
+        if not (
+            draw_from_pool(&shard.heap)
+            or compact(shard)
+            or free_something(transaction, shard, A_PAGE)
+        ):
+            break
+    shard.state.census.claimed -= claimed
+    return False

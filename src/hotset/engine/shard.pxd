@@ -1,0 +1,88 @@
+"""One shard's entries, kept in step across its heap, index, policy, wheel and tallies.
+
+Every function needs the shard's lock. Those that change something mark the shard dirty
+first, and it stays so until the transaction ends.
+"""
+
+from libc.stdint cimport uint32_t
+
+from hotset.engine.clock cimport has_passed
+from hotset.engine.entry cimport Entry, Shape, database_of, deadline_of
+from hotset.engine.index cimport look_up
+from hotset.engine.layout cimport Key, Shard
+from hotset.engine.lists cimport handle_of
+from hotset.engine.machine cimport compiler_fence
+from hotset.engine.policy cimport on_hit
+from hotset.engine.value cimport Value
+from hotset.engine.wheel cimport Time
+
+
+cdef void empty(Shard* shard) noexcept nogil
+cdef void insert(
+    const Key* key, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil
+cdef void replace(
+    const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil
+cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil
+cdef void drop_chunks(Shard* shard, Entry* entry) noexcept nogil
+cdef void remove(Shard* shard, Entry* entry) noexcept nogil
+cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil
+
+
+cdef inline void mark_dirty(Shard* shard) noexcept nogil:
+    # A killed process's completed writes all land, so only the compiler could reorder them.
+    shard.state.dirty = True
+    compiler_fence()
+
+
+cdef inline void mark_clean(Shard* shard) noexcept nogil:
+    compiler_fence()
+    shard.state.dirty = False
+
+
+cdef inline uint32_t entry_count(const Shard* shard) noexcept nogil:
+    return shard.state.index.entry_count
+
+
+cdef inline bint is_flushed(const Shard* shard, const Entry* entry) noexcept nogil:
+    return entry.generation != shard.state.census.databases[database_of(entry)].generation
+
+
+cdef inline bint is_dead(const Shard* shard, const Entry* entry) noexcept nogil:
+    return is_flushed(shard, entry) or has_passed(&shard.store.clock, deadline_of(entry))
+
+
+cdef inline Entry* find(const Key* key) noexcept nogil:
+    """The key's live entry, or NULL. Neither its rank nor the statistics change.
+
+    The entry stays where it is until the transaction next stores something, or ends.
+    """
+    cdef Entry* entry = look_up(&key.shard.index, key.hashed, key.database, key.name)
+    if entry and is_dead(key.shard, entry):
+        remove_dead(key.shard, entry)
+        return NULL
+    return entry
+
+
+cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
+    mark_dirty(shard)
+    on_hit(&shard.policy, handle_of(&shard.heap.arena, entry))
+
+
+cdef inline Entry* fetch(const Key* key) noexcept nogil:
+    """Like `find`, for a reader of the value: this is a hit or a miss."""
+    cdef Entry* entry = find(key)
+    if entry:
+        key.shard.state.counters.hits += 1
+        touch(key.shard, entry)
+    else:
+        key.shard.state.counters.misses += 1
+    return entry
+
+
+cdef inline bint delete(const Key* key) noexcept nogil:
+    cdef Entry* entry = find(key)
+    if entry:
+        remove(key.shard, entry)
+    return entry != NULL

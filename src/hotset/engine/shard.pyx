@@ -1,0 +1,171 @@
+"""Adding, replacing and removing a shard's entries. The rules are in shard.pxd."""
+
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
+
+from hotset.engine.entry cimport (
+    DATABASES, PACKED, SPILLED, TIMED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
+    chunk_class, entry_at, entry_class, first_piece, footprint, hash_of, spill_of, write_body,
+)
+from hotset.engine.heap cimport HeapState, allocate, deallocate
+from hotset.engine.index cimport Bucket, add_to_index, bucket_at, entry_moved, remove_from_index
+from hotset.engine.layout cimport Census, Tally
+from hotset.engine.lists cimport NO_HANDLE, Handle
+from hotset.engine.machine cimport atomic_and, bit
+from hotset.engine.policy cimport clear_policy, on_insert, on_move, on_remove
+from hotset.engine.pool cimport confiscate_pages
+from hotset.engine.value cimport stored_form
+from hotset.engine.wheel cimport NEVER, clear_wheel, schedule, unschedule
+
+
+cdef void empty(Shard* shard) noexcept nogil:
+    """Start afresh, trusting nothing that the shard holds."""
+    mark_dirty(shard)
+    memset(&shard.state.census, 0, sizeof(Census))
+    memset(&shard.state.heap, 0, sizeof(HeapState))
+    shard.state.index.last_bucket = shard.state.index.entry_count = 0
+    memset(bucket_at(&shard.index, 0), 0, sizeof(Bucket))
+    clear_policy(&shard.policy)
+    clear_wheel(&shard.wheel)
+    confiscate_pages(&shard.store.pool, shard.heap.owner)
+    atomic_and(&shard.store.state.flushing, ~bit(shard.number))
+    mark_clean(shard)
+
+
+cdef inline void tally(Shard* shard, const Entry* entry, int32_t sign) noexcept nogil:
+    cdef Tally* totals = &shard.state.census.databases[database_of(entry)]
+    totals.keys += sign
+    totals.expiring += sign * (deadline_of(entry) != NEVER)
+    totals.size_bytes += sign * <int64_t>footprint(shard.heap.classes, entry)
+
+
+cdef void add_chunks(Shard* shard, Entry* entry, size_t length) noexcept nogil:
+    cdef Handle previous = handle_of(&shard.heap.arena, entry), chunk
+    cdef Chunk* last = NULL
+    while length:
+        chunk = allocate(&shard.heap, chunk_class(length))
+        if last:
+            last.next = chunk
+        else:
+            spill_of(entry).first_chunk = chunk
+        last = chunk_at(&shard.heap.arena, chunk)
+        last[0] = Chunk(previous, NO_HANDLE)
+        previous = chunk
+        length -= chunk_capacity(chunk_class(length))
+
+
+cdef void free_chunks(Shard* shard, Entry* entry) noexcept nogil:
+    cdef Spill* spill = spill_of(entry)
+    cdef Handle chunk
+    while spill.first_chunk:
+        chunk = spill.first_chunk
+        spill.first_chunk = chunk_at(&shard.heap.arena, chunk).next
+        deallocate(&shard.heap, chunk)
+    spill.body_length = entry.held_length
+
+
+cdef inline void fill(
+    Entry* entry, const Key* key, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil:
+    """Write all of an entry but its policy's Node, and enter it in the wheel and tallies."""
+    cdef Shard* shard = key.shard
+    cdef size_t length = key.name.length + value.length
+    entry.flags = shape.flags | (0 if value.data else PACKED)
+    entry.kind_and_database = value.kind * DATABASES + key.database
+    entry.key_length = key.name.length
+    entry.held_length = shape.held_length
+    entry.generation = shard.state.census.databases[key.database].generation
+    if shape.flags & SPILLED:
+        spill_of(entry)[0] = Spill(key.hashed, key.name.length, length, NO_HANDLE)
+        add_chunks(shard, entry, length - shape.held_length)
+    cdef Piece piece = first_piece(entry)
+    write_body(&shard.heap.arena, &piece, key.name)
+    write_body(&shard.heap.arena, &piece, stored_form(value))
+    if shape.flags & TIMED:
+        schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
+    tally(shard, entry, 1)
+
+
+cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
+    """Undo `fill`."""
+    cdef Census* census = &shard.state.census
+    if is_flushed(shard, entry):
+        census.flushed -= 1
+        if not census.flushed:
+            census.flushes = 0
+            atomic_and(&shard.store.state.flushing, ~bit(shard.number))
+    else:
+        tally(shard, entry, -1)
+    if entry.flags & TIMED:
+        unschedule(&shard.wheel, handle_of(&shard.heap.arena, entry))
+    if entry.flags & SPILLED:
+        free_chunks(shard, entry)
+
+
+cdef void insert(
+    const Key* key, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil:
+    """Add an absent key. The caller has claimed a place for it and met its demand."""
+    cdef Shard* shard = key.shard
+    mark_dirty(shard)
+    cdef Handle handle = allocate(&shard.heap, shape.size_class)
+    fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
+    on_insert(&shard.policy, handle)
+    add_to_index(&shard.index, key.hashed, handle)
+
+
+cdef void replace(
+    const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil:
+    """Give a key a new value and keep its rank. The caller has met the demand."""
+    cdef Shard* shard = key.shard
+    cdef Entry* entry = old
+    cdef Handle handle
+    mark_dirty(shard)
+    unfill(shard, old)
+    if entry_class(shard.heap.classes, old) != shape.size_class:
+        handle = allocate(&shard.heap, shape.size_class)
+        entry = entry_at(&shard.heap.arena, handle)
+        entry[0] = old[0]
+        on_move(&shard.policy, handle)
+        entry_moved(&shard.index, key.hashed, handle_of(&shard.heap.arena, old), handle)
+        deallocate(&shard.heap, handle_of(&shard.heap.arena, old))
+        shard.untidy = True
+    fill(entry, key, value, deadline, shape)
+
+
+cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
+    """Change the deadline of an entry that is TIMED."""
+    mark_dirty(shard)
+    tally(shard, entry, -1)
+    unschedule(&shard.wheel, handle_of(&shard.heap.arena, entry))
+    schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
+    tally(shard, entry, 1)
+
+
+cdef void drop_chunks(Shard* shard, Entry* entry) noexcept nogil:
+    """Free most of a SPILLED entry, which the caller must then replace or remove."""
+    mark_dirty(shard)
+    tally(shard, entry, -1)
+    free_chunks(shard, entry)
+    tally(shard, entry, 1)
+    shard.untidy = True
+
+
+cdef void remove(Shard* shard, Entry* entry) noexcept nogil:
+    cdef Handle handle = handle_of(&shard.heap.arena, entry)
+    mark_dirty(shard)
+    remove_from_index(&shard.index, hash_of(shard.index.seed, entry), handle)
+    on_remove(&shard.policy, handle)
+    unfill(shard, entry)
+    deallocate(&shard.heap, handle)
+    shard.state.census.claimed -= 1
+    shard.untidy = True
+    if shard.replacing == entry:
+        shard.replacing = NULL
+
+
+cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil:
+    """Remove an entry that was flushed or has expired."""
+    shard.state.counters.expirations += not is_flushed(shard, entry)
+    remove(shard, entry)

@@ -1,0 +1,11 @@
+from hotset.engine.layout cimport Mapping
+
+
+cdef class Store:
+    cdef Mapping mapping
+    cdef Py_buffer memory  # while this view exists, the mapping cannot be closed
+    cdef readonly object header
+    cdef unsigned sweep_position
+
+    cdef void map_pool(self, geometry) except *
+    cdef void map_shard(self, geometry, unsigned number) except *

@@ -1,0 +1,184 @@
+"""A store: one process's view of a mapping, which stays mapped for as long as the view lives."""
+
+import os
+
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
+
+from hotset.engine.clock cimport now
+from hotset.engine.entry cimport DATABASES, Entry
+from hotset.engine.gil cimport Call, enter, leave, new_call
+from hotset.engine.hashing cimport Seed
+from hotset.engine.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
+from hotset.engine.index cimport BUCKETS_PER_PAGE, Index
+from hotset.engine.layout cimport Counters, Shard, ShardState, StoreState
+from hotset.engine.lists cimport Arena, Lists
+from hotset.engine.lock cimport mutex_create
+from hotset.engine.machine cimport bit
+from hotset.engine.policies.state cimport Policy
+from hotset.engine.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
+from hotset.engine.shard cimport empty
+from hotset.engine.sweep cimport flush, sweep
+from hotset.engine.wheel cimport Wheel
+
+from hotset.engine import geometry as sizes
+from hotset.engine.policies import POLICIES
+from hotset.engine.statistics import DatabaseSize, StoreStatistics
+
+# Long enough for any honest holder; one that takes longer is probably stopped in a debugger.
+LOCK_TIMEOUT_MS = 5000
+
+if (
+    sizeof(StoreState) > sizes.STORE_STATE_SIZE
+    or sizeof(ShardState) > sizes.SHARD_STATE_SIZE
+    or sizeof(Page) != sizes.PAGE_RECORD_SIZE
+    or PAGE_SIZE != sizes.PAGE_SIZE
+):
+    raise ImportError("the store's structs do not match its geometry on this platform")
+
+
+cdef void fill_classes(SizeClasses* classes, slot_sizes) except *:
+    cdef unsigned size_class, size
+    for size_class, size in enumerate(slot_sizes):
+        classes.slot_size[size_class] = size
+        classes.slots_per_page[size_class] = PAGE_SIZE // size
+    size_class = FIRST_ENTRY_CLASS
+    for size in range(LARGEST_ENTRY + 1):
+        size_class += size > classes.slot_size[size_class]
+        classes.for_entry[size] = size_class
+
+
+cdef class Store:
+    def __cinit__(self, memory, header):
+        cdef Mapping* store = &self.mapping
+        geometry = header.geometry
+        PyObject_GetBuffer(memory, &self.memory, PyBUF_WRITABLE)
+        if self.memory.len < geometry.size or len(header.seed) != sizeof(Seed):
+            raise ValueError("the memory does not match the header")
+        self.header = header
+        store.state = <StoreState*>(<char*>self.memory.buf + <size_t>sizes.HEADER_SIZE)
+        store.size = geometry.size
+        memcpy(&store.seed, <const char*>header.seed, sizeof(Seed))
+        store.clock.origin_ns = header.clock_origin_ns
+        store.lock_timeout = LOCK_TIMEOUT_MS
+        store.max_entries = header.max_entries or 0
+        store.shard_count = header.shards
+        fill_classes(&store.classes, geometry.slot_sizes)
+        self.map_pool(geometry)
+        for number in range(store.shard_count):
+            self.map_shard(geometry, number)
+
+    def __dealloc__(self):
+        PyBuffer_Release(&self.memory)
+
+    cdef void map_pool(self, geometry) except *:
+        cdef char* base = <char*>self.memory.buf
+        self.mapping.pool_pages = geometry.pool_pages
+        self.mapping.pool = Pool(
+            owners=<uint8_t*>(base + <size_t>geometry.owners),
+            groups=<uint64_t*>(base + <size_t>geometry.group_hints),
+            regions=<uint64_t*>(base + <size_t>geometry.region_hints),
+            page_count=geometry.page_count,
+            region_words=geometry.region_words,
+        )
+
+    cdef void map_shard(self, geometry, unsigned number) except *:
+        cdef Mapping* store = &self.mapping
+        cdef Shard* shard = &store.shards[number]
+        cdef char* base = <char*>self.memory.buf
+        cdef Arena entries = Arena(base, geometry.handle_shift)
+        cdef Arena timers = Arena(base + sizeof(Entry), geometry.handle_shift)
+        cdef ShardState* state = <ShardState*>(
+            base + <size_t>(geometry.shard_states + number * sizes.SHARD_STATE_SIZE)
+        )
+        cdef size_t directory_length = geometry.directory_length
+        cdef PageNumber* directories = <PageNumber*>(base + <size_t>geometry.directories)
+        cdef Page* pages = <Page*>(base + <size_t>geometry.page_table)
+        store.all_shards |= bit(number)
+        shard.store = store
+        shard.number = shard.peer = number
+        shard.state = state
+        shard.heap = Heap(entries, &state.heap, pages, &store.pool, &store.classes, number + 1)
+        shard.index = Index(
+            heap=shard.heap,
+            state=&state.index,
+            directory=directories + number * directory_length,
+            max_buckets=directory_length * BUCKETS_PER_PAGE,
+            seed=&store.seed,
+        )
+        shard.policy = Policy(
+            Lists(entries, &state.policy.ends[0]),
+            &state.policy,
+            POLICIES.index(self.header.policy),
+        )
+        shard.wheel = Wheel(Lists(timers, &state.wheel.ends[0]), &state.wheel)
+
+    def format(self):
+        """Make an empty store of memory that is all zeros, and that nobody else sees yet."""
+        cdef Pool* pool = &self.mapping.pool
+        cdef unsigned number
+        geometry = self.header.geometry
+        memset(pool.owners, FIXED, geometry.first_pool_page)
+        memset(pool.owners + pool.page_count, FIXED, -pool.page_count % FAN_OUT)
+        for number in range(self.mapping.shard_count):
+            self.mapping.shards[number].index.directory[0] = geometry.first_index_page + number
+            empty(&self.mapping.shards[number])
+        self.take_over()
+
+    def take_over(self):
+        """Make new locks and then write the header, in a store that nobody else has open."""
+        cdef unsigned number
+        cdef bytes header = self.header.pack()
+        for number in range(self.mapping.shard_count):
+            if error := mutex_create(&self.mapping.shards[number].state.lock):
+                raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
+        memcpy(self.memory.buf, <const char*>header, len(header))
+
+    def clear(self):
+        """Remove the keys of every database at once. Sweeping frees their memory."""
+        cdef Call call = new_call(&self.mapping)
+        cdef unsigned number, database
+        enter(&call, self.mapping.all_shards)
+        for number in range(self.mapping.shard_count):
+            for database in range(DATABASES):
+                flush(&self.mapping.shards[number], database)
+        leave(&call)
+
+    def sweep(self, int64_t budget):
+        """Look at up to `budget` dead entries and free them. True if more may remain."""
+        return sweep(&self.mapping, &self.sweep_position, budget)
+
+    def statistics(self):
+        """Read without locks, so that a store can be watched while a holder is stuck."""
+        cdef Shard* shards = self.mapping.shards
+        numbers = range(self.mapping.shard_count)
+        counters = [shards[number].state.counters for number in numbers]
+        tallies = [shards[number].state.census.databases for number in numbers]
+        pages = sum([shards[number].state.heap.page_count for number in numbers])
+        table_bytes = self.mapping.size - self.mapping.pool_pages * PAGE_SIZE
+        return StoreStatistics(
+            **summed(counters, counters[0]),
+            used_bytes=table_bytes + pages * PAGE_SIZE,
+            table_bytes=table_bytes,
+            databases=tuple([
+                DatabaseSize(**summed(database, DatabaseSize._fields))
+                for database in zip(*tallies)
+            ]),
+        )
+
+    def reset_statistics(self):
+        cdef Call call = new_call(&self.mapping)
+        cdef unsigned number
+        enter(&call, self.mapping.all_shards)
+        for number in range(self.mapping.shard_count):
+            self.mapping.shards[number].state.counters = Counters(0, 0, 0, 0, 0)
+        leave(&call)
+
+    def advance_clock(self, int64_t milliseconds):
+        """Stop this view's clock and move it by hand, for tests and simulations."""
+        self.mapping.clock.frozen_at = now(&self.mapping.clock) + milliseconds
+
+
+cdef dict summed(records, fields):
+    return {field: sum([record[field] for record in records]) for field in fields}

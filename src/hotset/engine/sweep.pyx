@@ -1,0 +1,98 @@
+"""Frees entries that are already invisible, because they expired or were flushed.
+
+The work comes in steps with a budget, counted in entries looked at.
+"""
+
+from libc.stdint cimport UINT16_MAX, uint32_t
+
+from hotset.engine.clock cimport has_passed, now
+from hotset.engine.entry cimport Entry, entry_at
+from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of
+from hotset.engine.layout cimport Census, Tally
+from hotset.engine.lists cimport Handle
+from hotset.engine.machine cimport atomic_or, bit
+from hotset.engine.shard cimport is_flushed, mark_dirty, remove_dead
+from hotset.engine.transaction cimport release, try_hold
+from hotset.engine.wheel cimport Time, next_due
+
+
+cdef Entry* flushed_in(Shard* shard, Bucket* bucket, int64_t* budget) noexcept nogil:
+    cdef Entry* entry
+    cdef unsigned slot
+    while bucket:
+        budget[0] -= 1
+        for slot in range(filled(bucket)):
+            budget[0] -= 1
+            entry = entry_at(&shard.heap.arena, bucket.entries[slot])
+            if is_flushed(shard, entry):
+                return entry
+        bucket = overflow_of(&shard.index, bucket)
+    return NULL
+
+
+cdef bint purge_one(Shard* shard, int64_t* budget) noexcept nogil:
+    cdef uint32_t* cursor = &shard.state.census.purge_cursor
+    cdef Entry* entry
+    while shard.state.census.flushed and budget[0] > 0:
+        entry = flushed_in(shard, home_of(&shard.index, cursor[0]), budget)
+        if entry:
+            remove_dead(shard, entry)
+            return True
+        cursor[0] = next_cursor(&shard.index, cursor[0])
+    return False
+
+
+cdef bint expire_one(Shard* shard, Time time, int64_t* budget) noexcept nogil:
+    mark_dirty(shard)
+    cdef Handle due = next_due(&shard.wheel, time, budget)
+    if due:
+        remove_dead(shard, entry_at(&shard.heap.arena, due))
+    return due != 0
+
+
+cdef void flush(Shard* shard, unsigned database) noexcept nogil:
+    """Make a database's entries invisible in O(1), by starting its next generation."""
+    cdef Census* census = &shard.state.census
+    cdef Tally* tally = &census.databases[database]
+    cdef int64_t budget
+    if not tally.keys:
+        return
+    mark_dirty(shard)
+    # A generation's number must not come round again while an entry still bears it.
+    while census.flushes == UINT16_MAX:
+        budget = UINT16_MAX
+        purge_one(shard, &budget)
+    census.flushes += 1
+    census.flushed += tally.keys
+    tally[0] = Tally(0, 0, 0, tally.generation + 1)
+    atomic_or(&shard.store.state.flushing, bit(shard.number))
+
+
+cdef bint reclaim_dead(Shard* shard, int64_t budget) noexcept nogil:
+    """Free one dead entry, if one can be found within the budget."""
+    if has_passed(&shard.store.clock, shard.state.wheel.next_turn):
+        if expire_one(shard, now(&shard.store.clock), &budget):
+            return True
+    return purge_one(shard, &budget)
+
+
+cdef bint sweep(Mapping* store, unsigned* position, int64_t budget) noexcept nogil:
+    """Take one step through the shards from `position`, and return whether work remains.
+
+    A shard that is busy waits for a later round.
+    """
+    cdef Time time = now(&store.clock)
+    cdef Shard* shard
+    for _ in range(store.shard_count):
+        shard = &store.shards[position[0] % store.shard_count]
+        position[0] = shard.number + 1
+        if not try_hold(shard):
+            continue
+        while shard.state.wheel.next_turn <= time and expire_one(shard, time, &budget):
+            pass
+        while purge_one(shard, &budget):
+            pass
+        release(shard)
+        if budget <= 0:
+            return True
+    return False

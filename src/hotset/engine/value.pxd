@@ -1,0 +1,86 @@
+"""Values on their way into and out of entries.
+
+A value that spells an integer is packed into one to eight bytes. Readers get the digits
+back, so nothing above this module can tell.
+"""
+
+from libc.stdint cimport int8_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
+
+from hotset.engine.buffer cimport Bytes, bytes_at
+from hotset.engine.digits cimport MAX_DIGITS, parse_integer, write_integer
+from hotset.engine.entry cimport PACKED, Entry, body_length, key_length, read_body
+from hotset.engine.lists cimport Arena
+
+
+cdef enum:  # as in hotset.engine.kinds.Kind
+    KIND_BYTES = 0
+    KIND_INTEGER = 2
+
+cdef struct Value:
+    const char* data  # NULL if it is in `packed`
+    size_t length
+    uint8_t kind
+    char packed[8]
+
+
+cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
+    cdef Value value
+    value.data = NULL
+    value.length = 0
+    value.kind = kind
+    while True:
+        value.packed[value.length] = <char>number
+        value.length += 1
+        if -128 <= number <= 127:
+            return value
+        number >>= 8
+
+
+cdef inline Value make_value(Bytes text, unsigned kind) noexcept nogil:
+    cdef int64_t number = 0
+    if parse_integer(text, &number):
+        return integer_value(number, kind)
+    cdef Value value
+    value.data = text.data
+    value.length = text.length
+    value.kind = kind
+    return value
+
+
+cdef inline Bytes stored_form(const Value* value) noexcept nogil:
+    return bytes_at(value.data if value.data else <const char*>value.packed, value.length)
+
+
+cdef inline size_t stored_length(const Entry* entry) noexcept nogil:
+    return body_length(entry) - key_length(entry)
+
+
+cdef inline int64_t unpack(const Arena* arena, const Entry* entry) noexcept nogil:
+    """The number in a PACKED entry."""
+    cdef uint8_t packed[8]
+    cdef size_t length = stored_length(entry)
+    read_body(arena, entry, key_length(entry), length, <char*>packed)
+    cdef uint64_t number = <int8_t>packed[length - 1]
+    while length > 1:
+        length -= 1
+        number = number << 8 | packed[length - 1]
+    return <int64_t>number
+
+
+cdef inline size_t value_length(const Arena* arena, const Entry* entry) noexcept nogil:
+    cdef char digits[MAX_DIGITS]
+    if entry.flags & PACKED:
+        return write_integer(digits, unpack(arena, entry))
+    return stored_length(entry)
+
+
+cdef inline void read_value(
+    const Arena* arena, const Entry* entry, size_t offset, size_t length, char* target
+) noexcept nogil:
+    cdef char digits[MAX_DIGITS]
+    if entry.flags & PACKED:
+        write_integer(digits, unpack(arena, entry))
+        memcpy(target, digits + offset, length)
+    else:
+        read_body(arena, entry, key_length(entry) + offset, length, target)

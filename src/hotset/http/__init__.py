@@ -1,0 +1,1 @@
+"""The HTTP interface. Nothing here touches a socket."""

@@ -1,0 +1,158 @@
+"""The OpenAPI description of the routes. Request schemas come from the types that read them."""
+
+from typing import Any
+
+import msgspec
+
+from hotset import __version__
+from hotset.http import bodies
+
+Schema = dict[str, Any]
+
+_BODIES = (bodies.Put, bodies.Set, bodies.Items, bodies.OneKey, bodies.Keys)
+_REFERENCES, _SCHEMAS = msgspec.json.schema_components(
+    _BODIES, ref_template="#/components/schemas/{name}"
+)
+_INTEGER: Schema = {"type": "integer"}
+_TEXT: Schema = {"type": "string"}
+_KEY: Schema = {"type": "string", "minLength": 1}
+_BINARY: Schema = {"schema": {"type": "string", "contentMediaType": "application/octet-stream"}}
+
+
+def _object(optional: Schema | None = None, /, **required: Schema) -> Schema:
+    return {"type": "object", "properties": required | (optional or {}), "required": [*required]}
+
+
+def _json(description: str, schema: Schema) -> Schema:
+    return {"description": description, "content": {"application/json": {"schema": schema}}}
+
+
+def _body(shape: type, *, required: bool = True, **other_types: Schema) -> Schema:
+    reference = _REFERENCES[_BODIES.index(shape)]
+    content = {"application/json": {"schema": reference}} | other_types
+    return {"requestBody": {"required": required, "content": content}}
+
+
+def _parameter(name: str, place: str, schema: Schema, description: str) -> Schema:
+    where = {"name": name, "in": place, "required": place == "path"}
+    return where | {"schema": schema, "description": description}
+
+
+def _operation(summary: str, responses: dict[int, Schema], **more: Any) -> Schema:
+    by_status = {str(status): response for status, response in responses.items()}
+    return {"summary": summary, "responses": by_status | {"default": _ERROR}, **more}
+
+
+_ERROR = _json("The cause of a failure.", _object(status={"const": "error"}, error=_TEXT))
+_DONE: Schema = {"description": "Done."}
+_OK = _json("Done.", _object(status={"const": "ok"}))
+_OUTCOME: Schema = {"enum": ["ok", "not_found"]}
+_BASE64: Schema = {"const": "base64"}
+_TTL = _parameter("ttl", "query", _INTEGER | {"minimum": 1, "maximum": bodies.MAX_TTL}, "In ms.")
+_QUERY_KEY = _parameter("key", "query", _KEY, "The key, unless the body gives it.")
+_HIT_HEADERS: Schema = {
+    "X-Cache-Hit": {"schema": {"type": "boolean"}},
+    "X-TTL-Remaining": {"schema": _INTEGER, "description": "In ms, if the key expires."},
+}
+_HIT: Schema = {"description": "The value.", "headers": _HIT_HEADERS}
+_STATS = _object(
+    policy=_TEXT,
+    hit_rate={"type": "number"},
+    **dict.fromkeys(
+        ["items", "size_bytes", "capacity_bytes", "hits", "misses", "evictions", "expired"],
+        _INTEGER,
+    ),
+)
+
+_PATHS: Schema = {
+    "/v1/cache/{key}": {
+        "parameters": [_parameter("key", "path", _KEY, "Percent-encoded. It may hold slashes.")],
+        "get": _operation(
+            "Get a value: bytes as they are, and all else as JSON.",
+            {
+                200: _HIT
+                | {"content": {"application/json": {}, "application/octet-stream": _BINARY}},
+                404: _ERROR,
+            },
+        ),
+        "head": _operation("Check for a value.", {200: _HIT, 404: {"description": "Absent."}}),
+        "put": _operation(
+            "Store a JSON value or a raw body.",
+            {204: _DONE},
+            parameters=[_TTL],
+            **_body(
+                bodies.Put,
+                required=False,
+                **{"text/plain": {"schema": _TEXT}, "application/octet-stream": _BINARY},
+            ),
+        ),
+        "delete": _operation("Delete a key.", {204: _DONE, 404: _ERROR}),
+    },
+    "/v1/batch/set": {
+        "post": _operation(
+            "Store several values at one moment.", {204: _DONE}, **_body(bodies.Items)
+        )
+    },
+    "/v1/batch/get": {
+        "post": _operation(
+            "Get several values at one moment.",
+            {
+                200: _json(
+                    'Those found. "binary" lists the keys whose values are given as base64.',
+                    _object(
+                        {"binary": {"type": "array", "items": _TEXT}}, values={"type": "object"}
+                    ),
+                )
+            },
+            **_body(bodies.Keys),
+        )
+    },
+    "/v1/batch/delete": {
+        "post": _operation(
+            "Delete several keys.",
+            {200: _json("How many were there.", _object(deleted=_INTEGER))},
+            **_body(bodies.Keys),
+        )
+    },
+    "/set": {
+        "post": _operation(
+            "Store a value, by default for five minutes.", {200: _OK}, **_body(bodies.Set)
+        )
+    },
+    "/get": {
+        "get": _operation(
+            "Get a value inside JSON.",
+            {
+                200: _json(
+                    "The outcome.", _object({"value": {}, "encoding": _BASE64}, status=_OUTCOME)
+                )
+            },
+            parameters=[_QUERY_KEY],
+            **_body(bodies.OneKey, required=False),
+        )
+    },
+    "/delete": {
+        "delete": _operation(
+            "Delete a key.",
+            {200: _json("The outcome.", _object(status=_OUTCOME))},
+            parameters=[_QUERY_KEY],
+            **_body(bodies.OneKey, required=False),
+        )
+    },
+    "/v1/stats": {"get": _operation("Get the cache's figures.", {200: _json("Figures.", _STATS)})},
+    "/health": {"get": _operation("Check that the server answers.", {200: _OK}, security=[])},
+    "/openapi.json": {
+        "get": _operation("Get this document.", {200: _json("OpenAPI.", {"type": "object"})})
+    },
+}
+
+DOCUMENT: Schema = {
+    "openapi": "3.1.0",
+    "info": {"title": "hotset", "version": __version__},
+    "paths": _PATHS,
+    "security": [{}, {"bearer": []}, {"basic": []}],
+    "components": {
+        "schemas": _SCHEMAS,
+        "securitySchemes": {name: {"type": "http", "scheme": name} for name in ("bearer", "basic")},
+    },
+}

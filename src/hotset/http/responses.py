@@ -1,0 +1,52 @@
+"""Whole responses, as bytes. No client's text ever goes into a header."""
+
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
+from time import time
+
+import msgspec
+
+JSON = b"application/json"
+# With nosniff, a browser will not run a stored value as a page or a script.
+RAW = b"application/octet-stream"
+
+
+@lru_cache(maxsize=32)
+def _preamble(status: int, second: int) -> bytes:
+    return (
+        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n"
+        f"Date: {formatdate(second, usegmt=True)}\r\n"
+        "X-Content-Type-Options: nosniff\r\n"
+    ).encode()
+
+
+def response(status: int, body: bytes, content_type: bytes = JSON, headers: bytes = b"") -> bytes:
+    return b"%bContent-Type: %b\r\nContent-Length: %d\r\n%b\r\n%b" % (
+        _preamble(status, int(time())),
+        content_type,
+        len(body),
+        headers,
+        body,
+    )
+
+
+def no_content() -> bytes:
+    return _preamble(204, int(time())) + b"\r\n"
+
+
+def json_response(document: object) -> bytes:
+    return response(200, msgspec.json.encode(document))
+
+
+def error_response(status: int, cause: str, headers: bytes = b"") -> bytes:
+    text = cause.encode(errors="backslashreplace").decode()
+    return response(status, msgspec.json.encode({"status": "error", "error": text}), JSON, headers)
+
+
+def with_header(whole: bytes, header: bytes) -> bytes:
+    return whole.replace(b"\r\n", b"\r\n" + header + b"\r\n", 1)
+
+
+def without_body(whole: bytes) -> bytes:
+    return whole[: whole.index(b"\r\n\r\n") + 4]

@@ -1,0 +1,233 @@
+"""What each path does. HTTP works on database 0."""
+
+import logging
+import math
+from collections.abc import Callable, Sized
+from urllib.parse import unquote_to_bytes
+
+from msgspec import UNSET, Raw, UnsetType
+
+from hotset import __version__
+from hotset.commands.host import Activity
+from hotset.engine.database import Database
+from hotset.engine.kinds import Kind
+from hotset.engine.store import Store
+from hotset.errors import LockTimeout, ValueTooLarge
+from hotset.http import bodies, values
+from hotset.http.bodies import Body
+from hotset.http.openapi import DOCUMENT
+from hotset.http.request import HttpError, Request, Rules
+from hotset.http.responses import RAW, error_response, json_response, no_content, response
+
+log = logging.getLogger("hotset.http")
+
+Handler = Callable[[Request], bytes]
+
+_CACHE = b"/v1/cache/"
+_RAW_KINDS = frozenset({Kind.BYTES, Kind.PICKLE})
+_HIT = b"X-Cache-Hit: true\r\n"
+_MISS = b"X-Cache-Hit: false\r\n"
+_SET_TTL = 5 * 60 * 1000  # of POST /set, when neither the request nor the server has one
+
+
+class Routes:
+    def __init__(self, store: Store, rules: Rules, activity: Callable[[], Activity]) -> None:
+        self._db = Database(store)
+        self._rules = rules
+        self._activity = activity
+        self.table: dict[bytes, dict[bytes, Handler]] = {
+            _CACHE: {b"GET": self._get, b"PUT": self._put, b"DELETE": self._delete},
+            b"/v1/batch/set": {b"POST": self._batch_set},
+            b"/v1/batch/get": {b"POST": self._batch_get},
+            b"/v1/batch/delete": {b"POST": self._batch_delete},
+            b"/set": {b"POST": self._plain_set},
+            b"/get": {b"GET": self._plain_get},
+            b"/delete": {b"DELETE": self._plain_delete},
+            b"/v1/stats": {b"GET": self._stats},
+            b"/health": {b"GET": lambda _: json_response({"status": "ok"})},
+            b"/openapi.json": {b"GET": lambda _: json_response(DOCUMENT)},
+        }
+        for methods in self.table.values():
+            if b"GET" in methods:
+                methods[b"HEAD"] = methods[b"GET"]
+
+    def answer(self, request: Request) -> bytes:
+        """The response, or else HttpError."""
+        path = request.path
+        methods = self.table.get(_CACHE if path.startswith(_CACHE) else path)
+        if methods is None:
+            if path.startswith(b"http://"):  # as a proxy sends it
+                request.path = b"/" + path.removeprefix(b"http://").partition(b"/")[2]
+                return self.answer(request)
+            raise HttpError(404, "there is no such route; /openapi.json lists them")
+        if request.method not in methods:
+            allowed = b", ".join(methods)
+            raise HttpError(405, f"this route takes {allowed.decode()}", b"Allow: %b\r\n" % allowed)
+        try:
+            return methods[request.method](request)
+        except HttpError:
+            raise
+        except ValueTooLarge as error:
+            raise HttpError(413, str(error)) from None
+        except LockTimeout as error:
+            raise HttpError(503, str(error)) from None
+        except Exception:
+            log.exception("a request failed")
+            raise HttpError(500, "internal error; the server's log has the cause") from None
+
+    # /v1/cache/KEY
+
+    def _get(self, request: Request) -> bytes:
+        found = self._db.get(self._path_key(request))
+        if found is None:
+            return error_response(404, "key not found", _MISS)
+        data, kind, ttl = found
+        headers = _HIT if ttl is None else b"%bX-TTL-Remaining: %d\r\n" % (_HIT, ttl)
+        if kind not in _RAW_KINDS and (text := values.as_json(data, kind)):
+            return response(200, text, headers=headers)
+        return response(200, data, RAW, headers)
+
+    def _put(self, request: Request) -> bytes:
+        key, ttl = self._path_key(request), _query_ttl(request)
+        media_type, charset = request.content_type
+        if values.is_json_type(media_type):
+            body = self._body(request, bodies.Put)
+            if ttl is not UNSET and body.ttl is not UNSET:
+                raise HttpError(400, "the ttl is given in both the query and the body")
+            ttl = body.ttl if ttl is UNSET else ttl
+            value = values.from_json(body.value, is_base64=bool(body.encoding))
+        else:
+            value = values.from_raw_body(request.body, media_type, charset)
+        self._db.set(key, *self._value(value), _milliseconds(ttl, self._rules.ttl))
+        return no_content()
+
+    def _delete(self, request: Request) -> bytes:
+        if self._db.delete(self._path_key(request)):
+            return no_content()
+        return error_response(404, "key not found")
+
+    # /v1/batch
+
+    def _batch_set(self, request: Request) -> bytes:
+        body = self._body(request, bodies.Items)
+        self._check_count(body.items)
+        items = {
+            self._key(key.encode()): self._value(
+                values.from_json(value, is_base64=bool(body.encoding))
+            )
+            for key, value in body.items.items()
+        }
+        ttl = _query_ttl(request) if body.ttl is UNSET else body.ttl
+        self._db.set_many(items, _milliseconds(ttl, self._rules.ttl))
+        return no_content()
+
+    def _batch_get(self, request: Request) -> bytes:
+        keys = self._batch_keys(request)
+        records = self._db.get_many(keys, self._rules.max_unread)
+        if len(records) < len(keys):
+            raise HttpError(413, "the reply would pass max-unread; ask for fewer keys")
+        found: dict[str, object] = {}
+        binary = []
+        for key, record in zip(keys, records, strict=True):
+            if record:
+                text = values.as_json(record[0], record[1])
+                found[key.decode()] = Raw(text) if text else values.as_base64(record[0])
+                binary += [] if text else [key.decode()]
+        return json_response({"values": found, "binary": binary} if binary else {"values": found})
+
+    def _batch_delete(self, request: Request) -> bytes:
+        return json_response({"deleted": self._db.delete(*self._batch_keys(request))})
+
+    # /set, /get and /delete
+
+    def _plain_set(self, request: Request) -> bytes:
+        body = self._body(request, bodies.Set)
+        value = self._value(values.from_json(body.value, is_base64=bool(body.encoding)))
+        ttl = _query_ttl(request) if body.ttl is UNSET else body.ttl
+        key = self._key(body.key.encode())
+        self._db.set(key, *value, _milliseconds(ttl, self._rules.ttl or _SET_TTL))
+        return json_response({"status": "ok"})
+
+    def _plain_get(self, request: Request) -> bytes:
+        found = self._db.get(self._plain_key(request))
+        if found is None:
+            return json_response({"status": "not_found"})
+        text = values.as_json(found[0], found[1])
+        value = {"value": Raw(text)} if text else values.as_base64(found[0])
+        return json_response({"status": "ok", **value})
+
+    def _plain_delete(self, request: Request) -> bytes:
+        deleted = self._db.delete(self._plain_key(request))
+        return json_response({"status": "ok" if deleted else "not_found"})
+
+    def _stats(self, request: Request) -> bytes:
+        store, activity = self._db.store, self._activity()
+        statistics = store.statistics()
+        return json_response(
+            {
+                "items": statistics.keys,
+                "size_bytes": statistics.size_bytes,
+                "used_bytes": statistics.used_bytes,
+                "capacity_bytes": store.header.max_bytes,
+                "max_entries": store.header.max_entries,
+                "policy": store.header.policy,
+                "shards": store.header.shards,
+                "hits": statistics.hits,
+                "misses": statistics.misses,
+                "hit_rate": statistics.hit_rate,
+                "evictions": statistics.evictions,
+                "expired": statistics.expirations,
+                "shard_recoveries": statistics.recoveries,
+                "connections": activity.connections,
+                "uptime_seconds": int(activity.uptime),
+                "version": __version__,
+            }
+        )
+
+    # Reading requests within the limits
+
+    def _body(self, request: Request, shape: type[Body]) -> Body:
+        return bodies.read_body(request, shape, self._rules.max_json_depth)
+
+    def _path_key(self, request: Request) -> bytes:
+        key = request.path.removeprefix(_CACHE)
+        return self._key(unquote_to_bytes(key) if b"%" in key else key)
+
+    def _plain_key(self, request: Request) -> bytes:
+        key = request.parameter(b"key")
+        if key is None and not request.body:
+            raise HttpError(400, 'give the key as ?key= or in a body such as {"key": "name"}')
+        return self._key(self._body(request, bodies.OneKey).key.encode() if key is None else key)
+
+    def _batch_keys(self, request: Request) -> list[bytes]:
+        keys = self._body(request, bodies.Keys).keys
+        self._check_count(keys)
+        return [self._key(key.encode()) for key in dict.fromkeys(keys)]
+
+    def _key(self, key: bytes) -> bytes:
+        if not 0 < len(key) <= self._rules.max_key_size:
+            too_long = f"longer than max-key-size ({self._rules.max_key_size} bytes)"
+            raise HttpError(400, f"the key is {too_long if key else 'empty'}")
+        return key
+
+    def _value(self, value: values.Stored) -> values.Stored:
+        if len(value[0]) > (limit := self._rules.max_value_size):
+            raise HttpError(413, f"the value is longer than max-value-size ({limit} bytes)")
+        return value
+
+    def _check_count(self, batch: Sized) -> None:
+        if len(batch) > (limit := self._rules.max_arguments):
+            raise HttpError(413, f"the batch has more keys than max-arguments ({limit})")
+
+
+def _query_ttl(request: Request) -> float | UnsetType | None:
+    text = request.parameter(b"ttl")
+    if text is None:
+        return UNSET
+    if not (text.isdigit() and len(text) < 20 and 0 < int(text) <= bodies.MAX_TTL):
+        raise HttpError(400, "ttl must be a whole number of milliseconds above zero")
+    return int(text)
+
+
+def _milliseconds(ttl: float | UnsetType | None, default: int | None) -> int | None:
+    return default if ttl is UNSET else None if ttl is None else math.ceil(ttl)

@@ -1,0 +1,176 @@
+"""One HTTP/1.1 connection: bytes in, responses out, in order.
+
+Requests are queued as they are parsed and answered one at a time, so the transport can stop
+asking while the client is behind with reading.
+"""
+
+from collections import deque
+
+from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+from hotset.http import guard
+from hotset.http.request import HttpError, Request, Rules
+from hotset.http.responses import error_response, with_header, without_body
+from hotset.http.routes import Routes
+
+_CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+_CLOSE = b"Connection: close"
+_KEEP_ALIVE = b"Connection: keep-alive"
+
+
+class _Ended(Exception):
+    """Stops the parser: nothing after this request is to be read."""
+
+
+class HttpSession:
+    def __init__(self, routes: Routes, rules: Rules) -> None:
+        self._routes = routes
+        self._rules = rules
+        self._parser = HttpRequestParser(self)
+        # A request or a ready response, and the Connection header that it needs.
+        self.pending: deque[tuple[Request | bytes, bytes]] = deque()
+        self.is_receiving = self.has_ended = self.has_failed = False
+        self.commands = self.errors = self.received = self.sent = 0
+        self._is_last = False
+        self._progress_at = 0  # how much had been received when a head or some body last came
+        self._target = b""
+        self._headers: dict[bytes, bytes] = {}
+        self._head_size = self._body_size = 0
+        self._request: Request | None = None
+        self._body: list[bytes] = []
+
+    def receive(self, data: bytes) -> None:
+        if self.has_ended:
+            return
+        self.received += len(data)
+        try:
+            while data:
+                try:
+                    self._parser.feed_data(data)
+                    break
+                except HttpParserUpgrade as upgrade:
+                    data = self._decline_upgrade() + data[upgrade.args[0] :]
+            # The parser holds an unfinished header itself, and would do so without limit.
+            if self.received - self._progress_at > self._rules.max_header_size:
+                raise self._head_too_long()
+        except HttpError as error:
+            self.fail(error.status, str(error), error.headers)
+        except HttpParserCallbackError as error:
+            if isinstance(cause := error.__context__, HttpError):
+                self.fail(cause.status, str(cause), cause.headers)
+            elif not isinstance(cause, _Ended):
+                raise
+        except HttpParserError as error:
+            self.fail(400, f"the request is not valid HTTP: {error}")
+
+    def respond(self) -> bytes:
+        """The response to the first of the pending requests."""
+        request, connection = self.pending.popleft()
+        if isinstance(request, bytes):
+            response = request
+        else:
+            try:
+                response = self._routes.answer(request)
+            except HttpError as error:
+                self.errors += 1
+                response = error_response(error.status, str(error), error.headers)
+            if request.method == b"HEAD":
+                response = without_body(response)
+        if connection:
+            response = with_header(response, connection)
+        self.sent += len(response)
+        return response
+
+    def fail(self, status: int, cause: str, headers: bytes = b"") -> None:
+        """End the connection with an error."""
+        response = error_response(status, cause, headers)
+        if self.is_receiving and self._parser.get_method() == b"HEAD":
+            response = without_body(response)
+        self.pending.append((response, _CLOSE))
+        self.errors += 1
+        self.has_ended = self.has_failed = True
+        self.is_receiving = False
+        self._body.clear()
+
+    def end_after_this_request(self) -> None:
+        self._is_last = True
+        self.has_ended |= not self.is_receiving
+
+    # The parser's callbacks
+
+    def on_message_begin(self) -> None:
+        self.is_receiving = True
+        self._target = b""
+        self._headers = {}
+        self._head_size = self._body_size = 0
+
+    def on_url(self, part: bytes) -> None:
+        self._target += part
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self._head_size += len(name) + len(value) + 4
+        if self._request is None:  # or else it is a trailer
+            self._headers[name.lower()] = value.rstrip()
+
+    def on_headers_complete(self) -> None:
+        self._progress_at = self.received
+        if self._head_size + len(self._target) > self._rules.max_header_size:
+            raise self._head_too_long()
+        if self._parser.should_upgrade():
+            return
+        headers = self._headers
+        self._request = Request(self._parser.get_method(), self._target, headers)
+        guard.check(self._request, self._rules)
+        if b"content-length" in headers or b"transfer-encoding" in headers:
+            self._expect_body(headers)
+
+    def on_body(self, part: bytes) -> None:
+        self._progress_at = self.received
+        self._body_size += len(part)
+        self._check_body_size(self._body_size)
+        self._body.append(part)
+
+    def on_message_complete(self) -> None:
+        request, self._request = self._request, None
+        if request is None:
+            return
+        if self._body:
+            request.body = b"".join(self._body)
+            self._body.clear()
+        self.commands += 1
+        self.is_receiving = False
+        if self._is_last or not self._parser.should_keep_alive():
+            self.pending.append((request, _CLOSE))
+            self.has_ended = True
+            raise _Ended
+        # HTTP/1.0 clients must be told that the connection stays open.
+        self.pending.append((request, _KEEP_ALIVE if b"connection" in request.headers else b""))
+
+    def _expect_body(self, headers: dict[bytes, bytes]) -> None:
+        self._check_body_size(int(headers.get(b"content-length", b"").lstrip(b"0") or 0))
+        if headers.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
+            raise HttpError(501, "the only Transfer-Encoding supported is chunked")
+        if headers.get(b"content-encoding", b"identity").lower() != b"identity":
+            raise HttpError(415, "send the body without a Content-Encoding")
+        expects = headers.get(b"expect", b"").lower() == b"100-continue"
+        if expects and self._parser.get_http_version() == "1.1":
+            self.pending.append((_CONTINUE, b""))
+
+    def _check_body_size(self, size: int) -> None:
+        if size > self._rules.max_body_size:
+            raise HttpError(413, f"the body is over max-body-size ({self._rules.max_body_size})")
+
+    def _head_too_long(self) -> HttpError:
+        limit = self._rules.max_header_size
+        status = 414 if len(self._target) > limit else 431
+        return HttpError(status, f"the URL and headers are over max-header-size ({limit})")
+
+    def _decline_upgrade(self) -> bytes:
+        """Some clients always offer HTTP/2. Give a new parser the same head without the offer."""
+        method, version = self._parser.get_method(), self._parser.get_http_version()
+        if self._headers.pop(b"upgrade", None) is None:
+            raise HttpError(405, f"{method.decode()} is not supported")
+        self._parser = HttpRequestParser(self)
+        lines = [b"%b %b HTTP/%b" % (method, self._target, version.encode())]
+        lines += [b"%b: %b" % header for header in self._headers.items()]
+        return b"\r\n".join(lines) + b"\r\n\r\n"

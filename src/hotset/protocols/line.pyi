@@ -1,0 +1,11 @@
+from typing_extensions import disjoint_base
+
+from hotset.commands.host import Host, Peer
+from hotset.commands.reply import Reply
+from hotset.protocols.session import Session
+
+class LineSession(Session):
+    def __new__(cls, host: Host, peer: Peer) -> LineSession: ...
+
+@disjoint_base
+class LineReply(Reply): ...

@@ -1,0 +1,46 @@
+from hotset.commands.client cimport Client
+from hotset.commands.dispatch cimport Request
+from hotset.engine.buffer cimport Buffer, Bytes
+from hotset.engine.lists cimport Handle
+
+
+cdef enum Outcome:
+    INCOMPLETE
+    PARSED
+    MALFORMED  # the stream cannot be followed any further
+
+cdef struct Parsed:
+    Request request  # a parser sets its size, and adds its words to the session's
+    const char* problem  # if not NULL, this error is the reply
+    int style  # of the reply, for the protocol's own use
+    size_t first_word
+    Handle likely_entry
+
+
+cdef class Session:
+    cdef readonly Client client
+    cdef Buffer words  # Bytes, for the batch being parsed
+    cdef Buffer unquoted  # the text of words that are not in the input as they stand
+    cdef size_t scanned  # how much of an incomplete request has been looked at
+    cdef bint stalled  # requests are waiting for the client to read its replies
+    cdef bint has_failed
+    cdef char problem[160]
+
+    cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil
+    cdef void answer(self, Parsed* parsed) noexcept nogil
+    cdef Outcome parse_line(self, Bytes input, bint like_shell, Parsed* parsed) noexcept nogil
+    cdef Outcome over_limit(
+        self, Parsed* parsed, const char* what, const char* setting, size_t limit
+    ) noexcept nogil
+
+    cdef void receive(self, Bytes data) noexcept nogil
+    cdef void advance(self) noexcept nogil
+    cdef void fail(self, const char* error) noexcept nogil
+    cdef bint is_running(self) noexcept nogil
+    cdef size_t run(self, Bytes input) noexcept nogil
+    cdef size_t parse_batch(self, Bytes input, Parsed* batch, Outcome* outcome) noexcept nogil
+
+
+cdef enum:
+    # Until a client has given the password, it cannot make the server hold more than this.
+    LARGEST_STRANGER_REQUEST = 16 * 1024

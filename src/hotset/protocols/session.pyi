@@ -1,0 +1,10 @@
+from typing_extensions import disjoint_base
+
+from hotset.commands.client import Client
+
+@disjoint_base
+class Session:
+    @property
+    def client(self) -> Client: ...
+    def feed(self, data: bytes) -> bytes: ...
+    def resume(self, result: object) -> None: ...

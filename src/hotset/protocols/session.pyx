@@ -1,0 +1,181 @@
+"""What all protocols share: running pipelined requests in order, in prefetched batches.
+
+Requests are run where they lie in the caller's bytes. Only what cannot be run yet is copied.
+"""
+
+from libc.stdio cimport snprintf
+from libc.string cimport memchr
+
+from hotset.commands.dispatch cimport execute, prepare
+from hotset.engine.buffer cimport append, borrow, consume, contents, discard, size_of
+from hotset.engine.lookahead cimport prefetch_entry, prefetch_neighbours
+from hotset.protocols.words cimport is_http, split_words
+
+
+cdef enum:
+    # About as many cache misses as a core can have under way at once.
+    BATCH = 16
+    # Requests wait while the unread replies outweigh them by this much. The server holds
+    # whichever is smaller, and a client that writes a whole pipeline first is never stuck.
+    UNREAD_ALLOWANCE = 1024 * 1024
+    LARGEST_IDLE_BUFFER = 4096
+
+
+cdef inline void prefetch_batch(Parsed* batch, size_t count) noexcept nogil:
+    cdef size_t i
+    for i in range(count):
+        if batch[i].request.key.shard:
+            batch[i].likely_entry = prefetch_entry(&batch[i].request.key)
+    for i in range(count):
+        if batch[i].request.key.shard:
+            prefetch_neighbours(&batch[i].request.key, batch[i].likely_entry)
+
+
+cdef class Session:
+    def __dealloc__(self):
+        discard(&self.words)
+        discard(&self.unquoted)
+
+    def feed(self, bytes data not None):
+        """Take bytes from the client, and return all reply bytes that are ready."""
+        cdef Bytes view = borrow(data)
+        with nogil:
+            self.receive(view)
+        view = contents(&self.client.reply.output)
+        replies = view.data[:view.length]
+        consume(&self.client.reply.output, view.length)
+        return replies
+
+    def resume(self, result):
+        """Give the parked reply. Later requests run when the session is next driven."""
+        self.client.parked = None
+        self.client.reply.result(result)
+
+    cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
+        """Read one request. After INCOMPLETE, the next input starts with the same bytes."""
+        return MALFORMED
+
+    cdef void answer(self, Parsed* parsed) noexcept nogil:
+        if parsed.problem:
+            self.client.reply.error(parsed.problem)
+        elif parsed.request.count:
+            execute(self.client, &parsed.request)
+
+    cdef Outcome parse_line(self, Bytes input, bint like_shell, Parsed* parsed) noexcept nogil:
+        cdef const char* newline = <const char*>memchr(
+            input.data + self.scanned, b"\n", input.length - self.scanned
+        )
+        cdef Bytes line = Bytes(input.data, newline - input.data if newline else input.length)
+        if line.length and line.data[line.length - 1] == b"\r":
+            line.length -= 1
+        if line.length > self.client.limits.max_line_size:
+            return self.over_limit(
+                parsed, "the line", "max-line-size", self.client.limits.max_line_size
+            )
+        if line.length > LARGEST_STRANGER_REQUEST and not self.client.authenticated:
+            parsed.problem = "NOAUTH Authentication required before a request of this size."
+            return MALFORMED
+        self.scanned = 0 if newline else input.length
+        if not newline:
+            return INCOMPLETE
+        if is_http(line):
+            return MALFORMED  # without a word: a web page sent it
+        parsed.request.size = newline + 1 - input.data
+        if not split_words(line, like_shell, &self.words, &self.unquoted):
+            parsed.problem = "ERR Protocol error: unbalanced quotes in request"
+        elif self.words.end // sizeof(Bytes) - parsed.first_word > self.client.limits.max_arguments:
+            return self.over_limit(
+                parsed, "the number of arguments", "max-arguments", self.client.limits.max_arguments
+            )
+        return PARSED
+
+    cdef Outcome over_limit(
+        self, Parsed* parsed, const char* what, const char* setting, size_t limit
+    ) noexcept nogil:
+        snprintf(
+            self.problem, sizeof(self.problem), "ERR Protocol error: %s is over %s (%zu)",
+            what, setting, limit,
+        )
+        parsed.problem = self.problem
+        return MALFORMED
+
+    cdef void receive(self, Bytes data) noexcept nogil:
+        cdef size_t used = 0
+        cdef bint has_backlog = size_of(&self.client.input)
+        self.client.received += data.length
+        if not has_backlog:
+            used = self.run(data)
+        if used < data.length and not self.client.closing:
+            append(&self.client.input, data.data + used, data.length - used)
+        if self.client.input.failed:
+            self.fail("OOM the server has no memory left for this request")
+        elif has_backlog:
+            self.advance()
+
+    cdef void advance(self) noexcept nogil:
+        """Run the requests that were kept for later."""
+        consume(&self.client.input, self.run(contents(&self.client.input)))
+        if self.client.closing or not size_of(&self.client.input):
+            discard(&self.client.input)
+
+    cdef void fail(self, const char* error) noexcept nogil:
+        """End the session, with a last error unless that is NULL."""
+        if error and not self.client.closing:
+            self.client.reply.error(error)
+        self.client.closing = self.has_failed = True
+        self.stalled = False
+
+    cdef bint is_running(self) noexcept nogil:
+        return not (self.client.closing or self.stalled) and self.client.parked is None
+
+    cdef size_t parse_batch(self, Bytes input, Parsed* batch, Outcome* outcome) noexcept nogil:
+        """Return how many requests are ready. The outcome is that of the last attempt."""
+        # Limits depend on whether the password was given, so a stranger goes one at a time.
+        cdef size_t most = BATCH if self.client.authenticated else 1, count = 0, i
+        cdef Parsed* parsed
+        self.words.end = self.unquoted.end = 0
+        while count < most and input.length and not self.unquoted.end:
+            parsed = &batch[count]
+            parsed.problem = NULL
+            parsed.first_word = self.words.end // sizeof(Bytes)
+            outcome[0] = self.parse(input, parsed)
+            if self.words.failed or self.unquoted.failed:
+                parsed.problem = "OOM the server has no memory left for this request"
+                outcome[0] = MALFORMED
+            if outcome[0] != PARSED:
+                break
+            parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
+            input = Bytes(input.data + parsed.request.size, input.length - parsed.request.size)
+            count += 1
+        for i in range(count):
+            batch[i].request.key.shard = NULL
+            if batch[i].request.count and not batch[i].problem:
+                batch[i].request.words = <Bytes*>self.words.data + batch[i].first_word
+                prepare(self.client, &batch[i].request)
+        return count
+
+    cdef size_t run(self, Bytes input) noexcept nogil:
+        """Run the requests in the input as far as possible, and return the bytes used."""
+        cdef Parsed batch[BATCH]
+        cdef Outcome outcome = PARSED
+        cdef size_t used = 0, count, i
+        self.stalled = False
+        while used < input.length and outcome == PARSED and self.is_running():
+            count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
+            if count > 1:
+                prefetch_batch(batch, count)
+            for i in range(count):
+                self.stalled = size_of(&self.client.reply.output) > min(
+                    UNREAD_ALLOWANCE + input.length - used, self.client.limits.max_unread
+                )
+                if not self.is_running():
+                    self.scanned = 0  # it was about a later request than the next to be parsed
+                    break
+                self.answer(&batch[i])
+                used += batch[i].request.size
+            if outcome == MALFORMED and self.is_running():
+                self.fail(batch[count].problem)
+        if self.words.capacity > LARGEST_IDLE_BUFFER or self.unquoted.capacity:
+            discard(&self.words)
+            discard(&self.unquoted)
+        return used

@@ -1,0 +1,1 @@
+"""`hotset serve`: settings, sockets, threads, start-up and shutdown."""

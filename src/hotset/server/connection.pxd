@@ -1,0 +1,41 @@
+from libc.stdint cimport uint32_t
+
+from hotset.engine.buffer cimport Buffer
+from hotset.engine.wheel cimport Time
+from hotset.protocols.session cimport Session
+
+
+cdef enum:
+    READ_SIZE = 64 * 1024
+
+cdef struct Workspace:  # a reactor's, lent to each connection in turn so that it stays in cache
+    int poller
+    Time now
+    Buffer output
+    char input[READ_SIZE]
+
+cdef enum Need:  # what a connection needs its reactor to do, with the GIL
+    NOTHING
+    PARKING
+    CLOSING
+
+
+cdef class Connection:
+    cdef readonly Session session
+    cdef readonly object socket
+    cdef int descriptor
+    cdef uint32_t interest
+    cdef bint input_ended
+    cdef bint draining  # the server is stopping: answer what has come, and no more
+    cdef bint lingering
+    cdef bint parked
+    cdef Time request_since  # when the oldest incomplete request began, or zero
+    cdef Time blocked_since  # since when replies have waited on a silent client, or zero
+
+    cdef Need serve(self, uint32_t events, Workspace* workspace) noexcept nogil
+    cdef bint read(self, Workspace* workspace) noexcept nogil
+    cdef bint write(self, Time now) noexcept nogil
+    cdef Need plan(self, Workspace* workspace) noexcept nogil
+    cdef Need finish(self, Workspace* workspace) noexcept nogil
+    cdef Need discard_input(self, Workspace* workspace) noexcept nogil
+    cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil

@@ -1,0 +1,15 @@
+import socket as sockets
+from typing import Literal
+
+from typing_extensions import disjoint_base
+
+from hotset.protocols.session import Session
+
+@disjoint_base
+class Connection:
+    session: Session
+    socket: sockets.socket
+    def __new__(cls, socket: sockets.socket, session: Session) -> Connection: ...
+    def overdue(
+        self, request_timeout: int, idle_timeout: int | None
+    ) -> Literal["request", "unread", "idle"] | None: ...

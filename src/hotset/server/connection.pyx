@@ -1,0 +1,142 @@
+"""Moves bytes between a socket and a session, with one read and one write a turn.
+
+Only the connection's own reactor thread changes it. Other threads read `overdue`.
+"""
+
+from libc.errno cimport EAGAIN, EINTR, errno
+
+from hotset.engine.buffer cimport bytes_at, consume, contents, discard, size_of
+from hotset.engine.clock cimport coarse_monotonic_ms
+from hotset.server.linux cimport (
+    EPOLL_CTL_MOD, EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, MSG_NOSIGNAL, SHUT_WR, recv, send,
+    shutdown, watch,
+)
+
+
+cdef enum:
+    LINGER_MS = 1000
+    LARGEST_SHARED_OUTPUT = 4 * 1024 * 1024
+
+
+cdef inline bint is_fatal(ssize_t result) noexcept nogil:
+    return result < 0 and errno != EAGAIN and errno != EINTR
+
+
+cdef inline void swap(Buffer* one, Buffer* other) noexcept nogil:
+    one[0], other[0] = other[0], one[0]
+
+
+cdef class Connection:
+    def __cinit__(self, socket, Session session not None):
+        self.socket = socket
+        self.session = session
+        self.descriptor = socket.fileno()
+        self.interest = EPOLLIN
+
+    def overdue(self, Time request_timeout, idle_timeout):
+        """Why the connection should be given up: "request", "unread", "idle", or None."""
+        cdef Time now = coarse_monotonic_ms()
+        if self.lingering:
+            is_quiet = now - self.session.client.active_at > LINGER_MS
+            return "idle" if is_quiet or now - self.blocked_since > request_timeout else None
+        if self.blocked_since and now - self.blocked_since > request_timeout:
+            return "unread"
+        if self.request_since and now - self.request_since > request_timeout:
+            return "request"
+        if idle_timeout and not self.parked and now - self.session.client.active_at > idle_timeout:
+            return "idle"
+        return None
+
+    cdef Need serve(self, uint32_t events, Workspace* workspace) noexcept nogil:
+        """Take a turn. With no events, carry on with what was received before."""
+        cdef Buffer* output = &self.session.client.reply.output
+        if self.lingering:
+            return self.discard_input(workspace)
+        if events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
+            return CLOSING
+        if not output.data:
+            swap(output, &workspace.output)
+        cdef size_t commands = self.session.client.commands
+        cdef bint is_sound = True
+        if events & (EPOLLIN | EPOLLERR | EPOLLHUP) and self.interest & EPOLLIN:
+            is_sound = self.read(workspace)
+        else:
+            self.session.advance()
+        is_sound = is_sound and not output.failed and self.write(workspace.now)
+        if is_sound and not size_of(output):
+            if workspace.output.data or output.capacity > LARGEST_SHARED_OUTPUT:
+                discard(output)
+            else:
+                swap(output, &workspace.output)
+        if self.session.client.commands != commands:
+            self.request_since = 0
+        return self.plan(workspace) if is_sound else CLOSING
+
+    cdef bint read(self, Workspace* workspace) noexcept nogil:
+        cdef ssize_t length = recv(self.descriptor, workspace.input, READ_SIZE, 0)
+        if length <= 0:
+            self.input_ended = length == 0
+            return not is_fatal(length)
+        self.session.client.active_at = workspace.now
+        self.blocked_since = 0
+        self.session.receive(bytes_at(workspace.input, length))
+        return not (
+            self.session.stalled
+            and size_of(&self.session.client.input) > self.session.client.limits.max_unread
+        )
+
+    cdef bint write(self, Time now) noexcept nogil:
+        cdef Buffer* output = &self.session.client.reply.output
+        if not size_of(output):
+            return True
+        cdef ssize_t length = send(
+            self.descriptor, contents(output).data, size_of(output), MSG_NOSIGNAL
+        )
+        if length > 0:
+            consume(output, length)
+            self.session.client.sent += length
+            self.session.client.active_at = now
+            self.blocked_since = 0
+        return not is_fatal(length)
+
+    cdef Need plan(self, Workspace* workspace) noexcept nogil:
+        """Decide what to wait for next."""
+        cdef bint has_output = size_of(&self.session.client.reply.output)
+        cdef bint is_parked = self.session.client.parked is not None
+        cdef bint reads = not (
+            is_parked or self.input_ended or self.draining or self.session.client.closing
+        )
+        cdef bint writes = has_output or self.session.stalled
+        if not (reads or writes or is_parked):
+            return self.finish(workspace)
+        if reads and not self.session.stalled and size_of(&self.session.client.input):
+            self.request_since = self.request_since or workspace.now
+        else:
+            self.request_since = 0
+        self.blocked_since = (self.blocked_since or workspace.now) if has_output else 0
+        if self.wait_for(EPOLLIN * reads | EPOLLOUT * writes, workspace) == CLOSING:
+            return CLOSING
+        return PARKING if is_parked and not self.parked else NOTHING
+
+    cdef Need finish(self, Workspace* workspace) noexcept nogil:
+        """All replies are sent. Closing on unread input would reset them away, so drain it."""
+        cdef bint may_send_more = self.session.has_failed and not self.input_ended
+        if not may_send_more and recv(self.descriptor, workspace.input, READ_SIZE, 0) <= 0:
+            return CLOSING
+        shutdown(self.descriptor, SHUT_WR)
+        self.lingering = True
+        self.blocked_since = workspace.now
+        return self.wait_for(EPOLLIN, workspace)
+
+    cdef Need discard_input(self, Workspace* workspace) noexcept nogil:
+        cdef ssize_t length = recv(self.descriptor, workspace.input, READ_SIZE, 0)
+        self.session.client.active_at = workspace.now
+        return CLOSING if length == 0 or is_fatal(length) else NOTHING
+
+    cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil:
+        if interest == self.interest:
+            return NOTHING
+        self.interest = interest
+        if watch(workspace.poller, EPOLL_CTL_MOD, self.descriptor, interest, <void*>self):
+            return CLOSING
+        return NOTHING

@@ -1,0 +1,109 @@
+"""Moves bytes between an asyncio transport and an HTTP session."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from time import monotonic
+from typing import cast
+
+from hotset.http.session import HttpSession
+
+_LINGER_SECONDS = 1.0
+
+
+class HttpTransport(asyncio.Protocol):
+    def __init__(
+        self,
+        accepted: socket.socket,
+        session: HttpSession,
+        on_close: Callable[["HttpTransport"], None],
+    ) -> None:
+        self.session = session
+        self._on_close = on_close
+        self._transport: asyncio.Transport
+        self._is_paused = False  # the client is behind with reading
+        self._active_at = monotonic()
+        self._lingering_since = 0.0
+        self._unsent = 0
+        self._watched: tuple[int, float] | None = None  # an unfinished request, and since when
+        self._opening = asyncio.create_task(self._open(accepted))
+
+    async def _open(self, accepted: socket.socket) -> None:
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: self, accepted)
+        except OSError:
+            accepted.close()
+            self._on_close(self)
+
+    @property
+    def _is_open(self) -> bool:
+        return hasattr(self, "_transport")
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast("asyncio.Transport", transport)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._on_close(self)
+
+    def data_received(self, data: bytes) -> None:
+        self._active_at = monotonic()
+        self.session.receive(data)
+        self._respond()
+
+    def pause_writing(self) -> None:
+        self._is_paused = True
+        self._transport.pause_reading()
+
+    def resume_writing(self) -> None:
+        self._is_paused = False
+        self._transport.resume_reading()
+        self._respond()
+
+    def _respond(self) -> None:
+        session = self.session
+        while session.pending and not self._is_paused and not self._transport.is_closing():
+            self._transport.write(session.respond())
+        if session.has_ended and not session.pending and not self._lingering_since:
+            self._finish()
+
+    def _finish(self) -> None:
+        if self.session.has_failed and not self._transport.is_closing():
+            # Closing while the client still sends would reset the error away.
+            self._lingering_since = monotonic()
+            self._transport.write_eof()
+        else:
+            self._transport.close()
+
+    def close_if_overdue(self, request_timeout: int, idle_timeout: int | None, error: str) -> None:
+        """Called often. It keeps the times itself, so that requests need not."""
+        if not self._is_open:
+            return
+        now, timeout = monotonic(), request_timeout / 1000
+        unsent = self._transport.get_write_buffer_size()
+        if unsent != self._unsent:
+            self._unsent, self._active_at = unsent, now
+        silence = now - self._active_at
+        if unsent:
+            is_overdue = silence > timeout
+        elif self._lingering_since:
+            is_overdue = silence > _LINGER_SECONDS or now - self._lingering_since > timeout
+        else:
+            is_overdue = idle_timeout is not None and silence > idle_timeout / 1000
+        if is_overdue:
+            self.abort()
+        elif unsent or not self.session.is_receiving:
+            self._watched = None
+        elif not self._watched or self._watched[0] != self.session.commands:
+            self._watched = self.session.commands, now
+        elif now - self._watched[1] > timeout:
+            self.session.fail(408, error)
+            self._respond()
+
+    def drain(self) -> None:
+        self.session.end_after_this_request()
+        if self._is_open:
+            self._respond()
+
+    def abort(self) -> None:
+        if self._is_open:
+            self._transport.abort()

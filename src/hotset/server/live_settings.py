@@ -1,0 +1,75 @@
+"""The settings as CONFIG GET and CONFIG SET see them: under hotset's names and Redis's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hotset.commands.results import CommandError, printable
+from hotset.server.formats import SIZE
+from hotset.server.settings import OPTIONS, Settings
+
+_REDIS_NAMES = {
+    "bind": "host",
+    "unixsocket": "unix",
+    "maxmemory": "max-bytes",
+    "maxmemory-policy": "policy",
+    "maxclients": "max-connections",
+    "timeout": "idle-timeout",
+    "requirepass": "password",
+    "proto-max-bulk-len": "max-value-size",
+    "client-query-buffer-limit": "max-request-size",
+    "loglevel": "log-level",
+    "io-threads": "threads",
+}
+# Redis's tools ask for these.
+_CONSTANTS = {"databases": "16", "save": "", "appendonly": "no", "notify-keyspace-events": ""}
+_REDIS_WORDS = {
+    ("timeout", "0"): "off",
+    ("loglevel", "notice"): "info",
+    ("loglevel", "verbose"): "info",
+}
+
+
+def describe(settings: Settings) -> dict[str, str]:
+    """Sizes are plain numbers, as clients expect. The password is never shown."""
+    own = {}
+    for name, option in OPTIONS.items():
+        value = getattr(settings, option.attribute)
+        is_plain = option.format.placeholder == SIZE.placeholder
+        own[name] = "" if value is None else str(value) if is_plain else option.format.show(value)
+    own["password"] = "(hidden)" if settings.password else ""
+    redis = {alias: own[name] for alias, name in _REDIS_NAMES.items()}
+    redis["port"] = str(settings.port or 0)
+    redis["maxmemory-policy"] = f"allkeys-{settings.policy}"
+    redis["timeout"] = str(-(-(settings.idle_timeout or 0) // 1000))
+    return own | redis | _CONSTANTS
+
+
+def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, Any]:
+    """The new values by attribute. Setting something fixed to what it is changes nothing."""
+    present = describe(settings)
+    values: dict[str, Any] = {}
+    for name, text in changes.items():
+        if name not in present:
+            raise CommandError(
+                f"ERR Unknown option or number of arguments for CONFIG SET - '{_safe(name)}'"
+            )
+        option = OPTIONS.get(_REDIS_NAMES.get(name, name))
+        if not (option and option.live):
+            if text != present[name]:
+                raise change_refused(name, "can't set immutable config")
+        elif not text and option.default is None:
+            values[option.attribute] = None
+        else:
+            try:
+                values[option.attribute] = option.format.parse(_REDIS_WORDS.get((name, text), text))
+            except ValueError as error:
+                raise change_refused(name, _safe(str(error))) from None
+    return values
+
+
+def change_refused(name: str, reason: str) -> CommandError:
+    return CommandError(f"ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")
+
+
+def _safe(text: str) -> str:
+    return printable(text.encode(errors="surrogateescape"))

@@ -1,0 +1,207 @@
+"""One thread's epoll loop. It takes the GIL only to add, park or drop a connection.
+
+Other threads never touch its connections. They post to its mailbox, which it empties
+between rounds of events, when no event can still point to a connection that goes away.
+"""
+
+import asyncio
+import os
+from collections import deque
+
+from cpython.exc cimport PyErr_SetFromErrno
+from libc.stdint cimport int64_t, uint64_t
+from posix.time cimport CLOCK_MONOTONIC, itimerspec
+from posix.unistd cimport close, read
+
+from hotset.engine.buffer cimport discard
+from hotset.engine.clock cimport NS_PER_MS, coarse_monotonic_ms
+from hotset.engine.store cimport Store
+from hotset.engine.sweep cimport sweep
+from hotset.server.connection cimport CLOSING, PARKING, Connection, Need, Workspace
+from hotset.server.linux cimport (
+    EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLLIN, TFD_CLOEXEC, TFD_NONBLOCK, epoll_create1,
+    epoll_event, epoll_wait, timerfd_create, timerfd_settime, watch,
+)
+
+from hotset.commands.invoke import settle
+
+
+cdef enum:
+    EVENTS_PER_ROUND = 256
+    # Entries swept between two rounds, which delays a request by some microseconds.
+    SWEEP_STEP = 32
+
+
+cdef int checked(int result) except -1:
+    if result < 0:
+        PyErr_SetFromErrno(OSError)
+    return result
+
+
+cdef class Reactor:
+    cdef Store store
+    cdef object loop  # where parked commands run
+    cdef object on_close
+    cdef set connections
+    cdef object mailbox
+    cdef int doorbell
+    cdef int timer
+    cdef bint running
+    cdef bint sweeping
+    cdef unsigned sweep_position
+    cdef Workspace workspace
+
+    def __cinit__(self, Store store not None, loop, on_close):
+        self.workspace.poller = self.doorbell = self.timer = -1
+        self.store = store
+        self.loop = loop
+        self.on_close = on_close
+        self.connections = set()
+        self.mailbox = deque()
+        self.running = True
+        cdef int poller = checked(epoll_create1(EPOLL_CLOEXEC))
+        self.workspace.poller = poller
+        self.doorbell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
+        self.timer = checked(timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK))
+        checked(watch(poller, EPOLL_CTL_ADD, self.doorbell, EPOLLIN, &self.doorbell))
+        checked(watch(poller, EPOLL_CTL_ADD, self.timer, EPOLLIN, &self.timer))
+
+    def __dealloc__(self):
+        close(self.workspace.poller)
+        close(self.doorbell)
+        close(self.timer)
+        discard(&self.workspace.output)
+
+    # For any thread
+
+    def adopt(self, Connection connection not None):
+        self.post(self._add, connection)
+
+    def drop(self, Connection connection not None):
+        """Close a connection at once."""
+        self.post(self._remove, connection)
+
+    def drain(self, Connection connection not None):
+        """Close a connection once the requests that have come are answered."""
+        self.post(self._start_draining, connection)
+
+    def time_out(self, Connection connection not None, bytes error not None):
+        """Give up on an incomplete request, and close its connection with an error."""
+        self.post(self._end_session, connection, error)
+
+    def stop(self):
+        self.post(self._end_loop)
+
+    def sweep_every(self, int64_t milliseconds):
+        cdef itimerspec interval
+        interval.it_interval.tv_sec = milliseconds // 1000
+        interval.it_interval.tv_nsec = milliseconds % 1000 * NS_PER_MS
+        interval.it_value = interval.it_interval
+        checked(timerfd_settime(self.timer, 0, &interval, NULL))
+
+    def post(self, function, *arguments):
+        self.mailbox.append((function, arguments))
+        os.eventfd_write(self.doorbell, 1)
+
+    # For the reactor's own thread
+
+    def run(self):
+        while self.running:
+            with nogil:
+                self.turn_until_mail()
+            while self.mailbox:
+                function, arguments = self.mailbox.popleft()
+                function(*arguments)
+
+    cdef void turn_until_mail(self) noexcept nogil:
+        cdef epoll_event events[EVENTS_PER_ROUND]
+        cdef bint has_mail = False
+        cdef uint64_t rings
+        cdef size_t commands
+        cdef int count, i
+        while not has_mail:
+            count = epoll_wait(
+                self.workspace.poller, events, EVENTS_PER_ROUND, 0 if self.sweeping else -1
+            )
+            self.workspace.now = coarse_monotonic_ms()
+            commands = 0
+            for i in range(count):
+                if events[i].data.ptr == &self.doorbell:
+                    has_mail = read(self.doorbell, &rings, sizeof(rings)) > 0
+                elif events[i].data.ptr == &self.timer:
+                    self.sweeping |= read(self.timer, &rings, sizeof(rings)) > 0
+                else:
+                    commands += self.serve(<Connection>events[i].data.ptr, events[i].events)
+            if self.sweeping:
+                # Each command may have made an entry, so sweeping keeps up with any load.
+                self.sweeping = sweep(
+                    &self.store.mapping, &self.sweep_position, SWEEP_STEP + commands
+                )
+
+    cdef inline size_t serve(self, Connection connection, unsigned events) noexcept nogil:
+        """Give a connection a turn, which may be its last. Return how many commands it ran."""
+        cdef size_t before = connection.session.client.commands
+        cdef Need need = connection.serve(events, &self.workspace)
+        cdef size_t commands = connection.session.client.commands - before
+        if need == PARKING:
+            with gil:
+                self._park(connection)
+        elif need == CLOSING:
+            with gil:
+                self.let_go(connection)
+        return commands
+
+    cdef let_go(self, Connection borrowed):
+        owned = borrowed  # the caller has no reference, and `_remove` drops the others
+        self._remove(owned)
+
+    def _park(self, Connection connection):
+        connection.parked = True
+        parked = settle(connection.session.client.parked)
+        future = asyncio.run_coroutine_threadsafe(parked, self.loop)
+        future.add_done_callback(lambda _: self.post(self._resume, connection, future))
+
+    def _remove(self, Connection connection):
+        if connection not in self.connections:
+            return
+        client = connection.session.client
+        if client.parked is not None and not connection.parked:
+            client.parked.close()
+        client.closing = True
+        self.connections.remove(connection)
+        watch(self.workspace.poller, EPOLL_CTL_DEL, connection.descriptor, 0, NULL)
+        self.on_close(connection)
+        connection.socket.close()
+
+    def _add(self, Connection connection):
+        self.connections.add(connection)
+        if watch(
+            self.workspace.poller, EPOLL_CTL_ADD, connection.descriptor, EPOLLIN, <void*>connection
+        ):
+            self._remove(connection)
+
+    def _resume(self, Connection connection, future):
+        if connection in self.connections:
+            connection.parked = False
+            connection.session.resume(future.result())
+            self.give_turn(connection, 0)
+
+    def _start_draining(self, Connection connection):
+        self.give_turn(connection, EPOLLIN)
+        connection.draining = True
+        self.give_turn(connection, 0)
+
+    def _end_session(self, Connection connection, bytes error):
+        if connection.request_since:  # or else the request was completed meanwhile
+            connection.session.fail(error)
+            self.give_turn(connection, 0)
+
+    def _end_loop(self):
+        for connection in list(self.connections):
+            self._remove(connection)
+        self.running = False
+
+    cdef give_turn(self, Connection connection, unsigned events):
+        if connection in self.connections:
+            with nogil:
+                self.serve(connection, events)

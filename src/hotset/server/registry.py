@@ -1,0 +1,140 @@
+"""All open connections: which thread has each, how many there are, and which are overdue."""
+
+import asyncio
+import itertools
+import logging
+import socket
+import threading
+from collections.abc import Callable
+
+from hotset.commands.client import Client
+from hotset.commands.host import Host, Peer
+from hotset.http.session import HttpSession
+from hotset.protocols.line import LineSession
+from hotset.protocols.resp import RespSession
+from hotset.server.connection import Connection
+from hotset.server.http_transport import HttpTransport
+from hotset.server.reactor import Reactor
+from hotset.server.settings import Settings
+from hotset.server.sockets import Endpoint, format_address
+from hotset.server.traffic import Counted, Traffic
+from hotset.units import format_duration
+
+log = logging.getLogger("hotset.server")
+
+_SESSIONS = {"redis": RespSession, "line": LineSession}
+
+
+class Registry:
+    def __init__(
+        self, host: Host, settings: Settings, http_session: Callable[[], HttpSession]
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._http_session = http_session
+        self._ids = itertools.count(1)
+        loop = asyncio.get_running_loop()
+        self.reactors = [
+            Reactor(host.store, loop, self._on_native_close) for _ in range(settings.thread_count)
+        ]
+        self._next_reactor = itertools.cycle(self.reactors)
+        # Reactor threads remove their own connections.
+        self._lock = threading.Lock()
+        self._native: dict[Client, tuple[Connection, Reactor]] = {}
+        self._http: set[HttpTransport] = set()
+        self._past = Traffic()
+        self.accepted = self.rejected = 0
+
+    def __len__(self) -> int:
+        return len(self._native) + len(self._http)
+
+    def admit(self, endpoint: Endpoint, accepted: socket.socket) -> bool:
+        if len(self) >= self._settings.max_connections:
+            self.rejected += 1
+            return False
+        self.accepted += 1
+        if endpoint.protocol == "http":
+            with self._lock:
+                self._http.add(HttpTransport(accepted, self._http_session(), self._on_http_close))
+            return True
+        try:
+            local = accepted.getsockname()
+            remote = accepted.getpeername() or local
+        except OSError:  # it has already gone
+            accepted.close()
+            return True
+        peer = Peer(
+            next(self._ids), format_address(remote), format_address(local), accepted.fileno()
+        )
+        connection = Connection(accepted, _SESSIONS[endpoint.protocol](self._host, peer))
+        reactor = next(self._next_reactor)
+        with self._lock:
+            self._native[connection.session.client] = connection, reactor
+        log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, peer.address)
+        reactor.adopt(connection)
+        return True
+
+    def clients(self) -> list[Client]:
+        with self._lock:
+            return list(self._native)
+
+    def disconnect(self, client: Client) -> None:
+        if found := self._native.get(client):
+            connection, reactor = found
+            reactor.drop(connection)
+
+    def traffic(self) -> Traffic:
+        with self._lock:
+            return self._past.plus(self._open())
+
+    def reset_statistics(self) -> None:
+        with self._lock:
+            self._past = Traffic().plus(self._open(), -1)
+        self.accepted = self.rejected = 0
+
+    def close_overdue(self) -> None:
+        request_timeout, idle_timeout = self._settings.request_timeout, self._settings.idle_timeout
+        error = f"the request was not finished within {format_duration(request_timeout)}"
+        for connection, reactor in self._native_connections():
+            reason = connection.overdue(request_timeout, idle_timeout)
+            if reason == "request":
+                reactor.time_out(connection, f"ERR {error}".encode())
+            elif reason:
+                reactor.drop(connection)
+            if reason == "unread":
+                address = connection.session.client.peer.address
+                log.warning("closing %s, which has stopped reading its replies", address)
+        for transport in list(self._http):
+            transport.close_if_overdue(request_timeout, idle_timeout, error)
+
+    def drain(self) -> None:
+        """Close each connection once its requests are answered."""
+        for connection, reactor in self._native_connections():
+            reactor.drain(connection)
+        for transport in list(self._http):
+            transport.drain()
+
+    def stop(self) -> None:
+        for reactor in self.reactors:
+            reactor.stop()
+        for transport in list(self._http):
+            transport.abort()
+
+    def _native_connections(self) -> list[tuple[Connection, Reactor]]:
+        with self._lock:
+            return list(self._native.values())
+
+    def _open(self) -> list[Counted]:
+        return [*self._native, *(transport.session for transport in self._http)]
+
+    def _on_native_close(self, connection: Connection) -> None:
+        client = connection.session.client
+        with self._lock:
+            del self._native[client]
+            self._past = self._past.plus([client])
+        log.debug("client %d disconnected", client.peer.id)
+
+    def _on_http_close(self, transport: HttpTransport) -> None:
+        with self._lock:
+            self._http.discard(transport)
+            self._past = self._past.plus([transport.session])

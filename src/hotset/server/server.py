@@ -1,0 +1,210 @@
+"""The server: one store, the threads that serve it, and their start and end."""
+
+import asyncio
+import logging
+import secrets
+import signal
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+
+import uvloop
+
+from hotset.commands.client import Client, Limits
+from hotset.commands.host import Activity
+from hotset.engine.anonymous import create_store
+from hotset.engine.header import Header
+from hotset.engine.named import open_store
+from hotset.engine.store import Store
+from hotset.http.routes import Routes
+from hotset.http.session import HttpSession
+from hotset.server import live_settings
+from hotset.server.acceptor import Acceptor, connections_allowed
+from hotset.server.reactor import Reactor
+from hotset.server.registry import Registry
+from hotset.server.settings import Settings, SettingsError
+from hotset.server.sockets import Endpoint, open_endpoints
+
+log = logging.getLogger("hotset.server")
+
+_TICK_SECONDS = 0.25
+# Docker and systemd allow at least 10 s between SIGTERM and SIGKILL.
+_DRAIN_SECONDS = 5.0
+
+
+def serve(settings: Settings, on_ready: Callable[[Settings, list[Endpoint]], None]) -> int:
+    """Serve until told to stop, and return the exit status."""
+    with ExitStack() as cleanup:
+        endpoints = open_endpoints(settings, cleanup)
+        store = _open_store(settings)
+
+        async def run() -> int:
+            return await Server(settings, store, endpoints).run(on_ready)
+
+        return uvloop.run(run())
+
+
+def _open_store(settings: Settings) -> Store:
+    """Open the store, and put the settings that it really has into `settings`."""
+    try:
+        if settings.name is None:
+            store = create_store(
+                Header.new(
+                    settings.max_bytes, settings.max_entries, settings.policy, settings.shards
+                )
+            )
+        else:
+            store = open_store(
+                settings.name,
+                max_bytes=settings.if_given("max_bytes"),
+                max_entries=settings.max_entries,
+                policy=settings.if_given("policy"),
+                shards=settings.shards,
+            )
+    except ValueError as error:
+        raise SettingsError(str(error)) from None
+    for attribute in "max_bytes", "max_entries", "policy", "shards":
+        setattr(settings, attribute, getattr(store.header, attribute))
+    return store
+
+
+class Server:
+    """What `hotset.commands.host.Host` describes. Commands call it from any thread."""
+
+    def __init__(self, settings: Settings, store: Store, endpoints: list[Endpoint]) -> None:
+        settings.threads = settings.thread_count
+        self.store = store
+        self.limits = Limits(settings)
+        self._settings = settings
+        self._endpoints = endpoints
+        self._loop = asyncio.get_running_loop()
+        self._stopping = asyncio.Event()
+        self._exit_status = 0
+        self._run_id = secrets.token_hex(20)
+        self._started_at = time.monotonic()
+        self._commands_per_second = self._peak_used_bytes = 0
+        routes = Routes(store, settings, self.activity)
+        self._registry = Registry(self, settings, lambda: HttpSession(routes, settings))
+        self._apply_settings()
+
+    async def run(self, on_ready: Callable[[Settings, list[Endpoint]], None]) -> int:
+        for number in signal.SIGTERM, signal.SIGINT:
+            self._loop.add_signal_handler(number, self._stopping.set)
+        threads = [
+            threading.Thread(target=self._run_reactor, args=[reactor], name=f"reactor-{number}")
+            for number, reactor in enumerate(self._registry.reactors)
+        ]
+        housekeeping = asyncio.create_task(self._keep_house())
+        try:
+            for thread in threads:
+                thread.start()
+            acceptors = [Acceptor(endpoint, self._registry.admit) for endpoint in self._endpoints]
+            on_ready(self._settings, self._endpoints)
+            await self._stopping.wait()
+            log.info("stopping")
+            for acceptor in acceptors:
+                acceptor.close()
+            await self._drain()
+        finally:
+            housekeeping.cancel()
+            self._registry.stop()
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join()
+        return self._exit_status
+
+    def _run_reactor(self, reactor: Reactor) -> None:
+        try:
+            reactor.run()
+        except Exception:
+            # Its clients would hang, and so would every new one that was given to it.
+            log.exception("a network thread failed")
+            self._exit_status = 1
+            self.shut_down()
+
+    async def _drain(self) -> None:
+        """Finish the replies under way, unless a second signal says not to wait."""
+        self._stopping.clear()
+        self._registry.drain()
+        limit = time.monotonic() + _DRAIN_SECONDS
+        while len(self._registry) and time.monotonic() < limit and not self._stopping.is_set():
+            await asyncio.sleep(0.005)
+
+    async def _keep_house(self) -> None:
+        commands, counted_at = 0, time.monotonic()
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._registry.close_overdue()
+            if (elapsed := time.monotonic() - counted_at) >= 1:
+                before, commands = commands, self._registry.traffic().commands
+                counted_at += elapsed
+                self._commands_per_second = max(round((commands - before) / elapsed), 0)
+                self._peak_used_bytes = max(
+                    self._peak_used_bytes, self.store.statistics().used_bytes
+                )
+
+    def _apply_settings(self) -> None:
+        settings = self._settings
+        logging.getLogger("hotset").setLevel(settings.log_level.upper())
+        allowed = connections_allowed(settings.max_connections, settings.thread_count)
+        if allowed < settings.max_connections:
+            log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
+            settings.max_connections = allowed
+        self.limits.update(settings)
+        self._registry.reactors[0].sweep_every(settings.sweep_interval)
+        if settings.password is None:
+            for client in self.clients():
+                client.authenticated = True
+
+    # What commands ask of their host
+
+    @property
+    def password(self) -> str | None:
+        return self._settings.password
+
+    def clients(self) -> list[Client]:
+        return self._registry.clients()
+
+    def disconnect(self, client: Client) -> None:
+        self._registry.disconnect(client)
+
+    def activity(self) -> Activity:
+        settings, traffic = self._settings, self._registry.traffic()
+        return Activity(
+            run_id=self._run_id,
+            uptime=time.monotonic() - self._started_at,
+            port=settings.port or 0,
+            threads=settings.thread_count,
+            config_file=str(settings.config or ""),
+            connections=len(self._registry),
+            max_connections=settings.max_connections,
+            total_connections=self._registry.accepted,
+            rejected_connections=self._registry.rejected,
+            total_commands=traffic.commands,
+            total_errors=traffic.errors,
+            total_received=traffic.received,
+            total_sent=traffic.sent,
+            commands_per_second=self._commands_per_second,
+            peak_used_bytes=self._peak_used_bytes,
+        )
+
+    def reset_statistics(self) -> None:
+        self.store.reset_statistics()
+        self._registry.reset_statistics()
+        self._peak_used_bytes = 0
+
+    def configuration(self) -> dict[str, str]:
+        return live_settings.describe(self._settings)
+
+    def configure(self, changes: Mapping[str, str]) -> None:
+        values = live_settings.parse_changes(self._settings, changes)
+        may_be_open = self._settings.no_auth or all(each.is_local for each in self._endpoints)
+        if values.get("password", self.password) is None and not may_be_open:
+            raise live_settings.change_refused(
+                "requirepass", "other machines can reach this server, so it needs a password"
+            )
+        vars(self._settings).update(values)
+        self._apply_settings()
+
+    def shut_down(self) -> None:
+        self._loop.call_soon_threadsafe(self._stopping.set)

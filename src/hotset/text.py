@@ -1,0 +1,48 @@
+"""Text as people's programs really save and send it."""
+
+import encodings
+import encodings.aliases
+import json
+from pathlib import Path
+
+_CHARSETS = frozenset(encodings.aliases.aliases) | frozenset(encodings.aliases.aliases.values())
+
+
+def decode(data: bytes, charset: str) -> str:
+    """Decode in a named character set. Python's other codecs, such as punycode, are refused."""
+    name = encodings.normalize_encoding(charset).lower()
+    try:
+        if name in _CHARSETS:
+            return data.decode(name)
+    except LookupError:
+        pass
+    raise ValueError(f"the charset {charset!r} is unknown")
+
+
+def decode_document(data: bytes, charset: str | None = None) -> str:
+    """Decode JSON or a settings file, whose first bytes outrank the charset it is said to have."""
+    marked = json.detect_encoding(data)
+    try:
+        text = decode(data, charset) if charset and marked == "utf-8" else data.decode(marked)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not valid {error.encoding.upper()}") from None
+    return text.lstrip("\ufeff")
+
+
+def read_document(path: Path) -> str:
+    """A text file's content, with LF line ends. ValueError names the file and the cause."""
+    try:
+        text = decode_document(path.read_bytes())
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}. Save it as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_password(path: Path) -> str:
+    password = read_document(path).strip()
+    if not password or "\n" in password:
+        raise ValueError(f"{path} must hold the password on one line, and nothing else")
+    return password
