@@ -1,10 +1,9 @@
 """The EXPIRE and TTL families."""
 
 from libc.stdint cimport INT64_MAX, INT64_MIN, uint64_t
+from libc.stdio cimport snprintf
 
-from hotset.commands.native cimport (
-    Arguments, native, reject, reject_naming_command, reject_option, spells,
-)
+from hotset.commands.native cimport Arguments, native, reject, reject_naming_command, spells
 from hotset.engine.clock cimport Clock, now, shifted, time_left, wall_lead
 from hotset.engine.digits cimport parse_integer
 from hotset.engine.entry cimport Entry, deadline_of
@@ -51,6 +50,16 @@ cdef unsigned condition_named(Bytes word) noexcept nogil:
         | IF_LATER * spells(word, "gt")
         | IF_EARLIER * spells(word, "lt")
     )
+
+
+cdef Status reject_option(Client client, Bytes option) noexcept nogil:
+    cdef char error[128]
+    cdef int length = min(option.length, <size_t>100), i
+    length = snprintf(error, sizeof(error), "ERR Unsupported option %.*s", length, option.data)
+    for i in range(length):
+        if not b" " <= error[i] <= b"~":
+            error[i] = b" "
+    return reject(client, error)
 
 
 cdef bint allows(unsigned conditions, Time present, Time wanted) noexcept nogil:

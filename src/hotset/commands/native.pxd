@@ -29,7 +29,6 @@ cdef class Native:
 
 
 cdef Native native(Handler handler)
-cdef Status reject_option(Client client, Bytes option) noexcept nogil
 
 
 cdef inline char lowered(char character) noexcept nogil:

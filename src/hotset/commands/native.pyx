@@ -1,7 +1,5 @@
 """Lets the command table hold a native handler. The rules for one are in native.pxd."""
 
-from hotset.commands.results import CommandError, printable
-
 
 cdef class Native:
     pass
@@ -11,10 +9,3 @@ cdef Native native(Handler handler):
     cdef Native wrapper = Native()
     wrapper.handler = handler
     return wrapper
-
-
-cdef Status reject_option(Client client, Bytes option) noexcept nogil:
-    with gil:
-        name = printable(option.data[:option.length])
-        client.reply.result(CommandError(f"ERR Unsupported option {name}"))
-    return DONE

@@ -63,7 +63,7 @@ cdef Condition condition_named(Bytes word) noexcept nogil:
 
 
 cdef bint read_options(const Arguments* arguments, bint for_set, Options* options) noexcept nogil:
-    """Read the options of SET or GETEX. One may be repeated, but not contradicted."""
+    """Read the options of SET or GETEX. Most may be repeated, but not contradicted."""
     cdef const Bytes* word = arguments.words + (3 if for_set else 2)
     cdef const Bytes* end = arguments.words + arguments.count
     cdef Condition condition
@@ -77,6 +77,8 @@ cdef bint read_options(const Arguments* arguments, bint for_set, Options* option
                 word += 1
                 options.time = word
         elif condition != ALWAYS and options.condition in (ALWAYS, condition):
+            if options.expected:
+                return False
             options.condition = condition
             if condition == IF_EQUAL:
                 word += 1
@@ -216,10 +218,9 @@ cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Time deadline = NEVER
     if not read_options(arguments, False, &options):
         return reject_syntax(client)
+    if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
+        return DONE
     cdef Entry* entry = fetch(arguments.keys)
-    if entry and options.time:
-        if not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
-            return DONE
     reply_value(client, arguments.keys, entry)
     if not entry or options.expiry == UNSTATED:
         return DONE

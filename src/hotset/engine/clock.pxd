@@ -40,7 +40,7 @@ cdef inline Time now(const Clock* clock) noexcept nogil:
 
 cdef inline bint is_near(const Clock* clock, Time deadline) noexcept nogil:
     """False only if the deadline is surely still ahead. Costs a sixth of `now`."""
-    return clock.frozen_at or deadline <= (
+    return clock.frozen_at != 0 or deadline <= (
         (clock.origin_ns + read_ns(CLOCK_MONOTONIC_COARSE)) // NS_PER_MS + COARSE_LAG_MS
     )
 

@@ -129,6 +129,10 @@ cdef inline unsigned chunk_class(size_t remaining) noexcept nogil:
     return size_class
 
 
+cdef inline size_t whole_pages(const Entry* entry) noexcept nogil:
+    return (body_length(entry) - entry.held_length) // chunk_capacity(WHOLE_PAGE)
+
+
 cdef inline Shape plan_entry(
     const SizeClasses* classes, size_t key_size, size_t value_size, bint timed
 ) noexcept nogil:

@@ -9,7 +9,7 @@ from cpython.pystate cimport PyThreadState
 
 from hotset.engine.failures cimport check
 from hotset.engine.layout cimport Mapping, ShardSet
-from hotset.engine.transaction cimport TIMED_OUT, Transaction, begin, end
+from hotset.engine.transaction cimport NO_RETRY, TIMED_OUT, Transaction, begin, end
 
 
 cdef extern from "Python.h":
@@ -22,7 +22,7 @@ cdef struct Call:
 
 
 cdef inline Call new_call(Mapping* store) noexcept:
-    return Call(Transaction(store, 0, False), NULL)
+    return Call(Transaction(store, 0, NO_RETRY, 0, False), NULL)
 
 
 cdef inline void leave(Call* call) noexcept:

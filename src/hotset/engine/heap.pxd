@@ -4,7 +4,7 @@ Allocation cannot fail. A writer first states its Demand and gathers spare pages
 there is no shortfall, so it never has to undo half a change.
 """
 
-from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from hotset.engine.lists cimport Arena, Handle, address_of, handle_of
@@ -64,7 +64,7 @@ cdef struct Heap:
     uint8_t owner
 
 cdef struct Demand:
-    size_t pages
+    int64_t pages  # below zero if pages will be freed first
     uint64_t slots  # a bit for each class of which one slot is needed
 
 
@@ -110,7 +110,8 @@ cdef inline void return_spares(const Heap* heap) noexcept nogil:
 
 
 cdef inline bint can_meet(const Heap* heap, Demand demand) noexcept nogil:
-    return demand.pages + count_bits(demand.slots & ~heap.state.stocked) <= heap.state.spare_count
+    cdef int64_t pages = demand.pages + <int64_t>count_bits(demand.slots & ~heap.state.stocked)
+    return pages <= <int64_t>heap.state.spare_count
 
 
 # Slots

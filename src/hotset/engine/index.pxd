@@ -169,7 +169,7 @@ cdef inline Demand shrink_demand(const Index* index) noexcept nogil:
     cdef unsigned tails = (
         filled(tail_of(index, heir)) + filled(tail_of(index, bucket_at(index, last)))
     )
-    cdef bint overflows = tails > BUCKET_SLOTS or bucket_at(index, last).overflow
+    cdef bint overflows = tails > BUCKET_SLOTS or bucket_at(index, last).overflow != 0
     return Demand(0, bit(BUCKET_CLASS) if overflows else 0)
 
 
@@ -260,4 +260,4 @@ cdef inline bint was_passed(
     if not cursor & ~mask_at(index, cursor):
         return False
     cdef uint32_t differing = <uint32_t>hash_of(index.seed, entry) ^ cursor
-    return differing and cursor & bit(lowest_bit(differing))
+    return differing != 0 and cursor & bit(lowest_bit(differing)) != 0

@@ -64,6 +64,7 @@ cdef struct Shard:
     Wheel wheel
     Mapping* store
     unsigned number
+    Time stuck_until  # while not zero, a wait has just timed out, so the next would too
     # These belong to whoever holds the lock.
     bint untidy  # blocks or pages were freed or drawn
     Entry* replacing  # follows the entry being replaced as it moves; NULL once it is gone
@@ -75,6 +76,7 @@ cdef struct Mapping:
     Seed seed
     Clock clock
     Time lock_timeout
+    bint fails_fast  # whether to set `stuck_until`
     uint64_t max_entries  # zero if there is no limit
     size_t pool_pages
     unsigned shard_count

@@ -45,6 +45,7 @@ cdef inline bint lock_briefly(Mutex* mutex) noexcept nogil:
 
 
 cdef inline bint lock_before(Mutex* mutex, Time limit) noexcept nogil:
+    """Waits for at least one slice."""
     while not acquired(mutex, mutex_lock_within(mutex, SLICE_MS * NS_PER_MS)):
         if coarse_monotonic_ms() >= limit:
             return False

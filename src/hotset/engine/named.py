@@ -1,7 +1,7 @@
 """A store in a file on tmpfs, which any process of the same user can map.
 
 A new store is built in a locked draft file and gets its real name last, so whoever finds
-that name finds a whole store.
+that name finds a whole store. Every user keeps a shared lock on the file while it is mapped.
 """
 
 import errno
@@ -116,23 +116,47 @@ def _unusable(path: Path, problem: object) -> StoreError:
 
 
 def _attach(path: Path, *, may_take_over: bool) -> Store | None:
-    """None if there is no store, or if it has first to be taken over from another boot."""
+    """None if the store must first be built, or be taken over from another boot."""
     try:
         descriptor = _open_own(path)
     except FileNotFoundError:
         return None
     try:
         header = _read_header(path, descriptor)
-        memory = mmap.mmap(descriptor, header.geometry.size)
+        if header.is_from_another_boot and not may_take_over:
+            return None
+        # Containers on one kernel can differ in their boot ids, so its users are the proof.
+        is_orphan = header.is_from_another_boot and _try_lock(descriptor, fcntl.LOCK_EX)
+        if is_orphan and not _is_in_memory(descriptor):
+            return None  # a disk holds its pages as they were at different moments
+        if not is_orphan and not _try_lock(descriptor, fcntl.LOCK_SH):
+            if may_take_over:
+                raise _unusable(path, "another program has locked it")
+            return None
+        header = header.for_this_boot() if is_orphan else _read_header(path, descriptor)
+        store = Store(mmap.mmap(descriptor, header.geometry.size), header)
+        if is_orphan:
+            store.take_over()
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        return store
     finally:
         os.close(descriptor)
-    if not header.is_from_another_boot:
-        return Store(memory, header)
-    if not may_take_over:
-        return None
-    store = Store(memory, header.for_this_boot())
-    store.take_over()
-    return store
+
+
+def _try_lock(descriptor: int, mode: int) -> bool:
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _is_in_memory(descriptor: int) -> bool:
+    device = os.fstat(descriptor).st_dev
+    return any(
+        mount.split()[2] == f"{os.major(device)}:{os.minor(device)}" and " - tmpfs " in mount
+        for mount in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
+    )
 
 
 def _read_header(path: Path, descriptor: int) -> Header:
@@ -156,12 +180,8 @@ def _locked_draft(path: Path) -> Iterator[int]:
     while time.monotonic() < limit:
         descriptor = _open_own(draft, os.O_CREAT)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(_BUILD_POLL)
-        else:
             # The last holder may have renamed or removed the file since it was opened.
-            if _is_at(descriptor, draft):
+            if _try_lock(descriptor, fcntl.LOCK_EX) and _is_at(descriptor, draft):
                 try:
                     yield descriptor
                 finally:
@@ -169,8 +189,8 @@ def _locked_draft(path: Path) -> Iterator[int]:
                         draft.unlink()
                 return
         finally:
-            fcntl.flock(descriptor, fcntl.LOCK_UN)  # a mapping would keep it locked
             os.close(descriptor)
+        time.sleep(_BUILD_POLL)
     raise StoreError(
         f"another process has been creating {path} for {_BUILD_TIMEOUT:.0f}s; "
         "if it is stopped, resume it or end it"
@@ -201,5 +221,6 @@ def _build(name: str, draft: int, header: Header) -> Store:
         ) from None
     store = Store(mmap.mmap(draft, header.geometry.size), header)
     store.format()
+    fcntl.flock(draft, fcntl.LOCK_SH)
     path.with_suffix(".draft").rename(path)
     return store

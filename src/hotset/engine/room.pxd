@@ -1,6 +1,6 @@
 from hotset.engine.heap cimport Demand
 from hotset.engine.layout cimport Key
-from hotset.engine.transaction cimport Transaction
+from hotset.engine.transaction cimport Status, Transaction
 
 
-cdef bint make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil
+cdef Status make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil

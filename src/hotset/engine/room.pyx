@@ -7,16 +7,21 @@ It only ever tries another shard's lock, and never waits for one while holding i
 
 from libc.stdint cimport uint32_t, uint64_t
 
+from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.engine.compaction cimport compact, tidy
-from hotset.engine.entry cimport Entry, entry_at
+from hotset.engine.entry cimport Entry, entry_at, whole_pages
 from hotset.engine.heap cimport can_meet, draw_from_pool
 from hotset.engine.index cimport with_index_demand
 from hotset.engine.layout cimport Mapping, Shard, ShardSet
+from hotset.engine.lists cimport Handle
 from hotset.engine.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
-from hotset.engine.policy cimport pick_victim
+from hotset.engine.policy cimport on_insert, on_remove, pick_victim
 from hotset.engine.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
 from hotset.engine.sweep cimport reclaim_dead
-from hotset.engine.transaction cimport release, try_hold
+from hotset.engine.transaction cimport (
+    AFTER_A_PAUSE, DONE, NO_ROOM, TOO_LARGE, WITH_ALL_SHARDS, release, try_hold,
+)
+from hotset.engine.wheel cimport Time
 
 
 cdef enum Need:
@@ -31,16 +36,30 @@ cdef enum:
     # With fewer entries than this each eviction counts, so all peers are compared.
     # With more, one peer a time evens things out and spares their cache lines.
     FEW_ENTRIES = 256
+    # A large value may need millions of evictions, so its writer unlocks now and then.
+    # Each turn is this much longer than the last, in case others take what it frees.
+    TURN_MS = 8
+    MANY_PAGES = 64
+
+
+cdef Entry* choose_victim(Shard* shard) noexcept nogil:
+    """Never the entry being replaced, which a retry needs. Its successor starts afresh."""
+    cdef Handle victim = pick_victim(&shard.policy), spared = victim
+    if entry_at(&shard.heap.arena, victim) == shard.replacing:
+        on_remove(&shard.policy, spared)
+        victim = pick_victim(&shard.policy)
+        on_insert(&shard.policy, spared)
+    return entry_at(&shard.heap.arena, victim)
 
 
 cdef bint evict(Shard* shard) noexcept nogil:
     """Remove one entry, a dead one if possible."""
-    if not entry_count(shard):
+    if entry_count(shard) == (shard.replacing != NULL):
         return False
     mark_dirty(shard)
     if reclaim_dead(shard, SEARCH_BUDGET):
         return True
-    cdef Entry* victim = entry_at(&shard.heap.arena, pick_victim(&shard.policy))
+    cdef Entry* victim = choose_victim(shard)
     if is_dead(shard, victim):
         remove_dead(shard, victim)
     else:
@@ -126,27 +145,53 @@ cdef bint claim_entry(Transaction* transaction, Shard* shard) noexcept nogil:
     return True
 
 
-cdef bint make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil:
-    """Prepare to replace `shard.replacing` or, if that is or becomes NULL, to insert the key."""
+cdef inline Demand net_demand(const Key* key, Demand demand) noexcept nogil:
+    if not key.shard.replacing:
+        return with_index_demand(&key.shard.index, key.hashed, demand)
+    demand.pages -= whole_pages(key.shard.replacing)
+    return demand
+
+
+cdef bint is_turn_over(const Transaction* transaction, Time* turn_ends) noexcept nogil:
+    if not turn_ends[0]:
+        turn_ends[0] = coarse_monotonic_ms() + TURN_MS * (transaction.attempts + 1)
+    return coarse_monotonic_ms() > turn_ends[0] and not transaction.must_finish
+
+
+cdef Status gather(
+    Transaction* transaction, const Key* key, Demand demand, bint* claimed
+) noexcept nogil:
     cdef Shard* shard = key.shard
-    cdef bint claimed = False
-    mark_dirty(shard)
+    cdef Time turn_ends = 0
     while True:
-        if not shard.replacing and not claimed:
-            claimed = True
+        if not shard.replacing and not claimed[0]:
+            claimed[0] = True
             if not claim_entry(transaction, shard):
                 break
-        if can_meet(
-            &shard.heap,
-            demand if shard.replacing else with_index_demand(&shard.index, key.hashed, demand),
-        ):
-            return True
+        if can_meet(&shard.heap, net_demand(key, demand)):
+            return DONE
         shard.untidy = True
-        if not (
-            draw_from_pool(&shard.heap)
-            or compact(shard)
-            or free_something(transaction, shard, A_PAGE)
-        ):
+        if draw_from_pool(&shard.heap) or compact(shard):
+            continue
+        if demand.pages > MANY_PAGES and is_turn_over(transaction, &turn_ends):
+            transaction.retry = AFTER_A_PAUSE
+            return NO_ROOM
+        if free_something(transaction, shard, A_PAGE):
+            continue
+        if transaction.held != shard.store.all_shards or not shard.replacing:
             break
-    shard.state.census.claimed -= claimed
-    return False
+        remove(shard, shard.replacing)  # only the old value is still in the way
+    if transaction.held == shard.store.all_shards:
+        return TOO_LARGE
+    transaction.retry = WITH_ALL_SHARDS
+    return NO_ROOM
+
+
+cdef Status make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil:
+    """Prepare to replace `shard.replacing` or, if that is or becomes NULL, to insert the key."""
+    cdef bint claimed = False
+    mark_dirty(key.shard)
+    cdef Status status = gather(transaction, key, demand, &claimed)
+    if status != DONE:
+        key.shard.state.census.claimed -= claimed
+    return status

@@ -25,7 +25,6 @@ cdef void replace(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil
 cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil
-cdef void drop_chunks(Shard* shard, Entry* entry) noexcept nogil
 cdef void remove(Shard* shard, Entry* entry) noexcept nogil
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil
 

@@ -55,13 +55,12 @@ cdef void add_chunks(Shard* shard, Entry* entry, size_t length) noexcept nogil:
 
 
 cdef void free_chunks(Shard* shard, Entry* entry) noexcept nogil:
-    cdef Spill* spill = spill_of(entry)
-    cdef Handle chunk
-    while spill.first_chunk:
-        chunk = spill.first_chunk
-        spill.first_chunk = chunk_at(&shard.heap.arena, chunk).next
+    cdef Handle chunk = spill_of(entry).first_chunk, following
+    while chunk:
+        following = chunk_at(&shard.heap.arena, chunk).next
         deallocate(&shard.heap, chunk)
-    spill.body_length = entry.held_length
+        chunk = following
+    shard.untidy = True
 
 
 cdef inline void fill(
@@ -112,12 +111,14 @@ cdef void insert(
     fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
     on_insert(&shard.policy, handle)
     add_to_index(&shard.index, key.hashed, handle)
+    if shard.state.heap.spare_count or shard.state.heap.wasteful:  # a split frees buckets
+        shard.untidy = True
 
 
 cdef void replace(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil:
-    """Give a key a new value and keep its rank. The caller has met the demand."""
+    """Give a key a new value and keep its rank. The old value's pages count towards the demand."""
     cdef Shard* shard = key.shard
     cdef Entry* entry = old
     cdef Handle handle
@@ -141,15 +142,6 @@ cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
     unschedule(&shard.wheel, handle_of(&shard.heap.arena, entry))
     schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
-
-
-cdef void drop_chunks(Shard* shard, Entry* entry) noexcept nogil:
-    """Free most of a SPILLED entry, which the caller must then replace or remove."""
-    mark_dirty(shard)
-    tally(shard, entry, -1)
-    free_chunks(shard, entry)
-    tally(shard, entry, 1)
-    shard.untidy = True
 
 
 cdef void remove(Shard* shard, Entry* entry) noexcept nogil:

@@ -175,6 +175,13 @@ cdef class Store:
             self.mapping.shards[number].state.counters = Counters(0, 0, 0, 0, 0)
         leave(&call)
 
+    def fail_fast(self):
+        """Once a wait for a shard times out, stop waiting for it until it is free again.
+
+        A server needs this, or each queued request would stall all its clients anew.
+        """
+        self.mapping.fails_fast = True
+
     def advance_clock(self, int64_t milliseconds):
         """Stop this view's clock and move it by hand, for tests and simulations."""
         self.mapping.clock.frozen_at = now(&self.mapping.clock) + milliseconds

@@ -15,12 +15,8 @@ from hotset.engine.entry cimport (
 from hotset.engine.layout cimport Shard
 from hotset.engine.machine cimport add_overflows, count_bits
 from hotset.engine.room cimport make_room
-from hotset.engine.shard cimport (
-    delete, drop_chunks, find, insert, remove, replace, reschedule, touch,
-)
-from hotset.engine.transaction cimport (
-    DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE,
-)
+from hotset.engine.shard cimport delete, find, insert, remove, replace, reschedule, touch
+from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE
 from hotset.engine.value cimport (
     KIND_BYTES, KIND_INTEGER, integer_value, make_value, read_value, unpack, value_length,
 )
@@ -51,6 +47,7 @@ cdef Status put(
     """Store a value. One that is too large, or already expired, removes the old one."""
     cdef Shard* shard = key.shard
     cdef Mapping* store = shard.store
+    cdef Status status
     cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, deadline != NEVER)
     cdef bint too_large = (
         shape.flags & SPILLED and not can_ever_fit(store, key.name.length, value.length, deadline)
@@ -60,26 +57,14 @@ cdef Status put(
             remove(shard, old)
         return TOO_LARGE if too_large else DONE
 
-    cdef bint gutted = old and old.flags & SPILLED
     if old:
         touch(shard, old)
-        if gutted:
-            drop_chunks(shard, old)  # the store may have no room for two such values
-        if not shape.flags & SPILLED and entry_class(&store.classes, old) == shape.size_class:
-            replace(key, old, value, deadline, &shape)
-            return DONE
-
-    shard.replacing = old
-    cdef bint has_room = make_room(transaction, key, shape.demand)
-    old, shard.replacing = shard.replacing, NULL
-    if not has_room:
-        if old and gutted:
-            shard.state.counters.evictions += 1
-            remove(shard, old)
-        if transaction.held == store.all_shards:
-            return TOO_LARGE
-        transaction.needs_all = True
-        return NO_ROOM
+    if not old or shape.flags & SPILLED or entry_class(&store.classes, old) != shape.size_class:
+        shard.replacing = old
+        status = make_room(transaction, key, shape.demand)
+        old, shard.replacing = shard.replacing, NULL
+        if status != DONE:
+            return status
     if old:
         replace(key, old, value, deadline, &shape)
     else:
@@ -108,6 +93,7 @@ cdef Status put_many(
             deadline,
         )
         stored += status == DONE
+        transaction.must_finish = True
     if status != DONE:
         # Until the next attempt, others see these keys as evicted and not as half a write.
         for i in range(stored):
@@ -190,4 +176,5 @@ cdef Status duplicate(
         return TOO_LARGE
     if copy_value(source, entry, &copy) and move:
         remove(source.shard, entry)
+        transaction.must_finish = True
     return put_copy(transaction, target, find(target), &copy, kind, deadline)

@@ -1,7 +1,6 @@
 """The line protocol: one command a line and one reply a line, for netcat and small clients."""
 
 from libc.stdint cimport int64_t, uint8_t
-from libc.stdio cimport snprintf
 from libc.string cimport memcmp, memmove, strncmp
 
 from hotset.commands.client cimport Client
@@ -18,6 +17,8 @@ cdef enum:  # how an integer result is put
 
 cdef enum:
     LONGEST_ESCAPE = 4  # \xff
+
+cdef const char* HEX = "0123456789abcdef"
 
 
 cdef inline const char* usage_unless(bint is_right, const char* usage) noexcept nogil:
@@ -104,7 +105,9 @@ cdef inline size_t escape(const char* text, size_t i, size_t length, char* escap
         )
         return 2
     if is_control(text, i, length):
-        return snprintf(escaped, LONGEST_ESCAPE + 1, "\\x%02x", <uint8_t>byte)
+        escaped[0], escaped[1] = c"\\", c"x"
+        escaped[2], escaped[3] = HEX[<uint8_t>byte >> 4], HEX[byte & 15]
+        return LONGEST_ESCAPE
     escaped[0] = byte
     return 1
 

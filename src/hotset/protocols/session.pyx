@@ -101,7 +101,7 @@ cdef class Session:
 
     cdef void receive(self, Bytes data) noexcept nogil:
         cdef size_t used = 0
-        cdef bint has_backlog = size_of(&self.client.input)
+        cdef bint has_backlog = size_of(&self.client.input) > 0
         self.client.received += data.length
         if not has_backlog:
             used = self.run(data)

@@ -54,6 +54,8 @@ cdef class Connection:
             return self.discard_input(workspace)
         if events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
             return CLOSING
+        if output.failed:
+            return CLOSING
         if not output.data:
             swap(output, &workspace.output)
         cdef size_t commands = self.session.client.commands
@@ -101,7 +103,7 @@ cdef class Connection:
 
     cdef Need plan(self, Workspace* workspace) noexcept nogil:
         """Decide what to wait for next."""
-        cdef bint has_output = size_of(&self.session.client.reply.output)
+        cdef bint has_output = size_of(&self.session.client.reply.output) > 0
         cdef bint is_parked = self.session.client.parked is not None
         cdef bint reads = not (
             is_parked or self.input_ended or self.draining or self.session.client.closing

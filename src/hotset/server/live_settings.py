@@ -45,7 +45,7 @@ def describe(settings: Settings) -> dict[str, str]:
 
 
 def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, Any]:
-    """The new values by attribute. Setting something fixed to what it is changes nothing."""
+    """The new values by attribute. Setting back what was shown changes nothing."""
     present = describe(settings)
     values: dict[str, Any] = {}
     for name, text in changes.items():
@@ -54,10 +54,11 @@ def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, A
                 f"ERR Unknown option or number of arguments for CONFIG SET - '{_safe(name)}'"
             )
         option = OPTIONS.get(_REDIS_NAMES.get(name, name))
+        if text == present[name]:
+            continue
         if not (option and option.live):
-            if text != present[name]:
-                raise change_refused(name, "can't set immutable config")
-        elif not text and option.default is None:
+            raise change_refused(name, "can't set immutable config")
+        if not text and option.default is None:
             values[option.attribute] = None
         else:
             try:

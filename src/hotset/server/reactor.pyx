@@ -85,9 +85,9 @@ cdef class Reactor:
         """Close a connection once the requests that have come are answered."""
         self.post(self._start_draining, connection)
 
-    def time_out(self, Connection connection not None, bytes error not None):
-        """Give up on an incomplete request, and close its connection with an error."""
-        self.post(self._end_session, connection, error)
+    def time_out(self, Connection connection not None, request_timeout, idle_timeout, bytes error):
+        """Close a connection if it is still overdue. An unfinished request gets the error."""
+        self.post(self._time_out, connection, request_timeout, idle_timeout, error)
 
     def stop(self):
         self.post(self._end_loop)
@@ -191,10 +191,13 @@ cdef class Reactor:
         connection.draining = True
         self.give_turn(connection, 0)
 
-    def _end_session(self, Connection connection, bytes error):
-        if connection.request_since:  # or else the request was completed meanwhile
+    def _time_out(self, Connection connection, request_timeout, idle_timeout, bytes error):
+        reason = connection.overdue(request_timeout, idle_timeout)
+        if reason == "request":
             connection.session.fail(error)
             self.give_turn(connection, 0)
+        elif reason:
+            self._remove(connection)
 
     def _end_loop(self):
         for connection in list(self.connections):

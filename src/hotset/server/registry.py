@@ -97,10 +97,8 @@ class Registry:
         error = f"the request was not finished within {format_duration(request_timeout)}"
         for connection, reactor in self._native_connections():
             reason = connection.overdue(request_timeout, idle_timeout)
-            if reason == "request":
-                reactor.time_out(connection, f"ERR {error}".encode())
-            elif reason:
-                reactor.drop(connection)
+            if reason:
+                reactor.time_out(connection, request_timeout, idle_timeout, f"ERR {error}".encode())
             if reason == "unread":
                 address = connection.session.client.peer.address
                 log.warning("closing %s, which has stopped reading its replies", address)

@@ -64,6 +64,7 @@ def _open_store(settings: Settings) -> Store:
             )
     except ValueError as error:
         raise SettingsError(str(error)) from None
+    store.fail_fast()
     for attribute in "max_bytes", "max_entries", "policy", "shards":
         setattr(settings, attribute, getattr(store.header, attribute))
     return store

@@ -1,0 +1,62 @@
+import random
+import time
+
+import pytest
+
+from hotset.engine.anonymous import create_store
+from hotset.engine.database import Database
+from hotset.engine.header import Header
+from tests.support.stores import sweep_all
+
+
+def test_entry_is_gone_at_its_deadline(db):
+    db.set(b"k", b"v", ttl=10)
+    db.store.advance_clock(9)
+    assert db.get(b"k") == (b"v", 0, 1)
+    db.store.advance_clock(1)
+    assert db.get(b"k") is None
+
+
+def test_the_real_clock_never_serves_an_entry_late():
+    db = Database(create_store(Header.new(2**16)))
+    for _ in range(30):
+        db.set(b"k", b"v", ttl=2)
+        time.sleep(0.002)
+        assert db.get(b"k") is None
+
+
+def test_sweeping_frees_exactly_what_is_due(db):
+    chance = random.Random(1)
+    ttls = [chance.randrange(1, 2 ** chance.randrange(1, 60)) for _ in range(3000)]
+    for number, ttl in enumerate(ttls):
+        db.set(b"%d" % number, b"v", ttl=ttl)
+    elapsed = 0
+    for moment in sorted({t + nudge for t in chance.sample(ttls, 150) for nudge in (-1, 0)}):
+        db.store.advance_clock(moment - elapsed)
+        elapsed = moment
+        sweep_all(db.store)
+        assert len(db) == sum(ttl > elapsed for ttl in ttls)
+
+
+@pytest.mark.parametrize("kill", [lambda db: db.store.advance_clock(10**6), Database.clear])
+def test_dead_entries_are_freed_in_bounded_steps(db, kill):
+    empty = db.store.statistics().used_bytes
+    for number in range(20_000):
+        db.set(b"%d" % number, b"v", ttl=10**6)
+    kill(db)
+    steps = 0
+    while db.store.sweep(100):
+        steps += 1
+    assert steps >= 199
+    assert db.store.statistics().used_bytes == empty
+
+
+def test_a_flushed_key_stays_gone_when_generations_come_round(new_db):
+    db = new_db()
+    for number in range(100):
+        db.set(b"old%d" % number, b"v")
+    for _ in range(2**16):
+        db.clear()
+        db.set(b"k", b"v")
+    assert not any(db.get(b"old%d" % number) for number in range(100))
+    assert len(db) == 1

@@ -1,0 +1,167 @@
+import lzma
+import multiprocessing
+import os
+import stat
+import struct
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from hotset import StoreError
+from hotset.engine.audit import audit
+from hotset.engine.database import Database
+from hotset.engine.named import open_store, store_path
+from tests.fixtures.layouts import CONTENTS
+from tests.support.stores import scan_all, value_of
+
+pytestmark = pytest.mark.usefixtures("store_dir")
+
+MIB = 1024**2
+
+
+def test_a_store_outlives_its_users():
+    Database(open_store("app", max_bytes=MIB, policy="lfu")).set(b"k", b"v")
+    store = open_store("app")
+    assert value_of(Database(store), b"k") == b"v"
+    assert (store.header.max_bytes, store.header.policy) == (MIB, "lfu")
+
+
+def test_a_new_store_is_private_and_reserved(store_dir):
+    open_store("app")
+    (path,) = store_dir.iterdir()
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert path.stat().st_blocks * 512 == path.stat().st_size == 32 * MIB
+
+
+@pytest.mark.parametrize(
+    ("setting", "both"),
+    [
+        ({"max_bytes": 2 * MIB}, r"\(1 MiB\), not 2097152 \(2 MiB\)"),
+        ({"max_entries": 5}, "None, not 5"),
+        ({"policy": "fifo"}, "lru, not fifo"),
+        ({"shards": 2}, "1, not 2"),
+    ],
+)
+def test_a_contradicting_setting_names_both_values(setting, both):
+    open_store("app", max_bytes=MIB)
+    with pytest.raises(ValueError, match=both):
+        open_store("app", **setting)
+
+
+def count_in(barrier):
+    barrier.wait()
+    Database(open_store("app", max_bytes=8 * MIB)).increment(b"arrived", 1)
+
+
+def test_processes_that_create_a_store_at_once_get_the_same_one(store_dir):
+    context = multiprocessing.get_context("spawn")
+    barrier = context.Barrier(16)
+    processes = [context.Process(target=count_in, args=[barrier]) for _ in range(16)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    assert value_of(Database(open_store("app")), b"arrived") == b"16"
+    assert list(store_dir.iterdir()) == [store_path("app")]
+
+
+def test_a_dead_builder_leaves_no_trouble():
+    store_path("app").with_suffix(".draft").touch(0o600)
+    store_path("app").with_suffix(".draft").write_bytes(b"\xff" * 2 * MIB)
+    audit(open_store("app", max_bytes=MIB))
+
+
+def test_a_store_that_tmpfs_cannot_hold_is_refused(store_dir):
+    capacity = os.statvfs(store_dir).f_blocks * os.statvfs(store_dir).f_frsize
+    if not 0 < capacity < 255 * 1024**3:
+        pytest.skip("needs a /dev/shm smaller than the largest store")
+    with pytest.raises(StoreError, match=r'cannot reserve .* for store "app": .* free\.\nLower'):
+        open_store("app", max_bytes=capacity + MIB)
+    assert not list(store_dir.iterdir())
+
+
+def patch(path, offset, data):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def swap_for_link(path):
+    path.symlink_to(path.rename(path.with_name("elsewhere")))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda path: os.truncate(path, MIB // 2), "truncated"),
+        (lambda path: os.truncate(path, 0), "cut short"),
+        (lambda path: patch(path, 0, b"garbage!"), "not a hotset store"),
+        (lambda path: patch(path, 8, struct.pack("<I", 99)), "layout version 99"),
+        (lambda path: patch(path, 12, b"other"), "its locks are those of 'other"),
+        (lambda path: patch(path, 100, struct.pack("<I", 999)), "header is damaged"),
+        (lambda path: path.chmod(0o666), "other users can write"),
+        (swap_for_link, "symbolic link"),
+    ],
+)
+def test_a_file_that_cannot_be_trusted_is_refused_and_left_alone(damage, cause):
+    open_store("app", max_bytes=MIB)
+    damage(store_path("app"))
+    before = store_path("app").read_bytes()
+    with pytest.raises(StoreError, match=cause):
+        open_store("app")
+    assert store_path("app").read_bytes() == before
+
+
+def test_another_users_file_is_refused(monkeypatch):
+    open_store("app", max_bytes=MIB)
+    monkeypatch.setattr(os, "geteuid", lambda: store_path("app").stat().st_uid + 1)
+    with pytest.raises(StoreError, match="belongs to another user"):
+        open_store("app")
+
+
+@pytest.mark.parametrize("name", ["", "../x", "a/b", ".hidden", "a\n", "é", "a" * 200])
+def test_a_name_cannot_leave_the_folder(name):
+    with pytest.raises(ValueError, match="cannot name a store"):
+        open_store(name)
+
+
+BOOT_OFFSET = 44
+
+
+def test_a_store_in_use_is_not_taken_over_whatever_its_boot():
+    first = open_store("app", max_bytes=MIB)
+    patch(store_path("app"), BOOT_OFFSET, b"another container")
+    assert open_store("app").header.boot.startswith("another container")
+    del first
+    assert not open_store("app").header.is_from_another_boot
+
+
+def test_a_store_that_a_disk_kept_through_a_reboot_is_not_trusted(monkeypatch):
+    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as on_disk:
+        monkeypatch.setenv("HOTSET_STORE_DIR", on_disk)
+        Database(open_store("app", max_bytes=MIB)).set(b"k", b"v")
+        assert len(Database(open_store("app"))) == 1
+        patch(store_path("app"), BOOT_OFFSET, b"the last boot")
+        assert len(Database(open_store("app"))) == 0
+
+
+@pytest.mark.parametrize("version", [1])
+def test_a_store_of_each_layout_opens_whole(version):
+    platform = f"glibc-{os.uname().machine}"
+    fixture = Path(__file__).parents[1] / "fixtures" / f"layout-{version}-{platform}.store.xz"
+    if not fixture.exists():
+        pytest.skip(f"there is no fixture for {platform}; see tests/fixtures/layouts.py")
+    store_path("old").touch(0o600)
+    store_path("old").write_bytes(lzma.decompress(fixture.read_bytes()))
+    store = open_store("old")
+    audit(store)
+    for number, contents in CONTENTS.items():
+        db = Database(store, number)
+        assert sorted(scan_all(db)) == sorted(contents)
+        for key, (value, kind, ttl) in contents.items():
+            found, found_kind, left = db.get(key)
+            assert (found, found_kind, left is None) == (value, kind, ttl is None)
+            assert ttl is None or ttl / 2 < left < ttl
+    db.set(b"new", b"v" * 100_000)
+    audit(store)

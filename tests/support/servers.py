@@ -1,0 +1,117 @@
+"""Real servers in their own processes."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support.clients import Http, Line, Raw, Resp
+
+HOTSET = [sys.executable, "-m", "hotset"]
+FREE_PORTS = ["--port", "0", "--http-port", "0", "--line-port", "0"]
+
+
+def eventually(condition, seconds=20):
+    limit = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < limit, "the condition never held"
+        time.sleep(0.01)
+    return result
+
+
+def run_hotset(*arguments, **options):
+    return subprocess.run([*HOTSET, *map(str, arguments)], capture_output=True, **options)
+
+
+class Server:
+    def __init__(self, process, ports, banner="", log=None):
+        self.process, self.ports, self.banner, self._log = process, ports, banner, log
+        self._clients = []
+
+    @property
+    def log(self):
+        return Path(self._log.name).read_text()
+
+    def connect(self, kind, address):
+        self._clients.append(kind(address if isinstance(address, str) else ("127.0.0.1", address)))
+        return self._clients[-1]
+
+    def redis(self):
+        return self.connect(Resp, self.ports["redis"])
+
+    def line(self):
+        return self.connect(Line, self.ports["line"])
+
+    def http(self):
+        return self.connect(Http, self.ports["http"])
+
+    def raw(self, protocol):
+        return self.connect(Raw, self.ports[protocol])
+
+    def close_clients(self):
+        while self._clients:
+            self._clients.pop().close()
+
+    def resident_bytes(self):
+        pages = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+@contextmanager
+def running_hotset(*flags, command=HOTSET, ports=FREE_PORTS, **options):
+    with (
+        tempfile.NamedTemporaryFile() as log,
+        subprocess.Popen(
+            [*command, "serve", *ports, "--threads", "2", *map(str, flags)],
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            **options,
+        ) as process,
+    ):
+        server = Server(process, {}, log=log)
+        try:
+            while not server.banner.endswith("Ctrl-C.\n"):
+                line = process.stdout.readline()
+                assert line, server.log
+                server.banner += line
+            for name, port in re.findall(r"^  (\w+) +\S+:(\d+) ", server.banner, re.MULTILINE):
+                server.ports[name.lower()] = int(port)
+            yield server
+            server.close_clients()
+            if process.returncode is None:
+                process.terminate()
+                assert process.wait(20) == 0, server.log
+            assert "Traceback" not in server.log, server.log
+        finally:
+            server.close_clients()
+            process.kill()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running_valkey(binary):
+    with tempfile.TemporaryDirectory() as folder:
+        port, ready = free_port(), Path(folder, "socket")
+        flags = ["--port", str(port), "--bind", "127.0.0.1", "--save", "", "--unixsocket", ready]
+        with subprocess.Popen([binary, *flags], cwd=folder, stdout=subprocess.DEVNULL) as process:
+            server = Server(process, {"redis": port})
+            try:
+                eventually(ready.exists)
+                yield server
+            finally:
+                server.close_clients()
+                process.kill()

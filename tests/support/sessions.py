@@ -1,0 +1,45 @@
+"""Protocol sessions on a real store, with no sockets."""
+
+import asyncio
+from types import SimpleNamespace
+
+from hotset.commands.client import Limits
+from hotset.commands.host import Peer
+from hotset.commands.invoke import settle
+from hotset.engine.anonymous import create_store
+from hotset.engine.header import Header
+from hotset.server.settings import Settings
+
+
+def new_session(kind, **settings):
+    settings = Settings(**settings)
+    host = SimpleNamespace(
+        store=create_store(Header.new(1024**2)), limits=Limits(settings), password=settings.password
+    )
+    host.store.advance_clock(0)
+    return kind(host, Peer(1, "client:1", "server:1", 3))
+
+
+def converse(session, pieces):
+    """All that a session says to these pieces of input, with parked commands run in between."""
+    replies = b""
+    for piece in pieces:
+        replies += session.feed(piece)
+        while session.client.parked:
+            session.resume(asyncio.run(settle(session.client.parked)))
+            replies += session.feed(b"")
+    return replies
+
+
+def bytewise(data):
+    return [data[i : i + 1] for i in range(len(data))]
+
+
+def however_fed(kind, data, **settings):
+    """The replies and whether the session ended, which must not depend on how the input is cut."""
+    outcomes = []
+    for pieces in [data], bytewise(data), [data[: len(data) // 2], data[len(data) // 2 :]]:
+        session = new_session(kind, **settings)
+        outcomes.append((converse(session, pieces), session.client.closing))
+    assert outcomes[1:] == outcomes[:-1]
+    return outcomes[0]

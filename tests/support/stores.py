@@ -1,0 +1,28 @@
+import zlib
+
+
+def scan_all(db, count=100):
+    cursor, found = db.scan(0, count)
+    while cursor:
+        cursor, keys = db.scan(cursor, count)
+        found += keys
+    return found
+
+
+def sweep_all(store):
+    while store.sweep(1000):
+        pass
+
+
+def value_of(db, key):
+    record = db.get(key)
+    return record and record[0]
+
+
+def sealed(key, filler):
+    """A value that shows whether it is whole, and whose it is."""
+    return zlib.crc32(key + filler).to_bytes(4) + filler
+
+
+def is_sealed(key, value):
+    return value == sealed(key, value[4:])
