@@ -1,0 +1,1 @@
+"""Side-by-side runs against peers. `make bench` runs them all."""

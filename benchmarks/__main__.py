@@ -1,0 +1,75 @@
+"""Runs the benchmarks. A suite that is run whole rewrites its table and chart in docs/."""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from benchmarks import cpu, latency, memory, report, servers
+from benchmarks.results import Row
+
+
+class Suite(NamedTuple):
+    benchmarks: list[Callable[[], Iterator[Row]]]
+    peers: Callable[[], str]
+    chart_title: str
+
+
+def _server_peers() -> str:
+    def version(*command: object) -> str:
+        result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+        return str(re.findall(r"\d+\.\d+\.\d+", result.stdout + result.stderr)[0])
+
+    nginx = servers.program("nginx", "nginx-light")
+    return (
+        f"Valkey {version(servers.valkey_binary(), '--version')} and nginx {version(nginx, '-v')}"
+    )
+
+
+SUITES = {
+    "server": Suite(
+        [
+            cpu.redis_protocol,
+            cpu.http,
+            latency.growth,
+            latency.expiry,
+            memory.per_entry,
+            memory.churn,
+            memory.resizing,
+            cpu.scale,
+        ],
+        _server_peers,
+        "Requests for the same CPU time, as a multiple of Valkey's",
+    ),
+}
+
+
+def main() -> int:
+    names = [*SUITES, *(each.__name__ for suite in SUITES.values() for each in suite.benchmarks)]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"any of: {', '.join(names)}")
+    chosen = set(parser.parse_args().only or SUITES)
+    if unknown := chosen - set(names):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    if not {servers.SERVER_CORE, servers.CLIENT_CORE} <= os.sched_getaffinity(0):
+        parser.error("the benchmarks need cores 0 and 1")
+    os.sched_setaffinity(0, {servers.CLIENT_CORE})
+    print(report.HEADING)
+    all_met = True
+    for name, suite in SUITES.items():
+        rows = []
+        for benchmark in suite.benchmarks:
+            for row in benchmark() if chosen & {name, benchmark.__name__} else ():
+                print(report.table_row(row), flush=True)
+                rows.append(row)
+                all_met &= row.is_met
+        if name in chosen:
+            report.write_table(name, rows, suite.peers())
+            report.write_chart(name, rows, suite.chart_title)
+    return 0 if all_met else 1
+
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""How much memory the server takes, and how much of it holds data."""
+
+import random
+from collections.abc import Iterator
+
+from benchmarks import servers
+from benchmarks.drivers import KEY, fill
+from benchmarks.results import Row
+from hotset.cli.load import KEY_DIGITS
+from hotset.units import format_size
+
+_CAPACITY = 128 * 1024**2
+
+
+def _bytes_per_entry(server: servers.Server) -> float:
+    entries, before = 1_000_000, server.resident_bytes()
+    fill(server, entries, b"x" * 32, b"EX", b"3600")
+    with server.client() as client:
+        if client.dbsize() != entries:
+            raise RuntimeError("entries were lost")
+    return (server.resident_bytes() - before) / entries
+
+
+def per_entry() -> Iterator[Row]:
+    with servers.hotset() as ours, servers.valkey() as peer:
+        idle = [format_size(server.resident_bytes()) for server in (ours, peer)]
+        sizes = [_bytes_per_entry(server) for server in (ours, peer)]
+    yield Row(
+        "Our resident bytes per entry ÷ Valkey's (1M entries, 16 B key, 32 B value, a TTL)",
+        sizes[0] / sizes[1],
+        0.8,
+        at_most=True,
+        ours=f"{sizes[0]:.1f} B, over {idle[0]} when empty",
+        peer=f"{sizes[1]:.1f} B, over {idle[1]} when empty",
+    )
+
+
+def churn() -> Iterator[Row]:
+    chance, written = random.Random(1), 0
+    with servers.hotset(str(_CAPACITY)) as server:
+        before = server.resident_bytes()
+        while written < 10 * _CAPACITY:
+            size = int(2 ** chance.uniform(4, 18))  # 16 B to 256 KiB
+            count = min(1024**2 // size, 5000)
+            # Prefixes recur, so keys are overwritten with other sizes as well as evicted.
+            fill(server, count, b"x" * size, key=b"%03d:%b" % (chance.randrange(1000), KEY_DIGITS))
+            written += count * size
+        growth = server.resident_bytes("VmHWM") - before
+    yield Row(
+        "Peak resident growth ÷ `--max-bytes`, after 10 times that in values of 16 B to 256 KiB",
+        growth / _CAPACITY,
+        1.1,
+        at_most=True,
+        ours=format_size(growth),
+    )
+
+
+def resizing() -> Iterator[Row]:
+    stages = [("100 B values", 100), ("then 100 KB values", 100_000), ("then 100 B again", 100)]
+    with servers.hotset(str(_CAPACITY)) as server, server.client() as client:
+        for stage, (name, size) in enumerate(stages):
+            key = b"%03d:%b" % (stage, KEY_DIGITS)
+            fill(server, 2 * _CAPACITY // size, b"x" * size, key=key)
+            kept = sum(1 for _ in client.scan_iter(key[:4] + b"*", count=10_000))
+            share = kept * (len(KEY) + size) / _CAPACITY
+            yield Row(
+                f"Share of `--max-bytes` in keys and values: {name}",
+                share,
+                0.8,
+                ours=f"{kept:,} entries",
+            )

@@ -1,0 +1,53 @@
+"""Rows of results, and the interleaved rounds that they come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+from typing import TypeVar
+
+Outcome = TypeVar("Outcome")
+
+ROUNDS = 7
+
+
+@dataclass
+class Row:
+    measure: str
+    figure: float
+    target: float | None = None
+    at_most: bool = False
+    ours: str = ""
+    peer: str = ""
+    spread: tuple[float, float] | None = None
+    chart_label: str = ""
+
+    @property
+    def is_met(self) -> bool:
+        if self.target is None:
+            return True
+        return self.figure <= self.target if self.at_most else self.figure >= self.target
+
+
+def interleaved(*contenders: Callable[[], Outcome]) -> list[list[Outcome]]:
+    """Each contender's outcomes. A different one goes first in each round."""
+    outcomes: list[list[Outcome]] = [[] for _ in contenders]
+    for round_ in range(ROUNDS):
+        for turn in range(len(contenders)):
+            number = (round_ + turn) % len(contenders)
+            outcomes[number].append(contenders[number]())
+    return outcomes
+
+
+def ratio_row(measure: str, above: list[float], below: list[float], target: float | None) -> Row:
+    """The median of the rounds' ratios."""
+    ratios = [one / other for one, other in zip(above, below, strict=True)]
+    return Row(measure, median(ratios), target, spread=(min(ratios), max(ratios)))
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next(
+        (scale, unit)
+        for scale, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+        if seconds >= scale or unit == "ns"
+    )
+    return f"{seconds / scale:.3g} {unit}"
