@@ -54,9 +54,9 @@ def test_the_password_guards_every_route_but_health(serve):
 def test_a_new_password_applies_to_open_connections(serve):
     server = serve()
     http = server.http()
-    assert http("GET", "/v1/stats").status == 200
+    assert [http("GET", "/v1/cache/k").status for _ in range(2)] == [404, 404]
     server.redis()("CONFIG", "SET", "requirepass", "new")
-    assert http("GET", "/v1/stats").status == 401
+    assert http("GET", "/v1/cache/k").status == 401
 
 
 @pytest.mark.parametrize("protocol", ["redis", "line"])

@@ -21,6 +21,9 @@ def converse(pieces, **settings):
     session = HttpSession(Routes(create_store(Header.new(2**20)), rules, None), rules)
     responses = []
     for piece in pieces:
+        if response := session.respond_at_once(piece):
+            responses.append(response)
+            continue
         session.receive(piece)
         while session.pending:
             responses.append(session.respond())
@@ -53,6 +56,33 @@ def however_fed(data, **settings):
 )
 def test_a_body_can_come_in_any_way(put, statuses):
     assert however_fed(put + GET + b"GET /unfini") == ([*statuses, 200], b"hello", False)
+
+
+@pytest.mark.parametrize(
+    "following",
+    [
+        GET,
+        GET + GET,
+        GET[:-2],
+        GET.replace(b"/k", b"/%6b"),
+        GET.replace(b"/k", b"/k?ttl=1"),
+        GET.replace(b"/k", b"/k k"),
+        GET.replace(b"/k", b"/"),
+        GET.replace(b"/k", b"/" + b"k" * 20),
+        GET.replace(b"/k", b"/" + b"k" * 300),
+        GET.replace(b"GET", b"HEAD"),
+        GET.replace(b"localhost", b"site.example"),
+    ],
+)
+def test_repeated_headers_change_no_outcome(following):
+    pieces = [PUT + b"Content-Length: 1\r\n\r\nv", GET, following, GET]
+    limits = {"max_key_size": 10, "max_header_size": 256}
+    assert converse(pieces, **limits) == converse(bytewise(b"".join(pieces)), **limits)
+
+
+def test_a_body_that_looks_like_a_repeated_request_is_a_body():
+    put = PUT + b"Content-Length: %d\r\n\r\n" % len(GET)
+    assert converse([GET, put, GET, GET]) == ([404, 204, 200], GET, False)
 
 
 def test_continue_comes_before_the_body():

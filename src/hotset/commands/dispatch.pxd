@@ -2,6 +2,7 @@ from hotset.commands.client cimport Client
 from hotset.commands.native cimport Handler
 from hotset.engine.buffer cimport Bytes
 from hotset.engine.layout cimport Key
+from hotset.engine.lookahead cimport Lookahead
 
 
 cdef enum:
@@ -23,7 +24,8 @@ cdef struct Request:
     size_t count
     size_t size  # in bytes, as it was sent
     const Route* route  # NULL if the command is unknown
-    Key key  # the first; its shard is NULL if there is none
+    Key key  # the first, if there is one
+    Lookahead ahead
 
 
 cdef const Route* route_named(Bytes name) noexcept nogil

@@ -10,7 +10,7 @@ from hotset.commands.native cimport Arguments, Native, lowered
 from hotset.engine.buffer cimport Buffer, discard, extend
 from hotset.engine.failures cimport check
 from hotset.engine.layout cimport ShardSet, make_key
-from hotset.engine.lookahead cimport prefetch_bucket
+from hotset.engine.lookahead cimport look_ahead
 from hotset.engine.transaction cimport (
     DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TIMED_OUT, Status, begin, end,
     shard_of,
@@ -79,10 +79,9 @@ cdef void prepare(Client client, Request* request) noexcept nogil:
     """Find the command and hash its first key. This changes nothing, so it can run ahead."""
     cdef const Route* route = route_named(request.words[0])
     request.route = route
-    request.key.shard = NULL
     if route != NULL and route.key_step and request.count > route.first_key:
         request.key = make_key(client.transaction.store, 0, request.words[route.first_key])
-        prefetch_bucket(&request.key)
+        request.ahead = look_ahead(&request.key)
 
 
 cdef inline size_t key_count(const Request* request) noexcept nogil:
@@ -135,7 +134,7 @@ cdef ShardSet hash_keys(Client client, const Request* request, Arguments* argume
         keys[i] = make_key(
             client.transaction.store, client.db.number, names[i * request.route.key_step]
         )
-        prefetch_bucket(&keys[i])
+        look_ahead(&keys[i])
         shards |= shard_of(&keys[i])
     return shards
 

@@ -1,46 +1,59 @@
 """Pulls the memory that a key's operation will touch into the processor's cache.
 
-Calling each stage for a whole batch of keys overlaps their cache misses. No lock is held,
+Taking each step for a whole batch of keys overlaps their cache misses. No lock is held,
 so whatever is read may be rubbish: it is used only for addresses to prefetch.
 """
 
 from libc.stdint cimport uint64_t
 
-from hotset.engine.entry cimport Entry, entry_at
+from hotset.engine.entry cimport Entry
 from hotset.engine.hashing cimport tag_of
 from hotset.engine.index cimport Bucket, home_of, slots_tagged
 from hotset.engine.layout cimport Key
-from hotset.engine.lists cimport NO_HANDLE, Handle, address_of
+from hotset.engine.lists cimport Handle, address_of
 from hotset.engine.machine cimport lowest_bit, prefetch
 
 
 cdef enum:
     CACHE_LINE = 64
+    LOOKAHEAD_STEPS = 3  # after the first: an overflow bucket, the entry, and its neighbours
+
+cdef struct Lookahead:  # what was last prefetched; one or both are NULL
+    const Bucket* bucket
+    const Entry* entry
 
 
-cdef inline void prefetch_bucket(const Key* key) noexcept nogil:
-    prefetch(home_of(&key.shard.index, key.hashed))
+cdef inline const char* fetch_ahead(const Key* key, Handle handle) noexcept nogil:
+    """Prefetch a block, and return it if it is safe to read."""
+    cdef size_t offset = <size_t>handle << key.shard.heap.arena.shift
+    if not handle or offset + CACHE_LINE > key.shard.store.size:
+        return NULL
+    cdef const char* block = address_of(&key.shard.heap.arena, handle)
+    prefetch(block)
+    return block
 
 
-cdef inline Handle prefetch_entry(const Key* key) noexcept nogil:
-    """Return the entry that is probably the key's, or NO_HANDLE."""
-    cdef Bucket* bucket = home_of(&key.shard.index, key.hashed)
-    cdef uint64_t candidates = slots_tagged(bucket, tag_of(key.hashed))
-    if not candidates:
-        prefetch(address_of(&key.shard.heap.arena, bucket.overflow))
-        return NO_HANDLE
-    cdef Handle entry = bucket.entries[lowest_bit(candidates)]
-    cdef char* address = address_of(&key.shard.heap.arena, entry)
-    prefetch(address)
-    prefetch(address + CACHE_LINE)
-    prefetch(address + 2 * CACHE_LINE)
-    return entry
+cdef inline Lookahead look_ahead(const Key* key) noexcept nogil:
+    cdef const Bucket* home = home_of(&key.shard.index, key.hashed)
+    prefetch(home)
+    return Lookahead(home, NULL)
 
 
-cdef inline void prefetch_neighbours(const Key* key, Handle handle) noexcept nogil:
-    """A hit relinks the entries on either side in the policy's order."""
-    if (<size_t>handle << key.shard.heap.arena.shift) + sizeof(Entry) > key.shard.store.size:
-        return
-    cdef Entry* entry = entry_at(&key.shard.heap.arena, handle)
-    prefetch(address_of(&key.shard.heap.arena, entry.order.older))
-    prefetch(address_of(&key.shard.heap.arena, entry.order.newer))
+cdef inline void look_further(const Key* key, Lookahead* ahead) noexcept nogil:
+    cdef const char* block
+    cdef uint64_t candidates
+    if ahead.entry:
+        # A hit relinks the entries on either side in the policy's order.
+        fetch_ahead(key, ahead.entry.order.older)
+        fetch_ahead(key, ahead.entry.order.newer)
+        ahead.entry = NULL
+    elif ahead.bucket:
+        candidates = slots_tagged(ahead.bucket, tag_of(key.hashed))
+        if not candidates:
+            ahead.bucket = <const Bucket*>fetch_ahead(key, ahead.bucket.overflow)
+            return
+        block = fetch_ahead(key, ahead.bucket.entries[lowest_bit(candidates)])
+        ahead[0] = Lookahead(NULL, <const Entry*>block)
+        if block:
+            prefetch(block + CACHE_LINE)
+            prefetch(block + 2 * CACHE_LINE)

@@ -1,6 +1,5 @@
 """What each path does. HTTP works on database 0."""
 
-import logging
 import math
 from collections.abc import Callable, Sized
 from urllib.parse import unquote_to_bytes
@@ -12,18 +11,16 @@ from hotset.commands.host import Activity
 from hotset.engine.database import Database
 from hotset.engine.kinds import Kind
 from hotset.engine.store import Store
-from hotset.errors import LockTimeout, ValueTooLarge
 from hotset.http import bodies, values
 from hotset.http.bodies import Body
 from hotset.http.openapi import DOCUMENT
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import RAW, error_response, json_response, no_content, response
 
-log = logging.getLogger("hotset.http")
-
 Handler = Callable[[Request], bytes]
 
 _CACHE = b"/v1/cache/"
+_PERCENT = ord("%")  # bytes are searched for a number much faster than for other bytes
 _RAW_KINDS = frozenset({Kind.BYTES, Kind.PICKLE})
 _HIT = b"X-Cache-Hit: true\r\n"
 _MISS = b"X-Cache-Hit: false\r\n"
@@ -52,7 +49,6 @@ class Routes:
                 methods[b"HEAD"] = methods[b"GET"]
 
     def answer(self, request: Request) -> bytes:
-        """The response, or else HttpError."""
         path = request.path
         methods = self.table.get(_CACHE if path.startswith(_CACHE) else path)
         if methods is None:
@@ -63,22 +59,15 @@ class Routes:
         if request.method not in methods:
             allowed = b", ".join(methods)
             raise HttpError(405, f"this route takes {allowed.decode()}", b"Allow: %b\r\n" % allowed)
-        try:
-            return methods[request.method](request)
-        except HttpError:
-            raise
-        except ValueTooLarge as error:
-            raise HttpError(413, str(error)) from None
-        except LockTimeout as error:
-            raise HttpError(503, str(error)) from None
-        except Exception:
-            log.exception("a request failed")
-            raise HttpError(500, "internal error; the server's log has the cause") from None
+        return methods[request.method](request)
 
     # /v1/cache/KEY
 
     def _get(self, request: Request) -> bytes:
-        found = self._db.get(self._path_key(request))
+        return self.get(request.path.removeprefix(_CACHE))
+
+    def get(self, key_in_path: bytes) -> bytes:
+        found = self._db.get(self._path_key(key_in_path))
         if found is None:
             return error_response(404, "key not found", _MISS)
         data, kind, ttl = found
@@ -88,7 +77,7 @@ class Routes:
         return response(200, data, RAW, headers)
 
     def _put(self, request: Request) -> bytes:
-        key, ttl = self._path_key(request), _query_ttl(request)
+        key, ttl = self._path_key(request.path.removeprefix(_CACHE)), _query_ttl(request)
         media_type, charset = request.content_type
         if values.is_json_type(media_type):
             body = self._body(request, bodies.Put)
@@ -102,7 +91,7 @@ class Routes:
         return no_content()
 
     def _delete(self, request: Request) -> bytes:
-        if self._db.delete(self._path_key(request)):
+        if self._db.delete(self._path_key(request.path.removeprefix(_CACHE))):
             return no_content()
         return error_response(404, "key not found")
 
@@ -189,9 +178,8 @@ class Routes:
     def _body(self, request: Request, shape: type[Body]) -> Body:
         return bodies.read_body(request, shape, self._rules.max_json_depth)
 
-    def _path_key(self, request: Request) -> bytes:
-        key = request.path.removeprefix(_CACHE)
-        return self._key(unquote_to_bytes(key) if b"%" in key else key)
+    def _path_key(self, text: bytes) -> bytes:
+        return self._key(unquote_to_bytes(text) if _PERCENT in text else text)
 
     def _plain_key(self, request: Request) -> bytes:
         key = request.parameter(b"key")

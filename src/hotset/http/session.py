@@ -4,15 +4,22 @@ Requests are queued as they are parsed and answered one at a time, so the transp
 asking while the client is behind with reading.
 """
 
+import logging
+import re
 from collections import deque
 
 from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrade, HttpRequestParser
 
+from hotset.errors import LockTimeout, ValueTooLarge
 from hotset.http import guard
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import error_response, with_header, without_body
 from hotset.http.routes import Routes
 
+log = logging.getLogger("hotset.http")
+
+_PLAIN_GET = re.compile(rb"GET /v1/cache/([!-\"$->@-~]+)")  # no query and no fragment
+_VERSION = b" HTTP/1.1\r\n"
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 _CLOSE = b"Connection: close"
 _KEEP_ALIVE = b"Connection: keep-alive"
@@ -32,6 +39,8 @@ class HttpSession:
         self.is_receiving = self.has_ended = self.has_failed = False
         self.commands = self.errors = self.received = self.sent = 0
         self._is_last = False
+        self._known_head: bytes | None = None  # of the last request, after its first line
+        self._known_password: str | None = None  # the server's, when that request was let in
         self._progress_at = 0  # how much had been received when a head or some body last came
         self._target = b""
         self._headers: dict[bytes, bytes] = {}
@@ -39,10 +48,40 @@ class HttpSession:
         self._request: Request | None = None
         self._body: list[bytes] = []
 
+    def respond_at_once(self, data: bytes) -> bytes | None:
+        """The response to a GET of a key, if its headers are the last request's, byte for byte.
+
+        Most clients repeat themselves so, and parsing and guarding the same headers again
+        would be half of the cost. With None, the data is for `receive`.
+        """
+        start, _, head = data.partition(_VERSION)
+        if head != self._known_head or self._known_password is not self._rules.password:
+            return None
+        match = _PLAIN_GET.fullmatch(start)
+        if not match or self.pending or len(data) > self._rules.max_header_size:
+            return None
+        try:
+            response = self._routes.get(match[1])
+        except Exception as error:
+            response = self._refusal(error)
+        self.commands += 1
+        self._progress_at = self.received = self.received + len(data)
+        self.sent += len(response)
+        return response
+
     def receive(self, data: bytes) -> None:
+        self.received += len(data)
         if self.has_ended:
             return
-        self.received += len(data)
+        was_idle, commands = not self.is_receiving, self.commands
+        self._parse(data)
+        self._known_head = None
+        if was_idle and self.commands == commands + 1 and not (self.is_receiving or self.has_ended):
+            start, _, head = data.partition(_VERSION)
+            if _PLAIN_GET.fullmatch(start):
+                self._known_head, self._known_password = head, self._rules.password
+
+    def _parse(self, data: bytes) -> None:
         try:
             while data:
                 try:
@@ -71,15 +110,26 @@ class HttpSession:
         else:
             try:
                 response = self._routes.answer(request)
-            except HttpError as error:
-                self.errors += 1
-                response = error_response(error.status, str(error), error.headers)
+            except Exception as error:
+                response = self._refusal(error)
             if request.method == b"HEAD":
                 response = without_body(response)
         if connection:
             response = with_header(response, connection)
         self.sent += len(response)
         return response
+
+    def _refusal(self, error: Exception) -> bytes:
+        self.errors += 1
+        match error:
+            case HttpError():
+                return error_response(error.status, str(error), error.headers)
+            case ValueTooLarge():
+                return error_response(413, str(error))
+            case LockTimeout():
+                return error_response(503, str(error))
+        log.error("a request failed", exc_info=error)
+        return error_response(500, "internal error; the server's log has the cause")
 
     def fail(self, status: int, cause: str, headers: bytes = b"") -> None:
         """End the connection with an error."""
@@ -94,6 +144,7 @@ class HttpSession:
 
     def end_after_this_request(self) -> None:
         self._is_last = True
+        self._known_head = None
         self.has_ended |= not self.is_receiving
 
     # The parser's callbacks
@@ -143,8 +194,8 @@ class HttpSession:
             self.pending.append((request, _CLOSE))
             self.has_ended = True
             raise _Ended
-        # HTTP/1.0 clients must be told that the connection stays open.
-        self.pending.append((request, _KEEP_ALIVE if b"connection" in request.headers else b""))
+        is_old = self._parser.get_http_version() == "1.0"  # and must be told that it stays open
+        self.pending.append((request, _KEEP_ALIVE if is_old else b""))
 
     def _expect_body(self, headers: dict[bytes, bytes]) -> None:
         self._check_body_size(int(headers.get(b"content-length", b"").lstrip(b"0") or 0))

@@ -1,7 +1,6 @@
 from hotset.commands.client cimport Client
 from hotset.commands.dispatch cimport Request
 from hotset.engine.buffer cimport Buffer, Bytes
-from hotset.engine.lists cimport Handle
 
 
 cdef enum Outcome:
@@ -14,7 +13,6 @@ cdef struct Parsed:
     const char* problem  # if not NULL, this error is the reply
     int style  # of the reply, for the protocol's own use
     size_t first_word
-    Handle likely_entry
 
 
 cdef class Session:

@@ -8,13 +8,13 @@ from libc.string cimport memchr
 
 from hotset.commands.dispatch cimport execute, prepare
 from hotset.engine.buffer cimport append, borrow, consume, contents, discard, size_of
-from hotset.engine.lookahead cimport prefetch_entry, prefetch_neighbours
+from hotset.engine.lookahead cimport LOOKAHEAD_STEPS, Lookahead, look_further
 from hotset.protocols.words cimport is_http, split_words
 
 
 cdef enum:
-    # About as many cache misses as a core can have under way at once.
-    BATCH = 16
+    # Enough that the first request's cache miss is over when the last one's is started.
+    BATCH = 32
     # Requests wait while the unread replies outweigh them by this much. The server holds
     # whichever is smaller, and a client that writes a whole pipeline first is never stuck.
     UNREAD_ALLOWANCE = 1024 * 1024
@@ -23,12 +23,9 @@ cdef enum:
 
 cdef inline void prefetch_batch(Parsed* batch, size_t count) noexcept nogil:
     cdef size_t i
-    for i in range(count):
-        if batch[i].request.key.shard:
-            batch[i].likely_entry = prefetch_entry(&batch[i].request.key)
-    for i in range(count):
-        if batch[i].request.key.shard:
-            prefetch_neighbours(&batch[i].request.key, batch[i].likely_entry)
+    for _ in range(LOOKAHEAD_STEPS):
+        for i in range(count):
+            look_further(&batch[i].request.key, &batch[i].request.ahead)
 
 
 cdef class Session:
@@ -148,7 +145,7 @@ cdef class Session:
             input = Bytes(input.data + parsed.request.size, input.length - parsed.request.size)
             count += 1
         for i in range(count):
-            batch[i].request.key.shard = NULL
+            batch[i].request.ahead = Lookahead(NULL, NULL)
             if batch[i].request.count and not batch[i].problem:
                 batch[i].request.words = <Bytes*>self.words.data + batch[i].first_word
                 prepare(self.client, &batch[i].request)

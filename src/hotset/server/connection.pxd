@@ -25,6 +25,7 @@ cdef class Connection:
     cdef readonly object socket
     cdef int descriptor
     cdef uint32_t interest
+    cdef bint has_read_all
     cdef bint input_ended
     cdef bint draining  # the server is stopping: answer what has come, and no more
     cdef bint lingering

@@ -8,8 +8,8 @@ from libc.errno cimport EAGAIN, EINTR, errno
 from hotset.engine.buffer cimport bytes_at, consume, contents, discard, size_of
 from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.server.linux cimport (
-    EPOLL_CTL_MOD, EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, MSG_NOSIGNAL, SHUT_WR, recv, send,
-    shutdown, watch,
+    EPOLL_CTL_MOD, EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLRDHUP, MSG_NOSIGNAL,
+    SHUT_WR, recv, send, shutdown, watch,
 )
 
 
@@ -62,6 +62,7 @@ cdef class Connection:
         cdef bint is_sound = True
         if events & (EPOLLIN | EPOLLERR | EPOLLHUP) and self.interest & EPOLLIN:
             is_sound = self.read(workspace)
+            self.has_read_all &= not events & (EPOLLRDHUP | EPOLLERR | EPOLLHUP)
         else:
             self.session.advance()
         is_sound = is_sound and not output.failed and self.write(workspace.now)
@@ -76,6 +77,7 @@ cdef class Connection:
 
     cdef bint read(self, Workspace* workspace) noexcept nogil:
         cdef ssize_t length = recv(self.descriptor, workspace.input, READ_SIZE, 0)
+        self.has_read_all = 0 < length < READ_SIZE
         if length <= 0:
             self.input_ended = length == 0
             return not is_fatal(length)
@@ -116,7 +118,11 @@ cdef class Connection:
         else:
             self.request_since = 0
         self.blocked_since = (self.blocked_since or workspace.now) if has_output else 0
-        if self.wait_for(EPOLLIN * reads | EPOLLOUT * writes, workspace) == CLOSING:
+        cdef uint32_t interest = EPOLLIN * reads | EPOLLOUT * writes
+        if interest == EPOLLIN and self.has_read_all:
+            # With nothing left over, an edge is enough, and saves epoll a second look.
+            interest |= EPOLLET | EPOLLRDHUP
+        if self.wait_for(interest, workspace) == CLOSING:
             return CLOSING
         return PARKING if is_parked and not self.parked else NOTHING
 

@@ -24,7 +24,7 @@ class HttpTransport(asyncio.Protocol):
         self._is_paused = False  # the client is behind with reading
         self._active_at = monotonic()
         self._lingering_since = 0.0
-        self._unsent = 0
+        self._progress = (0, 0, 0)
         self._watched: tuple[int, float] | None = None  # an unfinished request, and since when
         self._opening = asyncio.create_task(self._open(accepted))
 
@@ -46,9 +46,11 @@ class HttpTransport(asyncio.Protocol):
         self._on_close(self)
 
     def data_received(self, data: bytes) -> None:
-        self._active_at = monotonic()
-        self.session.receive(data)
-        self._respond()
+        if response := self.session.respond_at_once(data):
+            self._transport.write(response)
+        else:
+            self.session.receive(data)
+            self._respond()
 
     def pause_writing(self) -> None:
         self._is_paused = True
@@ -80,8 +82,8 @@ class HttpTransport(asyncio.Protocol):
             return
         now, timeout = monotonic(), request_timeout / 1000
         unsent = self._transport.get_write_buffer_size()
-        if unsent != self._unsent:
-            self._unsent, self._active_at = unsent, now
+        if (progress := (self.session.received, self.session.sent, unsent)) != self._progress:
+            self._progress, self._active_at = progress, now
         silence = now - self._active_at
         if unsent:
             is_overdue = silence > timeout

@@ -12,7 +12,8 @@ cdef extern from "<sys/epoll.h>" nogil:
         epoll_data_t data
     enum:
         EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD
-        EPOLLIN, EPOLLOUT, EPOLLERR, EPOLLHUP
+        EPOLLIN, EPOLLOUT, EPOLLERR, EPOLLHUP, EPOLLRDHUP
+    const uint32_t EPOLLET
     int epoll_create1(int flags)
     int epoll_ctl(int poller, int operation, int descriptor, epoll_event* event)
     int epoll_wait(int poller, epoll_event* events, int most, int timeout_ms)
