@@ -213,7 +213,7 @@ class HttpSession:
 
     def _head_too_long(self) -> HttpError:
         limit = self._rules.max_header_size
-        status = 414 if len(self._target) > limit else 431
+        status = 414 if len(self._target) > limit // 2 else 431
         return HttpError(status, f"the URL and headers are over max-header-size ({limit})")
 
     def _decline_upgrade(self) -> bytes:

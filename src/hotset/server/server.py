@@ -16,6 +16,7 @@ from hotset.commands.host import Activity
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
 from hotset.engine.named import open_store
+from hotset.engine.prefault import Prefaulter
 from hotset.engine.store import Store
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
@@ -96,6 +97,9 @@ class Server:
             threading.Thread(target=self._run_reactor, args=[reactor], name=f"reactor-{number}")
             for number, reactor in enumerate(self._registry.reactors)
         ]
+        prefaulter = Prefaulter(self.store)
+        if self._settings.name is None:  # a named store's memory is there from the start
+            threads.append(threading.Thread(target=prefaulter.run, name="prefaulter"))
         housekeeping = asyncio.create_task(self._keep_house())
         try:
             for thread in threads:
@@ -109,6 +113,7 @@ class Server:
             await self._drain()
         finally:
             housekeeping.cancel()
+            prefaulter.stop()
             self._registry.stop()
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
