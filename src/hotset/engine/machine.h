@@ -9,7 +9,6 @@
 
 #define lowest_bit(bits) ((unsigned)__builtin_ctzll(bits))
 #define highest_bit(bits) (63u - (unsigned)__builtin_clzll(bits))
-#define prefetch(address) __builtin_prefetch(address)
 #define add_overflows(a, b, sum) __builtin_add_overflow(a, b, sum)
 
 #define atomic_read(address) __atomic_load_n(address, __ATOMIC_SEQ_CST)
@@ -20,6 +19,11 @@
     __sync_bool_compare_and_swap(address, expected, value)
 #define unlocked_read(address) __atomic_load_n(address, __ATOMIC_RELAXED)
 #define compiler_fence() __atomic_signal_fence(__ATOMIC_SEQ_CST)
+
+static inline void prefetch(const void *address) {
+    __builtin_prefetch(address);
+    __asm__ volatile(""); /* or GCC finds that the caller has no effect, and drops the call */
+}
 
 static inline uint64_t folded_product(uint64_t a, uint64_t b) {
     __uint128_t product = (__uint128_t)a * b;

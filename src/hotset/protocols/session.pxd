@@ -15,6 +15,11 @@ cdef struct Parsed:
     size_t first_word
 
 
+cdef struct Interlude:  # work for the time that prefetching takes; `run` may be NULL
+    void (*run)(void* context) noexcept nogil
+    void* context
+
+
 cdef class Session:
     cdef readonly Client client
     cdef Buffer words  # Bytes, for the batch being parsed
@@ -31,11 +36,11 @@ cdef class Session:
         self, Parsed* parsed, const char* what, const char* setting, size_t limit
     ) noexcept nogil
 
-    cdef void receive(self, Bytes data) noexcept nogil
-    cdef void advance(self) noexcept nogil
+    cdef void receive(self, Bytes data, Interlude interlude) noexcept nogil
+    cdef void advance(self, Interlude interlude) noexcept nogil
     cdef void fail(self, const char* error) noexcept nogil
     cdef bint is_running(self) noexcept nogil
-    cdef size_t run(self, Bytes input) noexcept nogil
+    cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil
     cdef size_t parse_batch(self, Bytes input, Parsed* batch, Outcome* outcome) noexcept nogil
 
 

@@ -21,11 +21,13 @@ cdef enum:
     LARGEST_IDLE_BUFFER = 4096
 
 
-cdef inline void prefetch_batch(Parsed* batch, size_t count) noexcept nogil:
-    cdef size_t i
-    for _ in range(LOOKAHEAD_STEPS):
+cdef inline void prefetch_batch(Parsed* batch, size_t count, Interlude interlude) noexcept nogil:
+    cdef size_t step, i
+    for step in range(LOOKAHEAD_STEPS):
         for i in range(count):
             look_further(&batch[i].request.key, &batch[i].request.ahead)
+        if step == 0 and interlude.run != NULL:  # most of the entries are now on their way
+            interlude.run(interlude.context)
 
 
 cdef class Session:
@@ -37,7 +39,7 @@ cdef class Session:
         """Take bytes from the client, and return all reply bytes that are ready."""
         cdef Bytes view = borrow(data)
         with nogil:
-            self.receive(view)
+            self.receive(view, Interlude(NULL, NULL))
         view = contents(&self.client.reply.output)
         replies = view.data[:view.length]
         consume(&self.client.reply.output, view.length)
@@ -96,22 +98,22 @@ cdef class Session:
         parsed.problem = self.problem
         return MALFORMED
 
-    cdef void receive(self, Bytes data) noexcept nogil:
+    cdef void receive(self, Bytes data, Interlude interlude) noexcept nogil:
         cdef size_t used = 0
         cdef bint has_backlog = size_of(&self.client.input) > 0
         self.client.received += data.length
         if not has_backlog:
-            used = self.run(data)
+            used = self.run(data, interlude)
         if used < data.length and not self.client.closing:
             append(&self.client.input, data.data + used, data.length - used)
         if self.client.input.failed:
             self.fail("OOM the server has no memory left for this request")
         elif has_backlog:
-            self.advance()
+            self.advance(interlude)
 
-    cdef void advance(self) noexcept nogil:
+    cdef void advance(self, Interlude interlude) noexcept nogil:
         """Run the requests that were kept for later."""
-        consume(&self.client.input, self.run(contents(&self.client.input)))
+        consume(&self.client.input, self.run(contents(&self.client.input), interlude))
         if self.client.closing or not size_of(&self.client.input):
             discard(&self.client.input)
 
@@ -151,7 +153,7 @@ cdef class Session:
                 prepare(self.client, &batch[i].request)
         return count
 
-    cdef size_t run(self, Bytes input) noexcept nogil:
+    cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil:
         """Run the requests in the input as far as possible, and return the bytes used."""
         cdef Parsed batch[BATCH]
         cdef Outcome outcome = PARSED
@@ -159,8 +161,7 @@ cdef class Session:
         self.stalled = False
         while used < input.length and outcome == PARSED and self.is_running():
             count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
-            if count > 1:
-                prefetch_batch(batch, count)
+            prefetch_batch(batch, count, interlude)
             for i in range(count):
                 self.stalled = size_of(&self.client.reply.output) > min(
                     UNREAD_ALLOWANCE + input.length - used, self.client.limits.max_unread

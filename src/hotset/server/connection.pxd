@@ -2,16 +2,19 @@ from libc.stdint cimport uint32_t
 
 from hotset.engine.buffer cimport Buffer
 from hotset.engine.wheel cimport Time
-from hotset.protocols.session cimport Session
+from hotset.protocols.session cimport Interlude, Session
 
 
 cdef enum:
     READ_SIZE = 64 * 1024
+    SPARES = 2  # one is being filled while the other waits to be sent
 
 cdef struct Workspace:  # a reactor's, lent to each connection in turn so that it stays in cache
     int poller
     Time now
-    Buffer output
+    Interlude interlude
+    Buffer spares[SPARES]  # for output
+    unsigned spare_count
     char input[READ_SIZE]
 
 cdef enum Need:  # what a connection needs its reactor to do, with the GIL
@@ -33,10 +36,11 @@ cdef class Connection:
     cdef Time request_since  # when the oldest incomplete request began, or zero
     cdef Time blocked_since  # since when replies have waited on a silent client, or zero
 
-    cdef Need serve(self, uint32_t events, Workspace* workspace) noexcept nogil
+    cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil
+    cdef Need give(self, Workspace* workspace) noexcept nogil
     cdef bint read(self, Workspace* workspace) noexcept nogil
     cdef bint write(self, Time now) noexcept nogil
     cdef Need plan(self, Workspace* workspace) noexcept nogil
     cdef Need finish(self, Workspace* workspace) noexcept nogil
-    cdef Need discard_input(self, Workspace* workspace) noexcept nogil
+    cdef bint discard_input(self) noexcept nogil
     cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil

@@ -15,15 +15,24 @@ from hotset.server.linux cimport (
 
 cdef enum:
     LINGER_MS = 1000
-    LARGEST_SHARED_OUTPUT = 4 * 1024 * 1024
+    LARGEST_SPARE = 4 * 1024 * 1024
 
 
 cdef inline bint is_fatal(ssize_t result) noexcept nogil:
     return result < 0 and errno != EAGAIN and errno != EINTR
 
 
-cdef inline void swap(Buffer* one, Buffer* other) noexcept nogil:
-    one[0], other[0] = other[0], one[0]
+cdef inline void give_back(Buffer* output, Workspace* workspace) noexcept nogil:
+    if 0 < output.capacity <= LARGEST_SPARE and workspace.spare_count < SPARES:
+        workspace.spares[workspace.spare_count] = output[0]
+        workspace.spare_count += 1
+        output.data = NULL
+    discard(output)
+
+
+cdef ssize_t skip_input(int descriptor) noexcept nogil:
+    cdef char unwanted[READ_SIZE]
+    return recv(descriptor, unwanted, READ_SIZE, 0)
 
 
 cdef class Connection:
@@ -47,33 +56,37 @@ cdef class Connection:
             return "idle"
         return None
 
-    cdef Need serve(self, uint32_t events, Workspace* workspace) noexcept nogil:
-        """Take a turn. With no events, carry on with what was received before."""
+    cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil:
+        """Run new requests or, with no events, those kept from before. False if it is broken."""
         cdef Buffer* output = &self.session.client.reply.output
         if self.lingering:
-            return self.discard_input(workspace)
-        if events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
-            return CLOSING
-        if output.failed:
-            return CLOSING
-        if not output.data:
-            swap(output, &workspace.output)
+            return self.discard_input()
+        if output.failed or events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
+            return False
+        if not output.data and workspace.spare_count:
+            workspace.spare_count -= 1
+            output[0] = workspace.spares[workspace.spare_count]
         cdef size_t commands = self.session.client.commands
         cdef bint is_sound = True
         if events & (EPOLLIN | EPOLLERR | EPOLLHUP) and self.interest & EPOLLIN:
             is_sound = self.read(workspace)
             self.has_read_all &= not events & (EPOLLRDHUP | EPOLLERR | EPOLLHUP)
         else:
-            self.session.advance()
-        is_sound = is_sound and not output.failed and self.write(workspace.now)
-        if is_sound and not size_of(output):
-            if workspace.output.data or output.capacity > LARGEST_SHARED_OUTPUT:
-                discard(output)
-            else:
-                swap(output, &workspace.output)
+            self.session.advance(workspace.interlude)
         if self.session.client.commands != commands:
             self.request_since = 0
-        return self.plan(workspace) if is_sound else CLOSING
+        return is_sound and not output.failed
+
+    cdef Need give(self, Workspace* workspace) noexcept nogil:
+        """Send what replies the socket will take."""
+        cdef Buffer* output = &self.session.client.reply.output
+        if self.lingering:
+            return NOTHING
+        if not self.write(workspace.now):
+            return CLOSING
+        if not size_of(output):
+            give_back(output, workspace)
+        return self.plan(workspace)
 
     cdef bint read(self, Workspace* workspace) noexcept nogil:
         cdef ssize_t length = recv(self.descriptor, workspace.input, READ_SIZE, 0)
@@ -83,7 +96,7 @@ cdef class Connection:
             return not is_fatal(length)
         self.session.client.active_at = workspace.now
         self.blocked_since = 0
-        self.session.receive(bytes_at(workspace.input, length))
+        self.session.receive(bytes_at(workspace.input, length), workspace.interlude)
         return not (
             self.session.stalled
             and size_of(&self.session.client.input) > self.session.client.limits.max_unread
@@ -129,17 +142,17 @@ cdef class Connection:
     cdef Need finish(self, Workspace* workspace) noexcept nogil:
         """All replies are sent. Closing on unread input would reset them away, so drain it."""
         cdef bint may_send_more = self.session.has_failed and not self.input_ended
-        if not may_send_more and recv(self.descriptor, workspace.input, READ_SIZE, 0) <= 0:
+        if not may_send_more and skip_input(self.descriptor) <= 0:
             return CLOSING
         shutdown(self.descriptor, SHUT_WR)
         self.lingering = True
         self.blocked_since = workspace.now
         return self.wait_for(EPOLLIN, workspace)
 
-    cdef Need discard_input(self, Workspace* workspace) noexcept nogil:
-        cdef ssize_t length = recv(self.descriptor, workspace.input, READ_SIZE, 0)
-        self.session.client.active_at = workspace.now
-        return CLOSING if length == 0 or is_fatal(length) else NOTHING
+    cdef bint discard_input(self) noexcept nogil:
+        cdef ssize_t length = skip_input(self.descriptor)
+        self.session.client.active_at = coarse_monotonic_ms()
+        return length != 0 and not is_fatal(length)
 
     cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil:
         if interest == self.interest:

@@ -2,6 +2,9 @@
 
 Other threads never touch its connections. They post to its mailbox, which it empties
 between rounds of events, when no event can still point to a connection that goes away.
+
+Within a round, one connection's replies are sent while the next one's entries are on their
+way from memory.
 """
 
 import asyncio
@@ -17,7 +20,8 @@ from hotset.engine.buffer cimport discard
 from hotset.engine.clock cimport NS_PER_MS, coarse_monotonic_ms
 from hotset.engine.store cimport Store
 from hotset.engine.sweep cimport sweep
-from hotset.server.connection cimport CLOSING, PARKING, Connection, Need, Workspace
+from hotset.protocols.session cimport Interlude
+from hotset.server.connection cimport CLOSING, NOTHING, PARKING, Connection, Need, Workspace
 from hotset.server.linux cimport (
     EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLLIN, TFD_CLOEXEC, TFD_NONBLOCK, epoll_create1,
     epoll_event, epoll_wait, timerfd_create, timerfd_settime, watch,
@@ -49,6 +53,7 @@ cdef class Reactor:
     cdef bint running
     cdef bint sweeping
     cdef unsigned sweep_position
+    cdef void* answered  # the connection whose replies are yet to be sent
     cdef Workspace workspace
 
     def __cinit__(self, Store store not None, loop, on_close):
@@ -59,6 +64,7 @@ cdef class Reactor:
         self.connections = set()
         self.mailbox = deque()
         self.running = True
+        self.workspace.interlude = Interlude(send_last_replies, <void*>self)
         cdef int poller = checked(epoll_create1(EPOLL_CLOEXEC))
         self.workspace.poller = poller
         self.doorbell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
@@ -70,7 +76,8 @@ cdef class Reactor:
         close(self.workspace.poller)
         close(self.doorbell)
         close(self.timer)
-        discard(&self.workspace.output)
+        for i in range(self.workspace.spare_count):
+            discard(&self.workspace.spares[i])
 
     # For any thread
 
@@ -132,6 +139,7 @@ cdef class Reactor:
                     self.sweeping |= read(self.timer, &rings, sizeof(rings)) > 0
                 else:
                     commands += self.serve(<Connection>events[i].data.ptr, events[i].events)
+            self.send_replies()
             if self.sweeping:
                 # Each command may have made an entry, so sweeping keeps up with any load.
                 self.sweeping = sweep(
@@ -139,21 +147,30 @@ cdef class Reactor:
                 )
 
     cdef inline size_t serve(self, Connection connection, unsigned events) noexcept nogil:
-        """Give a connection a turn, which may be its last. Return how many commands it ran."""
+        """Run a connection's requests, and return how many. `send_replies` must follow."""
         cdef size_t before = connection.session.client.commands
-        cdef Need need = connection.serve(events, &self.workspace)
+        cdef bint is_sound = connection.take(events, &self.workspace)
         cdef size_t commands = connection.session.client.commands - before
-        if need == PARKING:
-            with gil:
-                self._park(connection)
-        elif need == CLOSING:
-            with gil:
-                self.let_go(connection)
+        self.send_replies()
+        if is_sound:
+            self.answered = <void*>connection
+        else:
+            self.attend(connection, CLOSING)
         return commands
 
-    cdef let_go(self, Connection borrowed):
-        owned = borrowed  # the caller has no reference, and `_remove` drops the others
-        self._remove(owned)
+    cdef inline void send_replies(self) noexcept nogil:
+        cdef void* connection = self.answered
+        self.answered = NULL
+        cdef Need need = (<Connection>connection).give(&self.workspace) if connection else NOTHING
+        if need != NOTHING:
+            self.attend(<Connection>connection, need)
+
+    cdef void attend(self, Connection borrowed, Need need) noexcept with gil:
+        connection = borrowed  # the caller has no reference, and `_remove` drops the others
+        if need == PARKING:
+            self._park(connection)
+        else:
+            self._remove(connection)
 
     def _park(self, Connection connection):
         connection.parked = True
@@ -208,3 +225,8 @@ cdef class Reactor:
         if connection in self.connections:
             with nogil:
                 self.serve(connection, events)
+                self.send_replies()
+
+
+cdef void send_last_replies(void* reactor) noexcept nogil:
+    (<Reactor>reactor).send_replies()
