@@ -37,6 +37,7 @@ def redis_protocol() -> Iterator[Row]:
     with servers.hotset() as ours, servers.valkey() as peer:
         for server in ours, peer:
             fill(server, _KEYS, _VALUE)
+            server.settle()
         for test in "GET", "SET":
             for pipeline, requests, target in _DEPTHS:
                 run = partial(
@@ -64,6 +65,7 @@ def scale() -> Iterator[Row]:
             for keys in sizes:
                 server = cleanup.enter_context(start())
                 fill(server, keys, _VALUE)
+                server.settle()
                 contenders.append(partial(redis_benchmark, server, keys=keys))
         for test in "GET", "SET":
             runs = interleaved(*(partial(each, test, 16, 1_000_000) for each in contenders))

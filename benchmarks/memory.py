@@ -15,6 +15,7 @@ _CAPACITY = 128 * 1024**2
 def _bytes_per_entry(server: servers.Server) -> float:
     entries, before = 1_000_000, server.resident_bytes()
     fill(server, entries, b"x" * 32, b"EX", b"3600")
+    server.settle()
     with server.client() as client:
         if client.dbsize() != entries:
             raise RuntimeError("entries were lost")

@@ -51,6 +51,14 @@ class Server:
         tasks = Path(f"/proc/{self.pid}/task").glob("*/schedstat")
         return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
+    def settle(self) -> None:
+        """Wait out the background work that follows a fill: rehashing, or making huge pages."""
+        for _ in range(60):
+            before = self.cpu_seconds()
+            time.sleep(2.5)
+            if self.cpu_seconds() - before < 0.02:
+                return
+
     def resident_bytes(self, field: str = "VmRSS") -> int:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(re.findall(rf"{field}:\s+(\d+) kB", status)[0]) * 1024

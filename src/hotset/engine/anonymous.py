@@ -17,9 +17,8 @@ def create_store(header: Header) -> Store:
             f"cannot map {format_size(header.max_bytes)} of memory: {error.strerror}. "
             "Lower max_bytes."
         ) from None
-    # Keys land all over the mapping, so small pages would cost a TLB miss at each step.
     with suppress(OSError):
-        memory.madvise(mmap.MADV_HUGEPAGE)
+        memory.madvise(mmap.MADV_NOHUGEPAGE)  # a server converts them as it fills
     store = Store(memory, header)
     store.format()
     return store

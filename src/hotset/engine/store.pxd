@@ -3,7 +3,8 @@ from hotset.engine.layout cimport Mapping
 
 cdef class Store:
     cdef Mapping mapping
-    cdef Py_buffer memory  # while this view exists, the mapping cannot be closed
+    cdef readonly object memory
+    cdef Py_buffer view  # while this view exists, the mapping cannot be closed
     cdef readonly object header
     cdef unsigned sweep_position
 

@@ -53,11 +53,11 @@ cdef class Store:
     def __cinit__(self, memory, header):
         cdef Mapping* store = &self.mapping
         geometry = header.geometry
-        PyObject_GetBuffer(memory, &self.memory, PyBUF_WRITABLE)
-        if self.memory.len < geometry.size or len(header.seed) != sizeof(Seed):
+        PyObject_GetBuffer(memory, &self.view, PyBUF_WRITABLE)
+        if self.view.len < geometry.size or len(header.seed) != sizeof(Seed):
             raise ValueError("the memory does not match the header")
-        self.header = header
-        store.state = <StoreState*>(<char*>self.memory.buf + <size_t>sizes.HEADER_SIZE)
+        self.memory, self.header = memory, header
+        store.state = <StoreState*>(<char*>self.view.buf + <size_t>sizes.HEADER_SIZE)
         store.size = geometry.size
         memcpy(&store.seed, <const char*>header.seed, sizeof(Seed))
         store.clock.origin_ns = header.clock_origin_ns
@@ -70,10 +70,10 @@ cdef class Store:
             self.map_shard(geometry, number)
 
     def __dealloc__(self):
-        PyBuffer_Release(&self.memory)
+        PyBuffer_Release(&self.view)
 
     cdef void map_pool(self, geometry) except *:
-        cdef char* base = <char*>self.memory.buf
+        cdef char* base = <char*>self.view.buf
         self.mapping.pool_pages = geometry.pool_pages
         self.mapping.pool = Pool(
             owners=<uint8_t*>(base + <size_t>geometry.owners),
@@ -86,7 +86,7 @@ cdef class Store:
     cdef void map_shard(self, geometry, unsigned number) except *:
         cdef Mapping* store = &self.mapping
         cdef Shard* shard = &store.shards[number]
-        cdef char* base = <char*>self.memory.buf
+        cdef char* base = <char*>self.view.buf
         cdef Arena entries = Arena(base, geometry.handle_shift)
         cdef Arena timers = Arena(base + sizeof(Entry), geometry.handle_shift)
         cdef ShardState* state = <ShardState*>(
@@ -133,7 +133,7 @@ cdef class Store:
         for number in range(self.mapping.shard_count):
             if error := mutex_create(&self.mapping.shards[number].state.lock):
                 raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
-        memcpy(self.memory.buf, <const char*>header, len(header))
+        memcpy(self.view.buf, <const char*>header, len(header))
 
     def clear(self):
         """Remove the keys of every database at once. Sweeping frees their memory."""
@@ -149,18 +149,25 @@ cdef class Store:
         """Look at up to `budget` dead entries and free them. True if more may remain."""
         return sweep(&self.mapping, &self.sweep_position, budget)
 
+    @property
+    def used_bytes(self):
+        """The pages in use, and the store's own tables."""
+        cdef int64_t free_pages = self.mapping.pool_pages
+        cdef unsigned number
+        for number in range(self.mapping.shard_count):
+            free_pages -= self.mapping.shards[number].state.heap.page_count
+        return self.mapping.size - max(free_pages, 0) * PAGE_SIZE
+
     def statistics(self):
         """Read without locks, so that a store can be watched while a holder is stuck."""
         cdef Shard* shards = self.mapping.shards
         numbers = range(self.mapping.shard_count)
         counters = [shards[number].state.counters for number in numbers]
         tallies = [shards[number].state.census.databases for number in numbers]
-        pages = sum([shards[number].state.heap.page_count for number in numbers])
-        table_bytes = self.mapping.size - self.mapping.pool_pages * PAGE_SIZE
         return StoreStatistics(
             **summed(counters, counters[0]),
-            used_bytes=table_bytes + pages * PAGE_SIZE,
-            table_bytes=table_bytes,
+            used_bytes=self.used_bytes,
+            table_bytes=self.mapping.size - self.mapping.pool_pages * PAGE_SIZE,
             databases=tuple([
                 DatabaseSize(**summed(database, DatabaseSize._fields))
                 for database in zip(*tallies)

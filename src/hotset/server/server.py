@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import secrets
 import signal
 import threading
@@ -16,12 +17,12 @@ from hotset.commands.host import Activity
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
 from hotset.engine.named import open_store
-from hotset.engine.prefault import Prefaulter
 from hotset.engine.store import Store
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
 from hotset.server import live_settings
 from hotset.server.acceptor import Acceptor, connections_allowed
+from hotset.server.huge_pages import convert_to_huge_pages
 from hotset.server.reactor import Reactor
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
@@ -29,7 +30,6 @@ from hotset.server.sockets import Endpoint, open_endpoints
 
 log = logging.getLogger("hotset.server")
 
-_TICK_SECONDS = 0.25
 # Docker and systemd allow at least 10 s between SIGTERM and SIGKILL.
 _DRAIN_SECONDS = 5.0
 
@@ -97,10 +97,9 @@ class Server:
             threading.Thread(target=self._run_reactor, args=[reactor], name=f"reactor-{number}")
             for number, reactor in enumerate(self._registry.reactors)
         ]
-        prefaulter = Prefaulter(self.store)
-        if self._settings.name is None:  # a named store's memory is there from the start
-            threads.append(threading.Thread(target=prefaulter.run, name="prefaulter"))
-        housekeeping = asyncio.create_task(self._keep_house())
+        chores = [asyncio.create_task(self._keep_house())]
+        if self._settings.name is None:
+            chores.append(asyncio.create_task(convert_to_huge_pages(self.store)))
         try:
             for thread in threads:
                 thread.start()
@@ -112,8 +111,8 @@ class Server:
                 acceptor.close()
             await self._drain()
         finally:
-            housekeeping.cancel()
-            prefaulter.stop()
+            for chore in chores:
+                chore.cancel()
             self._registry.stop()
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
@@ -139,15 +138,15 @@ class Server:
     async def _keep_house(self) -> None:
         commands, counted_at = 0, time.monotonic()
         while True:
-            await asyncio.sleep(_TICK_SECONDS)
+            # Each round delays a few requests, so it comes only as often as the timeouts need.
+            shortest = min(self._settings.request_timeout, self._settings.idle_timeout or math.inf)
+            await asyncio.sleep(min(max(shortest / 1000 / 4, 0.05), 1))
             self._registry.close_overdue()
-            if (elapsed := time.monotonic() - counted_at) >= 1:
+            if (elapsed := time.monotonic() - counted_at) > 0.9:
                 before, commands = commands, self._registry.traffic().commands
                 counted_at += elapsed
                 self._commands_per_second = max(round((commands - before) / elapsed), 0)
-                self._peak_used_bytes = max(
-                    self._peak_used_bytes, self.store.statistics().used_bytes
-                )
+                self._peak_used_bytes = max(self._peak_used_bytes, self.store.used_bytes)
 
     def _apply_settings(self) -> None:
         settings = self._settings

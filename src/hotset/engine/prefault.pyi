@@ -1,9 +1,0 @@
-from typing_extensions import disjoint_base
-
-from hotset.engine.store import Store
-
-@disjoint_base
-class Prefaulter:
-    def __new__(cls, store: Store) -> Prefaulter: ...
-    def stop(self) -> None: ...
-    def run(self) -> None: ...
