@@ -64,7 +64,7 @@ def test_console_example(block, serve, program, tmp_path):
 
 def test_every_setting_is_documented_with_its_default():
     page = (ROOT / "docs/configuration.md").read_text()
-    rows = re.findall(r"^\| `--([\w-]+)` \| ?`?(.*?)`? \|", page, re.M)
+    rows = re.findall(r"^\| `--([\w-]+)` \| `?([^|`]*)`? ?\|", page, re.M)
     assert dict(rows) == {
         name: option.format.show(option.default) if option.default else ""
         for name, option in OPTIONS.items()
