@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
 
-.PHONY: run test lint bench sanitize build clean
+.PHONY: run test test-cache lint bench sanitize build clean
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
 run: build
@@ -15,6 +15,9 @@ run: build
 
 test: $(VENV)/.test build
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+test-cache: $(VENV)/.test build
+	$(BIN)/pytest tests/caches --ignore tests/caches/test_shared.py -k "not SharedCache" $(ARGS)
 
 lint: $(VENV)/.test build
 	$(BIN)/ruff check .
@@ -29,12 +32,12 @@ bench: $(VENV)/.bench build
 
 # CPython keeps memory until it exits, so leak reports would be about CPython.
 sanitize: $(VENV)/.test
-	HOTSET_SANITIZE=1 $(BIN)/python setup.py --quiet build --build-base build/sanitize \
+	HOTSET_BUILD=sanitize $(BIN)/python setup.py --quiet build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib PYTHONMALLOC=malloc \
 		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
-		$(BIN)/pytest --numprocesses 2 -m "not packaging" $(ARGS)
+		$(BIN)/pytest --numprocesses 2 -m "not builds" $(ARGS)
 
 build: $(VENV)/.built
 

@@ -7,13 +7,18 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-SANITIZE = bool(os.environ.get("HOTSET_SANITIZE"))
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+BUILDS = {  # the compiler's flags, and the linker's
+    "release": (["-O2", "-g0"], []),
+    "sanitize": (["-O1", "-g", *SANITIZERS], SANITIZERS),
+    "crash-points": (["-O2", "-g0", "-fsanitize-coverage=trace-pc"], []),
+}
+BUILD = os.environ.get("HOTSET_BUILD", "release")
 COMPILE = [
     "-fno-strict-aliasing",  # an entry is read through several struct types
     "-Wno-sign-compare",  # Cython's enums are signed
     "-Wno-unused-function",
-    *(["-O1", "-g", *SANITIZERS] if SANITIZE else ["-O2", "-g0"]),
+    *BUILDS[BUILD][0],
 ]
 DIRECTIVES = {
     "language_level": 3,
@@ -29,12 +34,19 @@ def extension(source: Path) -> Extension:
         [str(source)],
         include_dirs=["src"],
         depends=[str(header) for header in Path("src").rglob("*.h")],
-        extra_compile_args=COMPILE,
-        extra_link_args=SANITIZERS if SANITIZE else [],
+        extra_compile_args=[] if sys.platform == "win32" else COMPILE,
+        extra_link_args=BUILDS[BUILD][1],
     )
 
 
-sources = sorted(Path("src").rglob("*.pyx")) if sys.platform == "linux" else []
+# Cache and cached build anywhere. The store and the server need Linux.
+PORTABLE = {"local_core", "memoized"}
+sources = [
+    source
+    for source in sorted(Path("src").rglob("*.pyx"))
+    if sys.platform == "linux" or source.stem in PORTABLE
+    if BUILD != "crash-points" or source.parent.name == "engine" or source.stem in PORTABLE
+]
 setup(
     ext_modules=cythonize(
         [extension(source) for source in sources],

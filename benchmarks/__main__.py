@@ -6,9 +6,10 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from importlib import metadata
 from typing import NamedTuple
 
-from benchmarks import cpu, latency, memory, report, servers
+from benchmarks import cpu, latency, library, memory, report, servers, shared
 from benchmarks.results import Row
 
 
@@ -29,7 +30,24 @@ def _server_peers() -> str:
     )
 
 
+def _library_peers() -> str:
+    names = ("cachebox", "cachetools", "theine", "warp-cache", "lmdb", "diskcache")
+    return ", ".join(f"{name} {metadata.version(name)}" for name in names)
+
+
 SUITES = {
+    "library": Suite(
+        [
+            library.cache,
+            library.memoized,
+            library.cache_memory,
+            shared.beside_lmdb,
+            shared.beside_diskcache,
+            shared.two_processes,
+        ],
+        _library_peers,
+        "Calls in the same time, as a multiple of the peer's",
+    ),
     "server": Suite(
         [
             cpu.redis_protocol,

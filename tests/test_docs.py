@@ -62,6 +62,16 @@ def test_console_example(block, serve, program, tmp_path):
             assert server.process.wait(20) == 0
 
 
+@pytest.mark.usefixtures("store_dir")
+@pytest.mark.parametrize("block", blocks("python"))
+def test_python_example(block, tmp_path):
+    (tmp_path / "example.py").write_text(block)
+    result = subprocess.run(
+        [sys.executable, tmp_path / "example.py"], capture_output=True, text=True
+    )
+    assert (result.returncode, result.stderr) == (0, "")
+
+
 def test_every_setting_is_documented_with_its_default():
     page = (ROOT / "docs/configuration.md").read_text()
     rows = re.findall(r"^\| `--([\w-]+)` \| `?([^|`]*)`? ?\|", page, re.M)

@@ -15,3 +15,23 @@ class LockTimeout(HotsetError, TimeoutError):
 
 class StoreError(HotsetError):
     """A store cannot be created, opened or used."""
+
+
+class CacheClosed(StoreError):
+    """The cache was closed, or its store was destroyed."""
+
+
+class NotAnInteger(HotsetError, TypeError, ValueError):
+    """`incr` found a value that is not an integer."""
+
+
+class CounterOverflow(HotsetError, OverflowError):
+    """`incr` would take a stored integer past 64 bits."""
+
+
+class RecursiveLoad(HotsetError, RuntimeError):
+    """A load would have to wait for itself."""
+
+
+class UnstableKey(HotsetError, TypeError):
+    """No cache key can be made from an argument of a memoized function."""

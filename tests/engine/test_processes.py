@@ -12,10 +12,8 @@ from hotset.engine.named import open_store
 from tests.support.stores import is_sealed, scan_all, value_of
 from tests.support.workers import PAIR, churn, stop_until, wait_for_progress, workers
 
-# Forked workers start at once, and these tests run no other threads that they could need.
 pytestmark = [
     pytest.mark.usefixtures("store_dir"),
-    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]
 
 

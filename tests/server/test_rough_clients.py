@@ -175,7 +175,6 @@ def test_running_out_of_descriptors_only_delays_newcomers(serve):
 
 
 @pytest.mark.usefixtures("store_dir")
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_stopped_process_costs_the_server_one_wait_and_not_one_a_request(serve):
     store = open_store("app", max_bytes=4 * MIB, shards=1)
     server = serve("--name", "app")

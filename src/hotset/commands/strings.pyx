@@ -12,7 +12,7 @@ from hotset.engine.buffer cimport Bytes, contents, extend
 from hotset.engine.clock cimport deadline_after
 from hotset.engine.entry cimport Entry, deadline_of
 from hotset.engine.layout cimport Key
-from hotset.engine.shard cimport fetch, find, remove
+from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY, Status
 from hotset.engine.value cimport KIND_BYTES, Value, make_value, value_length
 from hotset.engine.wheel cimport NEVER, Time
@@ -206,10 +206,8 @@ cdef Status get(Client client, const Arguments* arguments) noexcept nogil:
 
 
 cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Entry* entry = fetch(arguments.keys)
-    reply_value(client, arguments.keys, entry)
-    if entry:
-        remove(arguments.keys.shard, entry)
+    reply_value(client, arguments.keys, fetch(arguments.keys))
+    delete(arguments.keys)
     return DONE
 
 

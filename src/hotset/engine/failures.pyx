@@ -3,7 +3,7 @@
 from hotset.engine.pool cimport PAGE_SIZE
 from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_RANGE, TIMED_OUT, TOO_LARGE
 
-from hotset.errors import LockTimeout, ValueTooLarge
+from hotset.errors import CounterOverflow, LockTimeout, NotAnInteger, ValueTooLarge
 from hotset.units import format_duration, format_size
 
 
@@ -16,9 +16,9 @@ cdef int check(const Mapping* store, Status status) except -1:
             f"{format_size(store.pool_pages * PAGE_SIZE)}"
         )
     if status == NOT_AN_INTEGER:
-        raise ValueError("value is not an integer or out of range")
+        raise NotAnInteger("value is not an integer or out of range")
     if status == OUT_OF_RANGE:
-        raise OverflowError("increment or decrement would overflow")
+        raise CounterOverflow("increment or decrement would overflow")
     if status == TIMED_OUT:
         raise LockTimeout(
             f"another process has held part of the store for {format_duration(store.lock_timeout)};"

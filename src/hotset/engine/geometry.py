@@ -20,7 +20,7 @@ HEADER_SIZE = 512
 STORE_STATE_SIZE = 512
 # The states leave zeroed room for more fields. This one is an odd number of cache
 # lines, so that the shards' locks do not compete for one cache set.
-SHARD_STATE_SIZE = 81 * 64
+SHARD_STATE_SIZE = 101 * 64
 PAGE_RECORD_SIZE = 12
 
 _CACHE_LINE = 64

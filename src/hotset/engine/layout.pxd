@@ -20,6 +20,9 @@ from hotset.engine.wheel cimport Time, Wheel, WheelState
 
 cdef enum:
     MAX_SHARDS = 64  # so that a set of shards is one word
+    LEASE_PLACES = 48
+    LEASE_GROUPS = 256
+    READ_STRIPES = 7
 
 ctypedef uint64_t ShardSet
 
@@ -43,18 +46,36 @@ cdef struct Census:
     uint32_t purge_cursor
     Tally databases[DATABASES]
 
+cdef struct Leases:
+    uint64_t era
+    uint64_t taken  # a bit for each place
+    uint32_t serial
+    uint32_t serials[LEASE_PLACES]
+    uint32_t fingerprints[LEASE_PLACES]
+    uint32_t writes[LEASE_GROUPS]
+
 cdef struct ShardState:
     Mutex lock
-    uint32_t dirty  # set while anything after `counters` may be half changed
+    uint32_t sequence  # odd while dirty: while anything after `counters` may be half changed
+    uint32_t has_leases
     Counters counters
     Census census
     IndexState index
     PolicyState policy
     HeapState heap
     WheelState wheel
+    Leases leases
+
+cdef struct Reads:  # those made without a lock on some processors; one cache line
+    uint64_t hits
+    uint64_t misses
+    uint64_t unused[6]
 
 cdef struct StoreState:
     ShardSet flushing  # shards that hold flushed entries
+    uint64_t is_destroyed
+    uint64_t unused[6]
+    Reads reads[READ_STRIPES]
 
 cdef struct Shard:
     ShardState* state

@@ -3,6 +3,17 @@
 #define HOTSET_MACHINE_H
 
 #include <stdint.h>
+
+#ifdef _MSC_VER /* only what Cache needs */
+#include <intrin.h>
+#define lowest_bit(bits) ((unsigned)_tzcnt_u64(bits))
+static inline unsigned highest_bit(uint64_t bits) {
+    unsigned long position;
+    _BitScanReverse64(&position, bits);
+    return position;
+}
+#else
+
 #ifdef __SSE2__
 #include <emmintrin.h>
 #endif
@@ -18,7 +29,10 @@
 #define atomic_swap_if(address, expected, value) \
     __sync_bool_compare_and_swap(address, expected, value)
 #define unlocked_read(address) __atomic_load_n(address, __ATOMIC_RELAXED)
-#define compiler_fence() __atomic_signal_fence(__ATOMIC_SEQ_CST)
+#define unlocked_write(address, value) __atomic_store_n(address, value, __ATOMIC_RELAXED)
+#define atomic_add(address, amount) ((void)__atomic_fetch_add(address, amount, __ATOMIC_RELAXED))
+#define acquire_fence() __atomic_thread_fence(__ATOMIC_ACQUIRE)
+#define release_fence() __atomic_thread_fence(__ATOMIC_RELEASE)
 
 static inline void prefetch(const void *address) {
     __builtin_prefetch(address);
@@ -49,4 +63,5 @@ static inline void spin_pause(void) {
 #endif
 }
 
+#endif
 #endif

@@ -18,7 +18,10 @@ cdef extern from "hotset/engine/machine.h" nogil:
     void atomic_and(void* address, uint64_t bits)
     bint atomic_swap_if(void* address, uint64_t expected, uint64_t value)
     uint64_t unlocked_read(const void* address)  # whole, but perhaps out of date
-    void compiler_fence()
+    void unlocked_write(void* address, uint64_t value)
+    void atomic_add(void* address, uint64_t amount)
+    void acquire_fence()  # later reads stay after earlier ones
+    void release_fence()  # later writes stay after earlier ones
 
 
 cdef inline uint64_t bit(unsigned position) noexcept nogil:

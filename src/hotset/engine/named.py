@@ -51,12 +51,12 @@ def open_store(
     path = store_path(name)
     try:
         store = _attach(path, may_take_over=False)
-        if store is None:
+        if store is None or store.is_destroyed:
             size = DEFAULT_BYTES if max_bytes is None else max_bytes
             with _locked_draft(path) as draft:
-                store = _attach(path, may_take_over=True) or _build(
-                    name, draft, Header.new(size, max_entries, policy, shards)
-                )
+                store = _attach(path, may_take_over=True)
+                if store is None or store.is_destroyed:
+                    store = _build(name, draft, Header.new(size, max_entries, policy, shards))
     except OSError as error:
         raise StoreError(f'cannot open store "{name}" at {path}: {error.strerror}') from None
     wanted = {
@@ -73,6 +73,15 @@ def open_store(
                 f"{_shown(setting, value)}. Leave {setting} out, or remove the store: {path}"
             )
     return store
+
+
+def destroy_store(path: Path, seed: bytes) -> None:
+    """Remove the store that has this seed, but not a later one of the same name."""
+    with _locked_draft(path):
+        store = _attach(path, may_take_over=True)
+        if store and store.header.seed == seed:
+            store.mark_destroyed()
+            path.unlink()
 
 
 def _shown(setting: str, value: object) -> str:

@@ -13,14 +13,16 @@ cdef enum:  # in the order of POLICIES
 
 cdef inline void clear_policy(const Policy* policy) noexcept nogil:
     cdef unsigned number
-    policy.state.population = policy.state.evictions = policy.state.epoch = 0
+    policy.state.population = policy.state.progress = policy.state.epoch = 0
     for number in range(POLICY_LISTS):
         clear_list(&policy.lists, number)
 
 
 cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
     policy.state.population += 1
-    if policy.kind == LFU:
+    if policy.kind == LRU:
+        lru.on_insert(policy, entry)
+    elif policy.kind == LFU:
         lfu.on_insert(policy, entry)
     else:
         fifo.on_insert(policy, entry)
@@ -31,6 +33,13 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
         lru.on_hit(policy, entry)
     elif policy.kind == LFU:
         lfu.on_hit(policy, entry)
+
+
+cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
+    """Whether `on_hit` would hardly change the order for an entry with this mark."""
+    if policy.kind == LRU:
+        return lru.can_skip_hit(policy, mark)
+    return policy.kind == FIFO or lfu.can_skip_hit(policy, mark)
 
 
 cdef inline void on_move(const Policy* policy, Handle moved) noexcept nogil:
@@ -48,3 +57,13 @@ cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     if policy.kind == LFU:
         return lfu.pick_victim(policy)
     return fifo.pick_victim(policy)
+
+
+cdef inline Handle pick_other_victim(const Policy* policy, Handle spared) noexcept nogil:
+    """Like `pick_victim`, but if it is the turn of `spared`, that starts afresh instead."""
+    cdef Handle victim = pick_victim(policy)
+    if victim and victim == spared:
+        on_remove(policy, spared)
+        victim = pick_victim(policy)
+        on_insert(policy, spared)
+    return victim

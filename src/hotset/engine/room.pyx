@@ -13,9 +13,9 @@ from hotset.engine.entry cimport Entry, entry_at, whole_pages
 from hotset.engine.heap cimport can_meet, draw_from_pool
 from hotset.engine.index cimport with_index_demand
 from hotset.engine.layout cimport Mapping, Shard, ShardSet
-from hotset.engine.lists cimport Handle
+from hotset.engine.lists cimport Handle, handle_of
 from hotset.engine.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
-from hotset.engine.policy cimport on_insert, on_remove, pick_victim
+from hotset.engine.policy cimport pick_other_victim
 from hotset.engine.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
 from hotset.engine.sweep cimport reclaim_dead
 from hotset.engine.transaction cimport (
@@ -43,13 +43,9 @@ cdef enum:
 
 
 cdef Entry* choose_victim(Shard* shard) noexcept nogil:
-    """Never the entry being replaced, which a retry needs. Its successor starts afresh."""
-    cdef Handle victim = pick_victim(&shard.policy), spared = victim
-    if entry_at(&shard.heap.arena, victim) == shard.replacing:
-        on_remove(&shard.policy, spared)
-        victim = pick_victim(&shard.policy)
-        on_insert(&shard.policy, spared)
-    return entry_at(&shard.heap.arena, victim)
+    """Never the entry being replaced, which a retry needs."""
+    cdef Handle spared = handle_of(&shard.heap.arena, shard.replacing) if shard.replacing else 0
+    return entry_at(&shard.heap.arena, pick_other_victim(&shard.policy, spared))
 
 
 cdef bint evict(Shard* shard) noexcept nogil:

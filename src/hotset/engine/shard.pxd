@@ -10,8 +10,9 @@ from hotset.engine.clock cimport has_passed
 from hotset.engine.entry cimport Entry, Shape, database_of, deadline_of
 from hotset.engine.index cimport look_up
 from hotset.engine.layout cimport Key, Shard
+from hotset.engine.leases cimport revoke_leases
 from hotset.engine.lists cimport handle_of
-from hotset.engine.machine cimport compiler_fence
+from hotset.engine.machine cimport release_fence, unlocked_write
 from hotset.engine.policy cimport on_hit
 from hotset.engine.value cimport Value
 from hotset.engine.wheel cimport Time
@@ -29,15 +30,19 @@ cdef void remove(Shard* shard, Entry* entry) noexcept nogil
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil
 
 
+cdef inline bint is_dirty(const Shard* shard) noexcept nogil:
+    return shard.state.sequence % 2
+
+
 cdef inline void mark_dirty(Shard* shard) noexcept nogil:
-    # A killed process's completed writes all land, so only the compiler could reorder them.
-    shard.state.dirty = True
-    compiler_fence()
+    unlocked_write(&shard.state.sequence, shard.state.sequence | 1)
+    release_fence()
 
 
 cdef inline void mark_clean(Shard* shard) noexcept nogil:
-    compiler_fence()
-    shard.state.dirty = False
+    if is_dirty(shard):
+        release_fence()
+        unlocked_write(&shard.state.sequence, shard.state.sequence + 1)
 
 
 cdef inline uint32_t entry_count(const Shard* shard) noexcept nogil:
@@ -82,6 +87,7 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
 
 cdef inline bint delete(const Key* key) noexcept nogil:
     cdef Entry* entry = find(key)
+    revoke_leases(key)
     if entry:
         remove(key.shard, entry)
     return entry != NULL

@@ -10,12 +10,13 @@ from hotset.engine.entry cimport (
 from hotset.engine.heap cimport HeapState, allocate, deallocate
 from hotset.engine.index cimport Bucket, add_to_index, bucket_at, entry_moved, remove_from_index
 from hotset.engine.layout cimport Census, Tally
+from hotset.engine.leases cimport revoke_all_leases
 from hotset.engine.lists cimport NO_HANDLE, Handle
 from hotset.engine.machine cimport atomic_and, bit
 from hotset.engine.policy cimport clear_policy, on_insert, on_move, on_remove
 from hotset.engine.pool cimport confiscate_pages
 from hotset.engine.value cimport stored_form
-from hotset.engine.wheel cimport NEVER, clear_wheel, schedule, unschedule
+from hotset.engine.wheel cimport NEVER, change_deadline, clear_wheel, schedule, unschedule
 
 
 cdef void empty(Shard* shard) noexcept nogil:
@@ -27,6 +28,7 @@ cdef void empty(Shard* shard) noexcept nogil:
     memset(bucket_at(&shard.index, 0), 0, sizeof(Bucket))
     clear_policy(&shard.policy)
     clear_wheel(&shard.wheel)
+    revoke_all_leases(shard)
     confiscate_pages(&shard.store.pool, shard.heap.owner)
     atomic_and(&shard.store.state.flushing, ~bit(shard.number))
     mark_clean(shard)
@@ -139,8 +141,7 @@ cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
     """Change the deadline of an entry that is TIMED."""
     mark_dirty(shard)
     tally(shard, entry, -1)
-    unschedule(&shard.wheel, handle_of(&shard.heap.arena, entry))
-    schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
+    change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
 
 

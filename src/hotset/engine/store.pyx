@@ -12,7 +12,8 @@ from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.hashing cimport Seed
 from hotset.engine.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
 from hotset.engine.index cimport BUCKETS_PER_PAGE, Index
-from hotset.engine.layout cimport Counters, Shard, ShardState, StoreState
+from hotset.engine.layout cimport READ_STRIPES, Counters, Shard, ShardState, StoreState
+from hotset.engine.leases cimport revoke_all_leases
 from hotset.engine.lists cimport Arena, Lists
 from hotset.engine.lock cimport mutex_create
 from hotset.engine.machine cimport bit
@@ -164,8 +165,10 @@ cdef class Store:
         numbers = range(self.mapping.shard_count)
         counters = [shards[number].state.counters for number in numbers]
         tallies = [shards[number].state.census.databases for number in numbers]
+        reads = [self.mapping.state.reads[stripe] for stripe in range(READ_STRIPES)]
         return StoreStatistics(
-            **summed(counters, counters[0]),
+            **summed(counters, ["evictions", "expirations", "recoveries"]),
+            **summed(counters + reads, ["hits", "misses"]),
             used_bytes=self.used_bytes,
             table_bytes=self.mapping.size - self.mapping.pool_pages * PAGE_SIZE,
             databases=tuple([
@@ -180,6 +183,23 @@ cdef class Store:
         enter(&call, self.mapping.all_shards)
         for number in range(self.mapping.shard_count):
             self.mapping.shards[number].state.counters = Counters(0, 0, 0, 0, 0)
+        memset(self.mapping.state.reads, 0, sizeof(self.mapping.state.reads))
+        leave(&call)
+
+    @property
+    def is_destroyed(self):
+        return self.mapping.state.is_destroyed != 0
+
+    def mark_destroyed(self):
+        self.mapping.state.is_destroyed = True
+
+    def revoke_leases(self):
+        """Keep the results of all loads under way from being stored."""
+        cdef Call call = new_call(&self.mapping)
+        cdef unsigned number
+        enter(&call, self.mapping.all_shards)
+        for number in range(self.mapping.shard_count):
+            revoke_all_leases(&self.mapping.shards[number])
         leave(&call)
 
     def fail_fast(self):

@@ -9,6 +9,7 @@ from hotset.engine.clock cimport has_passed, now
 from hotset.engine.entry cimport Entry, entry_at
 from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of
 from hotset.engine.layout cimport Census, Tally
+from hotset.engine.leases cimport revoke_all_leases
 from hotset.engine.lists cimport Handle
 from hotset.engine.machine cimport atomic_or, bit
 from hotset.engine.shard cimport is_flushed, mark_dirty, remove_dead
@@ -55,6 +56,7 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
     cdef Census* census = &shard.state.census
     cdef Tally* tally = &census.databases[database]
     cdef int64_t budget
+    revoke_all_leases(shard)
     if not tally.keys:
         return
     mark_dirty(shard)

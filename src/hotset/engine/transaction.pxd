@@ -8,7 +8,7 @@ from hotset.engine.compaction cimport tidy
 from hotset.engine.layout cimport Key, Mapping, Shard, ShardSet
 from hotset.engine.lock cimport try_lock, unlock
 from hotset.engine.machine cimport bit, pop_lowest_bit
-from hotset.engine.shard cimport empty, mark_clean
+from hotset.engine.shard cimport empty, is_dirty, mark_clean
 
 
 cdef enum Status:
@@ -43,9 +43,10 @@ cdef inline ShardSet shard_of(const Key* key) noexcept nogil:
 
 
 cdef inline void on_locked(Shard* shard) noexcept nogil:
-    if shard.stuck_until:
+    if shard.stuck_until or shard.replacing:
         shard.stuck_until = 0
-    if shard.state.dirty:
+        shard.replacing = NULL  # a fork copied it from the middle of another thread's write
+    if is_dirty(shard):
         shard.state.counters.recoveries += 1
         empty(shard)
 

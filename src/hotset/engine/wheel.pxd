@@ -78,6 +78,15 @@ cdef inline void unschedule(const Wheel* wheel, Handle node) noexcept nogil:
         unlink(&wheel.buckets, node)
 
 
+cdef inline void change_deadline(const Wheel* wheel, Handle node, Time deadline) noexcept nogil:
+    """A node whose deadline is put off stays where it is, and moves when its turn comes."""
+    if timer_of(wheel, node).deadline <= deadline != NEVER:
+        timer_of(wheel, node).deadline = deadline
+    else:
+        unschedule(wheel, node)
+        schedule(wheel, node, deadline)
+
+
 cdef inline void timer_moved(const Wheel* wheel, Handle node) noexcept nogil:
     if timer_of(wheel, node).deadline != NEVER:
         relink(&wheel.buckets, node)

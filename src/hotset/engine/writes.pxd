@@ -21,6 +21,9 @@ cdef Time kept_deadline(const Key* key, const Entry* old, Time ttl) noexcept nog
 cdef Status put(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
 ) noexcept nogil
+cdef Status put_loaded(
+    Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
+) noexcept nogil
 cdef Status put_many(
     Transaction* transaction, const Item* items, size_t count, Time deadline
 ) noexcept nogil

@@ -13,6 +13,7 @@ from hotset.engine.entry cimport (
     PACKED, SPILLED, TIMED, Shape, deadline_of, entry_class, kind_of, plan_entry,
 )
 from hotset.engine.layout cimport Shard
+from hotset.engine.leases cimport revoke_leases
 from hotset.engine.machine cimport add_overflows, count_bits
 from hotset.engine.room cimport make_room
 from hotset.engine.shard cimport delete, find, insert, remove, replace, reschedule, touch
@@ -45,6 +46,14 @@ cdef Status put(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
 ) noexcept nogil:
     """Store a value. One that is too large, or already expired, removes the old one."""
+    revoke_leases(key)
+    return put_loaded(transaction, key, old, value, deadline)
+
+
+cdef Status put_loaded(
+    Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
+) noexcept nogil:
+    """Like `put`, for the result of a load, which does not outdate other loads."""
     cdef Shard* shard = key.shard
     cdef Mapping* store = shard.store
     cdef Status status
@@ -118,7 +127,7 @@ cdef Status set_deadline(
 ) noexcept nogil:
     cdef Buffer copy = Buffer(NULL, 0, 0, 0, False)
     if has_passed(&transaction.store.clock, deadline):
-        remove(key.shard, entry)
+        delete(key)
     elif entry.flags & TIMED:
         touch(key.shard, entry)
         reschedule(key.shard, entry, deadline)
@@ -175,6 +184,6 @@ cdef Status duplicate(
     if not can_ever_fit(transaction.store, target.name.length, length, deadline):
         return TOO_LARGE
     if copy_value(source, entry, &copy) and move:
-        remove(source.shard, entry)
+        delete(source)
         transaction.must_finish = True
     return put_copy(transaction, target, find(target), &copy, kind, deadline)

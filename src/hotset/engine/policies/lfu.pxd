@@ -41,13 +41,13 @@ cdef inline void age(const Policy* policy) noexcept nogil:
     for count in range(1, COUNTS):
         pour(&policy.lists, count, count // 2)
     policy.state.epoch += 1
-    policy.state.evictions = 0
+    policy.state.progress = 0
 
 
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     cdef unsigned count
-    policy.state.evictions += 1
-    if policy.state.evictions > max(
+    policy.state.progress += 1
+    if policy.state.progress > max(
         policy.state.population * TURNOVERS_PER_EPOCH, <uint64_t>SHORTEST_EPOCH
     ):
         age(policy)
@@ -55,3 +55,7 @@ cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
         if oldest(&policy.lists, count):
             return oldest(&policy.lists, count)
     return NO_HANDLE
+
+
+cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
+    return mark == policy.state.epoch % EPOCHS * COUNTS + COUNTS - 1

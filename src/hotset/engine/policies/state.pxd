@@ -14,7 +14,7 @@ cdef struct Node:  # how every entry begins
 
 cdef struct PolicyState:
     uint64_t population
-    uint64_t evictions  # in this epoch
+    uint64_t progress  # through this epoch
     uint32_t epoch
     Links ends[POLICY_LISTS]
 

@@ -1,0 +1,137 @@
+"""SharedCache beside other caches that processes share, all on tmpfs."""
+
+import multiprocessing
+import os
+import random
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from statistics import median
+from typing import Any
+
+import diskcache
+import lmdb
+
+from benchmarks.library import KEYS, compare, skewed, time_each, time_each_with
+from benchmarks.results import Row, interleaved, ratio_row
+from hotset import SharedCache
+
+_VALUE = b"x" * 100
+_DICT = {"id": 12345, "name": "a user's name", "roles": ["reader", "writer"], "score": 0.75}
+_NAMES = [b"key:%d" % number for number in range(KEYS)]
+
+
+@contextmanager
+def _filled(value: object) -> Iterator[SharedCache]:
+    cache = SharedCache(f"benchmark-{os.getpid()}")
+    try:
+        cache.set_many(dict.fromkeys(_NAMES, value))
+        yield cache
+    finally:
+        cache.destroy()
+
+
+def _lmdb_gets(environment: Any, keys: list[bytes]) -> float:
+    """A transaction for each, without which it would not see other processes' writes."""
+    begin, start = environment.begin, time.perf_counter()
+    for key in keys:
+        with begin() as transaction:
+            transaction.get(key)
+    return (time.perf_counter() - start) / len(keys)
+
+
+def _lmdb_sets(environment: Any, keys: list[bytes]) -> float:
+    begin, start = environment.begin, time.perf_counter()
+    for key in keys:
+        with begin(write=True) as transaction:
+            transaction.put(key, _VALUE)
+    return (time.perf_counter() - start) / len(keys)
+
+
+def beside_lmdb() -> Iterator[Row]:
+    keys = [_NAMES[number] for number in skewed(50_000)]
+    with (
+        _filled(_VALUE) as ours,
+        tempfile.TemporaryDirectory(dir="/dev/shm") as folder,
+        lmdb.open(folder, map_size=2**26, sync=False, metasync=False, writemap=True) as peer,
+    ):
+        _lmdb_sets(peer, _NAMES)
+        gets = partial(time_each, ours.get, keys), {"LMDB": partial(_lmdb_gets, peer, keys)}
+        yield from compare("SharedCache.get", *gets, 1.25)
+        sets = (
+            partial(time_each_with, ours.set, keys, _VALUE),
+            {"LMDB": partial(_lmdb_sets, peer, keys)},
+        )
+        yield from compare("SharedCache.set", *sets, 4)
+
+
+def beside_diskcache() -> Iterator[Row]:
+    keys = [_NAMES[number] for number in skewed(5000)]
+    with (
+        _filled(_DICT) as ours,
+        tempfile.TemporaryDirectory(dir="/dev/shm") as folder,
+        diskcache.Cache(folder) as peer,
+    ):
+        time_each_with(peer.set, _NAMES, _DICT)
+        gets = [partial(time_each, cache.get, keys) for cache in (ours, peer)]
+        sets = [partial(time_each_with, cache.set, keys, _DICT) for cache in (ours, peer)]
+        for name, (own, other) in ("get", gets), ("set", sets):
+            for row in compare(
+                f"SharedCache.{name} of a small dict", own, {"diskcache": other}, 10
+            ):
+                row.chart_label = ""  # off the chart's scale
+                yield row
+
+
+def _work(cache: SharedCache, core: int, always_locks: bool, barrier: Any, rates: Any) -> None:
+    os.sched_setaffinity(0, {core})
+    cache._always_locks = always_locks
+    chance, get, put = random.Random(core), cache.get, cache.set
+    steps = [(chance.random() < 0.9, b"key:%d" % number) for number in skewed(20_000, seed=core)]
+    barrier.wait()
+    start, done = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < 0.4:
+        for reads, key in steps:
+            if reads:
+                get(key)
+            else:
+                put(key, _VALUE)
+        done += len(steps)
+    rates.put(done / elapsed)
+
+
+def _throughput(cache: SharedCache, cores: list[int], always_locks: bool) -> float:
+    context = multiprocessing.get_context("fork")
+    barrier, rates = context.Barrier(len(cores)), context.Queue()
+    workers = [
+        context.Process(target=_work, args=(cache, core, always_locks, barrier, rates))
+        for core in cores
+    ]
+    for worker in workers:
+        worker.start()
+    total = sum(rates.get(timeout=60) for _ in workers)
+    for worker in workers:
+        worker.join()
+    return float(total)
+
+
+def two_processes() -> Iterator[Row]:
+    with _filled(_VALUE) as cache:
+        one, two, one_locked, two_locked = interleaved(
+            *(
+                partial(_throughput, cache, cores, always_locks)
+                for always_locks in (False, True)
+                for cores in ([0], [0, 1])
+            )
+        )
+    for what, alone, together, target in [
+        ("", one, two, 1.6),
+        (", if every read took the lock", one_locked, two_locked, None),
+    ]:
+        row = ratio_row(
+            f"Throughput of two processes ÷ one, 90% reads{what}", together, alone, target
+        )
+        row.ours = f"{median(alone) / 1e6:.1f}M/s to {median(together) / 1e6:.1f}M/s"
+        yield row

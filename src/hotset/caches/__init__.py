@@ -1,0 +1,1 @@
+"""The Python library: the caches, loading, and memoizing."""

@@ -1,0 +1,57 @@
+"""The arguments that all caches take alike."""
+
+import math
+import operator
+from datetime import timedelta
+from enum import Enum
+from numbers import Real
+from typing import TypeAlias
+
+from hotset.units import parse_size
+
+
+class Unset(Enum):
+    UNSET = "the cache's own"
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+UNSET = Unset.UNSET
+
+Duration: TypeAlias = float | timedelta
+Ttl: TypeAlias = Duration | Unset | None
+
+
+def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
+    """Infinite for None."""
+    if duration is None:
+        return math.inf
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    if not isinstance(duration, Real):
+        raise TypeError(f"{name} must be seconds, a timedelta or None, not {duration!r}")
+    if math.isnan(duration):
+        raise ValueError(f"{name} must be a number, not nan")
+    return float(duration)
+
+
+def default_seconds(ttl: Duration | None) -> float:
+    seconds = seconds_in(ttl)
+    if seconds <= 0:
+        raise ValueError(f"a cache's ttl must be above zero, or None for no expiry, not {ttl!r}")
+    return seconds
+
+
+def limit_in(limit: int | None, name: str) -> int | None:
+    if limit is None:
+        return None
+    if isinstance(limit, bool) or not hasattr(limit, "__index__"):
+        raise TypeError(f"{name} must be a whole number or None, not {limit!r}")
+    if limit < 1:
+        raise ValueError(f"{name} must be at least 1, or None for no limit, not {limit}")
+    return operator.index(limit)
+
+
+def bytes_in(size: int | str | None) -> int | None:
+    return limit_in(parse_size(size) if isinstance(size, str) else size, "max_bytes")

@@ -1,0 +1,80 @@
+"""Which process is loading which key of a named store.
+
+A claim is the kernel's lock on one byte of the store's file, at the key's hash. So it ends the
+moment its process dies, takes no room in the store, and cannot be evicted.
+"""
+
+import fcntl
+import os
+import struct
+import threading
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+from hotset.caches.loading import Flight
+
+_FLOCK = struct.Struct("hhqqi4x")
+
+
+class Claims:
+    """All of a process's handles on one store share this, and so share their loads."""
+
+    def __init__(self, path: Path) -> None:
+        self.flights: dict[Any, Flight] = {}
+        self._descriptor = -1
+        self._descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
+        self._holders: dict[int, Flight] = {}
+        self._lock = threading.RLock()
+
+    def __del__(self, close: Any = os.close) -> None:
+        if self._descriptor >= 0:
+            close(self._descriptor)
+
+    def take(self, key_hash: int, flight: Flight) -> bool:
+        with self._lock:
+            try:
+                self._set(fcntl.F_WRLCK, key_hash)
+            except (BlockingIOError, PermissionError):
+                return False
+            self._holders[key_hash] = flight  # an outdated flight of this process hands it over
+        return True
+
+    def release(self, key_hash: int, flight: Flight) -> None:
+        with self._lock:
+            if self._holders.get(key_hash) is flight:
+                del self._holders[key_hash]
+                self._set(fcntl.F_UNLCK, key_hash)
+
+    def release_orphans(self) -> None:
+        """A load on an event loop that has stopped must not hold up other processes."""
+        for key_hash, flight in self._holders.copy().items():
+            if flight.is_orphaned:
+                self.release(key_hash, flight)
+
+    def _set(self, mode: int, key_hash: int) -> None:
+        request = _FLOCK.pack(mode, os.SEEK_SET, key_hash >> 2, 1, 0)
+        fcntl.fcntl(self._descriptor, fcntl.F_OFD_SETLK, request)
+
+    def _separate(self) -> None:
+        """An inherited descriptor shares the parent's locks, and would keep them past its death."""
+        inherited = self._descriptor
+        self._descriptor = os.open(f"/proc/self/fd/{inherited}", os.O_RDWR)
+        self._holders, self._lock = {}, threading.RLock()
+        os.close(inherited)
+
+
+_by_store: WeakValueDictionary[tuple[Path, bytes], Claims] = WeakValueDictionary()
+
+
+def claims_on(path: Path, seed: bytes) -> Claims:
+    """The seed tells a store from an earlier one of the same name."""
+    return _by_store.get((path, seed)) or _by_store.setdefault((path, seed), Claims(path))
+
+
+def _separate_all() -> None:
+    for claims in list(_by_store.values()):
+        claims._separate()
+
+
+os.register_at_fork(after_in_child=_separate_all)

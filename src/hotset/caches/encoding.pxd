@@ -1,0 +1,5 @@
+from hotset.engine.buffer cimport Bytes
+
+
+cdef tuple encode(object value, object serializer)
+cdef object decode(Bytes data, unsigned kind, object serializer)

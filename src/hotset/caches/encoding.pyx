@@ -1,0 +1,79 @@
+"""Between Python values and a store's bytes and kinds, so that other clients can read them."""
+
+import json
+
+import msgspec
+
+from cpython.unicode cimport PyUnicode_DecodeUTF8
+from libc.math cimport isfinite
+from libc.stdint cimport int64_t
+
+from hotset.engine.digits cimport parse_integer
+
+from hotset.engine.kinds import Kind
+from hotset.errors import StoreError
+
+
+cdef enum:
+    DEEPEST_JSON = 64  # which also ends the walk of a value that holds itself
+
+cdef int BYTES = Kind.BYTES, TEXT = Kind.TEXT, INTEGER = Kind.INTEGER, JSON = Kind.JSON
+cdef int PICKLE = Kind.PICKLE
+cdef object to_json = msgspec.json.encode, from_json = msgspec.json.decode
+
+
+cdef bint survives_json(object value, int depth) except -1:
+    """Whether JSON gives back an equal value of the very same types."""
+    if type(value) is str or type(value) is int or type(value) is bool or value is None:
+        return True
+    if type(value) is float:
+        return isfinite(value)
+    if type(value) is list and depth:
+        for member in <list>value:
+            if not survives_json(member, depth - 1):
+                return False
+        return True
+    if type(value) is dict and depth:
+        for key, member in (<dict>value).items():
+            if type(key) is not str or not survives_json(member, depth - 1):
+                return False
+        return True
+    return False
+
+
+cdef tuple encode(object value, object serializer):
+    """The bytes and their kind."""
+    if type(value) is bytes:
+        return value, BYTES
+    if type(value) is int and (~value if value < 0 else value).bit_length() < 64:
+        return str(value).encode(), INTEGER
+    try:
+        if type(value) is str:
+            return (<str>value).encode(), TEXT
+        if survives_json(value, DEEPEST_JSON):
+            return to_json(value), JSON
+    except ValueError:  # a lone surrogate, or an integer of thousands of digits
+        pass
+    data = serializer.dumps(value)
+    if not isinstance(data, (bytes, bytearray, memoryview)):
+        raise TypeError(f"the serializer's dumps must give bytes, not {type(data).__name__}")
+    return bytes(data), PICKLE
+
+
+cdef object decode(Bytes data, unsigned kind, object serializer):
+    cdef int64_t number = 0
+    if kind == BYTES:
+        return data.data[:data.length]
+    if kind == TEXT:
+        return PyUnicode_DecodeUTF8(data.data, data.length, NULL)
+    if kind == INTEGER and parse_integer(data, &number):
+        return number
+    if kind == PICKLE:
+        return serializer.loads(data.data[:data.length])
+    if kind != JSON:
+        raise StoreError(f"the value is of kind {kind}, which only a newer hotset can read")
+    text = data.data[:data.length]
+    try:
+        return from_json(text)
+    except msgspec.DecodeError:  # HTTP clients may send numbers such as 1e400
+        return json.loads(text)

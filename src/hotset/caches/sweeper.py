@@ -1,0 +1,58 @@
+"""One daemon thread that frees the expired entries of all caches. It keeps none alive."""
+
+import os
+import threading
+import time
+from contextlib import suppress
+from typing import Protocol
+from weakref import ref
+
+from hotset.caches.tracing import log
+
+_INTERVAL_SECONDS = 0.1
+_STEP = 1000  # entries: a fraction of the interpreter's switch interval
+
+
+class Sweepable(Protocol):
+    def _sweep(self, budget: int, /) -> bool: ...
+
+
+_watched: dict[int, ref[Sweepable]] = {}
+_started: dict[int, threading.Thread] = {}  # by process id, so a fork's child has none
+
+
+def watch(cache: Sweepable) -> None:
+    number = id(cache)
+    _watched[number] = ref(cache, lambda _, forget=_watched.pop: forget(number, None))  # type: ignore[misc]
+    _start()
+
+
+def _start() -> None:
+    thread = threading.Thread(target=_run, name="hotset-sweeper", daemon=True)
+    if _watched and _started.setdefault(os.getpid(), thread) is thread:
+        with suppress(RuntimeError):  # the interpreter is exiting
+            thread.start()
+
+
+def _start_in_child() -> None:
+    _started.clear()
+    _start()
+
+
+def _run() -> None:
+    while True:
+        backlog = [_sweep(reference) for reference in _watched.copy().values()]
+        time.sleep(0 if any(backlog) else _INTERVAL_SECONDS)
+
+
+def _sweep(reference: ref[Sweepable]) -> bool:
+    cache = reference()
+    try:
+        return cache is not None and cache._sweep(_STEP)
+    except BaseException:  # even a callback's SystemExit must not end all sweeping
+        log.exception("sweeping a cache failed")
+        return False
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_in_child)

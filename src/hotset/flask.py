@@ -1,0 +1,83 @@
+"""A Flask-Caching backend: `CACHE_TYPE = "hotset.flask.HotsetCache"`."""
+
+import hashlib
+import os
+import re
+from datetime import timedelta
+from typing import Any, Self
+
+from flask import Flask
+from flask_caching.backends.base import BaseCache
+
+from hotset.caches.arguments import seconds_in
+from hotset.caches.backends import open_location, stored
+
+Timeout = int | timedelta | None
+
+
+class HotsetCache(BaseCache):
+    """A timeout of zero never expires, and None means the default."""
+
+    def __init__(
+        self,
+        location: str,
+        default_timeout: int = 300,
+        key_prefix: str = "",
+        ignore_delete_many_errors: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(default_timeout)
+        self._cache = open_location(location, **options)
+        self.key_prefix = key_prefix
+
+    @classmethod
+    def factory(
+        cls, app: Flask, config: dict[str, Any], args: list[Any], kwargs: dict[str, Any]
+    ) -> Self:
+        options = {"key_prefix": config.get("CACHE_KEY_PREFIX") or "", **kwargs}
+        if not args:
+            options.setdefault("location", config.get("CACHE_HOTSET_LOCATION") or _own_store(app))
+        return cls(*args, **options)
+
+    def _ttl(self, timeout: Timeout) -> float | None:
+        return seconds_in(self.default_timeout if timeout is None else timeout) or None
+
+    def get(self, key: str) -> Any:
+        return self._cache.get(self.key_prefix + key)
+
+    def set(self, key: str, value: Any, timeout: Timeout = None) -> bool:
+        return stored(self._cache.set, self.key_prefix + key, value, self._ttl(timeout))
+
+    def add(self, key: str, value: Any, timeout: Timeout = None) -> bool:
+        return stored(self._cache.add, self.key_prefix + key, value, self._ttl(timeout))
+
+    def delete(self, key: str) -> bool:
+        return self._cache.delete(self.key_prefix + key)
+
+    def delete_many(self, *keys: str) -> list[Any]:
+        return [key for key in keys if self.delete(key)]
+
+    def has(self, key: str) -> bool:
+        return self.key_prefix + key in self._cache
+
+    def clear(self) -> bool:
+        """Remove the keys that have this application's prefix."""
+        self._cache._discard_where(
+            lambda key: isinstance(key, str) and key.startswith(self.key_prefix)
+        )
+        return True
+
+    def inc(self, key: str, delta: int = 1) -> int:
+        while (total := self._cache._increment(self.key_prefix + key, delta, False)) is None:
+            if self._cache.add(self.key_prefix + key, delta, self._ttl(None)):
+                return delta
+        return total
+
+    def dec(self, key: str, delta: int = 1) -> int:
+        return self.inc(key, -delta)
+
+
+def _own_store(app: Flask) -> str:
+    """Many applications are called "app", and must not get each other's pages."""
+    place = hashlib.sha256(os.fsencode(app.root_path)).hexdigest()[:12]
+    return f"flask-{re.sub(r'[^A-Za-z0-9_.]', '_', app.name)[:64]}-{place}"

@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.builds
+@pytest.mark.timeout(900)
+@pytest.mark.usefixtures("store_dir")
+def test_a_writer_may_die_at_any_step(tmp_path):
+    """The engine is built so that it can be killed on entering any basic block."""
+    compiler, hook = sysconfig.get_config_var("CC").split(), tmp_path / "hook.so"
+    subprocess.run([*compiler, "-shared", "-fPIC", "-o", hook, HERE / "crash_points.c"], check=True)
+    subprocess.run(
+        [
+            sys.executable,
+            "setup.py",
+            "--quiet",
+            "build",
+            "-b",
+            tmp_path,
+            "--build-lib",
+            tmp_path / "lib",
+        ],
+        cwd=HERE.parents[1],
+        env=os.environ | {"HOTSET_BUILD": "crash-points"},
+        check=True,
+    )
+    report = subprocess.check_output(
+        [sys.executable, HERE / "crash_points.py", hook],
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "lib")},
+        text=True,
+    )
+    outcomes = [line.split() for line in report.splitlines()]
+    assert len(outcomes) == 7
+    assert all(int(steps) > int(recoveries) > 10 for _, steps, recoveries in outcomes), report

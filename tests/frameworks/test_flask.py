@@ -1,0 +1,55 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from flask import Flask
+from flask_caching import Cache
+
+from hotset import SharedCache
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+def test_a_site_under_gunicorn(gunicorn, flags):
+    with gunicorn("flask_site:app", *flags) as site:
+        assert len(set(site.from_several_workers("/page"))) == 1
+        (before,) = set(site.from_several_workers("/memoized/a"))
+        site.get("/forget")
+        assert before not in site.from_several_workers("/memoized/a")
+        with ThreadPoolExecutor(6) as pool:
+            counts = pool.map(lambda _: int(site.get("/count").body), range(60))
+            assert sorted(counts) == list(range(1, 61))
+
+
+@pytest.fixture
+def store(store_dir):
+    yield (store := SharedCache("site", max_bytes="1MiB"))
+    store.destroy()
+
+
+@pytest.fixture
+def cache(store):
+    config = {"CACHE_TYPE": "hotset.flask.HotsetCache", "CACHE_HOTSET_LOCATION": "site"}
+    config |= {"CACHE_KEY_PREFIX": "p:", "CACHE_DEFAULT_TIMEOUT": 100}
+    return Cache(Flask("test"), config=config | {"CACHE_OPTIONS": {"max_bytes": "1MiB"}}).cache
+
+
+def test_zero_is_for_ever_and_none_is_the_default(cache, store):
+    assert [cache.set("ever", 1, 0), cache.set("default", 1), cache.set("gone", 1, -1)] == [
+        True
+    ] * 3
+    assert cache.dec("count") == -1
+    assert {key: store.ttl(key) and 50 < store.ttl(key) <= 100 for key in store} == {
+        "p:ever": None,
+        "p:default": True,
+        "p:count": True,
+    }
+
+
+def test_the_rest_of_the_interface(cache, store):
+    store["another's"] = 1
+    assert cache.set_many({"a": (1,), "b": None, "huge": b"v" * 2**21}) == ["a", "b"]
+    assert (cache.add("a", 2), cache.has("b"), cache.get_many("a", "x")) == (
+        False,
+        True,
+        [(1,), None],
+    )
+    assert (cache.delete_many("x", "a"), cache.clear(), list(store)) == (["a"], True, ["another's"])
