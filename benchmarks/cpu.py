@@ -7,12 +7,12 @@ from statistics import median
 
 from benchmarks import servers
 from benchmarks.drivers import Run, fill, redis_benchmark, wrk
-from benchmarks.results import Row, duration, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, duration, interleaved, ratio_row
 
 _KEYS = 100_000
 _VALUE = b"x" * 100
-# Pipeline depth, the requests that take about a second at it, and the target.
-_DEPTHS = [(1, 100_000, 1.1), (16, 1_000_000, 1.4), (128, 2_000_000, 2.0)]
+# Pipeline depth, the requests that take about half a second at it, and the target.
+_DEPTHS = [(1, 40_000, 1.1), (16, 400_000, 1.4), (128, 800_000, 2.0)]
 
 
 def _summary(runs: list[Run]) -> str:
@@ -43,7 +43,7 @@ def redis_protocol() -> Iterator[Row]:
                 run = partial(
                     redis_benchmark, test=test, pipeline=pipeline, requests=requests, keys=_KEYS
                 )
-                runs = interleaved(partial(run, ours), partial(run, peer))
+                runs = interleaved(partial(run, ours), partial(run, peer), rounds=MANY_ROUNDS)
                 row = _row(f"Valkey's CPU ÷ ours, {test}, pipeline {pipeline}", *runs, target)
                 row.chart_label = f"{test}, pipeline {pipeline}"
                 yield row
@@ -68,7 +68,9 @@ def scale() -> Iterator[Row]:
                 server.settle()
                 contenders.append(partial(redis_benchmark, server, keys=keys))
         for test in "GET", "SET":
-            runs = interleaved(*(partial(each, test, 16, 1_000_000) for each in contenders))
+            runs = interleaved(
+                *(partial(each, test, 16, 400_000) for each in contenders), rounds=MANY_ROUNDS
+            )
             ours, peers = (
                 ratio_row("", _costs(large), _costs(small), None)
                 for small, large in (runs[:2], runs[2:])

@@ -16,11 +16,11 @@ import cachetools
 import theine
 import warp_cache
 
-from benchmarks.results import Row, duration, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, duration, interleaved, ratio_row
 from hotset import Cache, cached
 
 KEYS = 10_000
-_OPERATIONS = 200_000
+_OPERATIONS = 100_000
 _TTL = 3600
 
 Timing = Callable[[], float]
@@ -48,7 +48,7 @@ def time_each_with(function: Callable[[Any, Any], object], keys: list[Any], valu
 
 def compare(what: str, ours: Timing, peers: dict[str, Timing], *targets: float) -> Iterator[Row]:
     """A row for each peer that has a target. The others are listed in the first row."""
-    own, *others = interleaved(ours, *peers.values())
+    own, *others = interleaved(ours, *peers.values(), rounds=MANY_ROUNDS)
     times = dict(zip(peers, others, strict=True))
     for number, (name, target) in enumerate(zip(peers, targets, strict=False)):
         row = ratio_row(f"{name}'s time ÷ ours, {what}", times[name], own, target)

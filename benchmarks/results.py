@@ -8,6 +8,7 @@ from typing import TypeVar
 Outcome = TypeVar("Outcome")
 
 ROUNDS = 7
+MANY_ROUNDS = 21  # where a round is short, or the contenders are close
 
 
 @dataclass
@@ -28,10 +29,10 @@ class Row:
         return self.figure <= self.target if self.at_most else self.figure >= self.target
 
 
-def interleaved(*contenders: Callable[[], Outcome]) -> list[list[Outcome]]:
+def interleaved(*contenders: Callable[[], Outcome], rounds: int = ROUNDS) -> list[list[Outcome]]:
     """Each contender's outcomes. A different one goes first in each round."""
     outcomes: list[list[Outcome]] = [[] for _ in contenders]
-    for round_ in range(ROUNDS):
+    for round_ in range(rounds):
         for turn in range(len(contenders)):
             number = (round_ + turn) % len(contenders)
             outcomes[number].append(contenders[number]())

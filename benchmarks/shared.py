@@ -15,7 +15,7 @@ import diskcache
 import lmdb
 
 from benchmarks.library import KEYS, compare, skewed, time_each, time_each_with
-from benchmarks.results import Row, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
 from hotset import SharedCache
 
 _VALUE = b"x" * 100
@@ -92,7 +92,7 @@ def _work(cache: SharedCache, core: int, always_locks: bool, barrier: Any, rates
     steps = [(chance.random() < 0.9, b"key:%d" % number) for number in skewed(20_000, seed=core)]
     barrier.wait()
     start, done = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - start) < 0.4:
+    while (elapsed := time.perf_counter() - start) < 0.25:
         for reads, key in steps:
             if reads:
                 get(key)
@@ -124,14 +124,14 @@ def two_processes() -> Iterator[Row]:
                 partial(_throughput, cache, cores, always_locks)
                 for always_locks in (False, True)
                 for cores in ([0], [0, 1])
-            )
+            ),
+            rounds=MANY_ROUNDS,
         )
-    for what, alone, together, target in [
-        ("", one, two, 1.6),
-        (", if every read took the lock", one_locked, two_locked, None),
+    for measure, above, below, target in [
+        ("two processes ÷ one", two, one, 1.6),
+        ("one process, reads without the lock ÷ with it", one, one_locked, None),
+        ("two processes, reads without the lock ÷ with it", two, two_locked, None),
     ]:
-        row = ratio_row(
-            f"Throughput of two processes ÷ one, 90% reads{what}", together, alone, target
-        )
-        row.ours = f"{median(alone) / 1e6:.1f}M/s to {median(together) / 1e6:.1f}M/s"
+        row = ratio_row(f"Throughput at 90% reads: {measure}", above, below, target)
+        row.ours = f"{median(above) / 1e6:.1f}M/s ÷ {median(below) / 1e6:.1f}M/s"
         yield row

@@ -88,7 +88,9 @@ def test_every_command_is_documented():
 
 def test_every_link_leads_somewhere():
     links = [
-        page.parent / to for page in PAGES for to in re.findall(r"\]\(([^):#]+)", page.read_text())
+        page.parent / to
+        for page in PAGES
+        for to in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())
     ]
     assert links
     assert [link for link in links if not link.exists()] == []

@@ -207,3 +207,8 @@ def test_a_load_on_a_stopped_loop_holds_nobody_up(cache):
 def test_a_coroutine_is_never_cached(cache):
     with pytest.raises(TypeError, match="aget_or_load"):
         cache.get_or_load("k", lambda: asyncio.sleep(0))
+
+
+def test_a_generator_is_never_cached(cache):
+    with pytest.raises(TypeError, match="read only once"):
+        cache.get_or_load("k", lambda: (letter for letter in "ab"))

@@ -206,10 +206,36 @@ print(function(
     assert len(outputs) == 1
 
 
+def test_closures_over_different_objects_differ_between_processes(tmp_path):
+    (tmp_path / "script.py").write_text("""
+import os, sys, threading
+from hotset import SharedCache, cached
+
+class Client:
+    def __init__(self, tenant):
+        self.settings, self.lock = {"tenant": tenant, "socket": object()}, threading.Lock()
+    def who(self):
+        return self.settings["tenant"]
+
+def make(client, cache):
+    return cached(cache)(lambda: [client.who(), cache.incr("calls")])
+
+cache, client = SharedCache("app"), Client(sys.argv[1])
+print(cached(cache)(client.who)(), *make(client, cache)())
+""")
+    command = [sys.executable, tmp_path / "script.py"]
+    outputs = [subprocess.check_output([*command, tenant], text=True) for tenant in "aba"]
+    assert outputs == ["a a 1\n", "b b 2\n", "a a 1\n"]
+
+
+def test_a_server_on_a_destroyed_store_stops(cache, serve):
+    server = serve("--name", "app")
+    cache.destroy()
+    assert (server.process.wait(20), "was destroyed" in server.log) == (1, True)
+
+
 def test_an_objects_address_is_no_key(cache):
-    with pytest.raises(
-        TypeError, match="'x': a object has no key that is the same in every process"
-    ):
+    with pytest.raises(TypeError, match="'x': the type object has no key that is the same"):
         cached(cache)(lambda x: 1)(object())
 
 

@@ -38,4 +38,6 @@ def test_a_writer_may_die_at_any_step(tmp_path):
     )
     outcomes = [line.split() for line in report.splitlines()]
     assert len(outcomes) == 7
-    assert all(int(steps) > int(recoveries) > 10 for _, steps, recoveries in outcomes), report
+    assert all(int(steps) > 100 and int(recoveries) > 10 for _, steps, recoveries in outcomes), (
+        report
+    )

@@ -138,7 +138,7 @@ def test_a_store_in_use_is_not_taken_over_whatever_its_boot():
 
 
 def test_a_store_that_a_disk_kept_through_a_reboot_is_not_trusted(monkeypatch):
-    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as on_disk:
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as on_disk:
         monkeypatch.setenv("HOTSET_STORE_DIR", on_disk)
         Database(open_store("app", max_bytes=MIB)).set(b"k", b"v")
         assert len(Database(open_store("app"))) == 1

@@ -68,6 +68,11 @@ def test_other_caches_variables_work_too():
     assert load_settings({}, environment | {"HOTSET_HTTP_PORT": "off"}).http_port is None
 
 
+def test_a_misspelt_variable_gets_a_warning(caplog):
+    load_settings({}, {"HOTSET_MAXBYTES": "1mb", "HOTSET_STORE_DIR": "x"})
+    assert caplog.messages == ["'HOTSET_MAXBYTES' is not a setting. Did you mean HOTSET_MAX_BYTES?"]
+
+
 def test_empty_and_kubernetes_variables_are_not_settings():
     assert not load_settings({}, {"HOTSET_PORT": "tcp://service:6379", "HOTSET_TTL": ""}).given
 

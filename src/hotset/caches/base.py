@@ -89,7 +89,7 @@ class BaseCache(MutableMapping[K, V]):
         return {key: value for key, value in found if value is not NOTHING}
 
     def set_many(self, mapping: Mapping[K, V], ttl: Ttl = UNSET) -> None:
-        for key, value in list(mapping.items()):
+        for key, value in dict(mapping).items():
             self.set(key, value, ttl)
 
     def delete_many(self, keys: Iterable[K]) -> int:

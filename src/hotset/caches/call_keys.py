@@ -142,7 +142,7 @@ class Keys(ABC):
             try:
                 reference = weakref.ref(owner, lambda _: self._forget(number))
             except TypeError:
-                cause = f"{type(owner).__qualname__} has no __weakref__ among its __slots__"
+                cause = f"{type(owner).__qualname__} instances cannot be weakly referenced"
                 raise self._unstable("the argument 'self'", cause) from None
             self._instances.setdefault(number, (Instance(), reference))
         return self._instances[number][0]

@@ -42,7 +42,8 @@ class Claims:
 
     def release(self, key_hash: int, flight: Flight) -> None:
         with self._lock:
-            if self._holders.get(key_hash) is flight:
+            # Just after a fork, the descriptor and its locks are still the parent's.
+            if self._holders.get(key_hash) is flight and flight.process == os.getpid():
                 del self._holders[key_hash]
                 self._set(fcntl.F_UNLCK, key_hash)
 

@@ -11,7 +11,7 @@ import time
 from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from inspect import isawaitable, iscoroutine
+from inspect import isasyncgen, isawaitable, iscoroutine, isgenerator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from hotset.caches.arguments import Ttl
@@ -43,15 +43,13 @@ class Flight:
         self.is_over = False  # with neither value nor error, it was given up
         self.waiting_for: list[Flight] = []
         self.thread = threading.get_ident()
-        self._process = os.getpid()
+        self.process = os.getpid()
         self._wakers: list[Callable[[], object]] = []
 
     @property
     def is_orphaned(self) -> bool:
         """Whether nothing runs it any more."""
-        return self._process != os.getpid() or (
-            self.loop is not None and not self.loop.is_running()
-        )
+        return self.process != os.getpid() or (self.loop is not None and not self.loop.is_running())
 
     def __enter__(self) -> None:
         """Within this, the caller is the flight's loader."""
@@ -239,6 +237,8 @@ class Load:
             pause = min(pause * 2, _LONGEST_POLL_SECONDS)
 
     def _keep(self, flight: Flight, value: Any) -> None:
+        if isgenerator(value) or isasyncgen(value):
+            raise TypeError("a generator can be read only once, so it cannot be cached")
         if not (self._unless and self._unless(value)):
             try:
                 self._cache._store_loaded(self._key, value, self._ttl, flight)

@@ -40,6 +40,8 @@ cpdef object freeze(object value):
     kind = type(value)
     if kind is float:
         return kind, value if value and value == value else repr(value)
+    if kind is not dict and isinstance(value, dict) and kind.__hash__ is None:
+        return kind, freeze(list(value.items()))
     if kind is bytearray:
         return kind, bytes(value)
     if kind is not tuple and isinstance(value, tuple) and kind.__eq__ is tuple.__eq__:

@@ -92,7 +92,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
         """Store all of the values at one moment."""
-        items = {key_bytes(key): self._encode(value) for key, value in mapping.items()}
+        items = {key_bytes(key): self._encode(value) for key, value in dict(mapping).items()}
         self._db.set_many(items, self._milliseconds(ttl))
 
     def delete_many(self, keys: Iterable[Key]) -> int:

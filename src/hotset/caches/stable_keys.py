@@ -25,6 +25,9 @@ from hotset.errors import UnstableKey
 
 _BY_REPR = (float, complex, Decimal, Fraction, UUID, range, datetime.date, datetime.timedelta)
 _memoized: Counter[tuple[bytes, bytes]] = Counter()  # by store and by spelling
+# What these packages' objects hold says nothing about a function's results.
+_PLUMBING = {"hotset", "logging", "threading", "multiprocessing", "asyncio", "concurrent"}
+_MOST_PARTS = 32
 _CONSTANTS = (type(None), type(...), bool)
 
 
@@ -62,7 +65,7 @@ def _content(value: Any, kind: type) -> bytes:
         return _name(value).encode()
     if "__dataclass_fields__" in vars(kind):  # a plain subclass may hold more than the fields
         return _joined(getattr(value, field.name) for field in dataclasses.fields(value))
-    raise UnstableKey(f"a {kind.__qualname__} has no key that is the same in every process")
+    raise UnstableKey(f"the type {kind.__qualname__} has no key that is the same in every process")
 
 
 def _is_importable(thing: Any) -> bool:
@@ -86,11 +89,11 @@ def function_prefix(function: Callable[..., object], store: bytes) -> str:
     """What all of a function's keys begin with.
 
     Its code is part of it, so a new version does not get the old one's results. So are the
-    values that it closes over. If those cannot be spelt, or can change, functions that look
+    values that it closes over. If those cannot all be spelt, or can change, functions that look
     alike are told apart by the order in which this process memoized them.
     """
     doubts: list[object] = []
-    spelling = _spell_callable(function, doubts, depth=8)
+    spelling = _spell_callable(function, doubts, depth=6)
     if doubts:
         _memoized[store, spelling] += 1
         spelling += spell(_memoized[store, spelling])
@@ -102,7 +105,8 @@ def _spell_callable(function: object, doubts: list[object], depth: int) -> bytes
         held = [function.func, len(function.args), *function.args]
         held += sum(sorted(function.keywords.items()), ())
     elif inspect.ismethod(function):
-        held = [function.__func__, function.__self__]
+        owner = function.__self__  # two instances never share a result
+        held = [function.__func__, owner if isinstance(owner, type) else os.urandom(16)]
     elif isinstance(function, FunctionType):
         held = [function.__code__, *(function.__defaults__ or ()), *_cells(function)]
         held += (function.__kwdefaults__ or {}).values()
@@ -111,8 +115,7 @@ def _spell_callable(function: object, doubts: list[object], depth: int) -> bytes
     elif inspect.isbuiltin(function) and not inspect.ismodule(function.__self__):
         held = [function.__self__]
     else:
-        held = []
-        doubts += [] if inspect.isbuiltin(function) or inspect.isclass(function) else [function]
+        held = [] if inspect.isroutine(function) else [function]
     return spell(_name(function)) + b"".join(_spell_held(each, doubts, depth) for each in held)
 
 
@@ -130,12 +133,34 @@ def _spell_held(value: object, doubts: list[object], depth: int) -> bytes:
     if isinstance(value, CodeType):
         constants = b"".join(_spell_held(each, doubts, depth) for each in value.co_consts)
         return spell((value.co_code, value.co_names, constants))
-    if depth and (inspect.isroutine(value) or isinstance(value, functools.partial)):
+    if depth and (
+        inspect.isroutine(value)
+        and not inspect.ismethod(value)
+        or isinstance(value, functools.partial)
+    ):
         return _spell_callable(value, doubts, depth - 1)
-    spelling = b"?"
     try:
         spelling = spell(value)
-        hash(value)
     except (TypeError, RecursionError):
         doubts.append(value)
+        return _spell_state(value, doubts, depth - 1) if depth else b"?"
+    if type(value).__hash__ is None or isinstance(value, tuple):
+        doubts.append(value)  # it, or something in it, may change
     return spelling
+
+
+def _spell_state(value: Any, doubts: list[object], depth: int) -> bytes:
+    """As much as can be spelt of what an object holds now, such as a client's address."""
+    kind = type(value)
+    if kind.__module__.partition(".")[0] in _PLUMBING or inspect.ismodule(value):
+        parts = [getattr(value, "name", None) if kind.__module__.startswith("hotset") else None]
+    elif isinstance(value, list | tuple | dict):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    elif isinstance(value, type):
+        parts = [_name(value)]
+    else:
+        slots = [name for each in kind.__mro__ for name in getattr(each, "__slots__", ())]
+        parts = [*getattr(value, "__dict__", {}).items()]
+        parts += [getattr(value, name, None) for name in slots if not name.startswith("__")]
+    held = b"".join(_spell_held(part, doubts, depth) for part in parts[:_MOST_PARTS])
+    return spell((_name(kind), held))

@@ -113,7 +113,8 @@ def _drive(load: Load, requests: int, progress: Progress, title: str) -> float:
             load.run(_REFRESH_SECONDS, requests)
         except ConnectionError as error:
             if not load.errors:
-                raise HotsetError(str(error)) from None
+                hint = "" if load.completed else ". Is this the port of that --protocol?"
+                raise HotsetError(f"{error}{hint}") from None
         now = time.perf_counter()
         if load.errors:
             raise HotsetError(f"a request failed: {escape_controls(load.first_error.strip())}")

@@ -81,6 +81,8 @@ def _help(table: Table, words: list[str]) -> str:
     command, _ = _named(table, words)
     if command and not command.subcommands:
         return f"{command.name} {command.usage}\n    {command.summary}"
+    if words and not command:
+        return "There is no such command. help lists them."
     listed = (command.subcommands if command else table).values()
     width = max(len(each.name) for each in listed)
     return "\n".join(sorted(f"{each.name:<{width}}  {each.summary}" for each in listed))

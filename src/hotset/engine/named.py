@@ -31,7 +31,7 @@ _BUILD_POLL = 0.002
 
 
 def store_path(name: str) -> Path:
-    if not _NAME.fullmatch(name):
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
         raise ValueError(
             f"{name!r} cannot name a store: use up to 128 letters, digits and _ . : @ -, "
             "starting with a letter, digit or _"

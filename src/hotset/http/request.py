@@ -44,7 +44,7 @@ class Request:
         found = [
             unquote_to_bytes(value.replace(b"+", b" "))
             for key, _, value in (pair.partition(b"=") for pair in self.query.split(b"&"))
-            if key == name
+            if key.lower() == name
         ]
         if len(found) > 1:
             raise HttpError(400, f"the query gives {name.decode()} more than once")

@@ -130,7 +130,7 @@ cdef class Connection:
             self.request_since = self.request_since or workspace.now
         else:
             self.request_since = 0
-        self.blocked_since = (self.blocked_since or workspace.now) if has_output else 0
+        self.blocked_since = (self.blocked_since or workspace.now) if writes else 0
         cdef uint32_t interest = EPOLLIN * reads | EPOLLOUT * writes
         if interest == EPOLLIN and self.has_read_all:
             # With nothing left over, an edge is enough, and saves epoll a second look.

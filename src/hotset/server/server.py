@@ -142,6 +142,11 @@ class Server:
             shortest = min(self._settings.request_timeout, self._settings.idle_timeout or math.inf)
             await asyncio.sleep(min(max(shortest / 1000 / 4, 0.05), 1))
             self._registry.close_overdue()
+            if self.store.is_destroyed and not self._exit_status:
+                # Its name may already be another store's, beside which this one would go stale.
+                log.error('store "%s" was destroyed, so the server stops', self._settings.name)
+                self._exit_status = 1
+                self.shut_down()
             if (elapsed := time.monotonic() - counted_at) > 0.9:
                 before, commands = commands, self._registry.traffic().commands
                 counted_at += elapsed

@@ -113,6 +113,8 @@ def _listen_unix(path: Path, cleanup: ExitStack) -> socket.socket:
     try:
         if path.is_socket() and _is_abandoned(path):
             path.unlink()
+        elif path.exists() and not path.is_socket():
+            raise SettingsError(f"--unix: {path} exists, and is not a socket")
         listener.bind(str(path))
     except OSError as error:
         raise SettingsError(f"--unix: cannot listen on {path}: {error.strerror or error}") from None

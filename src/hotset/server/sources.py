@@ -1,6 +1,7 @@
 """Gathers the settings: a flag beats the environment, which beats the file."""
 
 import difflib
+import logging
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 
 from hotset.server.settings import OPTIONS, Settings, SettingsError
 from hotset.text import read_document, read_password
+
+log = logging.getLogger("hotset.server")
 
 # Variables that hosting platforms and other caches use, and the unit of a bare number.
 _OTHER_VARIABLES = {
@@ -51,6 +54,12 @@ def _parse(name: str, text: str, source: str) -> Any:
 
 def _from_environment(environment: Mapping[str, str], overridden: Mapping[str, str]) -> Values:
     own = {f"HOTSET_{option.attribute.upper()}": (name, "") for name, option in OPTIONS.items()}
+    for variable in environment.keys() - own.keys():
+        # Other programs may have HOTSET_ variables, so only a near miss gets a word.
+        if variable.startswith("HOTSET_") and (
+            nearest := difflib.get_close_matches(variable, own, n=1, cutoff=0.92)
+        ):
+            log.warning("%r is not a setting. Did you mean %s?", variable, nearest[0])
     found: dict[str, tuple[str, str]] = {}
     for variable, (name, unit) in (_OTHER_VARIABLES | own).items():
         text = environment.get(variable, "")
