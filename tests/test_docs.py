@@ -50,6 +50,8 @@ def test_console_example(block, serve, program, tmp_path):
             server = serve(*shlex.split(flags), env=environment | variables, cwd=tmp_path)
             continue
         command = on_free_ports(command, server.ports) if server else command
+        # `make sanitize` preloads ASan, under which curl hangs.
+        command = command.replace("curl ", "env -u LD_PRELOAD curl ")
         output = subprocess.check_output(
             command, shell=True, text=True, env=environment, cwd=tmp_path
         )
