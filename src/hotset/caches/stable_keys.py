@@ -134,8 +134,7 @@ def _spell_held(value: object, doubts: list[object], depth: int) -> bytes:
         constants = b"".join(_spell_held(each, doubts, depth) for each in value.co_consts)
         return spell((value.co_code, value.co_names, constants))
     if depth and (
-        inspect.isroutine(value)
-        and not inspect.ismethod(value)
+        (inspect.isroutine(value) and not inspect.ismethod(value))
         or isinstance(value, functools.partial)
     ):
         return _spell_callable(value, doubts, depth - 1)
