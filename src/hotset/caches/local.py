@@ -9,7 +9,7 @@ from hotset.caches.loading import Flight
 from hotset.caches.local_core import LocalCore
 from hotset.caches.sizes import deep_size
 from hotset.caches.stats import Stats
-from hotset.engine.policies import POLICIES
+from hotset.engine.policies import POLICIES, check_policy
 
 Reason = Literal["evicted", "expired", "deleted", "replaced"]
 
@@ -33,8 +33,7 @@ class Cache(LocalCore, BaseCache[K, V]):
         on_remove: Callable[[K, V, Reason], object] | None = None,
         clock: Callable[[], float] | None = None,
     ) -> None:
-        if policy not in POLICIES:
-            raise ValueError(f"policy is {policy!r}, but must be one of {', '.join(POLICIES)}")
+        check_policy(policy)
         for name, function in {"sizeof": sizeof, "on_remove": on_remove, "clock": clock}.items():
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")

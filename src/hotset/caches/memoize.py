@@ -101,10 +101,12 @@ def cached(
             return staticmethod(decorate(target.__func__))
         function = target.__func__ if isinstance(target, classmethod) else target
         _check_function(function)
-        own = Cache[Any, Any](max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
+        home = given
+        if home is None:
+            home = Cache(max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
         return Memoizer(
             function,
-            own if given is None else given,
+            home,
             owns_cache=given is None,
             ttl=ttl,
             stale=grace,

@@ -10,8 +10,13 @@ DATABASES = 16
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
+def is_integer(word: bytes) -> bool:
+    """Whether it is the one canonical spelling of a 64-bit integer."""
+    return bool(_INTEGER.fullmatch(word)) and -(2**63) <= int(word) < 2**63
+
+
 def integer(word: bytes, error: str = NOT_AN_INTEGER) -> int:
-    if not _INTEGER.fullmatch(word) or not -(2**63) <= int(word) < 2**63:
+    if not is_integer(word):
         raise CommandError(error)
     return int(word)
 

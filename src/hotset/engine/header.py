@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from hotset.engine.geometry import Geometry, default_shards, lay_out
-from hotset.engine.policies import POLICIES
+from hotset.engine.policies import POLICIES, check_policy
 from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
@@ -50,8 +50,7 @@ class Header:
     boot: str = field(default_factory=_this_boot)
 
     def __post_init__(self) -> None:
-        if self.policy not in POLICIES:
-            raise ValueError(f"policy is {self.policy!r}, but must be one of {', '.join(POLICIES)}")
+        check_policy(self.policy)
         if self.max_entries is not None and not 1 <= self.max_entries <= _MAX_ENTRIES:
             raise ValueError(
                 f"max_entries is {self.max_entries}, but must be from 1 to {_MAX_ENTRIES}"

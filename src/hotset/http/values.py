@@ -1,18 +1,17 @@
 """Between HTTP's forms of a value and the store's bytes and kind."""
 
 import base64
-import re
 
 import msgspec
 from msgspec import Raw
 
+from hotset.commands.arguments import is_integer
 from hotset.engine.kinds import Kind
 from hotset.http.request import HttpError
 from hotset.text import decode
 
 Stored = tuple[bytes, Kind]
 
-_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _FORM_TYPE = "application/x-www-form-urlencoded"  # what curl -d sends, whatever the data
 
 
@@ -29,7 +28,7 @@ def from_json(value: Raw, *, is_base64: bool) -> Stored:
             raise HttpError(400, "the encoding is base64, but a value is not") from None
     if text.startswith(b'"'):
         return msgspec.json.decode(text, type=str).encode(), Kind.TEXT
-    if _INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63:
+    if is_integer(text):
         return text, Kind.INTEGER
     return text, Kind.JSON
 

@@ -2,3 +2,8 @@
 
 # A stored header names its policy by position, so new names go at the end.
 POLICIES = ("lru", "fifo", "lfu")
+
+
+def check_policy(policy: str) -> None:
+    if policy not in POLICIES:
+        raise ValueError(f"policy is {policy!r}, but must be one of {', '.join(POLICIES)}")
