@@ -7,16 +7,17 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from importlib import metadata
+from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks import cpu, latency, library, memory, report, servers, shared
+from benchmarks import cpu, features, latency, library, memory, report, servers, shared, traces
 from benchmarks.results import Row
 
 
 class Suite(NamedTuple):
-    benchmarks: list[Callable[[], Iterator[Row]]]
+    benchmarks: list[Callable[..., Iterator[Row]]]
     peers: Callable[[], str]
-    chart_title: str
+    chart_title: str = ""
 
 
 def _server_peers() -> str:
@@ -62,6 +63,11 @@ SUITES = {
         _server_peers,
         "Requests for the same CPU time, as a multiple of Valkey's",
     ),
+    "features": Suite(
+        [features.tinylfu_time, features.curve_cost, features.compression],
+        lambda: "hotset without each feature",
+    ),
+    "traces": Suite([traces.hit_rates, traces.curve_error], lambda: "exact replays"),
 }
 
 
@@ -69,7 +75,11 @@ def main() -> int:
     names = [*SUITES, *(each.__name__ for suite in SUITES.values() for each in suite.benchmarks)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of: {', '.join(names)}")
-    chosen = set(parser.parse_args().only or SUITES)
+    parser.add_argument("--traces", type=Path, metavar="FOLDER", help="for the traces suite")
+    flags = parser.parse_args()
+    chosen = set(flags.only or SUITES.keys() - (set() if flags.traces else {"traces"}))
+    if not flags.traces and chosen & {"traces", *(b.__name__ for b in SUITES["traces"].benchmarks)}:
+        parser.error("give a folder of traces with --traces")
     if unknown := chosen - set(names):
         parser.error(f"there is no benchmark {unknown.pop()}")
     if not {servers.SERVER_CORE, servers.CLIENT_CORE} <= os.sched_getaffinity(0):
@@ -80,12 +90,14 @@ def main() -> int:
     for name, suite in SUITES.items():
         rows = []
         for benchmark in suite.benchmarks:
-            for row in benchmark() if chosen & {name, benchmark.__name__} else ():
+            arguments = [flags.traces] if name == "traces" else []
+            for row in benchmark(*arguments) if chosen & {name, benchmark.__name__} else ():
                 print(report.table_row(row), flush=True)
                 rows.append(row)
                 all_met &= row.is_met
         if name in chosen:
             report.write_table(name, rows, suite.peers())
+        if name in chosen and suite.chart_title:
             report.write_chart(name, rows, suite.chart_title)
     return 0 if all_met else 1
 

@@ -7,7 +7,8 @@ from statistics import median
 
 from benchmarks import servers
 from benchmarks.drivers import Run, fill, redis_benchmark, wrk
-from benchmarks.results import MANY_ROUNDS, Row, duration, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
+from hotset.units import format_seconds
 
 _KEYS = 100_000
 _VALUE = b"x" * 100
@@ -17,9 +18,9 @@ _DEPTHS = [(1, 40_000, 1.1), (16, 400_000, 1.4), (128, 800_000, 2.0)]
 
 def _summary(runs: list[Run]) -> str:
     return (
-        f"{duration(median(run.cpu_per_request for run in runs))}, "
+        f"{format_seconds(median(run.cpu_per_request for run in runs))}, "
         f"{median(run.per_second for run in runs) / 1000:,.0f}k/s, "
-        f"p99 {duration(median(run.p99 for run in runs))}"
+        f"p99 {format_seconds(median(run.p99 for run in runs))}"
     )
 
 
@@ -75,7 +76,7 @@ def scale() -> Iterator[Row]:
                 ratio_row("", _costs(large), _costs(small), None)
                 for small, large in (runs[:2], runs[2:])
             )
-            costs = [duration(median(_costs(each))) for each in runs]
+            costs = [format_seconds(median(_costs(each))) for each in runs]
             yield Row(
                 f"CPU at 10M keys ÷ at 1M keys, {test}, pipeline 16 (the target is Valkey's)",
                 ours.figure,

@@ -11,8 +11,9 @@ import redis
 
 from benchmarks import servers
 from benchmarks.drivers import CLIENTS, KEY, fill, load
-from benchmarks.results import Row, duration, interleaved, ratio_row
+from benchmarks.results import Row, interleaved, ratio_row
 from hotset.cli.load import KEY_DIGITS
+from hotset.units import format_seconds
 
 Start = Callable[[], AbstractContextManager[servers.Server]]
 
@@ -26,7 +27,11 @@ _LONGEST_EXPIRY = 60
 
 def _row(measure: str, ours: list[float], peers: list[float]) -> Row:
     row = ratio_row(f"Our p99.9 ÷ Valkey's {measure}", ours, peers, 1.0)
-    row.at_most, row.ours, row.peer = True, duration(median(ours)), duration(median(peers))
+    row.at_most, row.ours, row.peer = (
+        True,
+        format_seconds(median(ours)),
+        format_seconds(median(peers)),
+    )
     return row
 
 
@@ -71,6 +76,6 @@ def _wait_until_freed(client: redis.Redis) -> float:
 def expiry() -> Iterator[Row]:
     ours, peers = interleaved(*(partial(_while_expiring, each) for each in _STARTS))
     row = _row("while 1M keys expire at once", [p for p, _ in ours], [p for p, _ in peers])
-    row.ours += f", all freed in {duration(median(seconds for _, seconds in ours))}"
-    row.peer += f", all freed in {duration(median(seconds for _, seconds in peers))}"
+    row.ours += f", all freed in {format_seconds(median(seconds for _, seconds in ours))}"
+    row.peer += f", all freed in {format_seconds(median(seconds for _, seconds in peers))}"
     yield row

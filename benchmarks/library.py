@@ -16,8 +16,9 @@ import cachetools
 import theine
 import warp_cache
 
-from benchmarks.results import MANY_ROUNDS, Row, duration, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
 from hotset import Cache, cached
+from hotset.units import format_seconds
 
 KEYS = 10_000
 _OPERATIONS = 100_000
@@ -53,8 +54,8 @@ def compare(what: str, ours: Timing, peers: dict[str, Timing], *targets: float) 
     for number, (name, target) in enumerate(zip(peers, targets, strict=False)):
         row = ratio_row(f"{name}'s time ÷ ours, {what}", times[name], own, target)
         shown = [name, *list(peers)[len(targets) :]] if number == 0 else [name]
-        row.ours = duration(median(own))
-        row.peer = ", ".join(f"{each} {duration(median(times[each]))}" for each in shown)
+        row.ours = format_seconds(median(own))
+        row.peer = ", ".join(f"{each} {format_seconds(median(times[each]))}" for each in shown)
         row.chart_label = f"{what}: {name}"
         yield row
 

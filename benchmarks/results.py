@@ -43,12 +43,3 @@ def ratio_row(measure: str, above: list[float], below: list[float], target: floa
     """The median of the rounds' ratios."""
     ratios = [one / other for one, other in zip(above, below, strict=True)]
     return Row(measure, median(ratios), target, spread=(min(ratios), max(ratios)))
-
-
-def duration(seconds: float) -> str:
-    scale, unit = next(
-        (scale, unit)
-        for scale, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
-        if seconds >= scale or unit == "ns"
-    )
-    return f"{seconds / scale:.3g} {unit}"

@@ -91,11 +91,11 @@ def _running(command: list[object], port: int, http_port: int = 0) -> Iterator[S
 
 
 @contextmanager
-def hotset(max_bytes: str = "128MiB") -> Iterator[Server]:
+def hotset(max_bytes: str = "128MiB", *more_flags: object) -> Iterator[Server]:
     port, http_port = _free_ports(2)
     flags = f"--port {port} --http-port {http_port} --line-port off --threads 1"
     command = [sys.executable, "-m", "hotset", "serve", *flags.split(), "--max-bytes", max_bytes]
-    with _running([*command], port, http_port) as server:
+    with _running([*command, *more_flags], port, http_port) as server:
         with server.client() as client:
             client.ping()
         yield server

@@ -17,6 +17,7 @@ from hotset.errors import (
     UnstableKey,
     ValueTooLarge,
 )
+from hotset.insight.curve import Curve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "CacheClosed",
     "CacheInfo",
     "CounterOverflow",
+    "Curve",
     "HotsetError",
     "LockTimeout",
     "NotAnInteger",

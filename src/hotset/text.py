@@ -1,4 +1,4 @@
-"""Text as people's programs really save and send it."""
+"""Text as people's programs really save and send it, and as it is safe to show."""
 
 import encodings
 import encodings.aliases
@@ -46,3 +46,16 @@ def read_password(path: Path) -> str:
     if not password or "\n" in password:
         raise ValueError(f"{path} must hold the password on one line, and nothing else")
     return password
+
+
+def escape_controls(data: bytes, keep: str = "") -> str:
+    """Text that is safe to show, with escapes for control characters and what is not UTF-8."""
+    return "".join(
+        character if character.isprintable() or character in keep else _escape(character)
+        for character in data.decode(errors="surrogateescape")
+    )
+
+
+def _escape(character: str) -> str:
+    named = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}.get(character)
+    return named or "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))

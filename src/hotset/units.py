@@ -43,3 +43,10 @@ def format_size(size: int) -> str:
 def format_duration(milliseconds: int) -> str:
     unit = next(u for u in ("d", "h", "m", "s", "ms") if milliseconds % _MILLISECONDS[u] == 0)
     return f"{milliseconds // _MILLISECONDS[unit]}{unit}"
+
+
+def format_seconds(seconds: float) -> str:
+    """A measured time, to three digits."""
+    units = (1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")
+    scale, unit = next((each for each in units if seconds >= each[0] * 0.9995), units[-1])
+    return f"{seconds / scale:.3g} {unit}"

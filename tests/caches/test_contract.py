@@ -155,7 +155,8 @@ def test_each_policy_picks_its_victim(new_cache, policy):
         cache.get(key)
     cache.get("c")
     cache["d"] = 4
-    assert set("abcd") - set(cache) == {{"lru": "b", "fifo": "a", "lfu": "c"}[policy]}
+    victims = {"lru": "b", "fifo": "a", "lfu": "c", "tinylfu": "c"}
+    assert set("abcd") - set(cache) == {victims[policy]}
 
 
 def test_looking_changes_neither_order_nor_statistics(new_cache):

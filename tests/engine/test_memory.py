@@ -5,14 +5,14 @@ import pytest
 from hotset import ValueTooLarge
 from hotset.engine.geometry import MAX_BYTES, default_shards, lay_out
 from hotset.engine.header import Header
-from tests.support.stores import scan_all, value_of
+from tests.support.stores import beside_sketches, scan_all, value_of
 
 MIB = 1024**2
 
 
 def share_holding_data(db, value_size):
     """Write twice the capacity in values of one size, and see what is kept."""
-    capacity, value = db.store.header.max_bytes, b"v" * value_size
+    capacity, value = beside_sketches(db.store, db.store.header.max_bytes), b"v" * value_size
     for number in range(2 * capacity // value_size):
         db.set(b"%06d:%09d" % (value_size, number), value)
     return sum(len(key) + db.describe(key).length for key in scan_all(db, 10_000)) / capacity
@@ -47,7 +47,7 @@ def test_a_value_nearly_as_large_as_the_store_fits_and_can_be_replaced(new_db, p
     db = new_db(8 * MIB, policy=policy, shards=16)
     share_holding_data(db, 200)
     for seed in range(2):
-        huge = random.Random(seed).randbytes(int(7.6 * MIB))
+        huge = random.Random(seed).randbytes(beside_sketches(db.store, int(7.6 * MIB)))
         db.set(b"huge", huge)
         assert value_of(db, b"huge") == huge
 

@@ -9,7 +9,7 @@ from hotset import LockTimeout
 from hotset.engine.audit import audit
 from hotset.engine.database import Database
 from hotset.engine.named import open_store
-from tests.support.stores import is_sealed, scan_all, value_of
+from tests.support.stores import beside_sketches, is_sealed, scan_all, value_of
 from tests.support.workers import PAIR, churn, stop_until, wait_for_progress, workers
 
 pytestmark = [
@@ -82,7 +82,7 @@ def test_killed_writers_leave_no_hang_no_torn_value_and_no_lost_page(policy):
         if store.statistics().recoveries >= 15:
             break
     assert store.statistics().recoveries >= 15
-    db.set(b"nearly all", b"v" * 950_000)
+    db.set(b"nearly all", b"v" * beside_sketches(store, 950_000))
 
 
 def test_a_stopped_holder_gives_others_a_timeout():

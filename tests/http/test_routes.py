@@ -3,10 +3,9 @@ import json
 import pytest
 from openapi_spec_validator import validate
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.header import Header
 from hotset.http.routes import Routes
 from hotset.server.settings import Settings
+from tests.support.sessions import new_host
 
 JSON = "application/json"
 
@@ -211,7 +210,10 @@ def test_openapi_is_valid_and_describes_every_route(http):
         for path, methods in document["paths"].items()
         for method in methods.keys() - {"parameters", "head"}
     }
-    table = Routes(create_store(Header.new(2**16)), Settings(), None).table
+    table = Routes(new_host(Settings()), Settings()).table
     assert described == {
-        (path, method) for path in table for method in table[path].keys() - {b"HEAD"}
+        (path, method)
+        for path in table
+        for method in table[path].keys() - {b"HEAD"}
+        if not path.startswith(b"/static/")
     }

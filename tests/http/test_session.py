@@ -4,12 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.header import Header
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
 from hotset.server.settings import Settings
-from tests.support.sessions import bytewise
+from tests.support.sessions import bytewise, new_host
 
 GET = b"GET /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n\r\n"
 PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
@@ -18,7 +16,7 @@ PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
 def converse(pieces, **settings):
     """The statuses, the last body, and whether the connection ends."""
     rules = Settings(**settings)
-    session = HttpSession(Routes(create_store(Header.new(2**20)), rules, None), rules)
+    session = HttpSession(Routes(new_host(rules), rules), rules)
     responses = []
     for piece in pieces:
         if response := session.respond_at_once(piece):

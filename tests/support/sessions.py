@@ -6,18 +6,25 @@ from types import SimpleNamespace
 from hotset.commands.client import Limits
 from hotset.commands.host import Peer
 from hotset.commands.invoke import settle
+from hotset.commands.observer import Observer
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
 from hotset.server.settings import Settings
 
 
-def new_session(kind, **settings):
-    settings = Settings(**settings)
+def new_host(settings):
     host = SimpleNamespace(
         store=create_store(Header.new(1024**2)), limits=Limits(settings), password=settings.password
     )
+    host.observer = Observer(host)
+    host.store.compress_over(settings.compress_over)
     host.store.advance_clock(0)
-    return kind(host, Peer(1, "client:1", "server:1", 3))
+    return host
+
+
+def new_session(kind, **settings):
+    host = new_host(Settings(**settings))
+    return kind(host, Peer(1, "client:1", "server:1", 3), host.observer.commands.new_meter())
 
 
 def converse(session, pieces):

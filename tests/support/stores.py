@@ -14,6 +14,11 @@ def sweep_all(store):
         pass
 
 
+def beside_sketches(store, size):
+    """A size, less the part of the store that tinylfu keeps for itself."""
+    return size - (store.header.max_bytes // 32 if store.header.policy == "tinylfu" else 0)
+
+
 def value_of(db, key):
     record = db.get(key)
     return record and record[0]

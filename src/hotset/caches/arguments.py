@@ -53,5 +53,5 @@ def limit_in(limit: int | None, name: str) -> int | None:
     return operator.index(limit)
 
 
-def bytes_in(size: int | str | None) -> int | None:
-    return limit_in(parse_size(size) if isinstance(size, str) else size, "max_bytes")
+def bytes_in(size: int | str | None, name: str = "max_bytes") -> int | None:
+    return limit_in(parse_size(size) if isinstance(size, str) else size, name)

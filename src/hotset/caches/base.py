@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 from hotset.caches.arguments import UNSET, Ttl, seconds_in
 from hotset.caches.loading import NOTHING, Flight, Load
 from hotset.caches.stats import Stats
+from hotset.insight.curve import Curve
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -28,6 +29,7 @@ class BaseCache(MutableMapping[K, V]):
 
     default_ttl: float | None
     max_entries: int | None
+    max_bytes: int | None
 
     if TYPE_CHECKING:  # each cache's native core has these
 
@@ -40,6 +42,7 @@ class BaseCache(MutableMapping[K, V]):
         def get(self, key: K, default: Any = None) -> Any: ...
         def set(self, key: K, value: V, ttl: Ttl = ...) -> None: ...
         def put(self, key: K, value: V, ttl: Ttl = ...) -> None: ...
+        def set_many(self, mapping: Mapping[K, V], ttl: Ttl = ...) -> None: ...
         def add(self, key: K, value: V, ttl: Ttl = ...) -> bool: ...
         def delete(self, key: K) -> bool: ...
         def incr(self, key: K, delta: int = 1) -> int: ...
@@ -57,6 +60,10 @@ class BaseCache(MutableMapping[K, V]):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    @abstractmethod
+    def _curve(self) -> Curve | None:
+        """None unless the cache samples its traffic."""
 
     @abstractmethod
     def _flight_key(self, key: K) -> Hashable:
@@ -83,14 +90,16 @@ class BaseCache(MutableMapping[K, V]):
             raise KeyError(key)
         return found[1]
 
+    def curve(self) -> Curve:
+        """The hit rates that the cache would have at other sizes and under other policies."""
+        if (curve := self._curve()) is None:
+            raise ValueError("the cache does not sample its traffic; make it with curve=True")
+        return curve
+
     def get_many(self, keys: Iterable[K]) -> dict[K, V]:
         """Those of the keys that are found, with their values."""
         found = ((key, self.get(key, NOTHING)) for key in listed(keys))
         return {key: value for key, value in found if value is not NOTHING}
-
-    def set_many(self, mapping: Mapping[K, V], ttl: Ttl = UNSET) -> None:
-        for key, value in dict(mapping).items():
-            self.set(key, value, ttl)
 
     def delete_many(self, keys: Iterable[K]) -> int:
         """Return how many of the keys were there."""

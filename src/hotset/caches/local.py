@@ -10,6 +10,8 @@ from hotset.caches.local_core import LocalCore
 from hotset.caches.sizes import deep_size
 from hotset.caches.stats import Stats
 from hotset.engine.policies import POLICIES, check_policy
+from hotset.insight.curve import Capacity, Curve, estimate
+from hotset.insight.miniatures import Miniatures
 
 Reason = Literal["evicted", "expired", "deleted", "replaced"]
 
@@ -19,8 +21,10 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     `max_bytes` limits the sum of `sizeof(value)`, which by default counts all that a value
     holds. `on_remove(key, value, reason)` is called after an entry has gone. `clock` returns
-    seconds.
+    seconds. With `curve=True` the cache samples its traffic for `curve()`.
     """
+
+    _has_curve = False
 
     def __init__(
         self,
@@ -32,6 +36,7 @@ class Cache(LocalCore, BaseCache[K, V]):
         sizeof: Callable[[V], int] | None = None,
         on_remove: Callable[[K, V, Reason], object] | None = None,
         clock: Callable[[], float] | None = None,
+        curve: bool = False,
     ) -> None:
         check_policy(policy)
         for name, function in {"sizeof": sizeof, "on_remove": on_remove, "clock": clock}.items():
@@ -41,11 +46,16 @@ class Cache(LocalCore, BaseCache[K, V]):
         self.max_bytes = bytes_in(max_bytes)
         self.default_ttl = None if ttl is None else default_seconds(ttl)
         self.policy = policy
+        if curve and not (self.max_entries or self.max_bytes):
+            raise ValueError("the curve is around a cache's size, so give max_entries or max_bytes")
+        self._has_curve = curve
         self._set_up(sizeof or (deep_size if self.max_bytes else None), on_remove, clock)
 
     def _set_up(self, *functions: object) -> None:
         policy = POLICIES.index(self.policy)
         self._configure(self.max_entries, self.max_bytes, self.default_ttl, policy, *functions)
+        if self._has_curve:
+            self._miniatures = Miniatures(self.policy, self.max_entries, self.max_bytes, 10**6)
 
     def __iter__(self) -> Iterator[K]:
         """Over the keys as they are now, the next victim first."""
@@ -62,6 +72,10 @@ class Cache(LocalCore, BaseCache[K, V]):
             evictions=evictions,
             expired_removals=expirations,
         )
+
+    def _curve(self) -> Curve | None:
+        capacity = Capacity(self.max_entries, self.max_bytes, self.max_bytes)
+        return estimate(self._miniatures, capacity) if self._miniatures else None
 
     def close(self) -> None:
         """Let go of every entry."""

@@ -1,8 +1,10 @@
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from hotset.caches.table cimport Table
 from hotset.engine.lists cimport Handle
+from hotset.engine.sampling cimport Action
+from hotset.engine.table cimport Table
 from hotset.engine.wheel cimport Time
+from hotset.insight.miniatures cimport Miniatures
 
 
 cdef struct Write:  # all about a write that takes Python code to work out
@@ -26,6 +28,7 @@ cdef class LocalCore:
     cdef readonly object _on_remove
     cdef readonly object _clock
     cdef readonly dict _flights
+    cdef public Miniatures _miniatures  # None unless the curve is wanted
     cdef uint64_t hits, misses, evictions, expirations
 
     cdef object hit(self, object key, Time margin, object default)
@@ -44,5 +47,6 @@ cdef class LocalCore:
     cdef inline int defer(self, object key, object value, str reason) except -1
     cdef inline int start_timers(self) except -1
     cdef inline int outdate(self, object key) except -1
+    cdef int show(self, Action action, uint32_t hashed, Handle handle, Time now) except -1
     cdef inline int settle(self) except -1
     cdef int let_go(self) except -1

@@ -11,15 +11,17 @@ from cpython.time cimport monotonic_ns
 from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX
 
-from hotset.caches.table cimport (
-    add_slot, add_timers, deadline_at, first_position, free_table, next_position, number_of,
-    remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
-)
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
 from hotset.engine.policies.state cimport POLICY_LISTS
-from hotset.engine.policy cimport on_hit, pick_other_victim
+from hotset.engine.policy cimport on_hit, shelter
+from hotset.engine.sampling cimport DELETE, HIT, MISS, WRITE, ticket_of
+from hotset.engine.table cimport (
+    add_slot, add_timers, deadline_at, first_position, free_table, next_position, number_of,
+    pick_slot, remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
+)
 from hotset.engine.wheel cimport NEVER, change_deadline, next_due
+from hotset.insight.model cimport Access
 
 from hotset.caches import sweeper, tracing
 from hotset.caches.arguments import UNSET as _UNSET
@@ -113,6 +115,8 @@ cdef class LocalCore:
         if value is not MISSING:
             return value
         self.misses += 1
+        if self._miniatures is not None:
+            self.show(MISS, spread(hash(key)), NO_HANDLE, self.custom_now())
         if may_trace:
             trace("miss", key)
         return default
@@ -156,6 +160,8 @@ cdef class LocalCore:
 
     def _reset_figures(self):
         self.hits = self.misses = self.evictions = self.expirations = 0
+        if self._miniatures is not None:
+            self._miniatures.restart()
 
     cdef object hit(self, object key, Time margin, object default):
         """The value if it has more than `margin` left, or else `default`, which is no miss yet."""
@@ -171,6 +177,8 @@ cdef class LocalCore:
         self.hits += 1
         on_hit(&self.table.policy, handle)
         value = self.objects[2 * number_of(handle) + 1]
+        if self._miniatures is not None:
+            self.show(HIT, slot_of(&self.table, handle).hashed, handle, custom_now)
         if may_trace:
             trace("hit", key)
         return value
@@ -187,6 +195,16 @@ cdef class LocalCore:
 
     def __setitem__(self, key, value):
         self.write(key, value, UNSET)
+
+    def set_many(self, mapping, ttl=UNSET):
+        """Store each of a mapping's values."""
+        cdef dict items = dict(mapping)
+        try:
+            for key, value in items.items():
+                shelter(&self.table.policy, len(items))  # anew, since other threads may end it
+                self.set(key, value, ttl)
+        finally:
+            shelter(&self.table.policy, 0)
 
     cdef inline int write(self, object key, object value, object ttl) except -1:
         cdef Write write
@@ -253,6 +271,8 @@ cdef class LocalCore:
             on_hit(&self.table.policy, handle)
             if self.table.timers:
                 change_deadline(&self.table.wheel, handle, NEVER if ticks == NEVER else now + ticks)
+            if self._miniatures is not None:
+                self.show(WRITE, slot_of(&self.table, handle).hashed, handle, now)
         self.settle()
         return handle != NO_HANDLE
 
@@ -264,6 +284,8 @@ cdef class LocalCore:
         value = self.objects[2 * number_of(handle) + 1] if handle else default
         if handle:
             self.remove(handle, "deleted")
+        if self._miniatures is not None:
+            self.show(DELETE, hashed, NO_HANDLE, custom_now)
         self.settle()
         return value
 
@@ -292,6 +314,8 @@ cdef class LocalCore:
         self.version += 1
         if had_timers:  # a write that is under way in another thread may count on them
             add_timers(&self.table)
+        if self._miniatures is not None:
+            self._miniatures.restart()
         self.settle()
 
     def _sweep(self, int64_t budget):
@@ -451,14 +475,30 @@ cdef class LocalCore:
             reserve_slot(&self.table, self.entry_limit)
             while len(self.objects) < 2 * (self.table.used + (not self.table.free)):
                 self.objects.append(None)
-            number = number_of(add_slot(&self.table, write.hashed, write.deadline, write.size))
+            handle = add_slot(&self.table, write.hashed, write.deadline, write.size)
+            number = number_of(handle)
             self.objects[2 * number] = key
             self.objects[2 * number + 1] = value
             self.version += 1
+        if self._miniatures is not None:
+            self.show(WRITE, write.hashed, handle, write.now)
         self.settle()
         if may_trace:
             trace("set", key)
         return 0
+
+    cdef int show(self, Action action, uint32_t hashed, Handle handle, Time now) except -1:
+        """Tell the miniatures. `now` may be zero if the clock is the real one."""
+        cdef Access access = Access(hashed, 0, now, NEVER)
+        self._miniatures.hits += action == HIT
+        self._miniatures.misses += action == MISS
+        if ticket_of(hashed) >= self._miniatures.threshold:
+            return 0
+        access.now = now or monotonic_ns() // 1000
+        if handle:
+            access.deadline = deadline_at(&self.table, handle)
+            access.size = self.table.sizes[number_of(handle)] if self.table.is_weighed else 0
+        return self._miniatures.see(action, &access)
 
     cdef inline int make_room(self, const Write* write, Handle spared) except -1:
         """For a new entry, or for the one in `spared` that has grown."""
@@ -472,7 +512,7 @@ cdef class LocalCore:
             if due:
                 self.remove(due, "expired")
             else:
-                self.remove(pick_other_victim(&self.table.policy, spared), "evicted")
+                self.remove(pick_slot(&self.table, spared), "evicted")
         return 0
 
     cdef inline int defer(self, object key, object value, str reason) except -1:

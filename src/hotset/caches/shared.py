@@ -16,6 +16,8 @@ from hotset.caches.stats import Stats
 from hotset.engine.database import Database
 from hotset.engine.named import destroy_store, open_store, store_path
 from hotset.errors import CacheClosed, HotsetError
+from hotset.insight.curve import Curve
+from hotset.insight.watcher import Watcher
 
 Key = str | bytes
 
@@ -32,7 +34,8 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     Bytes, text, integers and what JSON gives back exactly are stored so that `hotset serve`'s
     clients can read them. Other values go through the serializer, by default pickle.
-    `ttl` belongs to this handle, and the other settings to the store.
+    `ttl`, `compress_over` and `curve` belong to this handle, and the limits, the policy and
+    the shards to the store.
     """
 
     def __init__(
@@ -44,13 +47,16 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         ttl: Duration | None = None,
         policy: str | None = None,
         shards: int | None = None,
+        compress_over: int | str | None = None,
         serializer: Serializer | None = None,
+        curve: bool = False,
     ) -> None:
         if serializer is not None and not (
             hasattr(serializer, "dumps") and hasattr(serializer, "loads")
         ):
             raise TypeError(f"serializer must have dumps and loads, and {serializer!r} does not")
         self.default_ttl = None if ttl is None else default_seconds(ttl)
+        self.compress_over = 0 if compress_over == 0 else bytes_in(compress_over, "compress_over")
         self._path = store_path(name)
         store = open_store(
             name,
@@ -59,6 +65,8 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
             policy=policy,
             shards=limit_in(shards, "shards"),
         )
+        store.compress_over(self.compress_over)
+        self._watcher = Watcher(store, curve=True, hot_keys=False) if curve else None
         header = store.header
         self.name, self.policy, self.shards = name, header.policy, header.shards
         self.max_bytes, self.max_entries = header.max_bytes, header.max_entries
@@ -115,6 +123,10 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
             expired_removals=totals.expirations,
         )
 
+    def _curve(self) -> Curve | None:
+        _ = self._db  # which raises if it is closed
+        return self._watcher.curve() if self._watcher else None
+
     @property
     def closed(self) -> bool:
         try:
@@ -140,13 +152,21 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     def __reduce__(self) -> tuple[object, ...]:
         serializer = None if self._serializer is pickle else self._serializer
-        return partial(type(self), ttl=self.default_ttl, serializer=serializer), (self.name,)
+        return partial(
+            type(self),
+            ttl=self.default_ttl,
+            compress_over=self.compress_over,
+            serializer=serializer,
+            curve=self._watcher is not None,
+        ), (self.name,)
 
     def _sweep(self, budget: int) -> bool:
         try:
             store = self._db.store
             if claims := vars(self).get("_claims"):
                 claims.release_orphans()
+            if watcher := self._watcher:
+                watcher.poll()
             return store.sweep(budget)
         except CacheClosed:
             self.close()

@@ -4,6 +4,7 @@ from typing_extensions import disjoint_base
 
 from hotset.caches.arguments import Ttl
 from hotset.engine.database import Database
+from hotset.insight.watcher import Watcher
 
 def key_bytes(key: object) -> bytes: ...
 
@@ -12,6 +13,7 @@ def key_bytes(key: object) -> bytes: ...
 class SharedCore:
     name: str
     _serializer: Any
+    _watcher: Watcher | None
     _always_locks: bool
     def _attach(self, db: Database, ttl: float | None, serializer: object) -> None: ...
     def _detach(self, destroyed: bool = False) -> None: ...

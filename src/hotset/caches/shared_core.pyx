@@ -8,6 +8,7 @@ from hotset.caches.encoding cimport decode, encode
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.buffer cimport Buffer, Bytes, borrow, bytes_at, contents, discard
 from hotset.engine.clock cimport deadline_after, time_left
+from hotset.engine.compression cimport decompressed, squeeze
 from hotset.engine.database cimport Database
 from hotset.engine.digits cimport MAX_DIGITS, write_integer
 from hotset.engine.entry cimport PACKED, Entry, body_of, deadline_of, kind_of
@@ -15,12 +16,14 @@ from hotset.engine.failures cimport check
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.layout cimport Key, make_key
 from hotset.engine.leases cimport Lease, end_lease, grant_lease, lease_holds
+from hotset.engine.reading cimport copy_raw
 from hotset.engine.shard cimport delete, fetch, find
+from hotset.engine.tap cimport is_half_full
 from hotset.engine.transaction cimport DONE, NO_ROOM, OUT_OF_MEMORY, Status, shard_of
 from hotset.engine.unlocked cimport ABSENT, SEEN, Copy, Sighting, fetch_unlocked
-from hotset.engine.value cimport Value, make_value, stored_length, unpack
+from hotset.engine.value cimport Value, is_compressed, make_value, stored_length, unpack
 from hotset.engine.wheel cimport NEVER, Time
-from hotset.engine.writes cimport copy_value, increment, put, put_loaded
+from hotset.engine.writes cimport increment, put, put_loaded
 
 from hotset.caches.arguments import UNSET as _UNSET
 from hotset.errors import CacheClosed, CounterOverflow
@@ -62,13 +65,14 @@ cdef class SharedCore:
     cdef Time default_ttl
     cdef readonly object _serializer
     cdef public str name
+    cdef public object _watcher  # None unless the curve is wanted
     cdef public bint _always_locks  # for measuring what reads without the lock gain
 
     def _attach(self, Database db, ttl, serializer):
         self.db, self.default_ttl, self._serializer = db, ticks_in(ttl, 1000), serializer
 
     def _detach(self, bint destroyed=False):
-        self.db = None
+        self.db = self._watcher = None
         self.was_destroyed |= destroyed
 
     @property
@@ -91,7 +95,10 @@ cdef class SharedCore:
         if self.db is None:
             what = "was destroyed" if self.was_destroyed else "is closed"
             raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
-        return self.db
+        cdef Database db = self.db
+        if self._watcher is not None and is_half_full(&db.mapping.tap):
+            self._watcher.poll()  # a busy caller would outrun the sweeper's polls
+        return db
 
     cdef inline Time ticks(self, object ttl) except -1:
         return self.default_ttl if ttl is UNSET else ticks_in(ttl, 1000)
@@ -139,17 +146,24 @@ cdef class SharedCore:
         cdef Bytes data = bytes_at(body_of(entry) + entry.key_length, stored_length(entry))
         if entry.flags & PACKED:
             data = bytes_at(digits, write_integer(digits, unpack(NULL, entry)))
-        return decode(data, kind_of(entry), self._serializer)
+        return self.value_of(data, kind_of(entry), is_compressed(entry))
+
+    cdef inline object value_of(self, Bytes raw, unsigned kind, bint expands):
+        if not expands:
+            return decode(raw, kind, self._serializer)
+        cdef bytes data = decompressed(raw)
+        return decode(borrow(data), kind, self._serializer)
 
     cdef object read(self, Database db, const Key* key, Access access, object default, Time* left):
         cdef Call call = new_call(db.mapping)
         cdef Buffer data = Buffer(NULL, 0, 0, 0, False)
         cdef unsigned kind = 0
+        cdef bint expands = False
         enter(&call, shard_of(key))
         cdef Entry* entry = fetch(key) if access == USE else find(key)
         if entry:
-            kind = kind_of(entry)
-            copy_value(key, entry, &data)
+            kind, expands = kind_of(entry), is_compressed(entry)
+            copy_raw(key, entry, &data)
             if left:
                 left[0] = time_left(&key.shard.store.clock, deadline_of(entry))
         if access == TAKE and not data.failed:
@@ -157,7 +171,7 @@ cdef class SharedCore:
         leave(&call)
         try:
             check(db.mapping, OUT_OF_MEMORY if data.failed else DONE)
-            return decode(contents(&data), kind, self._serializer) if entry else default
+            return self.value_of(contents(&data), kind, expands) if entry else default
         finally:
             discard(&data)
 
@@ -191,6 +205,7 @@ cdef class SharedCore:
         cdef Time ticks = self.ticks(ttl)
         data, kind = encode(value, self._serializer)
         cdef Value stored = make_value(borrow(data), kind)
+        _owner = squeeze(db.mapping, &stored)
         cdef Time deadline = deadline_after(&db.mapping.clock, ticks)
         cdef Call call = new_call(db.mapping)
         cdef Status status = NO_ROOM

@@ -14,6 +14,8 @@ _SUBCOMMANDS = {
     "serve": ("serve", "run the cache server"),
     "cli": ("shell", "send commands to a server"),
     "bench": ("bench", "measure a server's throughput and latency"),
+    "simulate": ("simulate", "replay a trace at several sizes and policies"),
+    "top": ("top", "watch a server or a named store"),
 }
 
 

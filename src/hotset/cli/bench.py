@@ -14,10 +14,11 @@ from rich.progress import Progress
 
 from hotset.cli.load import KEY_DIGITS, Load
 from hotset.cli.target import Target, add_target_flags, flag_type
-from hotset.cli.wire import encode_command, escape_controls
+from hotset.cli.wire import encode_command
 from hotset.errors import HotsetError
 from hotset.server.acceptor import connections_allowed
 from hotset.server.formats import NUMBER, SIZE, Format
+from hotset.text import escape_controls
 from hotset.units import format_size
 
 _KEY = b"bench:" + KEY_DIGITS

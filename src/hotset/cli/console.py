@@ -9,13 +9,13 @@ from hotset.cli.wire import (
     Reply,
     Status,
     encode_command,
-    escape_controls,
     quote,
     read_line,
     read_reply,
 )
 from hotset.errors import HotsetError
 from hotset.protocols.words import split
+from hotset.text import escape_controls
 
 # These reply with text for people.
 _TEXT_COMMANDS = ([b"info"], [b"client", b"list"], [b"client", b"info"])

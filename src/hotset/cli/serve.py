@@ -82,10 +82,7 @@ def _row(endpoint: Endpoint, *, has_password: bool) -> tuple[str, str, str]:
         return "Redis", address, f"{shell} -p {endpoint.port} SET hello world"
     if endpoint.protocol == "http":
         curl = "curl -u :PASSWORD" if has_password else "curl"
-        return (
-            "HTTP",
-            address,
-            f"{curl} http://{format_address((host, endpoint.port))}/v1/cache/hello",
-        )
+        url = f"http://{format_address((host, endpoint.port))}/"
+        return "HTTP", address, f"{curl} {url}v1/cache/hello  # the dashboard is {url}"
     commands = "AUTH PASSWORD\\nGET hello\\n" if has_password else "GET hello\\n"
     return "Line", address, f"printf '{commands}' | nc -w1 {host} {endpoint.port}"

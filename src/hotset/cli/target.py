@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
-from hotset.cli.wire import Error, encode_command, escape_controls, quote, read_line, read_reply
+from hotset.cli.wire import Error, encode_command, quote, read_line, read_reply
 from hotset.errors import HotsetError
 from hotset.server.formats import NUMBER, Format
-from hotset.text import read_password
+from hotset.text import escape_controls, read_password
 
 _PORTS = {"redis": 6379, "http": 8080, "line": 9090}
 _CONNECT_SECONDS = 10

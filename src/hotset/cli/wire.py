@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import BinaryIO, TypeAlias
 
+from hotset.text import escape_controls
+
 
 class Status(bytes):
     pass
@@ -51,15 +53,3 @@ def quote(word: bytes) -> str:
     """In double quotes, as the shell and the line protocol read it, and safe for a terminal."""
     text = word.replace(b"\\", b"\\\\").replace(b'"', b'\\"')
     return f'"{escape_controls(text)}"'
-
-
-def escape_controls(data: bytes, keep: str = "") -> str:
-    return "".join(
-        character if character.isprintable() or character in keep else _escape(character)
-        for character in data.decode(errors="surrogateescape")
-    )
-
-
-def _escape(character: str) -> str:
-    named = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}.get(character)
-    return named or "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))

@@ -6,7 +6,7 @@ from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
 from hotset.commands.patterns import matcher
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, NoReply, Status
-from hotset.commands.table import ADMIN, FAST, READ, Family, Keys
+from hotset.commands.table import ADMIN, FAST, READ, SECRET, Family, Keys
 
 family = Family("server")
 family.container("CONFIG", "Read and change settings.")
@@ -54,7 +54,7 @@ def config_get(client: Client, *patterns: bytes) -> dict[str, str]:
     }
 
 
-@command("CONFIG SET name value [name value ...]", arity=-4, flags=ADMIN)
+@command("CONFIG SET name value [name value ...]", arity=-4, flags=ADMIN | SECRET)
 def config_set(client: Client, *words: bytes) -> Status:
     """Change settings until the server stops."""
     if len(words) % 2:

@@ -5,6 +5,7 @@ from hotset.commands import (  # noqa: F401
     clients,
     connection,
     counters,
+    diagnostics,
     expiry,
     info,
     introspection,
@@ -13,10 +14,12 @@ from hotset.commands import (  # noqa: F401
     strings,
     substrings,
 )
-from hotset.commands.table import COMMANDS
+from hotset.commands.table import COMMANDS, every_command
 
 __all__ = ["COMMANDS"]
 
 for _command in COMMANDS.values():
     if _command.subcommands:
         introspection.declare_help(_command)
+for _number, _command in enumerate(every_command()):
+    _command.number = _number

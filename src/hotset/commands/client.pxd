@@ -1,3 +1,6 @@
+from libc.stdint cimport int64_t
+
+from hotset.commands.meter cimport Meter
 from hotset.commands.reply cimport Reply
 from hotset.engine.buffer cimport Buffer
 from hotset.engine.database cimport Database
@@ -12,6 +15,8 @@ cdef class Limits:
     cdef readonly size_t max_line_size
     cdef readonly size_t max_request_size
     cdef readonly size_t max_unread
+    cdef readonly int64_t slow_nanoseconds
+    cdef public bint is_monitored
     cdef Time default_ttl
 
 
@@ -23,7 +28,12 @@ cdef class Client:
     cdef readonly Database db
     cdef public bint authenticated
     cdef public bint closing  # no further request is run
+    cdef public bint is_monitor
     cdef public object parked  # the coroutine whose result is the next reply
+    cdef tuple parked_call  # its command and words
+
+    cdef Meter meter  # of the thread that runs its requests
+    cdef int64_t started_ns  # when the request being run began
 
     cdef readonly size_t commands
     cdef readonly size_t received
@@ -35,3 +45,5 @@ cdef class Client:
     cdef Transaction transaction
     cdef Buffer keys  # of the request being run, if it has several
     cdef Buffer scratch  # for the command being run
+    cdef Buffer prepared  # these two are for values.pxd
+    cdef Buffer deferred

@@ -4,6 +4,7 @@ from typing import Protocol, type_check_only
 from typing_extensions import disjoint_base
 
 from hotset.commands.host import Host, Peer
+from hotset.commands.meter import Meter
 from hotset.commands.reply import Reply
 from hotset.engine.database import Database
 
@@ -16,9 +17,12 @@ class _Settings(Protocol):
     max_line_size: int
     max_request_size: int
     max_unread: int
+    slowlog_log_slower_than: int
 
 @disjoint_base
 class Limits:
+    slow_nanoseconds: int
+    is_monitored: bool
     max_key_size: int
     max_value_size: int
     max_arguments: int
@@ -39,11 +43,12 @@ class Client:
     db: Database
     authenticated: bool
     closing: bool
+    is_monitor: bool
     parked: Coroutine[object, object, object] | None
     commands: int
     received: int
     sent: int
-    def __new__(cls, host: Host, peer: Peer, reply: Reply) -> Client: ...
+    def __new__(cls, host: Host, peer: Peer, meter: Meter, reply: Reply) -> Client: ...
     def select(self, number: int) -> None: ...
     @property
     def idle_seconds(self) -> float: ...

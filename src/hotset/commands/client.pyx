@@ -1,5 +1,7 @@
 """The state of one client, which lasts from one command to the next."""
 
+from libc.stdint cimport INT64_MAX
+
 from hotset.engine.buffer cimport discard, size_of
 from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.engine.wheel cimport NEVER
@@ -19,6 +21,8 @@ cdef class Limits:
         self.max_request_size = settings.max_request_size
         self.max_unread = settings.max_unread
         self.default_ttl = NEVER if settings.ttl is None else settings.ttl
+        slow = settings.slowlog_log_slower_than
+        self.slow_nanoseconds = INT64_MAX if slow < 0 else slow * 1000
 
     @property
     def ttl(self):
@@ -26,7 +30,8 @@ cdef class Limits:
 
 
 cdef class Client:
-    def __cinit__(self, host, peer, Reply reply not None):
+    def __cinit__(self, host, peer, Meter meter not None, Reply reply not None):
+        self.meter = meter
         self.host = host
         self.peer = peer
         self.limits = <Limits?>host.limits
@@ -41,6 +46,8 @@ cdef class Client:
         discard(&self.input)
         discard(&self.keys)
         discard(&self.scratch)
+        discard(&self.prepared)
+        discard(&self.deferred)
 
     def select(self, number):
         self.db = Database(self.db.store, number)

@@ -151,7 +151,8 @@ def _description(client: Client) -> str:
     peer = client.peer
     return (
         f"id={peer.id} addr={peer.address} laddr={peer.local_address} fd={peer.descriptor} "
-        f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} flags=N "
+        f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} "
+        f"flags={'O' if client.is_monitor else 'N'} "
         f"db={client.db.number} sub=0 psub=0 ssub=0 multi=-1 watch=0 qbuf={client.backlog} "
         f"qbuf-free=0 argv-mem=0 multi-mem=0 obl=0 oll=0 omem={client.unread} "
         f"tot-mem={client.backlog + client.unread} events={'rw' if client.unread else 'r'} "

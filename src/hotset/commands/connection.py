@@ -6,7 +6,7 @@ from hotset.commands.clients import checked_name
 from hotset.commands.host import is_password
 from hotset.commands.info import REDIS_VERSION
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, printable
-from hotset.commands.table import FAST, NO_AUTH, Family
+from hotset.commands.table import FAST, NO_AUTH, SECRET, Family
 
 command = Family("connection").command
 
@@ -24,7 +24,7 @@ def select(client: Client, index: bytes) -> Status:
     return OK
 
 
-@command("AUTH [username] password", arity=-2, flags=FAST | NO_AUTH)
+@command("AUTH [username] password", arity=-2, flags=FAST | NO_AUTH | SECRET)
 def auth(client: Client, *words: bytes) -> Status:
     """Give the server's password."""
     if len(words) > 2:
@@ -42,7 +42,11 @@ def _log_in(client: Client, username: bytes, given: bytes) -> None:
     client.authenticated = True
 
 
-@command("HELLO [version [AUTH username password] [SETNAME name]]", arity=-1, flags=FAST | NO_AUTH)
+@command(
+    "HELLO [version [AUTH username password] [SETNAME name]]",
+    arity=-1,
+    flags=FAST | NO_AUTH | SECRET,
+)
 def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict[str, object]:
     """Choose RESP2 or RESP3, and learn about the server."""
     version, credentials, name = client.reply.version, None, client.peer.name
@@ -77,6 +81,8 @@ def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict
 @command("RESET", arity=1, flags=FAST | NO_AUTH)
 def reset(client: Client) -> Status:
     """Return the connection to the state in which it began."""
+    if client.is_monitor:
+        client.host.observer.set_monitoring(client, False)
     client.select(0)
     client.reply.version = 2
     client.peer.name = ""

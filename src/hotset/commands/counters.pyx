@@ -13,10 +13,11 @@ from hotset.engine.buffer cimport Bytes, bytes_at, contents
 from hotset.engine.digits cimport parse_integer
 from hotset.engine.entry cimport Entry
 from hotset.engine.layout cimport Key
+from hotset.engine.reading cimport copy_value
 from hotset.engine.shard cimport find
-from hotset.engine.transaction cimport NOT_AN_INTEGER, Status
+from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, Status
 from hotset.engine.value cimport KIND_BYTES, Value, make_value, value_length
-from hotset.engine.writes cimport copy_value, increment, kept_deadline, put
+from hotset.engine.writes cimport increment, kept_deadline, put
 
 from hotset.commands.table import FAST, FIRST, STORE, Family
 
@@ -76,7 +77,7 @@ cdef bint read_float(
 ) noexcept nogil:
     return (
         value_length(&key.shard.heap.arena, entry) < LONGEST_FLOAT
-        and copy_value(key, entry, &client.scratch)
+        and copy_value(key, entry, &client.scratch) == DONE
         and parse_float(contents(&client.scratch), number)
     )
 

@@ -11,10 +11,12 @@ cdef enum:
 cdef struct Route:  # a row of the command table, readable without the GIL
     char name[LONGEST_NAME + 1]
     size_t name_length
+    unsigned number
     int arity
     int first_key
     int last_key
     int key_step
+    int first_value
     bint writes
     bint needs_auth
     Handler handler  # NULL for a Python command
@@ -31,3 +33,4 @@ cdef struct Request:
 cdef const Route* route_named(Bytes name) noexcept nogil
 cdef void prepare(Client client, Request* request) noexcept nogil
 cdef void execute(Client client, Request* request) noexcept nogil
+cdef int finish_parked(Client client, object result) except -1

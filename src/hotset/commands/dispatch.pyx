@@ -2,12 +2,15 @@
 
 from inspect import iscoroutine
 
-from libc.stdint cimport SIZE_MAX
+from libc.stdint cimport SIZE_MAX, int64_t
 from libc.stdio cimport snprintf
 from libc.string cimport memcpy
 
+from hotset.commands.meter cimport Dial, count_call
 from hotset.commands.native cimport Arguments, Native, lowered
+from hotset.commands.values cimport prepare_values, reply_deferred
 from hotset.engine.buffer cimport Buffer, discard, extend
+from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.failures cimport check
 from hotset.engine.layout cimport ShardSet, make_key
 from hotset.engine.lookahead cimport look_ahead
@@ -17,9 +20,9 @@ from hotset.engine.transaction cimport (
 )
 
 from hotset.commands.catalog import COMMANDS
-from hotset.commands.invoke import error_reply, invoke, refusal
+from hotset.commands.invoke import error_reply, invoke, refusal, resolve
 from hotset.commands.results import CommandError
-from hotset.commands.table import NO_AUTH, WRITE
+from hotset.commands.table import NO_AUTH, WRITE, every_command
 
 
 cdef enum:
@@ -27,6 +30,7 @@ cdef enum:
     LARGEST_IDLE_BUFFER = 16 * 1024
 
 cdef Route routes[ROUTES]
+cdef list numbered_commands = every_command()
 
 
 cdef inline Route* slot_for(Bytes name) noexcept nogil:
@@ -55,7 +59,9 @@ cdef int add_route(bytes name, command) except -1:
     cdef Route* route = slot_for(Bytes(name, len(name)))
     memcpy(route.name, <const char*>name, len(name))
     route.name_length = len(name)
+    route.number = command.number
     route.arity = command.arity
+    route.first_value = command.value
     route.first_key, route.last_key, route.key_step = command.keys
     route.writes = WRITE in command.flags
     route.needs_auth = NO_AUTH not in command.flags
@@ -147,24 +153,31 @@ cdef inline void recycle(Buffer* buffer) noexcept nogil:
 
 cdef inline void run_native(Client client, Request* request) noexcept nogil:
     cdef Arguments arguments = Arguments(
-        request.words, request.count, &request.key, key_count(request)
+        request.words, request.count, &request.key, key_count(request), NULL
     )
+    cdef const Route* route = request.route
     cdef ShardSet shards = 0
     if arguments.key_count == 1:
         request.key.database = client.db.number
         shards = shard_of(&request.key)
     elif arguments.key_count:
         shards = hash_keys(client, request, &arguments)
+    if request.size > client.transaction.store.compress_over and route.first_value:
+        prepare_values(client, &arguments, route.first_value, route.key_step, request.size)
     cdef size_t reply_start = client.reply.output.end
     cdef Status status = NO_ROOM if arguments.keys else OUT_OF_MEMORY
     while status == NO_ROOM:
         client.reply.output.end = reply_start
         status = TIMED_OUT
         if begin(&client.transaction, shards, True):
-            status = request.route.handler(client, &arguments)
+            status = route.handler(client, &arguments)
             end(&client.transaction)
+        if client.deferred.end or client.deferred.failed:
+            status = reply_deferred(client) if status == DONE else status
+            recycle(&client.deferred)
         recycle(&client.scratch)
     recycle(&client.keys)
+    recycle(&client.prepared)
     if status != DONE:
         client.reply.output.end = reply_start
         report(client, status)
@@ -178,36 +191,97 @@ cdef void report(Client client, Status status) noexcept with gil:
         client.reply.result(CommandError(f"ERR {error}") if is_plain else error_reply(error))
 
 
-cdef void run_python(Client client, const Request* request, bint allowed) noexcept with gil:
-    cdef size_t reply_start = client.reply.output.end, i
+cdef list words_of(const Request* request):
+    cdef size_t i
+    return [request.words[i].data[:request.words[i].length] for i in range(request.count)]
+
+
+cdef inline int64_t stop_clock(Client client, unsigned number, size_t errors) noexcept nogil:
+    """Time the command. The next one starts now, which halves the readings of the clock."""
+    cdef int64_t elapsed = max(monotonic_ns() - client.started_ns, 1)
+    client.started_ns += elapsed
+    count_call(&client.meter.dials[number], elapsed, client.reply.errors != errors)
+    return elapsed
+
+
+cdef inline bint is_notable(Client client, int64_t elapsed) noexcept nogil:
+    return client.limits.is_monitored or elapsed >= client.limits.slow_nanoseconds
+
+
+cdef int observe(Client client, object command, list words, int64_t elapsed) except -1:
+    client.host.observer.saw(client, command, words, elapsed)
+    client.started_ns = monotonic_ns()
+    return 0
+
+
+cdef void observe_native(Client client, const Request* request, int64_t elapsed) noexcept with gil:
+    observe(client, numbered_commands[request.route.number], words_of(request), elapsed)
+
+
+cdef int finish(Client client, object command, list words, object result) except -1:
+    cdef size_t errors = client.reply.errors
+    client.reply.result(result)
+    cdef int64_t elapsed = stop_clock(client, command.number, errors)
+    return observe(client, command, words, elapsed) if is_notable(client, elapsed) else 0
+
+
+cdef int finish_parked(Client client, object result) except -1:
+    (command, words), client.parked_call, client.parked = client.parked_call, None, None
+    return finish(client, command, words, result)
+
+
+cdef void run_python(Client client, const Request* request) noexcept with gil:
+    cdef size_t reply_start = client.reply.output.end
     try:
-        words = [request.words[i].data[:request.words[i].length] for i in range(request.count)]
-        result = invoke(client, words) if allowed else refusal(words)
+        words = words_of(request)
+        command = resolve(words)
+        result = invoke(client, command, words)
         if iscoroutine(result):
-            client.parked = result
+            client.parked, client.parked_call = result, (command, words)
         else:
-            client.reply.result(result)
+            finish(client, command, words, result)
     except Exception as error:
         client.reply.output.end = reply_start
         client.reply.result(error_reply(error))
+        count_refusal(client, request)
+
+
+cdef void refuse(Client client, const Request* request) noexcept with gil:
+    try:
+        client.reply.result(refusal(words_of(request)))
+    except MemoryError as error:
+        client.reply.result(error_reply(error))
+    count_refusal(client, request)
+
+
+cdef void count_refusal(Client client, const Request* request) noexcept nogil:
+    cdef Dial* dials = client.meter.dials
+    if request.route:
+        dials[request.route.number].rejected += 1
+    client.started_ns = monotonic_ns()
 
 
 cdef void execute(Client client, Request* request) noexcept nogil:
     """Write the request's reply, or park the client."""
     cdef const Route* route = request.route
+    cdef size_t errors = client.reply.errors
     client.commands += 1
     if (
         not route
         or (request.count != route.arity if route.arity > 0 else request.count < -route.arity)
         or route.needs_auth and not client.authenticated
     ):
-        run_python(client, request, False)
+        refuse(client, request)
         return
     client.command_name = <const char*>route.name
     if request.size > min(client.limits.max_key_size, client.limits.max_value_size):
         if reject_oversized(client, request):
+            count_refusal(client, request)
             return
-    if route.handler:
-        run_native(client, request)
-    else:
-        run_python(client, request, True)
+    if not route.handler:
+        run_python(client, request)
+        return
+    run_native(client, request)
+    cdef int64_t elapsed = stop_clock(client, route.number, errors)
+    if is_notable(client, elapsed):
+        observe_native(client, request, elapsed)

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from hotset.engine.store import Store
+from hotset.insight.watcher import Watcher
 
 if TYPE_CHECKING:
     from hotset.commands.client import Client, Limits
+    from hotset.commands.observer import Observer
 
 
 @dataclass
@@ -51,6 +53,8 @@ class Activity:
 class Host(Protocol):
     store: Store
     limits: "Limits"
+    observer: "Observer"
+    watcher: Watcher
 
     @property
     def password(self) -> str | None: ...
@@ -58,6 +62,9 @@ class Host(Protocol):
     def clients(self) -> list["Client"]: ...
 
     def disconnect(self, client: "Client") -> None: ...
+
+    def push(self, client: "Client", message: object) -> None:
+        """Send what a command might return, between two replies."""
 
     def activity(self) -> Activity: ...
 

@@ -4,7 +4,7 @@ import os
 import resource
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from hotset import __version__
@@ -13,13 +13,17 @@ from hotset.commands.client import Client
 from hotset.commands.host import Activity, Host
 from hotset.commands.results import Verbatim, printable
 from hotset.commands.table import Family
+from hotset.commands.timings import Timing, total
 from hotset.engine.header import Header
 from hotset.engine.statistics import StoreStatistics
+from hotset.insight.curve import Curve
 
 # Clients choose which commands and options to send by this.
 REDIS_VERSION = "7.4.0"
 
 Fields = Mapping[str, object]
+
+_ONLY_WHEN_ASKED = ("Commandstats", "Latencystats")
 
 command = Family("server").command
 
@@ -27,13 +31,13 @@ command = Family("server").command
 @command("INFO [section [section ...]]", arity=-1)
 def info(client: Client, *words: bytes) -> Verbatim:
     """Get figures about the server."""
-    wanted = set(Options(words))
-    everything = not wanted or wanted & {b"all", b"default", b"everything"}
+    wanted = {word.decode("latin-1") for word in Options(words)} or {"default"}
     return Verbatim(
         "\r\n".join(
-            f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
+            f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields().items())
             for title, fields in _sections(client.host).items()
-            if everything or title.lower().encode() in wanted
+            if wanted & {title.lower(), "all", "everything"}
+            or ("default" in wanted and title not in _ONLY_WHEN_ASKED)
         )
     )
 
@@ -56,28 +60,72 @@ def stats(client: Client) -> dict[str, object]:
     }
 
 
-def _sections(host: Host) -> dict[str, Fields]:
+def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
     activity, statistics = host.activity(), host.store.statistics()
     usage = resource.getrusage(resource.RUSAGE_SELF)
     return {
-        "Server": _server(activity),
-        "Clients": {
+        "Server": lambda: _server(activity),
+        "Clients": lambda: {
             "connected_clients": activity.connections,
             "maxclients": activity.max_connections,
             "blocked_clients": 0,
         },
-        "Memory": _memory(activity, statistics, host.store.header),
-        "Persistence": {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0},
-        "Stats": _totals(activity, statistics),
-        "Replication": {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
-        "CPU": {"used_cpu_sys": f"{usage.ru_stime:.6f}", "used_cpu_user": f"{usage.ru_utime:.6f}"},
-        "Modules": {},
-        "Cluster": {"cluster_enabled": 0},
-        "Keyspace": {
+        "Memory": lambda: _memory(activity, statistics, host.store.header),
+        "Persistence": lambda: {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0},
+        "Stats": lambda: _totals(activity, statistics),
+        "Replication": lambda: {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
+        "CPU": lambda: {
+            "used_cpu_sys": f"{usage.ru_stime:.6f}",
+            "used_cpu_user": f"{usage.ru_utime:.6f}",
+        },
+        "Modules": dict,
+        "Commandstats": lambda: _command_totals(host.observer.commands.read()),
+        "Latencystats": lambda: _latencies(host.observer.commands.read()),
+        "Curve": lambda: _curve(host.watcher.curve()),
+        "Cluster": lambda: {"cluster_enabled": 0},
+        "Keyspace": lambda: {
             f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
             for number, size in enumerate(statistics.databases)
             if size.keys
         },
+    }
+
+
+def _command_totals(timings: Mapping[str, Timing]) -> Fields:
+    return {
+        f"cmdstat_{label}": f"calls={each.calls},usec={each.nanoseconds // 1000},"
+        f"usec_per_call={each.nanoseconds / 1000 / (each.calls or 1):.2f},"
+        f"rejected_calls={each.rejected},failed_calls={each.failed}"
+        for label, each in timings.items()
+    }
+
+
+def _latencies(timings: Mapping[str, Timing]) -> Fields:
+    buckets = ",".join(map(str, total(timings.values()).buckets))
+    return {"latency_buckets": buckets} | {
+        f"latency_percentiles_usec_{label}": ",".join(
+            f"p{rank}={each.quantile(rank / 100) * 1e6:.3f}" for rank in (50, 99, 99.9)
+        )
+        for label, each in timings.items()
+        if each.calls
+    }
+
+
+def _curve(curve: Curve | None) -> Fields:
+    if curve is None:
+        return {"curve_enabled": 0}
+    return {
+        "curve_enabled": 1,
+        "curve_enough_data": int(curve.enough_data),
+        "curve_sampled_reads": curve.sampled_reads,
+        "curve_sample_rate": f"{curve.sample_rate:.6f}",
+        "curve_summary": curve.summary,
+        **{
+            f"curve_point_{number}": f"scale={point.scale},size_bytes={point.size_bytes},"
+            f"entries={point.entries},hit_rate={point.hit_rate:.4f}"
+            for number, point in enumerate(curve.points)
+        },
+        **{f"curve_policy_{name}": f"{rate:.4f}" for name, rate in curve.policies.items()},
     }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hotset.commands.client import Client
 from hotset.commands.results import CommandError, Status, Unordered
-from hotset.commands.table import ADMIN, COMMANDS, FAST, READ, WRITE, Command, Family
+from hotset.commands.table import ADMIN, COMMANDS, FAST, READ, SECRET, WRITE, Command, Family
 
 _USAGE_TOKEN = re.compile(r"[\[\]|]|[^\s\[\]|]+")
 _KEY_NAMES = {"key", "newkey", "source", "destination"}
@@ -99,7 +99,7 @@ def _info(described: Command) -> list[object]:
     return [
         described.label,
         described.arity,
-        Unordered(Status(str(flag.name).lower()) for flag in flags),
+        Unordered(Status(str(flag.name).lower()) for flag in flags & ~SECRET),
         *described.keys,
         Unordered(Status(category) for category in categories if category),
         Unordered(),  # tips for cluster clients

@@ -9,15 +9,14 @@ from hotset.commands.client import Client
 from hotset.commands.missing import MISSING_TYPES
 from hotset.commands.results import CommandError, printable
 from hotset.commands.table import Command
-from hotset.errors import LockTimeout, ValueTooLarge
+from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 
 log = logging.getLogger("hotset.commands")
 
 
-def invoke(client: Client, words: list[bytes]) -> object:
+def invoke(client: Client, command: Command, words: list[bytes]) -> object:
     """The reply to a request that the client may make, or a coroutine that will give it."""
     try:
-        command = _resolve(words)
         arguments = words[command.name.count(" ") + 1 :]
         return cast("Callable[..., object]", command.handler)(client, *arguments)
     except Exception as error:
@@ -35,7 +34,7 @@ async def settle(parked: Awaitable[object]) -> object:
 def refusal(words: list[bytes]) -> CommandError:
     """Why a request was not run: it is unknown or malformed, or else it needs the password."""
     try:
-        _resolve(words)
+        resolve(words)
     except CommandError as error:
         return error
     return CommandError("NOAUTH Authentication required.")
@@ -49,11 +48,13 @@ def error_reply(error: Exception) -> CommandError:
             return CommandError(f"OOM {error}")
         case LockTimeout():
             return CommandError(f"BUSY {error}")
+        case StoreError():
+            return CommandError(f"ERR {error}")
     log.error("a command failed", exc_info=error)
     return CommandError("ERR internal error; the server's log has the cause")
 
 
-def _resolve(words: list[bytes]) -> Command:
+def resolve(words: list[bytes]) -> Command:
     command = COMMANDS.get(words[0].lower())
     if not command:
         raise _unknown(words)

@@ -9,10 +9,9 @@ from libc.string cimport strlen
 
 from hotset.commands.client cimport Client
 from hotset.engine.buffer cimport Bytes
-from hotset.engine.entry cimport Entry
 from hotset.engine.layout cimport Key
 from hotset.engine.transaction cimport DONE, Status
-from hotset.engine.value cimport read_value, value_length
+from hotset.engine.value cimport Value
 
 
 cdef struct Arguments:
@@ -20,6 +19,7 @@ cdef struct Arguments:
     size_t count
     const Key* keys
     size_t key_count
+    const Value* values  # by position, if any were compressed; see values.pxd
 
 ctypedef Status (*Handler)(Client client, const Arguments* arguments) noexcept nogil
 
@@ -62,15 +62,3 @@ cdef inline Status reject_arity(Client client) noexcept nogil:
 
 cdef inline Status reject_syntax(Client client) noexcept nogil:
     return reject(client, "ERR syntax error")
-
-
-cdef inline void reply_value(Client client, const Key* key, const Entry* entry) noexcept nogil:
-    """Write an entry's value, or null for NULL."""
-    if not entry:
-        client.reply.null()
-        return
-    cdef size_t length = value_length(&key.shard.heap.arena, entry)
-    cdef char* target = client.reply.open_string(length)
-    if target:
-        read_value(&key.shard.heap.arena, entry, 0, length, target)
-        client.reply.close_string(length)

@@ -4,19 +4,19 @@ from libc.string cimport memcmp
 
 from hotset.commands.client cimport Client
 from hotset.commands.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
-from hotset.commands.native cimport (
-    Arguments, native, reject, reject_arity, reject_syntax, reply_value, spells,
-)
+from hotset.commands.native cimport Arguments, native, reject, reject_arity, reject_syntax, spells
 from hotset.commands.reply cimport ARRAY
+from hotset.commands.values cimport reply_value, value_at
 from hotset.engine.buffer cimport Bytes, contents, extend
 from hotset.engine.clock cimport deadline_after
 from hotset.engine.entry cimport Entry, deadline_of
 from hotset.engine.layout cimport Key
+from hotset.engine.reading cimport copy_value
 from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY, Status
-from hotset.engine.value cimport KIND_BYTES, Value, make_value, value_length
+from hotset.engine.value cimport Value, value_length
 from hotset.engine.wheel cimport NEVER, Time
-from hotset.engine.writes cimport Item, copy_value, put, put_many, set_deadline
+from hotset.engine.writes cimport Item, put, put_many, set_deadline
 
 from hotset.commands.table import ALL, FAST, FIRST, PAIRS, READ, STORE, WRITE, Family
 
@@ -98,7 +98,7 @@ cdef inline Time default_deadline(Client client) noexcept nogil:
 cdef bint holds(Client client, const Key* key, const Entry* entry, Bytes expected) noexcept nogil:
     return (
         value_length(&key.shard.heap.arena, entry) == expected.length
-        and copy_value(key, entry, &client.scratch)
+        and copy_value(key, entry, &client.scratch) == DONE
         and memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
     )
 
@@ -113,14 +113,11 @@ cdef inline bint is_met(
     return (old != NULL) == (options.condition == IF_PRESENT)
 
 
-cdef inline Status store(
-    Client client, const Key* key, Entry* old, Bytes data, Time deadline
+cdef Status set_with(
+    Client client, const Arguments* arguments, size_t position, Options options
 ) noexcept nogil:
-    cdef Value value = make_value(data, KIND_BYTES)
-    return put(&client.transaction, key, old, &value, deadline)
-
-
-cdef Status set_with(Client client, const Key* key, Bytes data, Options options) noexcept nogil:
+    cdef const Key* key = arguments.keys
+    cdef Value value = value_at(arguments, position)
     cdef Time deadline = NEVER
     if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
         return DONE
@@ -138,29 +135,29 @@ cdef Status set_with(Client client, const Key* key, Bytes data, Options options)
         deadline = deadline_of(old)
     elif not options.time:
         deadline = default_deadline(client)
-    return store(client, key, old, data, deadline)
+    return put(&client.transaction, key, old, &value, deadline)
 
 
 cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
     if not read_options(arguments, True, &options):
         return reject_syntax(client)
-    return set_with(client, arguments.keys, arguments.words[2], options)
+    return set_with(client, arguments, 2, options)
 
 
 cdef Status setex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(ALWAYS, NULL, False, SECONDS, &arguments.words[2])
-    return set_with(client, arguments.keys, arguments.words[3], options)
+    return set_with(client, arguments, 3, options)
 
 
 cdef Status psetex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(ALWAYS, NULL, False, MILLISECONDS, &arguments.words[2])
-    return set_with(client, arguments.keys, arguments.words[3], options)
+    return set_with(client, arguments, 3, options)
 
 
 cdef Status getset(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(ALWAYS, NULL, True, UNSTATED, NULL)
-    return set_with(client, arguments.keys, arguments.words[2], options)
+    return set_with(client, arguments, 2, options)
 
 
 cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
@@ -168,7 +165,8 @@ cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
     client.reply.integer(is_absent)
     if not is_absent:
         return DONE
-    return store(client, arguments.keys, NULL, arguments.words[2], default_deadline(client))
+    cdef Value value = value_at(arguments, 2)
+    return put(&client.transaction, arguments.keys, NULL, &value, default_deadline(client))
 
 
 cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogil:
@@ -177,7 +175,7 @@ cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogi
     if not items:
         return OUT_OF_MEMORY
     for i in range(arguments.key_count):
-        items[i] = Item(arguments.keys[i], make_value(arguments.words[2 + 2 * i], KIND_BYTES))
+        items[i] = Item(arguments.keys[i], value_at(arguments, 2 + 2 * i))
     return put_many(&client.transaction, items, arguments.key_count, default_deadline(client))
 
 
@@ -226,13 +224,13 @@ cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
 
 
 cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
-    cdef size_t start = client.reply.output.end, i
+    cdef size_t start = client.reply.output.end, length = 0, i
     client.reply.collection(ARRAY, arguments.key_count)
     for i in range(arguments.key_count):
-        if client.reply.output.end - start > client.limits.max_unread:
-            client.reply.output.end = start
+        if max(client.reply.output.end - start, length) > client.limits.max_unread:
+            client.reply.output.end, client.deferred.end = start, 0
             return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
-        reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
+        length += reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
     return DONE
 
 
@@ -253,29 +251,29 @@ declare(
 )
 declare(
     f"SET key value [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(set_),
-    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE,
+    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE, value=2,
 )
 declare(
     "SETNX key value", native(setnx), "Set a key's value if it has none.",
-    arity=3, keys=FIRST, flags=STORE | FAST,
+    arity=3, keys=FIRST, flags=STORE | FAST, value=2,
 )
 declare(
     "SETEX key seconds value", native(setex), "Set a key's value, and its TTL in seconds.",
-    arity=4, keys=FIRST, flags=STORE,
+    arity=4, keys=FIRST, flags=STORE, value=3,
 )
 declare(
     "PSETEX key milliseconds value", native(psetex),
-    "Set a key's value, and its TTL in milliseconds.", arity=4, keys=FIRST, flags=STORE,
+    "Set a key's value, and its TTL in milliseconds.", arity=4, keys=FIRST, flags=STORE, value=3,
 )
 declare(
     "GETSET key value", native(getset), "Set a key's value, and get the old one.",
-    arity=3, keys=FIRST, flags=STORE | FAST,
+    arity=3, keys=FIRST, flags=STORE | FAST, value=2,
 )
 declare(
     "MSET key value [key value ...]", native(mset), "Set several keys at one moment.",
-    arity=-3, keys=PAIRS, flags=STORE,
+    arity=-3, keys=PAIRS, flags=STORE, value=2,
 )
 declare(
     "MSETNX key value [key value ...]", native(msetnx), "Set several keys if none of them exists.",
-    arity=-3, keys=PAIRS, flags=STORE,
+    arity=-3, keys=PAIRS, flags=STORE, value=2,
 )

@@ -17,6 +17,7 @@ class Flag(IntFlag):
     ADMIN = auto()
     FAST = auto()
     NO_AUTH = auto()
+    SENSITIVE = auto()  # an argument may be a password
 
 
 NO_FLAGS = Flag(0)
@@ -26,6 +27,7 @@ STORE = Flag.WRITE | Flag.DENYOOM
 ADMIN = Flag.ADMIN
 FAST = Flag.FAST
 NO_AUTH = Flag.NO_AUTH
+SECRET = Flag.SENSITIVE
 
 
 class Keys(NamedTuple):
@@ -56,6 +58,8 @@ class Command:
     keys: Keys = NO_KEYS
     flags: Flag = NO_FLAGS
     handler: object = None  # a Python function, a native one, or None if only subcommands run
+    value: int = 0  # the position of the value that it stores under its first key, if any
+    number: int = 0  # its place in `every_command`
     subcommands: dict[bytes, "Command"] = field(default_factory=dict)
 
     @property
@@ -68,6 +72,10 @@ class Command:
 
 
 COMMANDS: dict[bytes, Command] = {}  # by lower-case name
+
+
+def every_command() -> list[Command]:
+    return [each for parent in COMMANDS.values() for each in (parent, *parent.subcommands.values())]
 
 
 class Family:
@@ -85,6 +93,7 @@ class Family:
         arity: int,
         keys: Keys = NO_KEYS,
         flags: Flag = NO_FLAGS,
+        value: int = 0,
     ) -> None:
         name, _, usage = syntax.partition(" ")
         word, siblings = name, COMMANDS
@@ -92,7 +101,7 @@ class Family:
             word, _, usage = usage.partition(" ")
             name, siblings = f"{name} {word}", parent.subcommands
         siblings[word.lower().encode()] = Command(
-            name, usage, summary, self.group, arity, keys, flags, handler
+            name, usage, summary, self.group, arity, keys, flags, handler, value
         )
 
     def container(self, name: str, summary: str) -> None:

@@ -30,12 +30,16 @@ cdef inline int64_t read_ns(int source) noexcept nogil:
     return time.tv_sec * <int64_t>1_000_000_000 + time.tv_nsec
 
 
+cdef inline int64_t monotonic_ns() noexcept nogil:
+    return read_ns(CLOCK_MONOTONIC)
+
+
 cdef inline Time coarse_monotonic_ms() noexcept nogil:
     return read_ns(CLOCK_MONOTONIC_COARSE) // NS_PER_MS
 
 
 cdef inline Time now(const Clock* clock) noexcept nogil:
-    return clock.frozen_at or (clock.origin_ns + read_ns(CLOCK_MONOTONIC)) // NS_PER_MS
+    return clock.frozen_at or (clock.origin_ns + monotonic_ns()) // NS_PER_MS
 
 
 cdef inline bint is_near(const Clock* clock, Time deadline) noexcept nogil:

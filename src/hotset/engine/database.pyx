@@ -6,21 +6,25 @@ Keys and values are bytes. A `ttl` is in milliseconds, and None means that there
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from hotset.engine.buffer cimport Buffer, Bytes, borrow, discard, extend
+from hotset.engine.buffer cimport Buffer, Bytes, borrow, bytes_at, discard, extend
 from hotset.engine.clock cimport deadline_after, time_left
+from hotset.engine.compression cimport decompressed, squeeze
 from hotset.engine.entry cimport DATABASES, Entry, deadline_of, footprint, kind_of
 from hotset.engine.failures cimport check
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.layout cimport MAX_SHARDS, ShardSet, make_key
 from hotset.engine.machine cimport bit
+from hotset.engine.reading cimport copy_raw
 from hotset.engine.scan cimport scan, unpack_keys
 from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.sweep cimport flush
 from hotset.engine.transaction cimport DONE, NO_ROOM, OUT_OF_MEMORY, Status, shard_of
-from hotset.engine.value cimport KIND_BYTES, Value, make_value, read_value, value_length
+from hotset.engine.value cimport (
+    KIND_BYTES, Value, is_compressed, make_value, read_raw, value_length,
+)
 from hotset.engine.wheel cimport NEVER, Time
 from hotset.engine.writes cimport (
-    Item, copy_value, duplicate, increment, overwrite, put, put_many, set_deadline,
+    Item, duplicate, increment, overwrite, put, put_many, set_deadline,
 )
 
 from hotset.engine.statistics import Description
@@ -30,7 +34,9 @@ cdef struct Found:
     bint present
     unsigned kind
     Time deadline
-    size_t start  # of the value, in the buffer that it was copied to
+    bint is_compressed
+    size_t length  # of the value
+    size_t start  # of its raw form, in the buffer that it was copied to
     size_t end
 
 
@@ -42,12 +48,14 @@ cdef inline object python_ttl(Mapping* store, Time deadline):
     return None if deadline == NEVER else time_left(&store.clock, deadline)
 
 
-cdef inline Found copy_out(const Key* key, Buffer* values) noexcept nogil:
-    cdef Entry* entry = fetch(key)
+cdef inline Found copy_out(const Key* key, const Entry* entry, Buffer* values) noexcept nogil:
     cdef size_t start = values.end
-    if not entry or not copy_value(key, entry, values):
-        return Found(False, 0, 0, 0, 0)
-    return Found(True, kind_of(entry), deadline_of(entry), start, values.end)
+    if not entry or not copy_raw(key, entry, values):
+        return Found(False, 0, 0, False, 0, 0, 0)
+    cdef size_t length = value_length(&key.shard.heap.arena, entry)
+    return Found(
+        True, kind_of(entry), deadline_of(entry), is_compressed(entry), length, start, values.end
+    )
 
 
 cdef class Scratch:
@@ -66,7 +74,12 @@ cdef class Scratch:
             check(store, OUT_OF_MEMORY)
         if not found.present:
             return None
-        return self.slice(found.start, found.end), found.kind, python_ttl(store, found.deadline)
+        value = (
+            decompressed(bytes_at(self.buffer.data + found.start, found.end - found.start))
+            if found.is_compressed
+            else self.slice(found.start, found.end)
+        )
+        return value, found.kind, python_ttl(store, found.deadline)
 
 
 cdef class Batch:
@@ -117,13 +130,13 @@ cdef class Database:
         leave(&call)
         return keys
 
-    def get(self, bytes name):
-        """The value, its kind and its TTL; or None."""
+    def get(self, bytes name, bint peek=False):
+        """The value, its kind and its TTL; or None. A peek is not a use of the key."""
         cdef Key key = self.key(name)
         cdef Call call = new_call(self.mapping)
         cdef Scratch values = Scratch.__new__(Scratch)
         enter(&call, shard_of(&key))
-        cdef Found found = copy_out(&key, &values.buffer)
+        cdef Found found = copy_out(&key, find(&key) if peek else fetch(&key), &values.buffer)
         leave(&call)
         return values.record(self.mapping, &found)
 
@@ -132,10 +145,13 @@ cdef class Database:
         cdef Batch batch = Batch(self, names)
         cdef Call call = new_call(self.mapping)
         cdef Scratch values = Scratch.__new__(Scratch)
-        cdef size_t count = 0, i
+        cdef size_t count = 0, length = 0, i
+        cdef const Key* key
         enter(&call, batch.shards)
-        while count < batch.count and values.buffer.end <= limit:
-            batch.found[count] = copy_out(&batch.items[count].key, &values.buffer)
+        while count < batch.count and length <= limit:
+            key = &batch.items[count].key
+            batch.found[count] = copy_out(key, fetch(key), &values.buffer)
+            length += batch.found[count].length
             count += 1
         leave(&call)
         return [values.record(self.mapping, &batch.found[i]) for i in range(count)]
@@ -150,9 +166,15 @@ cdef class Database:
         cdef int64_t length = value_length(&key.shard.heap.arena, entry) if entry else 0
         first = max(first + length, 0) if first < 0 else first
         last = min(max(last + length, 0) if last < 0 else last, length - 1)
-        if first <= last and extend(&part.buffer, last - first + 1):
-            read_value(&key.shard.heap.arena, entry, first, part.buffer.end, part.buffer.data)
+        cdef bint needs_all = first <= last and is_compressed(entry)
+        cdef Found found
+        if needs_all:
+            found = copy_out(&key, entry, &part.buffer)
+        elif first <= last and extend(&part.buffer, last - first + 1):
+            read_raw(&key.shard.heap.arena, entry, first, part.buffer.end, part.buffer.data)
         leave(&call)
+        if needs_all:
+            return part.record(self.mapping, &found)[0][first:last + 1]
         check(self.mapping, OUT_OF_MEMORY if part.buffer.failed else DONE)
         return part.slice(0, part.buffer.end)
 
@@ -174,6 +196,7 @@ cdef class Database:
     def set(self, bytes name, bytes data, unsigned kind=KIND_BYTES, ttl=None):
         cdef Key key = self.key(name)
         cdef Value value = make_value(borrow(data), kind)
+        _owner = squeeze(self.mapping, &value)
         cdef Time deadline = deadline_after(&self.mapping.clock, native_ttl(ttl))
         cdef Call call = new_call(self.mapping)
         cdef Status status = NO_ROOM
@@ -187,9 +210,11 @@ cdef class Database:
         """Store a mapping of keys to pairs of a value and its kind."""
         cdef dict pairs = {name: (data, kind) for name, (data, kind) in items.items()}
         cdef Batch batch = Batch(self, pairs)
+        cdef list owners = []
         cdef size_t i
         for i, (data, kind) in enumerate(pairs.values()):
             batch.items[i].value = make_value(borrow(data), kind)
+            owners.append(squeeze(self.mapping, &batch.items[i].value))
         cdef Time deadline = deadline_after(&self.mapping.clock, native_ttl(ttl))
         cdef Call call = new_call(self.mapping)
         cdef Status status = NO_ROOM

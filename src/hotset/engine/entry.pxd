@@ -22,6 +22,7 @@ cdef enum:
     TIMED = 1  # has a Timer, which may say NEVER
     SPILLED = 2  # has a Spill
     PACKED = 4  # the value is an integer's low bytes instead of its digits
+    COMPRESSED = 8
 
     DATABASES = 16
     LONGEST_PLAIN_KEY = 255

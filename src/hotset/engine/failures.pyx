@@ -1,9 +1,11 @@
 """The exception for each way in which an operation on the store can fail."""
 
 from hotset.engine.pool cimport PAGE_SIZE
-from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_RANGE, TIMED_OUT, TOO_LARGE
+from hotset.engine.transaction cimport (
+    DONE, NOT_AN_INTEGER, OUT_OF_RANGE, TIMED_OUT, TOO_LARGE, UNREADABLE,
+)
 
-from hotset.errors import CounterOverflow, LockTimeout, NotAnInteger, ValueTooLarge
+from hotset.errors import CounterOverflow, LockTimeout, NotAnInteger, StoreError, ValueTooLarge
 from hotset.units import format_duration, format_size
 
 
@@ -24,4 +26,6 @@ cdef int check(const Mapping* store, Status status) except -1:
             f"another process has held part of the store for {format_duration(store.lock_timeout)};"
             " if it is stopped, resume it or end it"
         )
+    if status == UNREADABLE:
+        raise StoreError("the value cannot be decompressed: libzstd is missing, or memory is short")
     raise MemoryError("the process has no memory left for a copy of the value")

@@ -1,7 +1,7 @@
-"""Divides a mapping into its regions, from nothing but its size and shard count.
+"""Divides a mapping into its regions, from nothing but the settings in its header.
 
     header | store state | shard states | owners | hints | page table | index directories
-    | each shard's first index page | the pool
+    | policy histories | tap | each shard's first index page | the pool
 
 Every result here is part of the layout.
 """
@@ -22,6 +22,8 @@ STORE_STATE_SIZE = 512
 # lines, so that the shards' locks do not compete for one cache set.
 SHARD_STATE_SIZE = 101 * 64
 PAGE_RECORD_SIZE = 12
+TAP_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
+LONGEST_TAP = 16 * 1024  # uses
 
 _CACHE_LINE = 64
 _FAN_OUT = 64
@@ -36,6 +38,14 @@ _ENTRIES_PER_SHARD = 4096
 # More shards slow the commands that lock them all, so only large stores get more.
 _USUAL_SHARDS = 16
 _BYTES_PER_EXTRA_SHARD = 64 * 1024**2
+# tinylfu's sketches want 8.5 bytes an entry, and a shard may hold more than its share.
+_HISTORY_PER_ENTRY = 10
+# That is this part of entries of 270 bytes. Beside smaller ones the sketches remember less,
+# which costs about as many hits as giving them more of the memory would.
+_HISTORY_DIVISOR = 32
+_BYTES_PER_TAPPED_USE = 2048  # so that a tap takes at most a hundredth of a store
+_USES_PER_NAME = 32
+_FEWEST_NAMES = 16
 
 
 def default_shards(max_bytes: int, max_entries: int | None) -> int:
@@ -44,6 +54,25 @@ def default_shards(max_bytes: int, max_entries: int | None) -> int:
     if max_entries is not None:
         shards = min(shards, max_entries // _ENTRIES_PER_SHARD)
     return 1 << max(shards, 1).bit_length() - 1
+
+
+def history_size(max_bytes: int, max_entries: int | None, shards: int) -> int:
+    """For each shard of a tinylfu store."""
+    size = min(max_bytes // _HISTORY_DIVISOR, (max_entries or max_bytes) * _HISTORY_PER_ENTRY)
+    return (size // shards // _CACHE_LINE + 2) * _CACHE_LINE
+
+
+def tap_length(max_bytes: int) -> int:
+    return min(1 << max(max_bytes // _BYTES_PER_TAPPED_USE, 1).bit_length() - 1, LONGEST_TAP)
+
+
+def tap_names(length: int) -> int:
+    return max(length // _USES_PER_NAME, _FEWEST_NAMES)
+
+
+def tap_size(length: int) -> int:
+    state, use, name = TAP_RECORD_SIZES
+    return state + length * use + tap_names(length) * name if length else 0
 
 
 @dataclass(frozen=True)
@@ -55,12 +84,16 @@ class Geometry:
     slot_sizes: tuple[int, ...]  # by size class
     region_words: int
     directory_length: int  # for each shard
+    history_size: int  # for each shard
+    tap_length: int
     shard_states: int
     owners: int
     group_hints: int
     region_hints: int
     page_table: int
     directories: int
+    histories: int
+    tap: int
     first_index_page: int
     first_pool_page: int
 
@@ -73,7 +106,7 @@ class Geometry:
         return self.page_count - self.first_pool_page
 
 
-def lay_out(max_bytes: int, shards: int) -> Geometry:
+def check_size(max_bytes: int, shards: int) -> None:
     if not MIN_BYTES <= max_bytes <= MAX_BYTES:
         raise ValueError(
             f"max_bytes is {format_size(max_bytes)}, but it covers the store's own tables "
@@ -81,6 +114,9 @@ def lay_out(max_bytes: int, shards: int) -> Geometry:
         )
     if not 1 <= shards <= MAX_SHARDS:
         raise ValueError(f"shards is {shards}, but must be from 1 to {MAX_SHARDS}")
+
+
+def lay_out(max_bytes: int, shards: int, history_size: int = 0, tap_length: int = 0) -> Geometry:
     pages = max_bytes // PAGE_SIZE
     groups = _divide_up(pages, _FAN_OUT)
     group_words = _divide_up(groups, _FAN_OUT)
@@ -96,9 +132,11 @@ def lay_out(max_bytes: int, shards: int) -> Geometry:
         region_words * 8,
         pages * PAGE_RECORD_SIZE,
         shards * directory_length * 4,
+        shards * history_size,
+        tap_size(tap_length),
     ]
     *starts, end = accumulate(_divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes)
-    states, owners, group_hints, region_hints, page_table, directories = starts
+    states, owners, group_hints, region_hints, page_table, directories, histories, tap = starts
     first_index_page = _divide_up(end, PAGE_SIZE)
     if pages - first_index_page - shards < _FEWEST_POOL_PAGES:
         raise ValueError(
@@ -112,12 +150,16 @@ def lay_out(max_bytes: int, shards: int) -> Geometry:
         slot_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
         region_words=region_words,
         directory_length=directory_length,
+        history_size=history_size,
+        tap_length=tap_length,
         shard_states=states,
         owners=owners,
         group_hints=group_hints,
         region_hints=region_hints,
         page_table=page_table,
         directories=directories,
+        histories=histories,
+        tap=tap,
         first_index_page=first_index_page,
         first_pool_page=first_index_page + shards,
     )

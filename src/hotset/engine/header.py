@@ -8,17 +8,24 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from hotset.engine.geometry import Geometry, default_shards, lay_out
+from hotset.engine.geometry import (
+    Geometry,
+    check_size,
+    default_shards,
+    history_size,
+    lay_out,
+    tap_length,
+)
 from hotset.engine.policies import POLICIES, check_policy
 from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
-# version's fixture opening.
-LAYOUT_VERSION = 1
+# version's fixture opening. Version 1 is version 2 with no tap, tinylfu or compressed value.
+LAYOUT_VERSION = 2
 
 _MAGIC = b"hotset\0\0"
 _PREFIX = struct.Struct("<8sI")  # the same in every version
-_FIELDS = struct.Struct("<8sI32s40sQQII32sq")
+_FIELDS = struct.Struct("<8sI32s40sQQII32sq?")
 _MAX_ENTRIES = 2**32 - 1
 
 
@@ -48,6 +55,8 @@ class Header:
     seed: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
     clock_origin_ns: int = field(default_factory=_clock_origin)
     boot: str = field(default_factory=_this_boot)
+    has_tap: bool = False  # a store that only one process can see keeps its tap outside
+    version: int = LAYOUT_VERSION
 
     def __post_init__(self) -> None:
         check_policy(self.policy)
@@ -55,7 +64,8 @@ class Header:
             raise ValueError(
                 f"max_entries is {self.max_entries}, but must be from 1 to {_MAX_ENTRIES}"
             )
-        lay_out(self.max_bytes, self.shards)
+        check_size(self.max_bytes, self.shards)
+        _ = self.geometry  # which refuses more shards than fit
 
     @classmethod
     def new(
@@ -64,14 +74,23 @@ class Header:
         max_entries: int | None = None,
         policy: str | None = None,
         shards: int | None = None,
+        *,
+        has_tap: bool = False,
     ) -> Self:
         if shards is None:
             shards = default_shards(max_bytes, max_entries)
-        return cls(max_bytes, max_entries, shards, "lru" if policy is None else policy)
+        policy = "lru" if policy is None else policy
+        return cls(max_bytes, max_entries, shards, policy, has_tap=has_tap)
 
     @property
     def geometry(self) -> Geometry:
-        return lay_out(self.max_bytes, self.shards)
+        history = history_size(self.max_bytes, self.max_entries, self.shards)
+        return lay_out(
+            self.max_bytes,
+            self.shards,
+            history if self.policy == "tinylfu" else 0,
+            tap_length(self.max_bytes) if self.has_tap else 0,
+        )
 
     @property
     def is_from_another_boot(self) -> bool:
@@ -85,7 +104,7 @@ class Header:
     def pack(self) -> bytes:
         return _FIELDS.pack(
             _MAGIC,
-            LAYOUT_VERSION,
+            self.version,
             _this_platform().encode(),
             self.boot.encode(),
             self.max_bytes,
@@ -94,6 +113,7 @@ class Header:
             POLICIES.index(self.policy),
             self.seed,
             self.clock_origin_ns,
+            self.has_tap,
         )
 
     @classmethod
@@ -101,12 +121,12 @@ class Header:
         if len(data) < _FIELDS.size or not data.startswith(_MAGIC):
             raise StoreError("it is cut short, or is not a hotset store")
         _, version = _PREFIX.unpack_from(data)
-        if version != LAYOUT_VERSION:
+        if not 1 <= version <= LAYOUT_VERSION:
             raise StoreError(
-                f"it has layout version {version}, and this hotset reads only version "
+                f"it has layout version {version}, and this hotset reads only versions 1 to "
                 f"{LAYOUT_VERSION}; a newer hotset may read it"
             )
-        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin = (
+        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin, has_tap = (
             _FIELDS.unpack_from(data)
         )
         if _text(made_on) != _this_platform():
@@ -114,9 +134,8 @@ class Header:
                 f"its locks are those of {_text(made_on)!r}, and this is {_this_platform()!r}"
             )
         try:
-            return cls(
-                max_bytes, max_entries or None, shards, POLICIES[policy], seed, origin, _text(boot)
-            )
+            settings = max_bytes, max_entries or None, shards, POLICIES[policy]
+            return cls(*settings, seed, origin, _text(boot), has_tap, version)
         except (ValueError, IndexError):
             raise StoreError("its header is damaged, or is from a newer hotset") from None
 

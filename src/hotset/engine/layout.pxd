@@ -4,7 +4,7 @@ A ...State struct lives in the mapping and holds no pointers. Changing one, or t
 it is used, changes the layout: see LAYOUT_VERSION in header.py.
 """
 
-from libc.stdint cimport uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from hotset.engine.buffer cimport Bytes
 from hotset.engine.clock cimport Clock
@@ -23,6 +23,7 @@ cdef enum:
     LEASE_PLACES = 48
     LEASE_GROUPS = 256
     READ_STRIPES = 7
+    LONGEST_NAME = 119  # of a key's name, in a tap
 
 ctypedef uint64_t ShardSet
 
@@ -77,6 +78,35 @@ cdef struct StoreState:
     uint64_t unused[6]
     Reads reads[READ_STRIPES]
 
+cdef struct TapState:  # the first cache line is read at every use, and seldom written
+    uint64_t threshold  # of the keys whose uses are recorded
+    uint64_t name_odds  # a threshold too, but each use draws its own ticket
+    Time claimed_at  # when a listener last asked for this threshold
+    uint64_t unused[5]
+    uint32_t written  # uses
+    uint32_t read
+    uint32_t named
+    uint32_t also_unused[13]
+
+cdef struct Use:
+    uint32_t hashed
+    uint32_t size
+    uint32_t ttl  # the largest means none
+    uint32_t stamp  # its position, then its Action; written last
+
+cdef struct Name:
+    uint32_t checksum  # zero once it is read
+    uint32_t length
+    uint8_t database
+    char start[LONGEST_NAME]
+
+cdef struct Tap:
+    TapState* state
+    Use* uses
+    uint32_t length  # a power of two
+    Name* names
+    uint32_t name_count
+
 cdef struct Shard:
     ShardState* state
     Index index
@@ -94,6 +124,8 @@ cdef struct Shard:
 cdef struct Mapping:
     StoreState* state
     size_t size
+    Tap tap
+    size_t compress_over  # this view's choice
     Seed seed
     Clock clock
     Time lock_timeout

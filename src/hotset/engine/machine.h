@@ -30,7 +30,7 @@ static inline unsigned highest_bit(uint64_t bits) {
     __sync_bool_compare_and_swap(address, expected, value)
 #define unlocked_read(address) __atomic_load_n(address, __ATOMIC_RELAXED)
 #define unlocked_write(address, value) __atomic_store_n(address, value, __ATOMIC_RELAXED)
-#define atomic_add(address, amount) ((void)__atomic_fetch_add(address, amount, __ATOMIC_RELAXED))
+#define atomic_add(address, amount) __atomic_fetch_add(address, amount, __ATOMIC_RELAXED)
 #define acquire_fence() __atomic_thread_fence(__ATOMIC_ACQUIRE)
 #define release_fence() __atomic_thread_fence(__ATOMIC_RELEASE)
 

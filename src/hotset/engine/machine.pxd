@@ -19,7 +19,7 @@ cdef extern from "hotset/engine/machine.h" nogil:
     bint atomic_swap_if(void* address, uint64_t expected, uint64_t value)
     uint64_t unlocked_read(const void* address)  # whole, but perhaps out of date
     void unlocked_write(void* address, uint64_t value)
-    void atomic_add(void* address, uint64_t amount)
+    uint64_t atomic_add(void* address, uint64_t amount)  # gives what was there
     void acquire_fence()  # later reads stay after earlier ones
     void release_fence()  # later writes stay after earlier ones
 

@@ -1,7 +1,9 @@
-"""The one interface to every eviction policy. Each call is O(1)."""
+"""The one interface to every eviction policy. Each call takes constant time on average."""
+
+from libc.stdint cimport uint32_t
 
 from hotset.engine.lists cimport Handle, clear_list, relink, unlink
-from hotset.engine.policies cimport fifo, lfu, lru
+from hotset.engine.policies cimport fifo, lfu, lru, tinylfu
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
 
 
@@ -9,6 +11,7 @@ cdef enum:  # in the order of POLICIES
     LRU
     FIFO
     LFU
+    TINYLFU
 
 
 cdef inline void clear_policy(const Policy* policy) noexcept nogil:
@@ -16,21 +19,40 @@ cdef inline void clear_policy(const Policy* policy) noexcept nogil:
     policy.state.population = policy.state.progress = policy.state.epoch = 0
     for number in range(POLICY_LISTS):
         clear_list(&policy.lists, number)
+    if policy.kind == TINYLFU:
+        tinylfu.clear(policy)
 
 
-cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
+cdef inline void enlist(const Policy* policy, Handle entry) noexcept nogil:
     policy.state.population += 1
     if policy.kind == LRU:
         lru.on_insert(policy, entry)
+    elif policy.kind == TINYLFU:
+        tinylfu.on_insert(policy, entry)
     elif policy.kind == LFU:
         lfu.on_insert(policy, entry)
     else:
         fifo.on_insert(policy, entry)
 
 
+cdef inline void delist(const Policy* policy, Handle entry) noexcept nogil:
+    policy.state.population -= 1
+    if policy.kind == TINYLFU:
+        tinylfu.count_out(policy, entry)
+    unlink(&policy.lists, entry)
+
+
+cdef inline void on_insert(const Policy* policy, Handle entry, uint32_t hashed) noexcept nogil:
+    enlist(policy, entry)
+    if policy.kind == TINYLFU:
+        tinylfu.on_arrival(policy, entry, hashed)
+
+
 cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
     if policy.kind == LRU:
         lru.on_hit(policy, entry)
+    elif policy.kind == TINYLFU:
+        tinylfu.on_hit(policy, entry)
     elif policy.kind == LFU:
         lfu.on_hit(policy, entry)
 
@@ -39,6 +61,8 @@ cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogi
     """Whether `on_hit` would hardly change the order for an entry with this mark."""
     if policy.kind == LRU:
         return lru.can_skip_hit(policy, mark)
+    if policy.kind == TINYLFU:
+        return tinylfu.can_skip_hit(policy, mark)
     return policy.kind == FIFO or lfu.can_skip_hit(policy, mark)
 
 
@@ -47,13 +71,22 @@ cdef inline void on_move(const Policy* policy, Handle moved) noexcept nogil:
     relink(&policy.lists, moved)
 
 
-cdef inline void on_remove(const Policy* policy, Handle entry) noexcept nogil:
-    policy.state.population -= 1
-    unlink(&policy.lists, entry)
+cdef inline void on_remove(const Policy* policy, Handle entry, uint32_t hashed) noexcept nogil:
+    if policy.kind == TINYLFU:
+        tinylfu.on_departure(policy, entry, hashed)
+    delist(policy, entry)
+
+
+cdef inline void shelter(const Policy* policy, size_t count) noexcept nogil:
+    """Keep a batch of this many new entries from evicting each other. Zero ends the batch."""
+    if policy.kind == TINYLFU:
+        policy.history.sheltered = count
 
 
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     """The entry that the caller must now evict, or NO_HANDLE if there is none."""
+    if policy.kind == TINYLFU:
+        return tinylfu.pick_victim(policy)
     if policy.kind == LFU:
         return lfu.pick_victim(policy)
     return fifo.pick_victim(policy)
@@ -63,7 +96,7 @@ cdef inline Handle pick_other_victim(const Policy* policy, Handle spared) noexce
     """Like `pick_victim`, but if it is the turn of `spared`, that starts afresh instead."""
     cdef Handle victim = pick_victim(policy)
     if victim and victim == spared:
-        on_remove(policy, spared)
+        delist(policy, spared)
         victim = pick_victim(policy)
-        on_insert(policy, spared)
+        enlist(policy, spared)
     return victim

@@ -14,6 +14,8 @@ from hotset.engine.leases cimport revoke_leases
 from hotset.engine.lists cimport handle_of
 from hotset.engine.machine cimport release_fence, unlocked_write
 from hotset.engine.policy cimport on_hit
+from hotset.engine.sampling cimport DELETE, HIT, MISS
+from hotset.engine.tap cimport tap
 from hotset.engine.value cimport Value
 from hotset.engine.wheel cimport Time
 
@@ -25,7 +27,7 @@ cdef void insert(
 cdef void replace(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil
-cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil
+cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
 cdef void remove(Shard* shard, Entry* entry) noexcept nogil
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil
 
@@ -82,12 +84,14 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
         touch(key.shard, entry)
     else:
         key.shard.state.counters.misses += 1
+    tap(key, HIT if entry else MISS, entry)
     return entry
 
 
 cdef inline bint delete(const Key* key) noexcept nogil:
     cdef Entry* entry = find(key)
     revoke_leases(key)
+    tap(key, DELETE, NULL)
     if entry:
         remove(key.shard, entry)
     return entry != NULL

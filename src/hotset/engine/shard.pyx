@@ -1,10 +1,10 @@
 """Adding, replacing and removing a shard's entries. The rules are in shard.pxd."""
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memset
 
 from hotset.engine.entry cimport (
-    DATABASES, PACKED, SPILLED, TIMED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
+    DATABASES, SPILLED, TIMED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
     chunk_class, entry_at, entry_class, first_piece, footprint, hash_of, spill_of, write_body,
 )
 from hotset.engine.heap cimport HeapState, allocate, deallocate
@@ -15,7 +15,8 @@ from hotset.engine.lists cimport NO_HANDLE, Handle
 from hotset.engine.machine cimport atomic_and, bit
 from hotset.engine.policy cimport clear_policy, on_insert, on_move, on_remove
 from hotset.engine.pool cimport confiscate_pages
-from hotset.engine.value cimport stored_form
+from hotset.engine.sampling cimport WRITE
+from hotset.engine.value cimport flags_for, stored_form
 from hotset.engine.wheel cimport NEVER, change_deadline, clear_wheel, schedule, unschedule
 
 
@@ -71,7 +72,7 @@ cdef inline void fill(
     """Write all of an entry but its policy's Node, and enter it in the wheel and tallies."""
     cdef Shard* shard = key.shard
     cdef size_t length = key.name.length + value.length
-    entry.flags = shape.flags | (0 if value.data else PACKED)
+    entry.flags = shape.flags | flags_for(value)
     entry.kind_and_database = value.kind * DATABASES + key.database
     entry.key_length = key.name.length
     entry.held_length = shape.held_length
@@ -85,6 +86,7 @@ cdef inline void fill(
     if shape.flags & TIMED:
         schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
+    tap(key, WRITE, entry)
 
 
 cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
@@ -111,7 +113,7 @@ cdef void insert(
     mark_dirty(shard)
     cdef Handle handle = allocate(&shard.heap, shape.size_class)
     fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
-    on_insert(&shard.policy, handle)
+    on_insert(&shard.policy, handle, key.hashed)
     add_to_index(&shard.index, key.hashed, handle)
     if shard.state.heap.spare_count or shard.state.heap.wasteful:  # a split frees buckets
         shard.untidy = True
@@ -137,19 +139,22 @@ cdef void replace(
     fill(entry, key, value, deadline, shape)
 
 
-cdef void reschedule(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
+cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
     """Change the deadline of an entry that is TIMED."""
+    cdef Shard* shard = key.shard
     mark_dirty(shard)
     tally(shard, entry, -1)
     change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
+    tap(key, WRITE, entry)
 
 
 cdef void remove(Shard* shard, Entry* entry) noexcept nogil:
     cdef Handle handle = handle_of(&shard.heap.arena, entry)
+    cdef uint64_t hashed = hash_of(shard.index.seed, entry)
     mark_dirty(shard)
-    remove_from_index(&shard.index, hash_of(shard.index.seed, entry), handle)
-    on_remove(&shard.policy, handle)
+    remove_from_index(&shard.index, hashed, handle)
+    on_remove(&shard.policy, handle, hashed)
     unfill(shard, entry)
     deallocate(&shard.heap, handle)
     shard.state.census.claimed -= 1

@@ -3,7 +3,7 @@
 import os
 
 from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport SIZE_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from hotset.engine.clock cimport now
@@ -12,20 +12,24 @@ from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.hashing cimport Seed
 from hotset.engine.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
 from hotset.engine.index cimport BUCKETS_PER_PAGE, Index
-from hotset.engine.layout cimport READ_STRIPES, Counters, Shard, ShardState, StoreState
+from hotset.engine.layout cimport (
+    READ_STRIPES, Counters, Name, Shard, ShardState, StoreState, Tap, TapState, Use,
+)
 from hotset.engine.leases cimport revoke_all_leases
 from hotset.engine.lists cimport Arena, Lists
 from hotset.engine.lock cimport mutex_create
 from hotset.engine.machine cimport bit
-from hotset.engine.policies.state cimport Policy
+from hotset.engine.policies.state cimport History, Policy
+from hotset.engine.policies.tinylfu cimport room_within
 from hotset.engine.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
 from hotset.engine.shard cimport empty
 from hotset.engine.sweep cimport flush, sweep
 from hotset.engine.wheel cimport Wheel
 
-from hotset.engine import geometry as sizes
+from hotset.engine import compression, geometry as sizes
 from hotset.engine.policies import POLICIES
 from hotset.engine.statistics import DatabaseSize, StoreStatistics
+from hotset.errors import StoreError
 
 # Long enough for any honest holder; one that takes longer is probably stopped in a debugger.
 LOCK_TIMEOUT_MS = 5000
@@ -35,6 +39,7 @@ if (
     or sizeof(ShardState) > sizes.SHARD_STATE_SIZE
     or sizeof(Page) != sizes.PAGE_RECORD_SIZE
     or PAGE_SIZE != sizes.PAGE_SIZE
+    or (sizeof(TapState), sizeof(Use), sizeof(Name)) != sizes.TAP_RECORD_SIZES
 ):
     raise ImportError("the store's structs do not match its geometry on this platform")
 
@@ -65,8 +70,10 @@ cdef class Store:
         store.lock_timeout = LOCK_TIMEOUT_MS
         store.max_entries = header.max_entries or 0
         store.shard_count = header.shards
+        store.compress_over = SIZE_MAX
         fill_classes(&store.classes, geometry.slot_sizes)
         self.map_pool(geometry)
+        self.map_tap(geometry)
         for number in range(store.shard_count):
             self.map_shard(geometry, number)
 
@@ -82,6 +89,17 @@ cdef class Store:
             regions=<uint64_t*>(base + <size_t>geometry.region_hints),
             page_count=geometry.page_count,
             region_words=geometry.region_words,
+        )
+
+    cdef void map_tap(self, geometry) except *:
+        cdef char* start = <char*>self.view.buf + <size_t>geometry.tap
+        cdef size_t length = geometry.tap_length or sizes.LONGEST_TAP
+        if not geometry.tap_length:
+            self.own_tap = bytearray(sizes.tap_size(length))
+            start = self.own_tap
+        cdef Use* uses = <Use*>(start + sizeof(TapState))
+        self.mapping.tap = Tap(
+            <TapState*>start, uses, length, <Name*>(uses + length), sizes.tap_names(length)
         )
 
     cdef void map_shard(self, geometry, unsigned number) except *:
@@ -109,9 +127,13 @@ cdef class Store:
             seed=&store.seed,
         )
         shard.policy = Policy(
-            Lists(entries, &state.policy.ends[0]),
-            &state.policy,
-            POLICIES.index(self.header.policy),
+            lists=Lists(entries, &state.policy.ends[0]),
+            state=&state.policy,
+            kind=POLICIES.index(self.header.policy),
+            history_room=room_within(geometry.history_size),
+            history=<History*>(
+                base + <size_t>(geometry.histories + number * geometry.history_size)
+            ),
         )
         shard.wheel = Wheel(Lists(timers, &state.wheel.ends[0]), &state.wheel)
 
@@ -159,16 +181,26 @@ cdef class Store:
             free_pages -= self.mapping.shards[number].state.heap.page_count
         return self.mapping.size - max(free_pages, 0) * PAGE_SIZE
 
+    def hits_and_misses(self):
+        cdef uint64_t hits = 0, misses = 0
+        cdef unsigned number
+        for number in range(self.mapping.shard_count):
+            hits += self.mapping.shards[number].state.counters.hits
+            misses += self.mapping.shards[number].state.counters.misses
+        for number in range(READ_STRIPES):
+            hits += self.mapping.state.reads[number].hits
+            misses += self.mapping.state.reads[number].misses
+        return hits, misses
+
     def statistics(self):
         """Read without locks, so that a store can be watched while a holder is stuck."""
         cdef Shard* shards = self.mapping.shards
         numbers = range(self.mapping.shard_count)
         counters = [shards[number].state.counters for number in numbers]
         tallies = [shards[number].state.census.databases for number in numbers]
-        reads = [self.mapping.state.reads[stripe] for stripe in range(READ_STRIPES)]
         return StoreStatistics(
+            *self.hits_and_misses(),
             **summed(counters, ["evictions", "expirations", "recoveries"]),
-            **summed(counters + reads, ["hits", "misses"]),
             used_bytes=self.used_bytes,
             table_bytes=self.mapping.size - self.mapping.pool_pages * PAGE_SIZE,
             databases=tuple([
@@ -201,6 +233,17 @@ cdef class Store:
         for number in range(self.mapping.shard_count):
             revoke_all_leases(&self.mapping.shards[number])
         leave(&call)
+
+    def compress_over(self, size):
+        """Compress the longer values that are written through this view. None turns it off."""
+        if size is not None and self.header.version < 2:
+            raise StoreError(
+                "the store is from a hotset without compression, whose processes would misread "
+                "it. Leave compression off, or remove the store."
+            )
+        if size is not None and not compression.IS_AVAILABLE:
+            raise StoreError("compression needs libzstd.so.1; install the system's zstd package")
+        self.mapping.compress_over = SIZE_MAX if size is None else min(size, SIZE_MAX)
 
     def fail_fast(self):
         """Once a wait for a shard times out, stop waiting for it until it is free again.

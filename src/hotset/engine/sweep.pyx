@@ -12,7 +12,9 @@ from hotset.engine.layout cimport Census, Tally
 from hotset.engine.leases cimport revoke_all_leases
 from hotset.engine.lists cimport Handle
 from hotset.engine.machine cimport atomic_or, bit
+from hotset.engine.sampling cimport FLUSH
 from hotset.engine.shard cimport is_flushed, mark_dirty, remove_dead
+from hotset.engine.tap cimport record_use
 from hotset.engine.transaction cimport release, try_hold
 from hotset.engine.wheel cimport Time, next_due
 
@@ -68,6 +70,7 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
     census.flushed += tally.keys
     tally[0] = Tally(0, 0, 0, tally.generation + 1)
     atomic_or(&shard.store.state.flushing, bit(shard.number))
+    record_use(shard.store, FLUSH, 0, NULL)
 
 
 cdef bint reclaim_dead(Shard* shard, int64_t budget) noexcept nogil:

@@ -19,6 +19,7 @@ cdef enum Status:
     OUT_OF_RANGE
     TIMED_OUT
     OUT_OF_MEMORY  # the process's, not the store's
+    UNREADABLE  # a value could not be decompressed
 
 cdef enum Retry:  # what the attempt after a NO_ROOM needs
     NO_RETRY

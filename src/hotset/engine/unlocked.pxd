@@ -17,7 +17,9 @@ from hotset.engine.layout cimport READ_STRIPES, Key, Reads, Shard
 from hotset.engine.lists cimport Handle, address_of
 from hotset.engine.machine cimport acquire_fence, atomic_add, pop_lowest_bit, unlocked_read
 from hotset.engine.policy cimport can_skip_hit
+from hotset.engine.sampling cimport HIT, MISS
 from hotset.engine.shard cimport is_flushed
+from hotset.engine.tap cimport tap_roll
 
 
 cdef extern from "<sched.h>" nogil:
@@ -95,5 +97,8 @@ cdef inline Sighting fetch_unlocked(const Key* key, Copy* copy) noexcept nogil:
     if sighting == UNSURE or unlocked_read(&shard.state.sequence) != sequence:
         return UNSURE
     cdef Reads* reads = &shard.store.state.reads[<unsigned>sched_getcpu() % READ_STRIPES]
-    atomic_add(&reads.hits if sighting == SEEN else &reads.misses, 1)
+    if sighting == SEEN:
+        tap_roll(key, HIT, &copy.entry, atomic_add(&reads.hits, 1))
+    else:
+        tap_roll(key, MISS, NULL, atomic_add(&reads.misses, 1))
     return sighting

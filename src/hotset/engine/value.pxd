@@ -1,15 +1,16 @@
 """Values on their way into and out of entries.
 
 A value that spells an integer is packed into one to eight bytes. Readers get the digits
-back, so nothing above this module can tell.
+back, so nothing above this module can tell. A value's raw form is the value itself, unless
+it is compressed.
 """
 
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from hotset.engine.buffer cimport Bytes, bytes_at
 from hotset.engine.digits cimport MAX_DIGITS, parse_integer, write_integer
-from hotset.engine.entry cimport PACKED, Entry, body_length, key_length, read_body
+from hotset.engine.entry cimport COMPRESSED, PACKED, Entry, body_length, key_length, read_body
 from hotset.engine.lists cimport Arena
 
 
@@ -17,10 +18,14 @@ cdef enum:  # as in hotset.engine.kinds.Kind
     KIND_BYTES = 0
     KIND_INTEGER = 2
 
+cdef enum:
+    LENGTH_PREFIX = 4  # of a compressed value
+
 cdef struct Value:
     const char* data  # NULL if it is in `packed`
     size_t length
     uint8_t kind
+    uint8_t is_compressed
     char packed[8]
 
 
@@ -29,6 +34,7 @@ cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
     value.data = NULL
     value.length = 0
     value.kind = kind
+    value.is_compressed = False
     while True:
         value.packed[value.length] = <char>number
         value.length += 1
@@ -38,14 +44,33 @@ cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
 
 
 cdef inline Value make_value(Bytes text, unsigned kind) noexcept nogil:
+    return raw_value(text, kind, False)
+
+
+cdef inline Value raw_value(Bytes raw, unsigned kind, bint is_compressed) noexcept nogil:
     cdef int64_t number = 0
-    if parse_integer(text, &number):
+    if not is_compressed and parse_integer(raw, &number):
         return integer_value(number, kind)
     cdef Value value
-    value.data = text.data
-    value.length = text.length
+    value.data = raw.data
+    value.length = raw.length
     value.kind = kind
+    value.is_compressed = is_compressed
     return value
+
+
+cdef inline uint8_t flags_for(const Value* value) noexcept nogil:
+    return COMPRESSED if value.is_compressed else 0 if value.data else PACKED
+
+
+cdef inline bint is_compressed(const Entry* entry) noexcept nogil:
+    return entry.flags & COMPRESSED != 0
+
+
+cdef inline size_t original_length(const char* compressed) noexcept nogil:
+    cdef uint32_t length = 0
+    memcpy(&length, compressed, LENGTH_PREFIX)
+    return length
 
 
 cdef inline Bytes stored_form(const Value* value) noexcept nogil:
@@ -69,13 +94,21 @@ cdef inline int64_t unpack(const Arena* arena, const Entry* entry) noexcept nogi
 
 
 cdef inline size_t value_length(const Arena* arena, const Entry* entry) noexcept nogil:
+    cdef char prefix[LENGTH_PREFIX]
+    if not is_compressed(entry):
+        return raw_length(arena, entry)
+    read_body(arena, entry, key_length(entry), LENGTH_PREFIX, prefix)
+    return original_length(prefix)
+
+
+cdef inline size_t raw_length(const Arena* arena, const Entry* entry) noexcept nogil:
     cdef char digits[MAX_DIGITS]
     if entry.flags & PACKED:
         return write_integer(digits, unpack(arena, entry))
     return stored_length(entry)
 
 
-cdef inline void read_value(
+cdef inline void read_raw(
     const Arena* arena, const Entry* entry, size_t offset, size_t length, char* target
 ) noexcept nogil:
     cdef char digits[MAX_DIGITS]

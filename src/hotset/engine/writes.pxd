@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t
 
-from hotset.engine.buffer cimport Buffer, Bytes
+from hotset.engine.buffer cimport Bytes
 from hotset.engine.entry cimport Entry
 from hotset.engine.layout cimport Key, Mapping
 from hotset.engine.transaction cimport Status, Transaction
@@ -16,7 +16,6 @@ cdef struct Item:
 cdef bint can_ever_fit(
     const Mapping* store, size_t key_size, size_t value_size, Time deadline
 ) noexcept nogil
-cdef bint copy_value(const Key* key, const Entry* entry, Buffer* target) noexcept nogil
 cdef Time kept_deadline(const Key* key, const Entry* old, Time ttl) noexcept nogil
 cdef Status put(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline

@@ -4,24 +4,35 @@ An `old` or `entry` argument is what `find` just gave for the key. Any write may
 move entries, so such pointers are void afterwards. A `ttl` applies only to a new key.
 """
 
-from libc.stdint cimport UINT32_MAX
+from libc.stdint cimport UINT32_MAX, uint32_t
 from libc.string cimport memcpy, memset
 
-from hotset.engine.buffer cimport contents, discard, extend
+from hotset.engine.buffer cimport Buffer, contents, discard, extend
 from hotset.engine.clock cimport deadline_after, has_passed
 from hotset.engine.entry cimport (
     PACKED, SPILLED, TIMED, Shape, deadline_of, entry_class, kind_of, plan_entry,
 )
-from hotset.engine.layout cimport Shard
+from hotset.engine.layout cimport MAX_SHARDS, Shard
 from hotset.engine.leases cimport revoke_leases
 from hotset.engine.machine cimport add_overflows, count_bits
+from hotset.engine.policy cimport shelter
+from hotset.engine.reading cimport copy_raw, copy_value
 from hotset.engine.room cimport make_room
-from hotset.engine.shard cimport delete, find, insert, remove, replace, reschedule, touch
+from hotset.engine.shard cimport (
+    delete, find, insert, mark_dirty, remove, replace, reschedule, touch,
+)
 from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE
 from hotset.engine.value cimport (
-    KIND_BYTES, KIND_INTEGER, integer_value, make_value, read_value, unpack, value_length,
+    KIND_BYTES, KIND_INTEGER, integer_value, is_compressed, raw_length, raw_value, unpack,
+    value_length,
 )
 from hotset.engine.wheel cimport NEVER
+
+
+cdef struct Copy:  # of a value that is to be stored again
+    Buffer raw
+    unsigned kind
+    bint is_compressed
 
 
 cdef bint can_ever_fit(
@@ -31,15 +42,6 @@ cdef bint can_ever_fit(
         return False
     cdef Shape shape = plan_entry(&store.classes, key_size, value_size, deadline != NEVER)
     return shape.demand.pages + count_bits(shape.demand.slots) <= store.pool_pages
-
-
-cdef bint copy_value(const Key* key, const Entry* entry, Buffer* target) noexcept nogil:
-    """Add an entry's value to a buffer. False if the process is out of memory."""
-    cdef size_t length = value_length(&key.shard.heap.arena, entry)
-    cdef char* added = extend(target, length)
-    if added:
-        read_value(&key.shard.heap.arena, entry, 0, length, added)
-    return added != NULL
 
 
 cdef Status put(
@@ -81,6 +83,16 @@ cdef Status put_loaded(
     return DONE
 
 
+cdef void shelter_batch(const Item* items, size_t count, bint begins) noexcept nogil:
+    cdef uint32_t sizes[MAX_SHARDS]
+    cdef size_t i
+    memset(sizes, 0, sizeof(sizes))
+    for i in range(count):
+        sizes[items[i].key.shard.number] += begins
+        mark_dirty(items[i].key.shard)
+        shelter(&items[i].key.shard.policy, sizes[items[i].key.shard.number])
+
+
 cdef Status put_many(
     Transaction* transaction, const Item* items, size_t count, Time deadline
 ) noexcept nogil:
@@ -93,6 +105,7 @@ cdef Status put_many(
         ):
             delete(&items[i].key)
             status = TOO_LARGE
+    shelter_batch(items, count, True)
     while status == DONE and stored < count:
         status = put(
             transaction,
@@ -103,6 +116,7 @@ cdef Status put_many(
         )
         stored += status == DONE
         transaction.must_finish = True
+    shelter_batch(items, count, False)
     if status != DONE:
         # Until the next attempt, others see these keys as evicted and not as half a write.
         for i in range(stored):
@@ -110,32 +124,38 @@ cdef Status put_many(
     return status
 
 
+cdef Copy copy_of(const Key* key, const Entry* entry) noexcept nogil:
+    cdef Copy copy = Copy(Buffer(NULL, 0, 0, 0, False), kind_of(entry), is_compressed(entry))
+    copy_raw(key, entry, &copy.raw)
+    return copy
+
+
 cdef Status put_copy(
-    Transaction* transaction, const Key* key, Entry* old, Buffer* copy, unsigned kind, Time deadline
+    Transaction* transaction, const Key* key, Entry* old, Copy* copy, Time deadline
 ) noexcept nogil:
-    """Store a buffer's contents, and discard the buffer."""
-    cdef Value value = make_value(contents(copy), kind)
+    """Store a copy, and discard it."""
+    cdef Value value = raw_value(contents(&copy.raw), copy.kind, copy.is_compressed)
     cdef Status status = (
-        OUT_OF_MEMORY if copy.failed else put(transaction, key, old, &value, deadline)
+        OUT_OF_MEMORY if copy.raw.failed else put(transaction, key, old, &value, deadline)
     )
-    discard(copy)
+    discard(&copy.raw)
     return status
 
 
 cdef Status set_deadline(
     Transaction* transaction, const Key* key, Entry* entry, Time deadline
 ) noexcept nogil:
-    cdef Buffer copy = Buffer(NULL, 0, 0, 0, False)
+    cdef Copy copy
     if has_passed(&transaction.store.clock, deadline):
         delete(key)
     elif entry.flags & TIMED:
         touch(key.shard, entry)
-        reschedule(key.shard, entry, deadline)
+        reschedule(key, entry, deadline)
     elif deadline == NEVER:
         touch(key.shard, entry)
     else:
-        copy_value(key, entry, &copy)
-        return put_copy(transaction, key, entry, &copy, kind_of(entry), deadline)
+        copy = copy_of(key, entry)
+        return put_copy(transaction, key, entry, &copy, deadline)
     return DONE
 
 
@@ -164,13 +184,15 @@ cdef Status overwrite(
     cdef Time deadline = kept_deadline(key, old, ttl)
     if not can_ever_fit(transaction.store, key.name.length, new_length, deadline):
         return TOO_LARGE
-    cdef Buffer copy = Buffer(NULL, 0, 0, 0, False)
-    if extend(&copy, new_length):
-        if old:
-            read_value(&key.shard.heap.arena, old, 0, length, copy.data)
-        memset(copy.data + length, 0, new_length - length)
-        memcpy(copy.data + offset, data.data, data.length)
-    return put_copy(transaction, key, old, &copy, KIND_BYTES, deadline)
+    cdef Copy copy = Copy(Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False)
+    cdef Status status = copy_value(key, old, &copy.raw) if old else DONE
+    if status != DONE:
+        discard(&copy.raw)
+        return status
+    if extend(&copy.raw, new_length - length):
+        memset(copy.raw.data + length, 0, new_length - length)
+        memcpy(copy.raw.data + offset, data.data, data.length)
+    return put_copy(transaction, key, old, &copy, deadline)
 
 
 cdef Status duplicate(
@@ -178,12 +200,11 @@ cdef Status duplicate(
 ) noexcept nogil:
     """Give another key an entry's value, kind and deadline. A move needs every shard."""
     cdef Time deadline = deadline_of(entry)
-    cdef unsigned kind = kind_of(entry)
-    cdef size_t length = value_length(&source.shard.heap.arena, entry)
-    cdef Buffer copy = Buffer(NULL, 0, 0, 0, False)
+    cdef size_t length = raw_length(&source.shard.heap.arena, entry)
     if not can_ever_fit(transaction.store, target.name.length, length, deadline):
         return TOO_LARGE
-    if copy_value(source, entry, &copy) and move:
+    cdef Copy copy = copy_of(source, entry)
+    if move and not copy.raw.failed:
         delete(source)
         transaction.must_finish = True
-    return put_copy(transaction, target, find(target), &copy, kind, deadline)
+    return put_copy(transaction, target, find(target), &copy, deadline)

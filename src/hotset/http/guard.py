@@ -12,6 +12,7 @@ import re
 from functools import lru_cache
 
 from hotset.commands.host import is_password
+from hotset.http.dashboard import PAGE_FILES
 from hotset.http.request import HttpError, Request, Rules
 
 _HOST = re.compile(rb"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d*)?")
@@ -22,6 +23,8 @@ _CHALLENGE = (
 
 
 def check(request: Request, rules: Rules) -> None:
+    if request.path in PAGE_FILES:  # the same for everyone, and the page asks for the password
+        return
     headers = request.headers
     host = headers.get(b"host", b"localhost")
     if b"origin" in headers and headers[b"origin"].partition(b"://")[2].lower() != host.lower():

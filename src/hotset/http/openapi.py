@@ -23,6 +23,14 @@ def _object(optional: Schema | None = None, /, **required: Schema) -> Schema:
     return {"type": "object", "properties": required | (optional or {}), "required": [*required]}
 
 
+def _array(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
+
+
+def _count(most: int, description: str) -> Schema:
+    return _parameter("count", "query", _INTEGER | {"minimum": 1, "maximum": most}, description)
+
+
 def _json(description: str, schema: Schema) -> Schema:
     return {"description": description, "content": {"application/json": {"schema": schema}}}
 
@@ -64,6 +72,30 @@ _STATS = _object(
     ),
 )
 
+_NUMBER: Schema = {"type": "number"}
+_TRUTH: Schema = {"type": "boolean"}
+_NAMED: Schema = {
+    "key": _TEXT | {"description": "With escapes for what cannot be shown."},
+    "id": _TEXT | {"description": "The exact key, percent-encoded."},
+}
+_LEFT: Schema = {"type": ["integer", "null"], "description": "In ms."}
+_DATABASE = _parameter("db", "query", _INTEGER | {"minimum": 0, "maximum": 15}, "By default 0.")
+_CURVE = _object(
+    points=_array(_object(scale=_NUMBER, size_bytes=_INTEGER, entries=_INTEGER, hit_rate=_NUMBER)),
+    policies={"type": "object", "additionalProperties": _NUMBER},
+    summary=_TEXT,
+    enough_data=_TRUTH,
+    sampled_reads=_INTEGER,
+    sample_rate=_NUMBER,
+)
+_HOT_KEYS = _object(
+    keys=_array(_object(**_NAMED, cut=_TRUTH, db=_INTEGER, uses=_INTEGER, share=_NUMBER))
+)
+_KEYS = _object(keys=_array(_object(**_NAMED, length=_INTEGER, ttl=_LEFT)), cursor=_INTEGER)
+_ENTRY = _object(
+    **_NAMED, kind=_TEXT, length=_INTEGER, size_bytes=_INTEGER, ttl=_LEFT, preview=_TEXT, cut=_TRUTH
+)
+
 _PATHS: Schema = {
     "/v1/cache/{key}": {
         "parameters": [_parameter("key", "path", _KEY, "Percent-encoded. It may hold slashes.")],
@@ -99,9 +131,7 @@ _PATHS: Schema = {
             {
                 200: _json(
                     'Those found. "binary" lists the keys whose values are given as base64.',
-                    _object(
-                        {"binary": {"type": "array", "items": _TEXT}}, values={"type": "object"}
-                    ),
+                    _object({"binary": _array(_TEXT)}, values={"type": "object"}),
                 )
             },
             **_body(bodies.Keys),
@@ -140,6 +170,55 @@ _PATHS: Schema = {
         )
     },
     "/v1/stats": {"get": _operation("Get the cache's figures.", {200: _json("Figures.", _STATS)})},
+    "/v1/curve": {
+        "get": _operation(
+            "Estimate the hit rate at other sizes and under other policies.",
+            {200: _json("Without enough data, it has no points and no policies.", _CURVE)},
+        )
+    },
+    "/v1/hotkeys": {
+        "get": _operation(
+            "Get the most used keys of the last minute or so.",
+            {200: _json("The hottest first.", _HOT_KEYS)},
+            parameters=[_count(100, "By default 10.")],
+        )
+    },
+    "/v1/keys": {
+        "get": _operation(
+            "List keys, a page at a time.",
+            {200: _json("The cursor is 0 after the last page. A page may be empty.", _KEYS)},
+            parameters=[
+                _DATABASE,
+                _parameter("match", "query", _TEXT, "A glob pattern."),
+                _parameter("cursor", "query", _INTEGER | {"minimum": 0}, "From the last page."),
+                _count(1000, "About how many; by default 100."),
+            ],
+        )
+    },
+    "/v1/entry": {
+        "parameters": [
+            _DATABASE,
+            _parameter("key", "query", _TEXT, "Any key.") | {"required": True},
+        ],
+        "get": _operation(
+            "Look at an entry without using it.",
+            {200: _json("The preview is the value's first 16 KiB.", _ENTRY), 404: _ERROR},
+        ),
+        "delete": _operation("Delete a key of any database.", {204: _DONE, 404: _ERROR}),
+    },
+    "/metrics": {
+        "get": _operation(
+            "Get figures for Prometheus.",
+            {200: {"description": "Its text format.", "content": {"text/plain": {}}}},
+        )
+    },
+    "/": {
+        "get": _operation(
+            "Get the dashboard.",
+            {200: {"description": "A page.", "content": {"text/html": {}}}},
+            security=[],
+        )
+    },
     "/health": {"get": _operation("Check that the server answers.", {200: _OK}, security=[])},
     "/openapi.json": {
         "get": _operation("Get this document.", {200: _json("OpenAPI.", {"type": "object"})})

@@ -2,22 +2,28 @@
 
 import math
 from collections.abc import Callable, Sized
+from functools import partial
+from time import perf_counter_ns
+from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 from msgspec import UNSET, Raw, UnsetType
 
-from hotset import __version__
-from hotset.commands.host import Activity
+from hotset.commands.host import Host
+from hotset.commands.timings import Timings
 from hotset.engine.database import Database
 from hotset.engine.kinds import Kind
-from hotset.engine.store import Store
 from hotset.http import bodies, values
 from hotset.http.bodies import Body
+from hotset.http.dashboard import PAGE_FILES, page_file
+from hotset.http.inspection import Inspection
+from hotset.http.monitored import MonitoredDatabase
 from hotset.http.openapi import DOCUMENT
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import RAW, error_response, json_response, no_content, response
 
 Handler = Callable[[Request], bytes]
+Given = TypeVar("Given", Request, bytes)
 
 _CACHE = b"/v1/cache/"
 _PERCENT = ord("%")  # bytes are searched for a number much faster than for other bytes
@@ -28,22 +34,39 @@ _SET_TTL = 5 * 60 * 1000  # of POST /set, when neither the request nor the serve
 
 
 class Routes:
-    def __init__(self, store: Store, rules: Rules, activity: Callable[[], Activity]) -> None:
-        self._db = Database(store)
-        self._rules = rules
-        self._activity = activity
+    def __init__(self, host: Host, rules: Rules) -> None:
+        self._host, self._limits, self._rules = host, host.limits, rules
+        self._plain_db = Database(host.store)
+        self._monitored_db = MonitoredDatabase(self._plain_db, host.observer)
+        self._db: Database | MonitoredDatabase = self._plain_db
+        timed: dict[tuple[bytes, bytes], Handler] = {
+            (b"GET", _CACHE): self._get,
+            (b"PUT", _CACHE): self._put,
+            (b"DELETE", _CACHE): self._delete,
+            (b"POST", b"/v1/batch/set"): self._batch_set,
+            (b"POST", b"/v1/batch/get"): self._batch_get,
+            (b"POST", b"/v1/batch/delete"): self._batch_delete,
+            (b"POST", b"/set"): self._plain_set,
+            (b"GET", b"/get"): self._plain_get,
+            (b"DELETE", b"/delete"): self._plain_delete,
+        }
+        self._timed_routes = list(timed)
+        self.timings = Timings([(method.decode(), path.decode()) for method, path in timed])
+        self._meter = self.timings.new_meter()
+        inspection = Inspection(host, self.timings)
         self.table: dict[bytes, dict[bytes, Handler]] = {
-            _CACHE: {b"GET": self._get, b"PUT": self._put, b"DELETE": self._delete},
-            b"/v1/batch/set": {b"POST": self._batch_set},
-            b"/v1/batch/get": {b"POST": self._batch_get},
-            b"/v1/batch/delete": {b"POST": self._batch_delete},
-            b"/set": {b"POST": self._plain_set},
-            b"/get": {b"GET": self._plain_get},
-            b"/delete": {b"DELETE": self._plain_delete},
-            b"/v1/stats": {b"GET": self._stats},
+            b"/v1/stats": {b"GET": inspection.stats},
+            b"/v1/curve": {b"GET": inspection.curve},
+            b"/v1/hotkeys": {b"GET": inspection.hot_keys},
+            b"/v1/keys": {b"GET": inspection.keys},
+            b"/v1/entry": {b"GET": inspection.entry, b"DELETE": inspection.delete_entry},
+            b"/metrics": {b"GET": inspection.metrics},
             b"/health": {b"GET": lambda _: json_response({"status": "ok"})},
             b"/openapi.json": {b"GET": lambda _: json_response(DOCUMENT)},
+            **{path: {b"GET": page_file} for path in PAGE_FILES},
         }
+        for number, ((method, path), handler) in enumerate(timed.items()):
+            self.table.setdefault(path, {})[method] = partial(self._run, number, handler)
         for methods in self.table.values():
             if b"GET" in methods:
                 methods[b"HEAD"] = methods[b"GET"]
@@ -61,12 +84,35 @@ class Routes:
             raise HttpError(405, f"this route takes {allowed.decode()}", b"Allow: %b\r\n" % allowed)
         return methods[request.method](request)
 
+    def answer_get(self, key_in_path: bytes) -> bytes:
+        """For a session that knows the request without parsing it."""
+        return self._run(0, self._get_key, key_in_path)
+
+    def _run(self, number: int, handler: Callable[[Given], bytes], given: Given) -> bytes:
+        limits, failed = self._limits, True
+        self._db = self._monitored_db if limits.is_monitored else self._plain_db
+        started = perf_counter_ns()
+        try:
+            answer, failed = handler(given), False
+            return answer
+        finally:
+            elapsed = perf_counter_ns() - started
+            self._meter.record(number, elapsed, failed)
+            if elapsed >= limits.slow_nanoseconds:
+                self._log_slow(number, given, elapsed)
+
+    def _log_slow(self, number: int, given: Request | bytes, elapsed: int) -> None:
+        """With no query, headers or body, any of which may hold a password."""
+        method, route = self._timed_routes[number]
+        path = given.path if isinstance(given, Request) else route + given
+        self._host.observer.log_slow([method, path], elapsed, "http")
+
     # /v1/cache/KEY
 
     def _get(self, request: Request) -> bytes:
-        return self.get(request.path.removeprefix(_CACHE))
+        return self._get_key(request.path.removeprefix(_CACHE))
 
-    def get(self, key_in_path: bytes) -> bytes:
+    def _get_key(self, key_in_path: bytes) -> bytes:
         found = self._db.get(self._path_key(key_in_path))
         if found is None:
             return error_response(404, "key not found", _MISS)
@@ -148,30 +194,6 @@ class Routes:
     def _plain_delete(self, request: Request) -> bytes:
         deleted = self._db.delete(self._plain_key(request))
         return json_response({"status": "ok" if deleted else "not_found"})
-
-    def _stats(self, request: Request) -> bytes:
-        store, activity = self._db.store, self._activity()
-        statistics = store.statistics()
-        return json_response(
-            {
-                "items": statistics.keys,
-                "size_bytes": statistics.size_bytes,
-                "used_bytes": statistics.used_bytes,
-                "capacity_bytes": store.header.max_bytes,
-                "max_entries": store.header.max_entries,
-                "policy": store.header.policy,
-                "shards": store.header.shards,
-                "hits": statistics.hits,
-                "misses": statistics.misses,
-                "hit_rate": statistics.hit_rate,
-                "evictions": statistics.evictions,
-                "expired": statistics.expirations,
-                "shard_recoveries": statistics.recoveries,
-                "connections": activity.connections,
-                "uptime_seconds": int(activity.uptime),
-                "version": __version__,
-            }
-        )
 
     # Reading requests within the limits
 

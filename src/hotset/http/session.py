@@ -10,7 +10,7 @@ from collections import deque
 
 from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrade, HttpRequestParser
 
-from hotset.errors import LockTimeout, ValueTooLarge
+from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 from hotset.http import guard
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import error_response, with_header, without_body
@@ -61,7 +61,7 @@ class HttpSession:
         if not match or self.pending or len(data) > self._rules.max_header_size:
             return None
         try:
-            response = self._routes.get(match[1])
+            response = self._routes.answer_get(match[1])
         except Exception as error:
             response = self._refusal(error)
         self.commands += 1
@@ -128,6 +128,8 @@ class HttpSession:
                 return error_response(413, str(error))
             case LockTimeout():
                 return error_response(503, str(error))
+            case StoreError():
+                return error_response(500, str(error))
         log.error("a request failed", exc_info=error)
         return error_response(500, "internal error; the server's log has the cause")
 

@@ -55,8 +55,8 @@ cdef const char* check_verb(Bytes verb, size_t arguments) noexcept nogil:
 
 
 cdef class LineSession(Session):
-    def __cinit__(self, host, peer):
-        self.client = Client(host, peer, LineReply())
+    def __cinit__(self, host, peer, meter):
+        self.client = Client(host, peer, meter, LineReply())
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         cdef Outcome outcome = self.parse_line(input, False, parsed)

@@ -1,11 +1,12 @@
 from typing_extensions import disjoint_base
 
 from hotset.commands.host import Host, Peer
+from hotset.commands.meter import Meter
 from hotset.commands.reply import Reply
 from hotset.protocols.session import Session
 
 @disjoint_base
 class RespSession(Session):
-    def __new__(cls, host: Host, peer: Peer) -> RespSession: ...
+    def __new__(cls, host: Host, peer: Peer, meter: Meter) -> RespSession: ...
 
 class RespReply(Reply): ...

@@ -48,8 +48,8 @@ cdef inline Outcome malformed(Parsed* parsed, const char* problem) noexcept nogi
 cdef class RespSession(Session):
     cdef int64_t missing  # words of an incomplete request that lie past `scanned`
 
-    def __cinit__(self, host, peer):
-        self.client = Client(host, peer, RespReply())
+    def __cinit__(self, host, peer, meter):
+        self.client = Client(host, peer, meter, RespReply())
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         cdef Outcome outcome

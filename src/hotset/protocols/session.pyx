@@ -6,8 +6,9 @@ Requests are run where they lie in the caller's bytes. Only what cannot be run y
 from libc.stdio cimport snprintf
 from libc.string cimport memchr
 
-from hotset.commands.dispatch cimport execute, prepare
+from hotset.commands.dispatch cimport execute, finish_parked, prepare
 from hotset.engine.buffer cimport append, borrow, consume, contents, discard, size_of
+from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.lookahead cimport LOOKAHEAD_STEPS, Lookahead, look_further
 from hotset.protocols.words cimport is_http, split_words
 
@@ -47,8 +48,7 @@ cdef class Session:
 
     def resume(self, result):
         """Give the parked reply. Later requests run when the session is next driven."""
-        self.client.parked = None
-        self.client.reply.result(result)
+        finish_parked(self.client, result)
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         """Read one request. After INCOMPLETE, the next input starts with the same bytes."""
@@ -162,6 +162,7 @@ cdef class Session:
         while used < input.length and outcome == PARSED and self.is_running():
             count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
             prefetch_batch(batch, count, interlude)
+            self.client.started_ns = monotonic_ns()
             for i in range(count):
                 self.stalled = size_of(&self.client.reply.output) > min(
                     UNREAD_ALLOWANCE + input.length - used, self.client.limits.max_unread

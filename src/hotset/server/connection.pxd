@@ -26,6 +26,7 @@ cdef enum Need:  # what a connection needs its reactor to do, with the GIL
 cdef class Connection:
     cdef readonly Session session
     cdef readonly object socket
+    cdef list pushed  # messages that other threads have left for the client
     cdef int descriptor
     cdef uint32_t interest
     cdef bint has_read_all

@@ -41,6 +41,7 @@ cdef class Connection:
         self.session = session
         self.descriptor = socket.fileno()
         self.interest = EPOLLIN
+        self.pushed = []
 
     def overdue(self, Time request_timeout, idle_timeout):
         """Why the connection should be given up: "request", "unread", "idle", or None."""
@@ -52,7 +53,8 @@ cdef class Connection:
             return "unread"
         if self.request_since and now - self.request_since > request_timeout:
             return "request"
-        if idle_timeout and not self.parked and now - self.session.client.active_at > idle_timeout:
+        is_waiting = self.parked or self.session.client.is_monitor
+        if idle_timeout and not is_waiting and now - self.session.client.active_at > idle_timeout:
             return "idle"
         return None
 

@@ -8,6 +8,7 @@ way from memory.
 """
 
 import asyncio
+import logging
 import os
 from collections import deque
 
@@ -28,6 +29,8 @@ from hotset.server.linux cimport (
 )
 
 from hotset.commands.invoke import settle
+
+log = logging.getLogger("hotset.server")
 
 
 cdef enum:
@@ -95,6 +98,12 @@ cdef class Reactor:
     def time_out(self, Connection connection not None, request_timeout, idle_timeout, bytes error):
         """Close a connection if it is still overdue. An unfinished request gets the error."""
         self.post(self._time_out, connection, request_timeout, idle_timeout, error)
+
+    def push(self, Connection connection not None, message):
+        """Send a message between two replies. A client that falls too far behind is dropped."""
+        connection.pushed.append(message)
+        if len(connection.pushed) == 1:  # or else a delivery is already on its way
+            self.post(self._deliver, connection)
 
     def stop(self):
         self.post(self._end_loop)
@@ -202,6 +211,18 @@ cdef class Reactor:
             connection.parked = False
             connection.session.resume(future.result())
             self.give_turn(connection, 0)
+
+    def _deliver(self, Connection connection):
+        messages, connection.pushed = connection.pushed, []
+        client = connection.session.client
+        if client.closing or not client.is_monitor:
+            return
+        for message in messages:
+            client.reply.result(message)
+        self.give_turn(connection, 0)
+        if client.unread > client.limits.max_unread:
+            log.warning("closing %s, which is more than max-unread behind", client.peer.address)
+            self._remove(connection)
 
     def _start_draining(self, Connection connection):
         self.give_turn(connection, EPOLLIN)

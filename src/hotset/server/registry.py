@@ -37,7 +37,9 @@ class Registry:
         self.reactors = [
             Reactor(host.store, loop, self._on_native_close) for _ in range(settings.thread_count)
         ]
-        self._next_reactor = itertools.cycle(self.reactors)
+        self._next_reactor = itertools.cycle(
+            [(reactor, host.observer.commands.new_meter()) for reactor in self.reactors]
+        )
         # Reactor threads remove their own connections.
         self._lock = threading.Lock()
         self._native: dict[Client, tuple[Connection, Reactor]] = {}
@@ -66,8 +68,8 @@ class Registry:
         peer = Peer(
             next(self._ids), format_address(remote), format_address(local), accepted.fileno()
         )
-        connection = Connection(accepted, _SESSIONS[endpoint.protocol](self._host, peer))
-        reactor = next(self._next_reactor)
+        reactor, meter = next(self._next_reactor)
+        connection = Connection(accepted, _SESSIONS[endpoint.protocol](self._host, peer, meter))
         with self._lock:
             self._native[connection.session.client] = connection, reactor
         log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, peer.address)
@@ -82,6 +84,11 @@ class Registry:
         if found := self._native.get(client):
             connection, reactor = found
             reactor.drop(connection)
+
+    def push(self, client: Client, message: object) -> None:
+        if found := self._native.get(client):
+            connection, reactor = found
+            reactor.push(connection, message)
 
     def traffic(self) -> Traffic:
         with self._lock:
@@ -130,6 +137,8 @@ class Registry:
         with self._lock:
             del self._native[client]
             self._past = self._past.plus([client])
+        if client.is_monitor:
+            self._host.observer.set_monitoring(client, False)
         log.debug("client %d disconnected", client.peer.id)
 
     def _on_http_close(self, transport: HttpTransport) -> None:

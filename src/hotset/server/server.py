@@ -14,12 +14,15 @@ import uvloop
 
 from hotset.commands.client import Client, Limits
 from hotset.commands.host import Activity
+from hotset.commands.observer import Observer
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
 from hotset.engine.named import open_store
 from hotset.engine.store import Store
+from hotset.errors import StoreError
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
+from hotset.insight.watcher import Watcher
 from hotset.server import live_settings
 from hotset.server.acceptor import Acceptor, connections_allowed
 from hotset.server.huge_pages import convert_to_huge_pages
@@ -27,6 +30,7 @@ from hotset.server.reactor import Reactor
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
 from hotset.server.sockets import Endpoint, open_endpoints
+from hotset.server.watching import watch
 
 log = logging.getLogger("hotset.server")
 
@@ -86,7 +90,9 @@ class Server:
         self._run_id = secrets.token_hex(20)
         self._started_at = time.monotonic()
         self._commands_per_second = self._peak_used_bytes = 0
-        routes = Routes(store, settings, self.activity)
+        self.observer = Observer(self)
+        self.watcher = Watcher(store, curve=not settings.no_curve, hot_keys=True)
+        self._routes = routes = Routes(self, settings)
         self._registry = Registry(self, settings, lambda: HttpSession(routes, settings))
         self._apply_settings()
 
@@ -97,7 +103,7 @@ class Server:
             threading.Thread(target=self._run_reactor, args=[reactor], name=f"reactor-{number}")
             for number, reactor in enumerate(self._registry.reactors)
         ]
-        chores = [asyncio.create_task(self._keep_house())]
+        chores = [asyncio.create_task(self._keep_house()), asyncio.create_task(watch(self.watcher))]
         if self._settings.name is None:
             chores.append(asyncio.create_task(convert_to_huge_pages(self.store)))
         try:
@@ -161,6 +167,8 @@ class Server:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
             settings.max_connections = allowed
         self.limits.update(settings)
+        self.store.compress_over(settings.compress_over)
+        self.observer.limit_slow_log(settings.slowlog_max_len)
         self._registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
             for client in self.clients():
@@ -177,6 +185,9 @@ class Server:
 
     def disconnect(self, client: Client) -> None:
         self._registry.disconnect(client)
+
+    def push(self, client: Client, message: object) -> None:
+        self._registry.push(client, message)
 
     def activity(self) -> Activity:
         settings, traffic = self._settings, self._registry.traffic()
@@ -201,6 +212,9 @@ class Server:
     def reset_statistics(self) -> None:
         self.store.reset_statistics()
         self._registry.reset_statistics()
+        self.watcher.reset()
+        self.observer.commands.reset()
+        self._routes.timings.reset()
         self._peak_used_bytes = 0
 
     def configuration(self) -> dict[str, str]:
@@ -213,6 +227,10 @@ class Server:
             raise live_settings.change_refused(
                 "requirepass", "other machines can reach this server, so it needs a password"
             )
+        try:
+            self.store.compress_over(values.get("compress_over", self._settings.compress_over))
+        except StoreError as error:
+            raise live_settings.change_refused("compress-over", str(error)) from None
         vars(self._settings).update(values)
         self._apply_settings()
 

@@ -74,6 +74,9 @@ class Settings:
         None, NUMBER.within(1, 2**32 - 1).or_off(), "the most keys to keep"
     )
     policy: str = _option("lru", one_of(POLICIES), "which entry to evict")
+    compress_over: int | None = _option(
+        None, SIZE.or_off(), "compress the values that are longer than this", live=True
+    )
     ttl: int | None = _option(
         None, DURATION.or_off(), "the TTL of every write that names none", live=True
     )
@@ -124,6 +127,11 @@ class Settings:
         None, DURATION.or_off(), "close connections that are silent for this long", live=True
     )
 
+    no_curve: bool = _option(False, SWITCH, "do not estimate the hit rate at other sizes")
+    slowlog_log_slower_than: int = _limit(
+        10_000, NUMBER.within(-1, 10**12), "microseconds that make a request slow; -1 for none"
+    )
+    slowlog_max_len: int = _limit(128, NUMBER.within(0, 10**6), "the most slow requests to keep")
     log_level: str = _option(
         "info", one_of(("debug", "info", "warning", "error")), "the least that is logged", live=True
     )

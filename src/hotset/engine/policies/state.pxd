@@ -1,4 +1,4 @@
-"""What every policy has to work with: some lists, and one byte of each entry."""
+"""What a policy has to work with: some lists, one byte of each entry, and perhaps a history."""
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
@@ -18,10 +18,20 @@ cdef struct PolicyState:
     uint32_t epoch
     Links ends[POLICY_LISTS]
 
+cdef struct History:  # only tinylfu has one; its sketches follow it
+    uint32_t span  # the population that the sketches are laid out for, or zero
+    uint32_t window_share
+    uint32_t in_window
+    uint32_t protected
+    uint32_t sheltered
+    Handle victim  # the last one picked
+
 cdef struct Policy:
     Lists lists
     PolicyState* state
     unsigned kind
+    uint32_t history_room  # the largest span that there is memory for
+    History* history
 
 
 cdef inline Node* node_of(const Policy* policy, Handle entry) noexcept nogil:

@@ -1,4 +1,4 @@
-"""The native half of a Cache: numbered slots, their index, and the engine's policy and wheel.
+"""A cache in this process's own memory: numbered slots, their index, a policy and a wheel.
 
 Keys and values are the owner's business, so nothing here runs Python code or can be re-entered.
 """
@@ -8,8 +8,9 @@ from libc.stdint cimport UINT32_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from hotset.engine.lists cimport FIRST_HANDLE, NO_HANDLE, Arena, Handle, Links, Lists
-from hotset.engine.policies.state cimport Policy, PolicyState
-from hotset.engine.policy cimport clear_policy, on_insert, on_remove
+from hotset.engine.policies.state cimport History, Policy, PolicyState
+from hotset.engine.policies.tinylfu cimport history_size
+from hotset.engine.policy cimport TINYLFU, clear_policy, on_insert, on_remove, pick_other_victim
 from hotset.engine.wheel cimport (
     NEVER, Time, Timer, Wheel, WheelState, clear_wheel, schedule, unschedule,
 )
@@ -25,6 +26,7 @@ cdef enum:
 cdef struct Slot:
     Links order  # with `mark`, the policy's Node; in a free slot, `newer` is the next free one
     uint8_t mark
+    uint8_t note  # the owner's
     uint32_t hashed
 
 cdef struct Table:
@@ -41,6 +43,7 @@ cdef struct Table:
     unsigned index_bits
     Policy policy
     PolicyState policy_state
+    History first_history  # until the first eviction, which brings room for sketches
     Wheel wheel
 
 
@@ -87,6 +90,8 @@ cdef inline void free_table(Table* table) noexcept:
     PyMem_Free(table.sizes)
     PyMem_Free(table.index)
     PyMem_Free(table.wheel.state)
+    if table.policy.history_room:
+        PyMem_Free(table.policy.history)
 
 
 cdef inline int reset_table(Table* table, unsigned policy, bint is_weighed) except -1:
@@ -97,7 +102,11 @@ cdef inline int reset_table(Table* table, unsigned policy, bint is_weighed) exce
     memset(table, 0, sizeof(Table))
     table.index, table.index_bits, table.is_weighed = index, SMALLEST_INDEX_BITS, is_weighed
     table.policy = Policy(
-        Lists(arena_over(NULL), &table.policy_state.ends[0]), &table.policy_state, policy
+        lists=Lists(arena_over(NULL), &table.policy_state.ends[0]),
+        state=&table.policy_state,
+        kind=policy,
+        history_room=0,
+        history=&table.first_history,
     )
     clear_policy(&table.policy)
     return 0
@@ -177,13 +186,30 @@ cdef inline Handle add_slot(Table* table, uint32_t hashed, Time deadline, int64_
     table.count += 1
     slot_of(table, handle).hashed = hashed
     enter_in_index(table, handle)
-    on_insert(&table.policy, handle)
+    on_insert(&table.policy, handle, hashed)
     if table.timers:
         schedule(&table.wheel, handle, deadline)
     if table.is_weighed:
         table.sizes[number_of(handle)] = size
         table.total_size += size
     return handle
+
+
+cdef inline void grow_history(Table* table) noexcept:
+    """If there is no memory for it, the policy makes do with what it has."""
+    cdef History* history = <History*>PyMem_Calloc(history_size(table.count), 1)
+    if history:
+        history[0] = table.policy.history[0]
+        if table.policy.history_room:
+            PyMem_Free(table.policy.history)
+        table.policy.history, table.policy.history_room = history, table.count
+
+
+cdef inline Handle pick_slot(Table* table, Handle spared) noexcept:
+    """The one to evict."""
+    if table.policy.kind == TINYLFU and table.count * 4 > <size_t>table.policy.history_room * 5:
+        grow_history(table)
+    return pick_other_victim(&table.policy, spared)
 
 
 cdef inline void drop_from_index(Table* table, Handle handle) noexcept:
@@ -204,7 +230,7 @@ cdef inline void drop_from_index(Table* table, Handle handle) noexcept:
 
 cdef inline void remove_slot(Table* table, Handle handle) noexcept:
     drop_from_index(table, handle)
-    on_remove(&table.policy, handle)
+    on_remove(&table.policy, handle, slot_of(table, handle).hashed)
     if table.timers:
         unschedule(&table.wheel, handle)
     set_size(table, handle, 0)

@@ -1,0 +1,81 @@
+"""`hotset top`: a server or a named store at a glance."""
+
+import argparse
+import itertools
+import os
+import select
+import sys
+import termios
+import tty
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.live import Live
+
+from hotset.cli.readings import Reading, ServerSource, StoreSource
+from hotset.cli.target import Target, add_target_flags, flag_type
+from hotset.cli.top_screen import screen
+from hotset.errors import HotsetError
+from hotset.server.formats import DURATION, NUMBER
+
+_MOST_READINGS = 240  # enough for the widest sparkline
+_FIRST_INTERVAL = 0.3  # seconds, so that rates show at once
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    add_target_flags(parser, ("redis",))
+    add = parser.add_argument
+    add("--name", help="watch this store in shared memory, instead of a server")
+    add("-i", "--interval", type=flag_type(DURATION), default="1s", help="default: %(default)s")
+    add(
+        "--count", type=flag_type(NUMBER.within(1, 2**31)), help="print this many screens, and exit"
+    )
+    add("--once", dest="count", action="store_const", const=1, help="the same as --count 1")
+    parser.epilog = "Press q to quit. If the output is no terminal, the default is --once."
+    flags = parser.parse_args(words)
+    source = StoreSource(flags.name) if flags.name else ServerSource(Target.from_flags(flags))
+    readings = deque([source.read()], _MOST_READINGS)
+    if flags.count or not sys.stdout.isatty():
+        for _ in range(flags.count or 1):
+            source.wait(flags.interval / 1000)
+            readings.append(source.read())
+            Console().print(screen(source.title, readings))
+    else:
+        _watch(source, readings, flags.interval / 1000)
+    return 0
+
+
+def _watch(source: ServerSource | StoreSource, readings: deque[Reading], interval: float) -> None:
+    problem = None
+    with _single_keys(), Live(screen=True, auto_refresh=False) as live:
+        for seconds in itertools.chain(
+            [min(interval, _FIRST_INTERVAL)], itertools.repeat(interval)
+        ):
+            live.update(screen(source.title, readings, problem), refresh=True)
+            if source.wait(seconds, _wants_to_quit):
+                return
+            try:
+                readings.append(source.read())
+                problem = None
+            except HotsetError as error:
+                problem = str(error)
+
+
+@contextmanager
+def _single_keys() -> Iterator[None]:
+    if not sys.stdin.isatty():
+        yield
+        return
+    before = termios.tcgetattr(sys.stdin)
+    try:
+        tty.setcbreak(sys.stdin)
+        yield
+    finally:
+        termios.tcsetattr(sys.stdin, termios.TCSADRAIN, before)
+
+
+def _wants_to_quit(seconds: float) -> bool:
+    ready, _, _ = select.select([sys.stdin] if sys.stdin.isatty() else [], [], [], seconds)
+    return bool(ready) and os.read(sys.stdin.fileno(), 64).lower() in (b"q", b"\x04", b"")

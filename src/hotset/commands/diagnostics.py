@@ -1,0 +1,57 @@
+"""Commands that show what the server is being asked."""
+
+from hotset.commands.arguments import integer
+from hotset.commands.client import Client
+from hotset.commands.observer import SlowEntry
+from hotset.commands.results import OK, CommandError, Status
+from hotset.commands.table import ADMIN, Family
+from hotset.insight.hot_keys import MOST_REPORTED
+
+family = Family("server")
+family.container("SLOWLOG", "Inspect the requests that were slow.")
+command = family.command
+
+
+@command("SLOWLOG GET [count]", arity=-2, flags=ADMIN)
+def slowlog_get(client: Client, count: bytes = b"10", *more: bytes) -> list[SlowEntry]:
+    """Get the newest entries, or with -1 all of them."""
+    if more:
+        raise CommandError(
+            "ERR unknown subcommand or wrong number of arguments for 'GET'. Try SLOWLOG HELP."
+        )
+    problem = "ERR count should be greater than or equal to -1"
+    if (wanted := integer(count, problem)) < -1:
+        raise CommandError(problem)
+    return client.host.observer.slow_entries()[: None if wanted < 0 else wanted]
+
+
+@command("SLOWLOG LEN", arity=2, flags=ADMIN)
+def slowlog_len(client: Client) -> int:
+    """Count the entries."""
+    return len(client.host.observer.slow_entries())
+
+
+@command("SLOWLOG RESET", arity=2, flags=ADMIN)
+def slowlog_reset(client: Client) -> Status:
+    """Remove all entries."""
+    client.host.observer.clear_slow_log()
+    return OK
+
+
+@command("MONITOR", arity=1, flags=ADMIN)
+def monitor(client: Client) -> Status:
+    """Be sent every command that the server runs, until RESET."""
+    client.host.observer.set_monitoring(client, True)
+    return OK
+
+
+@command("HOTKEYS [count]", arity=-1, flags=ADMIN)
+def hotkeys(client: Client, count: bytes = b"10", *more: bytes) -> list[dict[str, object]]:
+    """Get the most used keys of the last minute or so. Only hotset has this."""
+    problem = f"ERR HOTKEYS takes only a count, from 1 to {MOST_REPORTED}"
+    if more or not 1 <= (wanted := integer(count, problem)) <= MOST_REPORTED:
+        raise CommandError(problem)
+    return [
+        {"key": hot.shown, "db": hot.database, "uses": hot.uses, "share": f"{hot.share:.4f}"}
+        for hot in client.host.watcher.hot_keys(wanted)
+    ]

@@ -1,0 +1,6 @@
+from collections.abc import Iterator
+
+IS_AVAILABLE: bool
+
+def libraries() -> Iterator[str]: ...
+def load(path: str) -> bool: ...

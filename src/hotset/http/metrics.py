@@ -1,0 +1,112 @@
+"""/metrics, in Prometheus's text format. No key or other text of a client's is in it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CollectorRegistry,
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from hotset import __version__
+from hotset.commands.host import Host
+from hotset.commands.meter import BOUNDS
+from hotset.commands.timings import Timing
+from hotset.insight.curve import Curve
+from hotset.prometheus import CACHE_METRICS
+
+CONTENT_TYPE = b"text/plain; version=0.0.4; charset=utf-8"
+
+_SERVER_METRICS = CACHE_METRICS | {
+    "used_bytes": (GaugeMetricFamily, "The pages in use, and the store's own tables."),
+    "shard_recoveries": (CounterMetricFamily, "Shards emptied because a writer died in one."),
+    "connections": (GaugeMetricFamily, "Open connections, over all protocols."),
+    "accepted_connections": (CounterMetricFamily, "Connections accepted."),
+    "rejected_connections": (CounterMetricFamily, "Connections refused for max-connections."),
+    "errors": (CounterMetricFamily, "Error replies."),
+    "received_bytes": (CounterMetricFamily, "Bytes from clients."),
+    "sent_bytes": (CounterMetricFamily, "Bytes to clients."),
+}
+_BUCKET_LABELS = [*(f"{bound:.9g}" for bound in BOUNDS), "+Inf"]
+
+
+def render(host: Host, http_timings: Mapping[tuple[str, str], Timing]) -> bytes:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_ServerCollector(host, http_timings))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+class _ServerCollector(Collector):
+    def __init__(self, host: Host, http_timings: Mapping[tuple[str, str], Timing]) -> None:
+        self._host, self._http_timings = host, http_timings
+
+    def collect(self) -> Iterator[Metric]:
+        host = self._host
+        info = GaugeMetricFamily("hotset_info", "Always 1.", labels=["version", "policy"])
+        info.add_metric([__version__, host.store.header.policy], 1)
+        yield info
+        for name, value in _figures(host).items():
+            kind, meaning = _SERVER_METRICS[name]
+            if value is not None:
+                yield kind(f"hotset_{name}", meaning, value)
+        commands = {(label,): each for label, each in host.observer.commands.read().items()}
+        yield _histogram("command", "a Redis or line-protocol command", ["command"], commands)
+        yield _histogram("http_request", "an HTTP request", ["method", "route"], self._http_timings)
+        if curve := host.watcher.curve():
+            yield _estimates(curve, host.store.header.policy)
+
+
+def _figures(host: Host) -> dict[str, int | None]:
+    statistics, activity, header = host.store.statistics(), host.activity(), host.store.header
+    return {
+        "hits": statistics.hits,
+        "misses": statistics.misses,
+        "evictions": statistics.evictions,
+        "expirations": statistics.expirations,
+        "entries": statistics.keys,
+        "size_bytes": statistics.size_bytes,
+        "used_bytes": statistics.used_bytes,
+        "capacity_bytes": header.max_bytes,
+        "capacity_entries": header.max_entries,
+        "shard_recoveries": statistics.recoveries,
+        "connections": activity.connections,
+        "accepted_connections": activity.total_connections,
+        "rejected_connections": activity.rejected_connections,
+        "errors": activity.total_errors,
+        "received_bytes": activity.total_received,
+        "sent_bytes": activity.total_sent,
+    }
+
+
+def _histogram(
+    name: str,
+    what: str,
+    labels: list[str],
+    timings: Mapping[tuple[str], Timing] | Mapping[tuple[str, str], Timing],
+) -> Metric:
+    family = HistogramMetricFamily(
+        f"hotset_{name}_duration_seconds", f"The time to run {what}.", labels=labels
+    )
+    for values, timing in timings.items():
+        buckets = zip(_BUCKET_LABELS, accumulate(timing.buckets), strict=True)
+        family.add_metric(values, list(buckets), timing.nanoseconds / 1e9)
+    return family
+
+
+def _estimates(curve: Curve, policy: str) -> Metric:
+    family = GaugeMetricFamily(
+        "hotset_estimated_hit_ratio",
+        "The hit rate under a policy, at a multiple of the present size.",
+        labels=["policy", "scale"],
+    )
+    rates = {(name, 1.0): rate for name, rate in curve.policies.items()}
+    rates |= {(policy, point.scale): point.hit_rate for point in curve.points}
+    for (name, scale), rate in rates.items():
+        family.add_metric([name, f"{scale:g}"], rate)
+    return family

@@ -1,0 +1,115 @@
+"""The hit rate that a cache would have at other sizes, and under other policies.
+
+The real hit rate is known exactly, so the miniatures estimate only how far each point is from
+it. That cancels most of a sample's error, such as whether it happens to hold the hottest key.
+"""
+
+from dataclasses import dataclass
+
+from hotset.engine.policies import POLICIES
+from hotset.insight.miniatures import Miniature, Miniatures
+
+# With fewer, the error from chance alone would pass about two points.
+ENOUGH_READS = 1000
+_WORTHWHILE = 0.01  # of the hit rate
+_AMOUNTS = {
+    1 / 8: "An eighth of",
+    1 / 4: "A quarter of",
+    1 / 2: "Half",
+    2: "Twice",
+    4: "Four times",
+    8: "Eight times",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point:
+    scale: float  # of the present size
+    size_bytes: int
+    entries: int
+    hit_rate: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """Without `enough_data` there are no points and no policies, and the summary says so."""
+
+    points: list[Point]
+    policies: dict[str, float]  # each one's hit rate at the present size
+    summary: str
+    enough_data: bool
+    sampled_reads: int
+    sample_rate: float  # the share of keys
+
+
+@dataclass(frozen=True)
+class Capacity:
+    max_entries: int | None
+    max_bytes: int | None
+    usable_bytes: int | None  # the part of that in which entries count
+
+    def point(self, scale: float, mean_size: float, hit_rate: float) -> Point:
+        """The tighter limit gives one figure, and the mean size of an entry gives the other."""
+        by_bytes = self.usable_bytes / mean_size if self.usable_bytes and mean_size else None
+        if self.max_entries and not (by_bytes and by_bytes < self.max_entries):
+            entries, size = float(self.max_entries), self.max_entries * mean_size
+        else:
+            entries, size = by_bytes or 0, self.max_bytes or 0
+        return Point(
+            scale=scale,
+            size_bytes=round(size * scale),
+            entries=max(int(entries * scale + 0.5), 1),
+            hit_rate=hit_rate,
+        )
+
+
+def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
+    twin, reads = miniatures.twin, miniatures.hits + miniatures.misses
+    enough_data = twin.reads >= ENOUGH_READS and reads > 0
+    points, policies = [], {}
+    summary = (
+        f"Too little data so far: {twin.reads:,.0f} reads have been sampled, "
+        f"and the curve needs {ENOUGH_READS:,}."
+    )
+
+    def hit_rate(member: Miniature) -> float:
+        return min(max((miniatures.hits + member.gain - twin.gain) / reads, 0.0), 1.0)
+
+    if enough_data:
+        sizes = [each for each in miniatures.members if each.policy == twin.policy]
+        rates = {each.scale: hit_rate(each) for each in sizes}
+        points = [capacity.point(scale, twin.mean_size, rate) for scale, rate in rates.items()]
+        by_name = {each.policy: hit_rate(each) for each in miniatures.members if each.scale == 1}
+        policies = {name: by_name[name] for name in POLICIES}
+        summary = f"{_about_size(rates)} {_about_policy(policies, twin.policy)}".strip()
+    return Curve(
+        points=points,
+        policies=policies,
+        summary=summary,
+        enough_data=enough_data,
+        sampled_reads=round(twin.reads),
+        sample_rate=1 / twin.weight,
+    )
+
+
+def _about_size(rates: dict[float, float]) -> str:
+    present = rates[1]
+    for scale, rate in rates.items():
+        if scale > 1 and rate >= present + _WORTHWHILE:
+            return (
+                f"{_AMOUNTS[scale]} the memory would raise hits from {present:.0%} to {rate:.0%}."
+            )
+    for scale, rate in rates.items():
+        if scale < 1 and rate > present - _WORTHWHILE:
+            return (
+                f"More memory would not help. {_AMOUNTS[scale]} the memory would keep hits "
+                f"at about {present:.0%}."
+            )
+    return f"More memory would not help: hits would stay at about {present:.0%}."
+
+
+def _about_policy(rates: dict[str, float], present: str) -> str:
+    best = max(rates, key=rates.__getitem__)
+    if rates[best] < rates[present] + _WORTHWHILE:
+        return ""
+    return f"The {best} policy would reach {rates[best]:.0%} with the present memory."

@@ -1,0 +1,33 @@
+"""Reads traces as programs and people save them. Each format is a module."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import BinaryIO
+
+from hotset.insight.trace import Operation, Step, Trace, TraceError
+from hotset.insight.traces import monitor, table
+from hotset.insight.traces.lines import read_lines
+
+FORMATS = ("lines", "csv", "monitor")
+
+_FIRST_LINES = 100  # in which to find what the format is
+
+
+def read_trace(
+    stream: BinaryIO, format: str | None = None, key: str | None = None, size: str | None = None
+) -> tuple[Trace, str]:
+    """The trace, and how it was read. `key` and `size` name or number a table's columns."""
+    lines = read_lines(stream)
+    start = list(islice(lines, _FIRST_LINES))
+    lines = chain(start, lines)
+    if format not in (None, "csv") and (key or size):
+        raise TraceError(f"only a table has columns, and the format is {format}")
+    if format == "monitor" or (not (format or key or size) and monitor.is_monitor(start)):
+        return Trace.of(monitor.steps(lines)), "MONITOR output"
+    if format != "lines" and (columns := table.find_columns(start, key, size, format == "csv")):
+        return Trace.of(table.steps(lines, columns)), str(columns)
+    return Trace.of(_one_key_a_line(lines)), "one key a line"
+
+
+def _one_key_a_line(lines: Iterable[str]) -> Iterator[Step]:
+    return ((Operation.READ, key, None) for line in lines if (key := line.strip()))

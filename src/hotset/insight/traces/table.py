@@ -1,0 +1,151 @@
+"""CSV and its kin: a row for each read, with a column of keys and perhaps one of sizes."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from hotset.insight.trace import Operation, Step, TraceError
+from hotset.text import escape_controls
+from hotset.units import parse_size
+
+_DELIMITERS = "\t;,|"
+_KEY_NAMES = ("key", "cachekey", "objid", "objectid", "url", "id")  # the likeliest first
+_SIZE_NAMES = ("size", "sizebytes", "bytes", "valuesize", "objsize", "objectsize")
+_LARGEST_SIZE = 2**40
+# Sizes are whole bytes, so three digits after a mark are thousands, and zeros are decimals.
+_NUMBER = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.'\u2019\s]\d{3})+)(?:[.,]0{1,2})?")
+
+
+@dataclass(frozen=True)
+class Columns:
+    delimiter: str
+    first_line: int  # how many come before the rows
+    header: Sequence[str]  # empty if there is none
+    key: int
+    size: int | None
+
+    def __str__(self) -> str:
+        sizes = "" if self.size is None else f" and sizes in {self._name(self.size)}"
+        return f"a table with keys in {self._name(self.key)}{sizes}"
+
+    def _name(self, column: int) -> str:
+        return _shown(self.header[column]) if self.header else f"column {column + 1}"
+
+
+def find_columns(
+    first_lines: Sequence[str], key: str | None, size: str | None, must_be_table: bool
+) -> Columns | None:
+    """None if the lines are no table. What stands above the header, such as a title, is skipped."""
+    delimiter = _delimiter(first_lines)
+    rows = [_cells(line, delimiter or ",") for line in first_lines]
+    widths = Counter(len(row) for row in rows if any(row))
+    width = max(widths, key=widths.__getitem__, default=0)
+    # In a lone column, a key that happens to be "id" or "url" is no header.
+    names = [key] if key else _KEY_NAMES if delimiter else _KEY_NAMES[:1]
+    is_numbered = bool(key and key.isdecimal())
+    for number, row in enumerate([] if is_numbered else rows):
+        if not (delimiter or key) and sum(map(any, rows[:number])) > 2:
+            break  # more than a title
+        if len(row) >= min(width, 2) and (column := _column_named(row, names)) is not None:
+            return Columns(delimiter or ",", number + 1, row, column, _size_column(row, size))
+    if key and is_numbered and int(key):
+        return Columns(delimiter or ",", 0, (), int(key) - 1, _size_column((), size))
+    if not (delimiter or key or size or must_be_table):
+        return None
+    first = next((row for row in rows if any(row) and len(row) >= width), [])
+    problem = f"no column is named {_shown(key)}" if key else "no column is plainly the keys"
+    raise TraceError(
+        f"{problem}; the first row is {', '.join(map(_shown, first[:12]))}. Give --key a "
+        "column's name, or its number if there is no header. If each line is one key, "
+        "use --format lines."
+    )
+
+
+def _delimiter(first_lines: Sequence[str]) -> str | None:
+    """The one that gives nearly all lines the same number of cells, if any does."""
+    lines = [line for line in first_lines if line.strip()]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\r?\n', lines[0], re.IGNORECASE)):
+        return declared[1]
+    agreeing = {}
+    for delimiter in _DELIMITERS:
+        widths = Counter(len(_cells(line, delimiter)) for line in lines)
+        has_header = any(
+            len(row) > 1 and _column_named(row, _KEY_NAMES[:1]) is not None
+            for row in (_cells(line, delimiter) for line in lines[:10])
+        )
+        count = max((count for width, count in widths.items() if width > 1), default=0)
+        if has_header or count > max(len(lines) * 0.9 - 3, len(lines) / 2):
+            agreeing[delimiter] = has_header, count
+    return max(agreeing, key=agreeing.__getitem__, default=None)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        rows = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        return [cell.strip() for cell in next(rows, [])]
+    except csv.Error:
+        return [line]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold()) or name
+
+
+def _column_named(row: Sequence[str], names: Sequence[str]) -> int | None:
+    cells = [_plain(cell) for cell in row]
+    for name in map(_plain, names):
+        if cells.count(name) > 1:
+            raise TraceError(f"two columns are named {_shown(name)}; rename one")
+        if name in cells:
+            return cells.index(name)
+    return None
+
+
+def _size_column(header: Sequence[str], size: str | None) -> int | None:
+    if size and size.isdecimal() and 0 < int(size) <= (len(header) or int(size)):
+        return int(size) - 1
+    column = _column_named(header, [size] if size else _SIZE_NAMES)
+    if size and column is None:
+        raise TraceError(f"no column is named {_shown(size)}")
+    return column
+
+
+def steps(lines: Iterable[str], columns: Columns) -> Iterator[Step]:
+    """Empty rows are passed over, and so is the header where two files were joined."""
+    rows = csv.reader(
+        islice(lines, columns.first_line, None), delimiter=columns.delimiter, skipinitialspace=True
+    )
+    heading = columns.header[columns.key] if columns.header else None
+    try:
+        for row in rows:
+            key = row[columns.key].strip() if columns.key < len(row) else ""
+            if "\n" in key and columns.delimiter in key:
+                raise ValueError("a quote before it was never closed")
+            if not key:
+                if any(cell.strip() for cell in row):
+                    raise ValueError("it has no key")
+            elif key != heading or [cell.strip() for cell in row] != columns.header:
+                yield Operation.READ, key, _size(row, columns.size)
+    except (ValueError, csv.Error) as error:
+        raise TraceError(f"line {columns.first_line + rows.line_num}: {error}") from None
+
+
+def _size(row: Sequence[str], column: int | None) -> int | None:
+    if column is None or column >= len(row) or not (text := row[column].strip()):
+        return None
+    if number := _NUMBER.fullmatch(text):
+        size = int(re.sub(r"\D", "", number[1]))
+    elif text[-1].isalpha():
+        size = parse_size(text)
+    else:
+        raise ValueError(f"the size {_shown(text)} is not a whole number of bytes")
+    if size > _LARGEST_SIZE:
+        raise ValueError(f"the size {_shown(text)} is over 1 TiB")
+    return size
+
+
+def _shown(text: str) -> str:
+    return f'"{escape_controls(text[:60].encode(errors="surrogateescape"))}"'

@@ -1,0 +1,66 @@
+"""A collector for `prometheus_client`, with the names that the server's /metrics uses."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from hotset.caches.base import BaseCache
+from hotset.errors import CacheClosed, LockTimeout
+
+# By name: its family, and what it means.
+CACHE_METRICS: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
+    "hits": (CounterMetricFamily, "Reads that found a value."),
+    "misses": (CounterMetricFamily, "Reads that found none."),
+    "evictions": (CounterMetricFamily, "Live entries removed to make room."),
+    "expirations": (CounterMetricFamily, "Entries removed because their time was up."),
+    "entries": (GaugeMetricFamily, "Entries in the cache."),
+    "size_bytes": (GaugeMetricFamily, "The size of the entries."),
+    "capacity_bytes": (GaugeMetricFamily, "The limit on bytes, if there is one."),
+    "capacity_entries": (GaugeMetricFamily, "The limit on entries, if there is one."),
+}
+
+
+class CacheCollector(Collector):
+    """Reports caches, or memoized functions, with each one's name in the label `cache`.
+
+    REGISTRY.register(CacheCollector({"users": users, "price": price}))
+    """
+
+    def __init__(self, caches: Mapping[str, Any]) -> None:
+        if not isinstance(caches, Mapping):
+            raise TypeError('give the caches by name, as in CacheCollector({"users": cache})')
+        self._caches: dict[str, BaseCache[Any, Any]] = {}
+        for name, given in caches.items():
+            cache = getattr(given, "cache", given)
+            if not isinstance(cache, BaseCache):
+                raise TypeError(f"{name!r} is neither one of hotset's caches nor a cached function")
+            self._caches[name] = cache
+
+    def collect(self) -> Iterator[Metric]:
+        figures = {}
+        for label, cache in self._caches.items():
+            with suppress(CacheClosed, LockTimeout):  # one cache must not fail the whole scrape
+                figures[label] = _figures(cache)
+        for name, (kind, meaning) in CACHE_METRICS.items():
+            family = kind(f"hotset_{name}", meaning, labels=["cache"])
+            for label, values in figures.items():
+                if (value := values[name]) is not None:
+                    family.add_metric([label], value)
+            yield family
+
+
+def _figures(cache: BaseCache[Any, Any]) -> dict[str, int | None]:
+    stats = cache.stats()
+    return {
+        "hits": stats.hits,
+        "misses": stats.misses,
+        "evictions": stats.evictions,
+        "expirations": stats.expired_removals,
+        "entries": stats.current_size,
+        "size_bytes": stats.size_bytes,
+        "capacity_bytes": cache.max_bytes,
+        "capacity_entries": cache.max_entries,
+    }
