@@ -10,7 +10,7 @@ from django.core.exceptions import ImproperlyConfigured
 from hotset.caches.backends import open_location, stored
 from hotset.caches.shared import SharedCache
 
-_OPTIONS = {"max_bytes", "max_entries", "policy", "shards", "serializer"}
+_OPTIONS = {"max_bytes", "max_entries", "policy", "shards", "compress_over", "serializer"}
 
 
 def _awaitable(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:

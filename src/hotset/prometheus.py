@@ -30,7 +30,7 @@ class CacheCollector(Collector):
     """
 
     def __init__(self, caches: Mapping[str, Any]) -> None:
-        if not isinstance(caches, Mapping):
+        if isinstance(caches, BaseCache) or not isinstance(caches, Mapping):
             raise TypeError('give the caches by name, as in CacheCollector({"users": cache})')
         self._caches: dict[str, BaseCache[Any, Any]] = {}
         for name, given in caches.items():

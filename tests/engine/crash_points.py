@@ -39,7 +39,7 @@ def dies_at(step, write, db):
 
 
 def main():
-    store = open_store("app", max_bytes=2**17, shards=2)
+    store = open_store(sys.argv[2], max_bytes=2**17, shards=2, policy=sys.argv[2])
     db = Database(store)
     for key, value in OLD.items():
         db.set(key, value)

@@ -31,13 +31,12 @@ def test_a_writer_may_die_at_any_step(tmp_path):
         env=os.environ | {"HOTSET_BUILD": "crash-points"},
         check=True,
     )
-    report = subprocess.check_output(
-        [sys.executable, HERE / "crash_points.py", hook],
-        env=os.environ | {"PYTHONPATH": str(tmp_path / "lib")},
-        text=True,
-    )
-    outcomes = [line.split() for line in report.splitlines()]
-    assert len(outcomes) == 7
-    assert all(int(steps) > 100 and int(recoveries) > 10 for _, steps, recoveries in outcomes), (
-        report
-    )
+    for policy in "lru", "tinylfu":
+        report = subprocess.check_output(
+            [sys.executable, HERE / "crash_points.py", hook, policy],
+            env=os.environ | {"PYTHONPATH": str(tmp_path / "lib")},
+            text=True,
+        )
+        outcomes = [list(map(int, line.split()[1:])) for line in report.splitlines()]
+        assert len(outcomes) == 7
+        assert all(steps > 100 and recoveries > 10 for steps, recoveries in outcomes), report

@@ -21,6 +21,7 @@ keys = st.sampled_from([b"", *(b"%d" % n for n in range(10)), b"k" * 255, b"k" *
 sizes = st.one_of(st.integers(0, 120), st.integers(900, 1100), st.integers(0, 20_000))
 values = st.one_of(
     st.builds(lambda size, seed: random.Random(seed).randbytes(size), sizes, st.integers(0, 9)),
+    st.builds(lambda size: random.Random(1).randbytes(size) * 2, sizes.map(lambda n: n // 2)),
     st.integers(-(2**63) - 1, 2**63).map(lambda number: b"%d" % number),
     st.sampled_from([b"-0", b"007", b"+1", b"1 "]),
 )
@@ -172,6 +173,10 @@ class StoreMachine(RuleBasedStateMachine):
         self.store.advance_clock(milliseconds)
         self.now += milliseconds
         self.forget(lambda _, entry: entry.deadline is not None and entry.deadline <= self.now)
+
+    @rule(size=st.sampled_from([None, 0, 1000]))
+    def compress_over(self, size):
+        self.store.compress_over(size)
 
     @rule(budget=st.integers(1, 50))
     def sweep_a_little(self, budget):

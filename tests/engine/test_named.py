@@ -11,6 +11,7 @@ import pytest
 from hotset import StoreError
 from hotset.engine.audit import audit
 from hotset.engine.database import Database
+from hotset.engine.header import LAYOUT_VERSION
 from hotset.engine.named import open_store, store_path
 from tests.fixtures.layouts import CONTENTS
 from tests.support.stores import scan_all, value_of
@@ -146,15 +147,19 @@ def test_a_store_that_a_disk_kept_through_a_reboot_is_not_trusted(monkeypatch):
         assert len(Database(open_store("app"))) == 0
 
 
-@pytest.mark.parametrize("version", [1])
-def test_a_store_of_each_layout_opens_whole(version):
+def open_fixture(version):
     platform = f"glibc-{os.uname().machine}"
     fixture = Path(__file__).parents[1] / "fixtures" / f"layout-{version}-{platform}.store.xz"
     if not fixture.exists():
         pytest.skip(f"there is no fixture for {platform}; see tests/fixtures/layouts.py")
     store_path("old").touch(0o600)
     store_path("old").write_bytes(lzma.decompress(fixture.read_bytes()))
-    store = open_store("old")
+    return open_store("old")
+
+
+@pytest.mark.parametrize("version", range(1, LAYOUT_VERSION + 1))
+def test_a_store_of_each_layout_opens_whole(version):
+    store = open_fixture(version)
     audit(store)
     for number, contents in CONTENTS.items():
         db = Database(store, number)
@@ -165,3 +170,10 @@ def test_a_store_of_each_layout_opens_whole(version):
             assert ttl is None or ttl / 2 < left < ttl
     db.set(b"new", b"v" * 100_000)
     audit(store)
+
+
+def test_a_store_of_the_first_layout_stays_readable_to_the_release_that_made_it():
+    store = open_fixture(1)
+    with pytest.raises(StoreError, match="compress"):
+        store.compress_over(100)
+    assert store_path("old").read_bytes()[8:12] == struct.pack("<I", 1)

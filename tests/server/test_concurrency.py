@@ -7,6 +7,7 @@ import pytest
 
 from hotset.engine.audit import audit
 from hotset.engine.named import open_store
+from hotset.engine.policies import POLICIES
 from tests.support.stores import is_sealed, sealed
 
 
@@ -46,11 +47,10 @@ def test_nobody_sees_half_of_a_command_on_several_keys(serve):
 
 
 @pytest.mark.usefixtures("store_dir")
-@pytest.mark.parametrize("policy", ["lru", "fifo", "lfu"])
+@pytest.mark.parametrize("policy", POLICIES)
 def test_values_stay_whole_under_eviction_expiry_and_flushes(serve, policy):
-    server = serve(
-        "--name", "app", "--max-bytes", "1MiB", "--shards", 4, "--policy", policy, "--threads", 4
-    )
+    flags = "--name app --max-bytes 1MiB --shards 4 --threads 4 --compress-over 1KiB --policy"
+    server = serve(*flags.split(), policy)
 
     def work(clients, seed):
         (redis, http), chance = clients, random.Random(seed)
@@ -58,7 +58,8 @@ def test_values_stay_whole_under_eviction_expiry_and_flushes(serve, policy):
             keys = [b"%d" % chance.randrange(400) for _ in range(50)]
             commands = []
             for key in keys:
-                value = sealed(key, chance.randbytes(chance.choice([5, 100, 2000, 20_000])))
+                filler = chance.randbytes(chance.choice([5, 100, 2000, 20_000]))
+                value = sealed(key, filler * chance.choice([1, 2]))
                 commands += [("GET", key), ("SET", key, value, "PX", chance.choice([1, 10**6]))]
             replies = redis.pipeline([*commands, ("DEL", *keys[:5])])
             assert set(replies[1::2]) == {"OK"}

@@ -53,8 +53,9 @@ def _between(old: Reading, new: Reading) -> _Moment:
 
 def screen(title: str, readings: Sequence[Reading], problem: str | None = None) -> RenderableType:
     last = readings[-1]
-    facts = f"  {title} · {last.policy} · {last.entries:,} keys"
-    facts += "" if last.connections is None else f" · {last.connections:,} connections"
+    facts = f"  {title} · {last.policy}"
+    for count, noun in (last.entries, "key"), (last.connections, "connection"):
+        facts += "" if count is None else f" · {count:,} {noun}{'s' * (count != 1)}"
     return Group(
         Text.assemble(("hotset", f"bold {_ACCENT}"), facts),
         Text(problem or "", "bold red"),

@@ -17,7 +17,9 @@ from hotset.engine.index cimport (
 from hotset.engine.layout cimport Mapping, Shard, Tally
 from hotset.engine.lists cimport Handle, Lists, links_of
 from hotset.engine.machine cimport bit
-from hotset.engine.policies.state cimport POLICY_LISTS
+from hotset.engine.policies cimport tinylfu
+from hotset.engine.policies.state cimport POLICY_LISTS, Policy
+from hotset.engine.policy cimport TINYLFU
 from hotset.engine.pool cimport FAN_OUT, UNOWNED, PageNumber
 from hotset.engine.shard cimport is_flushed
 from hotset.engine.store cimport Store
@@ -63,6 +65,8 @@ cdef size_t audit_shard(Shard* shard) except? 0:
     require(members(&shard.wheel.buckets, BUCKETS) == timed, "the wheel has other entries")
     require(sorted(blocks + entries) == allocated_blocks(shard), "a block is leaked or shared")
     audit_census(shard, entries)
+    if shard.policy.kind == TINYLFU:
+        audit_tinylfu(&shard.policy)
     return len(entries)
 
 
@@ -113,18 +117,35 @@ cdef int add_chunks(Shard* shard, Handle previous, list blocks) except -1:
 
 
 cdef list members(const Lists* lists, unsigned list_count):
+    return sorted([node for number in range(list_count) for node in walk(lists, number)])
+
+
+cdef list walk(const Lists* lists, Handle number):
     cdef list found = []
-    cdef Handle number, node, newer
-    for number in range(list_count):
-        node = number
-        while True:
-            newer = links_of(lists, node).newer
-            require(links_of(lists, newer).older == node, "a list's links disagree")
-            if newer == number:
-                break
-            found.append(newer)
-            node = newer
-    return sorted(found)
+    cdef Handle node = number, newer
+    while True:
+        newer = links_of(lists, node).newer
+        require(links_of(lists, newer).older == node, "a list's links disagree")
+        if newer == number:
+            return found
+        found.append(newer)
+        node = newer
+
+
+cdef int audit_tinylfu(const Policy* policy) except -1:
+    window = walk(&policy.lists, tinylfu.WINDOW)
+    protected = walk(&policy.lists, tinylfu.PROTECTED)
+    for entries, places in [
+        (window, {tinylfu.IN_WINDOW, tinylfu.REREAD_IN_WINDOW}),
+        (protected, {tinylfu.IS_PROTECTED}),
+        (walk(&policy.lists, tinylfu.PROBATION), {tinylfu.ON_PROBATION}),
+    ]:
+        marked = {tinylfu.place_of(policy, entry) for entry in entries}
+        require(marked <= places, "an entry's mark names another list")
+    require(len(window) == policy.history.in_window, "the window is miscounted")
+    require(len(protected) == policy.history.protected, "protected entries are miscounted")
+    require(not policy.history.sheltered, "a batch was left open")
+    return require(policy.history.span <= policy.history_room, "the sketches outgrew their room")
 
 
 cdef list allocated_blocks(Shard* shard):
