@@ -1,3 +1,6 @@
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
 import pytest
@@ -5,6 +8,7 @@ import pytest
 from hotset import Cache, SharedCache
 from hotset.engine.policies import POLICIES
 from tests.support.traffic import replay, zipf
+from tests.support.workers import workers
 
 
 def test_the_curve_is_opt_in(cache):
@@ -95,3 +99,19 @@ def test_it_covers_the_traffic_of_other_handles():
         assert watching.curve().summary.startswith(
             "Twice the memory would raise hits from 0% to 95%"
         )
+
+
+@pytest.mark.usefixtures("store_dir")
+def test_a_child_sweeps_although_it_was_forked_while_a_thread_had_the_curve():
+    def child():
+        private = Cache(ttl=0.001, on_remove=lambda *_: os._exit(0))
+        private["k"] = "v"
+        time.sleep(20)
+        os._exit(1)
+
+    with SharedCache("app", curve=True) as cache, ThreadPoolExecutor(1) as other_thread:
+        other_thread.submit(cache._watcher._lock.acquire).result()
+        with workers(child, ()) as (process,):
+            process.join()
+        other_thread.submit(cache._watcher._lock.release).result()
+    assert process.exitcode == 0

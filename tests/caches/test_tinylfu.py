@@ -60,11 +60,12 @@ def test_a_value_that_was_just_set_can_be_read_back(new_cache, limit):
 
 
 def test_a_batch_that_fits_can_be_read_back(rivals):
-    cache, _ = rivals(100)
-    replay(cache, zipf(5000, 300))
-    batch = {f"new{n}": n for n in range(80)}
-    cache.set_many(batch)
-    assert cache.get_many(batch) == batch
+    (cache, _), chance = rivals(100), random.Random(1)
+    for round_ in range(60):
+        replay(cache, zipf(500, 300, seed=round_))
+        batch = {f"k{n}": round_ for n in chance.sample(range(300), chance.choice([10, 90, 100]))}
+        cache.set_many(batch)
+        assert cache.get_many(batch) == batch
 
 
 @pytest.mark.parametrize("kind", ["SharedCache"])

@@ -1,8 +1,10 @@
+import io
 import re
 import time
 
 import pytest
 
+from hotset.insight.traces import read_trace
 from tests.support.clients import Error, encode
 from tests.support.servers import eventually
 
@@ -56,6 +58,14 @@ def test_monitors_see_every_protocol_until_reset(server, redis):
     assert monitors[0]("RESET") == "RESET"
     redis("PING")
     assert monitors[0]("ECHO", "only this") == b"only this"
+
+
+def test_monitor_cuts_a_long_value_whose_size_a_trace_still_gets(server, redis):
+    monitor = monitor_of(server)
+    redis.pipeline([("SET", "k", b"\xff" * 2**23), ("STRLEN", "k"), ("GET", "absent")])
+    lines = [monitor.read() for _ in range(3)]
+    assert (len(lines[0]) < 2**21, lines[0].endswith('more bytes)"')) == (True, True)
+    assert read_trace(io.BytesIO("\n".join(lines).encode()))[0].sizes[0] == 2**23
 
 
 def test_a_monitor_that_does_not_read_is_dropped(serve):

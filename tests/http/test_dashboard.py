@@ -69,7 +69,7 @@ def test_the_figures_are_live_and_an_outage_shows(serve, visit):
     def shows_traffic():
         redis.pipeline([("GET", "k")] * 50)
         figures = " ".join(page.locator(".tile output").all_text_contents())
-        return re.fullmatch(r"100.0% [1-9][\d.]*K? req/s [\d.]+ [nµm]s [\d.]+ [KM]iB", figures)
+        return re.fullmatch(r"100.0% [1-9][\d.]*K?/s [\d.]+ [nµm]s [\d.]+ [KM]iB", figures)
 
     eventually(shows_traffic)
     server.kill()

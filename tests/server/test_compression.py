@@ -57,6 +57,13 @@ def test_every_reader_gets_the_value(serve):
         assert cache["k"] == DOCUMENT
 
 
+def test_a_changed_value_stays_compressed(serve):
+    redis = serve("--compress-over", "1KiB", "--max-bytes", "1MiB").redis()
+    redis("SET", "k", "v" * 2**22)
+    assert (redis("APPEND", "k", "!"), redis("SETRANGE", "k", 0, "?")) == (2**22 + 1, 2**22 + 1)
+    assert redis("GET", "k") == b"?" + b"v" * (2**22 - 1) + b"!"
+
+
 def test_it_can_be_turned_on_and_off_while_serving(serve):
     redis, sizes = serve().redis(), []
     for setting in "1KiB", "off":

@@ -1,7 +1,6 @@
 """What the server notes about requests: their timings, the slow ones, and the monitors' feed."""
 
 import itertools
-import re
 import threading
 import time
 from collections import deque
@@ -21,10 +20,9 @@ _PASSWORD_SETTINGS = (b"password", b"requirepass")
 # These bound a slow log's memory, as in Redis.
 _MOST_WORDS = 32
 _LONGEST_WORD = 128
-_UNPRINTABLE = re.compile(rb"[^ !#-\[\]-~]")
-_ESCAPES = {bytes([byte]): b"\\x%02x" % byte for byte in range(256)} | {
-    bytes([byte]): b"\\%c" % letter
-    for byte, letter in zip(b'"\\\n\r\t\a\b', b'"\\nrtab', strict=True)
+_LONGEST_LINE = 1024**2  # for monitors, shared among a command's words: some milliseconds of work
+_ESCAPES = {byte: chr(byte) if 32 <= byte < 127 else f"\\x{byte:02x}" for byte in range(256)} | {
+    byte: f"\\{letter}" for byte, letter in zip(b'"\\\n\r\t\a\b', '"\\nrtab', strict=True)
 }
 
 
@@ -105,14 +103,17 @@ class Observer:
 
     def announce(self, words: Sequence[bytes], database: int, address: str) -> None:
         if monitors := self._monitors:
-            quoted = b'" "'.join(_UNPRINTABLE.sub(lambda m: _ESCAPES[m[0]], word) for word in words)
+            longest = max(_LONGEST_LINE // len(words), _LONGEST_WORD)
+            quoted = '" "'.join(
+                _shortened(word, longest).decode("latin-1").translate(_ESCAPES) for word in words
+            )
             origin = "".join(c if c.isprintable() else "?" for c in address)
-            line = Status(f'{time.time():.6f} [{database} {origin}] "{quoted.decode()}"')
+            line = Status(f'{time.time():.6f} [{database} {origin}] "{quoted}"')
             for monitor in monitors:
                 self._host.push(monitor, line)
 
 
-def _shortened(word: bytes) -> bytes:
-    if len(word) <= _LONGEST_WORD:
+def _shortened(word: bytes, longest: int = _LONGEST_WORD) -> bytes:
+    if len(word) <= longest:
         return word
-    return b"%b... (%d more bytes)" % (word[:_LONGEST_WORD], len(word) - _LONGEST_WORD)
+    return b"%b... (%d more bytes)" % (word[:longest], len(word) - longest)

@@ -95,22 +95,18 @@ cdef inline Time default_deadline(Client client) noexcept nogil:
     return deadline_after(&client.transaction.store.clock, client.limits.default_ttl)
 
 
-cdef bint holds(Client client, const Key* key, const Entry* entry, Bytes expected) noexcept nogil:
-    return (
-        value_length(&key.shard.heap.arena, entry) == expected.length
-        and copy_value(key, entry, &client.scratch) == DONE
-        and memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
-    )
-
-
-cdef inline bint is_met(
-    Client client, const Options* options, const Key* key, const Entry* old
+cdef inline Status test_condition(
+    Client client, const Options* options, const Key* key, const Entry* old, bint* is_met
 ) noexcept nogil:
-    if options.condition == ALWAYS:
-        return True
-    if options.condition == IF_EQUAL:
-        return old and holds(client, key, old, options.expected[0])
-    return (old != NULL) == (options.condition == IF_PRESENT)
+    cdef const Bytes* expected = options.expected
+    is_met[0] = options.condition == ALWAYS or (old == NULL) == (options.condition == IF_ABSENT)
+    if not (expected and old):
+        return DONE
+    is_met[0] = value_length(&key.shard.heap.arena, old) == expected.length
+    cdef Status status = copy_value(key, old, &client.scratch) if is_met[0] else DONE
+    if is_met[0] and status == DONE:
+        is_met[0] = memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
+    return status
 
 
 cdef Status set_with(
@@ -122,7 +118,10 @@ cdef Status set_with(
     if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
         return DONE
     cdef Entry* old = fetch(key) if options.get else find(key)
-    cdef bint stores = is_met(client, &options, key, old)
+    cdef bint stores = False
+    cdef Status status = test_condition(client, &options, key, old, &stores)
+    if status != DONE:
+        return status
     if options.get:
         reply_value(client, key, old)
     elif stores:

@@ -7,8 +7,9 @@ move entries, so such pointers are void afterwards. A `ttl` applies only to a ne
 from libc.stdint cimport UINT32_MAX, uint32_t
 from libc.string cimport memcpy, memset
 
-from hotset.engine.buffer cimport Buffer, contents, discard, extend
+from hotset.engine.buffer cimport Buffer, contents, discard, extend, room_for
 from hotset.engine.clock cimport deadline_after, has_passed
+from hotset.engine.compression cimport compress
 from hotset.engine.entry cimport (
     PACKED, SPILLED, TIMED, Shape, deadline_of, entry_class, kind_of, plan_entry,
 )
@@ -130,6 +131,18 @@ cdef Copy copy_of(const Key* key, const Entry* entry) noexcept nogil:
     return copy
 
 
+cdef void compress_copy(Copy* copy) noexcept nogil:
+    cdef Buffer smaller = Buffer(NULL, 0, 0, 0, False)
+    cdef Value value = raw_value(contents(&copy.raw), copy.kind, False)
+    if value.data and room_for(&smaller, value.length):
+        compress(&value, smaller.data)
+    if value.is_compressed:
+        smaller.end = value.length
+        copy.raw, smaller = smaller, copy.raw
+        copy.is_compressed = True
+    discard(&smaller)
+
+
 cdef Status put_copy(
     Transaction* transaction, const Key* key, Entry* old, Copy* copy, Time deadline
 ) noexcept nogil:
@@ -182,7 +195,8 @@ cdef Status overwrite(
     cdef size_t length = value_length(&key.shard.heap.arena, old) if old else 0
     cdef size_t new_length = max(length, offset + data.length)
     cdef Time deadline = kept_deadline(key, old, ttl)
-    if not can_ever_fit(transaction.store, key.name.length, new_length, deadline):
+    cdef bint shrinks = old and is_compressed(old)
+    if not (shrinks or can_ever_fit(transaction.store, key.name.length, new_length, deadline)):
         return TOO_LARGE
     cdef Copy copy = Copy(Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False)
     cdef Status status = copy_value(key, old, &copy.raw) if old else DONE
@@ -192,6 +206,8 @@ cdef Status overwrite(
     if extend(&copy.raw, new_length - length):
         memset(copy.raw.data + length, 0, new_length - length)
         memcpy(copy.raw.data + offset, data.data, data.length)
+        if shrinks:  # or one more byte could evict many entries
+            compress_copy(&copy)
     return put_copy(transaction, key, old, &copy, deadline)
 
 

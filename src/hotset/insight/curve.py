@@ -63,30 +63,38 @@ class Capacity:
         )
 
 
+def no_curve(reason: str, sampled_reads: int = 0, sample_rate: float = 0) -> Curve:
+    return Curve(
+        points=[],
+        policies={},
+        summary=reason,
+        enough_data=False,
+        sampled_reads=sampled_reads,
+        sample_rate=sample_rate,
+    )
+
+
 def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
     twin, reads = miniatures.twin, miniatures.hits + miniatures.misses
-    enough_data = twin.reads >= ENOUGH_READS and reads > 0
-    points, policies = [], {}
-    summary = (
-        f"Too little data so far: {twin.reads:,.0f} reads have been sampled, "
-        f"and the curve needs {ENOUGH_READS:,}."
-    )
+    if twin.reads < ENOUGH_READS or not reads:
+        reason = (
+            f"Too little data so far: {twin.reads:,.0f} reads have been sampled, "
+            f"and the curve needs {ENOUGH_READS:,}."
+        )
+        return no_curve(reason, round(twin.reads), 1 / twin.weight)
 
     def hit_rate(member: Miniature) -> float:
         return min(max((miniatures.hits + member.gain - twin.gain) / reads, 0.0), 1.0)
 
-    if enough_data:
-        sizes = [each for each in miniatures.members if each.policy == twin.policy]
-        rates = {each.scale: hit_rate(each) for each in sizes}
-        points = [capacity.point(scale, twin.mean_size, rate) for scale, rate in rates.items()]
-        by_name = {each.policy: hit_rate(each) for each in miniatures.members if each.scale == 1}
-        policies = {name: by_name[name] for name in POLICIES}
-        summary = f"{_about_size(rates)} {_about_policy(policies, twin.policy)}".strip()
+    rates = {
+        each.scale: hit_rate(each) for each in miniatures.members if each.policy == twin.policy
+    }
+    by_name = {each.policy: hit_rate(each) for each in miniatures.members if each.scale == 1}
     return Curve(
-        points=points,
-        policies=policies,
-        summary=summary,
-        enough_data=enough_data,
+        points=[capacity.point(scale, twin.mean_size, rate) for scale, rate in rates.items()],
+        policies={name: by_name[name] for name in POLICIES},
+        summary=f"{_about_size(rates)} {_about_policy(by_name, twin.policy)}".strip(),
+        enough_data=True,
         sampled_reads=round(twin.reads),
         sample_rate=1 / twin.weight,
     )

@@ -7,7 +7,7 @@ from weakref import WeakSet
 
 from hotset.engine.geometry import PAGE_SIZE
 from hotset.engine.store import Store
-from hotset.insight.curve import Capacity, Curve, estimate
+from hotset.insight.curve import Capacity, Curve, estimate, no_curve
 from hotset.insight.hot_keys import HotKey, HotKeys
 from hotset.insight.listener import Listener
 from hotset.insight.miniatures import Miniatures
@@ -24,9 +24,11 @@ class Watcher:
         header = store.header
         usable_bytes = header.geometry.pool_pages * PAGE_SIZE
         self._capacity = Capacity(header.max_entries, header.max_bytes, usable_bytes)
-        self._miniatures = (
-            Miniatures(header.policy, header.max_entries, usable_bytes, 1000) if curve else None
-        )
+        self._miniatures = self._excuse = None
+        if curve and header.version < 2:  # its tap shows only this process's uses
+            self._excuse = no_curve("This store is from a hotset without the curve. Make it anew.")
+        elif curve:
+            self._miniatures = Miniatures(header.policy, header.max_entries, usable_bytes, 1000)
         self._hot_keys = HotKeys() if hot_keys else None
         self.listener = Listener(store)
         self._named_at = 0.0
@@ -36,17 +38,22 @@ class Watcher:
 
     def poll(self) -> float:
         """Take in what the store has recorded, and return the seconds until the next time."""
-        with self._lock:
+        # Never waits: just after a fork, the holder may be a thread that no longer exists.
+        if not (lock := self._lock).acquire(blocking=False):
+            return _HURRIED_SECONDS
+        try:
             is_crowded = self._miniatures is not None and self.listener.fullness > _CROWDED
             self._drain_uses()
             if time.monotonic() - self._named_at > INTERVAL_SECONDS / 2:
                 self._drain_names()
+        finally:
+            lock.release()
         return _HURRIED_SECONDS if is_crowded else INTERVAL_SECONDS
 
     def curve(self) -> Curve | None:
         with self._lock:
             self._drain_uses()
-            return estimate(self._miniatures, self._capacity) if self._miniatures else None
+            return estimate(self._miniatures, self._capacity) if self._miniatures else self._excuse
 
     def hot_keys(self, count: int) -> list[HotKey]:
         with self._lock:

@@ -125,7 +125,7 @@ cdef class Reactor:
         while self.running:
             with nogil:
                 self.turn_until_mail()
-            while self.mailbox:
+            for _ in range(len(self.mailbox)):  # and no more, or sockets could starve
                 function, arguments = self.mailbox.popleft()
                 function(*arguments)
 

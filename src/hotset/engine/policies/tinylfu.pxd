@@ -127,6 +127,10 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
     cdef unsigned place = place_of(policy, entry)
     # Programs often read a key twice for one use, so the first hit in the window is not counted.
     cdef unsigned count = count_of(policy, entry) + (place != IN_WINDOW)
+    if policy.history.sheltered:  # a batch's keys are safe only in the window
+        count_out(policy, entry)
+        policy.history.in_window += 1
+        place = IN_WINDOW
     set_mark(policy, entry, place | IS_PROTECTED, count)
     move_to(policy, PROTECTED - (place & IN_WINDOW != 0), entry)
     if place == ON_PROBATION:
@@ -190,7 +194,7 @@ cdef inline void fit_sketches(const Policy* policy) noexcept nogil:
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     cdef History* history = policy.history
     cdef uint64_t window_size = max(
-        policy.state.population * history.window_share // WHOLE, <uint64_t>history.sheltered, 1
+        policy.state.population * history.window_share // WHOLE, <uint64_t>history.sheltered + 1
     )
     cdef Handle candidate = oldest(&policy.lists, WINDOW)
     fit_sketches(policy)

@@ -57,10 +57,10 @@ function showStats(stats) {
     `up ${stats.uptime_seconds ? format.seconds(stats.uptime_seconds) : "0 s"}`,
   ].join(" · ");
   const overall = format.percent(stats.hits / (stats.hits + stats.misses));
-  const reads = `${format.count(now.reads)} reads/s, with shared memory's`;
+  const reads = `${format.count(now.reads)} reads/s from the store`;
   const room = `of ${format.bytes(stats.capacity_bytes)} · ${format.count(now.evictions)} evictions/s`;
   showTile("hit-rate", format.percent(now.hitRate), `${overall} overall`, "hitRate", 1);
-  showTile("throughput", `${format.count(now.requests)} req/s`, reads, "requests");
+  showTile("throughput", `${format.count(now.requests)}/s`, reads, "requests");
   showTile("latency", format.seconds(now.p99), `median ${format.seconds(now.p50)}, in the server`, "p99");
   showTile("memory", format.bytes(now.used), room, "used", stats.capacity_bytes);
 }

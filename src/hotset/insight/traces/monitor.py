@@ -10,6 +10,7 @@ READ, WRITE, DELETE = Operation
 _START = re.compile(r'\s*["+]?\d+\.\d+ (?:\[(\d+) .*?\] |\(db (\d+)\) )?(?=")')
 _WORD = re.compile(r'"((?:[^"\\]++|\\.)*+)"')
 _ESCAPE = re.compile(r"\\(?:x..|.)")
+_CUT = re.compile(r"\.\.\. \((\d{1,10}) more bytes\)$")  # how hotset ends a long word
 
 _ONE, _ALL = slice(1, 2), slice(1, None)
 _KEYS = {  # which words are keys, and what befalls them
@@ -49,4 +50,9 @@ def steps(lines: Iterable[str]) -> Iterator[Step]:
             )
         if name in _VALUES:
             for key, value in zip(words[1::2], words[_VALUES[name]], strict=False):
-                yield WRITE, f"{database} {key}", len(_ESCAPE.sub("?", value))
+                yield WRITE, f"{database} {key}", _length(value)
+
+
+def _length(word: str) -> int:
+    cut = _CUT.search(word[-40:])
+    return len(_ESCAPE.sub("?", word)) + (int(cut[1]) - len(cut[0]) if cut else 0)
