@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -72,10 +71,6 @@ def tinylfu_time() -> Iterator[Row]:
     ]
     times = interleaved(*timings, rounds=MANY_ROUNDS)
     yield _cost_row("tinylfu's time ÷ lru's, Cache, when every get misses", *times, 1.3)
-
-
-def _main_thread_seconds(server: servers.Server) -> float:
-    return int(Path(f"/proc/{server.pid}/schedstat").read_text().split()[0]) / 1e9
 
 
 def curve_cost() -> Iterator[Row]:

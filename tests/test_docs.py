@@ -42,7 +42,7 @@ def test_console_example(block, serve, program, tmp_path):
             program(name, package)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     server = None if "hotset serve" in block else serve()
-    for step in block.split("$ ")[1:]:
+    for step in re.split(r"^\$ ", block, flags=re.M)[1:]:
         command, _, expected = step.partition("\n")
         variables, starts_server, flags = command.removesuffix("&").partition("hotset serve")
         if starts_server:

@@ -60,6 +60,8 @@ def test_compressed_files_whole_joined_and_cut_short(compress):
         table().replace("2000", '"2,000"'),
         table().replace("3,", "time,key,size\n3,"),
         table().rstrip(),
+        table().replace("2000", "2.0E+03"),
+        table() + ",Total,4055\n",
     ],
 )
 def test_a_table_as_a_spreadsheet_saves_it(text):

@@ -16,8 +16,9 @@ from hotset.engine.policies import POLICIES
 
 
 cdef enum:
-    # Each model then takes at most 150 KB, and its index stays at 8,192 places.
-    MOST_KEYS = 2040
+    # The work grows with this, and the error falls only with its root. Each model takes at most
+    # 75 KB, and its index stays at 4,096 places.
+    MOST_KEYS = 1016
     # A sample that has shrunk to this, because values grew or keys went, is begun again.
     FEWEST_KEYS = MOST_KEYS // 16
     # Old traffic fades, but only while enough remains to keep the error under a point.

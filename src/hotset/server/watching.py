@@ -9,7 +9,7 @@ import time
 
 from hotset.insight.watcher import Watcher
 
-_SHARE = 0.02
+_SHARE = 0.015
 _MOST_SAVED_SECONDS = 0.25  # of processor time, so that a short rush is seen whole
 
 

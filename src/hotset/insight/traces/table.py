@@ -17,6 +17,8 @@ _SIZE_NAMES = ("size", "sizebytes", "bytes", "valuesize", "objsize", "objectsize
 _LARGEST_SIZE = 2**40
 # Sizes are whole bytes, so three digits after a mark are thousands, and zeros are decimals.
 _NUMBER = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.'\u2019\s]\d{3})+)(?:[.,]0{1,2})?")
+_EXPONENTIAL = re.compile(r"\d(?:[.,]\d{1,15})?[eE]\+?\d{1,2}")
+_TOTAL_NAMES = ("total", "grandtotal", "sum")
 
 
 @dataclass(frozen=True)
@@ -114,11 +116,12 @@ def _size_column(header: Sequence[str], size: str | None) -> int | None:
 
 
 def steps(lines: Iterable[str], columns: Columns) -> Iterator[Step]:
-    """Empty rows are passed over, and so is the header where two files were joined."""
+    """Passes over empty rows, a row of totals, and the header where two files were joined."""
     rows = csv.reader(
         islice(lines, columns.first_line, None), delimiter=columns.delimiter, skipinitialspace=True
     )
     heading = columns.header[columns.key] if columns.header else None
+    total = 0
     try:
         for row in rows:
             key = row[columns.key].strip() if columns.key < len(row) else ""
@@ -128,7 +131,10 @@ def steps(lines: Iterable[str], columns: Columns) -> Iterator[Step]:
                 if any(cell.strip() for cell in row):
                     raise ValueError("it has no key")
             elif key != heading or [cell.strip() for cell in row] != columns.header:
-                yield Operation.READ, key, _size(row, columns.size)
+                size = _size(row, columns.size)
+                if size != total or _plain(key) not in _TOTAL_NAMES:
+                    total += size or 0
+                    yield Operation.READ, key, size
     except (ValueError, csv.Error) as error:
         raise TraceError(f"line {columns.first_line + rows.line_num}: {error}") from None
 
@@ -138,6 +144,8 @@ def _size(row: Sequence[str], column: int | None) -> int | None:
         return None
     if number := _NUMBER.fullmatch(text):
         size = int(re.sub(r"\D", "", number[1]))
+    elif _EXPONENTIAL.fullmatch(text):
+        size = round(float(text.replace(",", ".")))
     elif text[-1].isalpha():
         size = parse_size(text)
     else:
