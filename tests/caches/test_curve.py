@@ -6,7 +6,9 @@ from statistics import mean
 import pytest
 
 from hotset import Cache, SharedCache
+from hotset.engine.named import open_store
 from hotset.engine.policies import POLICIES
+from hotset.insight.watcher import Watcher
 from tests.support.traffic import replay, zipf
 from tests.support.workers import workers
 
@@ -62,9 +64,27 @@ def test_a_byte_limit_gives_points_in_bytes():
 def test_it_says_when_less_memory_would_do(new_cache):
     cache = new_cache(max_entries=100, curve=True)
     replay(cache, [f"k{n}" for n in range(20)] * 100)
-    assert cache.curve().summary == (
-        "More memory would not help. A quarter of the memory would keep hits at about 99%."
+    assert (
+        "not help. A quarter of the memory would keep hits at about 99%." in cache.curve().summary
     )
+
+
+def test_a_cache_that_is_far_too_small_is_not_told_to_shrink():
+    cache = Cache(100, curve=True)
+    replay(cache, list(range(1000)) * 5)
+    assert cache.curve().summary.startswith(
+        "Up to eight times the memory would not help: hits would stay at about 0%."
+    )
+
+
+@pytest.mark.usefixtures("store_dir")
+def test_a_burst_that_overflows_the_tap_keeps_the_real_hit_rate_and_is_admitted():
+    with SharedCache("app", max_entries=500) as cache:
+        watcher = Watcher(open_store("app"), curve=True, hot_keys=False)
+        real = replay(cache, [f"cold{n}" for n in range(9000)] + zipf(50_000, 1000))
+    curve = watcher.curve()
+    assert curve.policies["lru"] == pytest.approx(real)
+    assert "the one on entries. This is rough: 8" in curve.summary
 
 
 def test_memory_cannot_help_against_expiry(new_cache, clock):

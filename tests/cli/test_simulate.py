@@ -40,6 +40,17 @@ def test_a_pipe_reads_like_a_file(trace):
     assert simulate(input=gzip.compress(LOOP.encode("utf-16"))) == simulate(trace)
 
 
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("1 a\n2 a\n", "no key comes twice"),
+        ("key,size\na,9\nb,\na,9\n", "1 of the keys have no size"),
+    ],
+)
+def test_a_doubtful_reading_gets_a_warning(text, doubt):
+    assert doubt in run_hotset("simulate", input=text, text=True).stderr
+
+
 def test_sizes_in_bytes():
     table = "key\tsize\n" + LOOP.replace("\n", "\t1024\n")
     flags = ["--sizes", "10KiB,90%", "--policies", "lru", "--csv", "-"]
@@ -73,8 +84,8 @@ def test_it_reads_what_monitor_prints(server, redis, program, tmp_path):
             eventually(lambda: b"PING" in path.read_bytes())
         finally:
             monitor.kill()
-    output = simulate(path, "--sizes", "1KiB")
-    assert output.startswith("2 reads of 2 keys (200 B), from MONITOR output")
+    output = simulate(path, "--sizes", "5")
+    assert output.startswith("2 reads of 2 keys, from MONITOR output")
     assert output.count("50.00%") == 5
 
 

@@ -37,7 +37,7 @@ def test_one_screen_of_a_named_store():
     ):
         eventually(lambda: replay(cache, [NASTY] * 100) and top.poll() is not None)
         output = top.stdout.read()
-    for text in 'store "app" · fifo · 1 key\n', "100.0%", "More memory would not help", SHOWN:
+    for text in 'store "app" · fifo · 1 key\n', "100.0%", "would not help", SHOWN:
         assert text in output
 
 

@@ -54,6 +54,8 @@ def test_compressed_files_whole_joined_and_cut_short(compress):
         table(end="\n\n,,\n"),
         "Requests of Monday\n\n" + table(";"),
         "Requests, by key;;\n;;\n" + table(";"),
+        "Report,Cache trace,\nID,4711,\n,,\n" + table(),
+        "Key,Value\nhost,web1\n\n" + table(),
         "sep=;\r\n" + table(";"),
         table(";").replace("2000", "2.000"),
         table(";").replace("2000", "2000,00"),
@@ -85,6 +87,11 @@ def test_keys_that_look_like_a_table_can_be_read_as_lines():
 
 def test_a_missing_size_is_the_keys_own_or_the_mean():
     assert list(read("key,size\na,\na,10\nb,30\nc,\na,\n").sizes) == [10, 10, 30, 20, 10]
+
+
+def test_a_column_of_operations():
+    expected = Trace.of((operation, "a", None) for operation in (WRITE, READ, DELETE, READ))
+    assert read("Op,key\nSET,a\nget,a\ndelete,a\nhget,a\n") == expected
 
 
 def test_monitor_output():

@@ -77,6 +77,7 @@ def _add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--policies",
+        "--policy",
         type=flag_type(_POLICIES),
         default=",".join(POLICIES),
         metavar="NAME,...",
@@ -104,6 +105,8 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
             cause = getattr(error, "strerror", None) or error
             raise HotsetError(f"cannot read {name}: {cause}") from None
         results = _simulate(trace, _resolve(flags.sizes, trace), flags.policies, progress)
+    for doubt in _doubts(trace, how, results):
+        print(f"hotset simulate: {doubt}", file=sys.stderr)
     if flags.csv == Path("-"):
         sys.stdout.write(_as_csv(results))
     else:
@@ -144,7 +147,9 @@ def _read(flags: argparse.Namespace, progress: Progress) -> tuple[Trace, str]:
 
 
 def _resolve(wanted: list[Size | float], trace: Trace) -> list[Size]:
-    whole = Size(trace.total_bytes or trace.key_count, in_bytes=bool(trace.total_bytes))
+    whole = Size(trace.key_count, in_bytes=False)
+    if trace.total_bytes and trace.guessed_sizes <= trace.key_count / 2:
+        whole = Size(trace.total_bytes, in_bytes=True)
     sizes = [
         each
         if isinstance(each, Size)
@@ -166,8 +171,19 @@ def _simulate(trace: Trace, sizes: list[Size], chosen: list[str], progress: Prog
     return {size: {name: simulation.hit_rate(size, name) for name in policies} for size in sizes}
 
 
+def _doubts(trace: Trace, how: str, results: Results) -> Iterator[str]:
+    if trace.key_count == len(trace.steps):
+        yield f"no key comes twice. It was read as {how}; if that is wrong, give --key or --format."
+    if trace.guessed_sizes and any(size.in_bytes for size in results):
+        yield f"{trace.guessed_sizes:,} of the keys have no size, and got the mean of the others'."
+
+
 def _print(trace: Trace, how: str, results: Results) -> None:
-    size_of_all = "" if trace.total_bytes is None else f" ({format_size(trace.total_bytes)})"
+    size_of_all = (
+        f" ({format_size(trace.total_bytes)})"
+        if trace.total_bytes and not trace.guessed_sizes
+        else ""
+    )
     print(f"{trace.reads:,} reads of {trace.key_count:,} keys{size_of_all}, from {how}")
     table = Table(box=None, pad_edge=False)
     for title in ["size", *next(iter(results.values()))]:

@@ -1,6 +1,7 @@
 """`hotset top`: a server or a named store at a glance."""
 
 import argparse
+import io
 import itertools
 import os
 import select
@@ -35,6 +36,10 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     add("--once", dest="count", action="store_const", const=1, help="the same as --count 1")
     parser.epilog = "Press q to quit. If the output is no terminal, the default is --once."
     flags = parser.parse_args(words)
+    if flags.name and (flags.port or flags.unix or flags.url):
+        parser.error("give a store's --name or a server's address, not both")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     source = StoreSource(flags.name) if flags.name else ServerSource(Target.from_flags(flags))
     readings = deque([source.read()], _MOST_READINGS)
     if flags.count or not sys.stdout.isatty():

@@ -118,5 +118,7 @@ def _hot_keys(reading: Reading) -> Table:
     table.add_column("db", justify="right", no_wrap=True)
     table.add_column("Hot keys", no_wrap=True, ratio=1)
     for key, database, share in reading.hot_keys:
-        table.add_row(f"{share:.1%}", str(database), Text(escape_controls(key)))
+        table.add_row(
+            f"{share:.1%}", str(database), Text(escape_controls(key) or "(the empty key)")
+        )
     return table

@@ -24,6 +24,7 @@ REDIS_VERSION = "7.4.0"
 Fields = Mapping[str, object]
 
 _ONLY_WHEN_ASKED = ("Commandstats", "Latencystats")
+_POLLING = ("info", "hotkeys", "auth")  # what `hotset top` sends, and should not measure
 
 command = Family("server").command
 
@@ -101,7 +102,8 @@ def _command_totals(timings: Mapping[str, Timing]) -> Fields:
 
 
 def _latencies(timings: Mapping[str, Timing]) -> Fields:
-    buckets = ",".join(map(str, total(timings.values()).buckets))
+    traffic = total(each for label, each in timings.items() if label not in _POLLING)
+    buckets = ",".join(map(str, traffic.buckets))
     return {"latency_buckets": buckets} | {
         f"latency_percentiles_usec_{label}": ",".join(
             f"p{rank}={each.quantile(rank / 100) * 1e6:.3f}" for rank in (50, 99, 99.9)

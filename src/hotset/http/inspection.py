@@ -12,6 +12,7 @@ from hotset.commands.results import CommandError
 from hotset.commands.timings import Timings, total
 from hotset.engine.database import Database
 from hotset.engine.kinds import Kind
+from hotset.http.monitored import MonitoredDatabase
 from hotset.http.request import HttpError, Request
 from hotset.http.responses import error_response, json_response, no_content, response
 from hotset.insight.hot_keys import MOST_REPORTED
@@ -110,7 +111,8 @@ class Inspection:
         )
 
     def delete_entry(self, request: Request) -> bytes:
-        if self._database(request).delete(_key(request)):
+        db = MonitoredDatabase(self._database(request), self._host.observer)
+        if db.delete(_key(request)):
             return no_content()
         return error_response(404, "key not found")
 

@@ -4,6 +4,7 @@ The real hit rate is known exactly, so the miniatures estimate only how far each
 it. That cancels most of a sample's error, such as whether it happens to hold the hottest key.
 """
 
+import math
 from dataclasses import dataclass
 
 from hotset.engine.policies import POLICIES
@@ -12,6 +13,7 @@ from hotset.insight.miniatures import Miniature, Miniatures
 # With fewer, the error from chance alone would pass about two points.
 ENOUGH_READS = 1000
 _WORTHWHILE = 0.01  # of the hit rate
+_MOST_OF_THE_TRAFFIC = 0.8
 _AMOUNTS = {
     1 / 8: "An eighth of",
     1 / 4: "A quarter of",
@@ -48,13 +50,16 @@ class Capacity:
     max_bytes: int | None
     usable_bytes: int | None  # the part of that in which entries count
 
+    def is_by_entries(self, mean_size: float) -> bool:
+        limit = self.usable_bytes or math.inf
+        return self.max_entries is not None and self.max_entries * mean_size <= limit
+
     def point(self, scale: float, mean_size: float, hit_rate: float) -> Point:
         """The tighter limit gives one figure, and the mean size of an entry gives the other."""
-        by_bytes = self.usable_bytes / mean_size if self.usable_bytes and mean_size else None
-        if self.max_entries and not (by_bytes and by_bytes < self.max_entries):
+        if self.max_entries and self.is_by_entries(mean_size):
             entries, size = float(self.max_entries), self.max_entries * mean_size
         else:
-            entries, size = by_bytes or 0, self.max_bytes or 0
+            entries, size = (self.usable_bytes or 0) / (mean_size or math.inf), self.max_bytes or 0
         return Point(
             scale=scale,
             size_bytes=round(size * scale),
@@ -76,7 +81,8 @@ def no_curve(reason: str, sampled_reads: int = 0, sample_rate: float = 0) -> Cur
 
 def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
     twin, reads = miniatures.twin, miniatures.hits + miniatures.misses
-    if twin.reads < ENOUGH_READS or not reads:
+    seen = reads - miniatures.unseen
+    if twin.reads < ENOUGH_READS or seen <= 0:
         reason = (
             f"Too little data so far: {twin.reads:,.0f} reads have been sampled, "
             f"and the curve needs {ENOUGH_READS:,}."
@@ -84,16 +90,21 @@ def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
         return no_curve(reason, round(twin.reads), 1 / twin.weight)
 
     def hit_rate(member: Miniature) -> float:
-        return min(max((miniatures.hits + member.gain - twin.gain) / reads, 0.0), 1.0)
+        return min(max(miniatures.hits / reads + (member.gain - twin.gain) / seen, 0.0), 1.0)
 
     rates = {
         each.scale: hit_rate(each) for each in miniatures.members if each.policy == twin.policy
     }
     by_name = {each.policy: hit_rate(each) for each in miniatures.members if each.scale == 1}
+    sentences = [_about_size(rates), _about_policy(by_name, twin.policy)]
+    if capacity.max_bytes and capacity.is_by_entries(twin.mean_size):
+        sentences.append("The limit in force is the one on entries.")
+    if seen < reads * _MOST_OF_THE_TRAFFIC:
+        sentences.append(f"This is rough: {1 - seen / reads:.0%} of reads came too fast to sample.")
     return Curve(
         points=[capacity.point(scale, twin.mean_size, rate) for scale, rate in rates.items()],
         policies={name: by_name[name] for name in POLICIES},
-        summary=f"{_about_size(rates)} {_about_policy(by_name, twin.policy)}".strip(),
+        summary=" ".join(filter(None, sentences)),
         enough_data=True,
         sampled_reads=round(twin.reads),
         sample_rate=1 / twin.weight,
@@ -107,13 +118,12 @@ def _about_size(rates: dict[float, float]) -> str:
             return (
                 f"{_AMOUNTS[scale]} the memory would raise hits from {present:.0%} to {rate:.0%}."
             )
+    futile = "Up to eight times the memory would not help"
     for scale, rate in rates.items():
-        if scale < 1 and rate > present - _WORTHWHILE:
-            return (
-                f"More memory would not help. {_AMOUNTS[scale]} the memory would keep hits "
-                f"at about {present:.0%}."
-            )
-    return f"More memory would not help: hits would stay at about {present:.0%}."
+        # A cache that seldom hits may be far too small, and must not be told to shrink.
+        if scale < 1 and rate > max(present - _WORTHWHILE, 0.5):
+            return f"{futile}. {_AMOUNTS[scale]} the memory would keep hits at about {present:.0%}."
+    return f"{futile}: hits would stay at about {present:.0%}."
 
 
 def _about_policy(rates: dict[str, float], present: str) -> str:

@@ -5,7 +5,7 @@ from libc.stdint cimport UINT32_MAX, uint32_t, uint64_t
 from hotset.engine.clock cimport now
 from hotset.engine.layout cimport LONGEST_NAME, Name, Tap, Use
 from hotset.engine.machine cimport acquire_fence, unlocked_read, unlocked_write
-from hotset.engine.sampling cimport ALL_KEYS, FLUSH, HIT, MISS, Action, ticket_of
+from hotset.engine.sampling cimport ALL_KEYS, FLUSH, MISS, Action, ticket_of
 from hotset.engine.store cimport Store
 from hotset.engine.tap cimport ACTION_BITS, NAME_LEVELS, checksum_of
 from hotset.engine.wheel cimport NEVER, Time
@@ -40,19 +40,19 @@ cdef class Listener:
         cdef uint32_t end = unlocked_read(&self.tap.state.written)
         cdef uint32_t backlog = end - self.position
         cdef Time time = now(&self.store.mapping.clock)
-        cdef double seen[2]  # hits and misses, scaled up to all keys
+        cdef double seen = 0  # reads, scaled up to all keys
         cdef Use use
         hits, misses = self.count_reads(miniatures)
-        seen[<int>HIT] = seen[<int>MISS] = 0
         self.position = end - min(backlog, self.tap.length)
         while self.position != end:
             if self.take_use(&use):
-                show(miniatures, &use, time, seen)
+                show(miniatures, &use, time, &seen)
         unlocked_write(&self.tap.state.read, end)
         self.claim(miniatures.threshold, time)
-        is_whole = backlog < self.tap.length  # or else the ring filled, and some went unrecorded
-        miniatures.hits += hits if is_whole else seen[<int>HIT]
-        miniatures.misses += misses if is_whole else seen[<int>MISS]
+        miniatures.hits += hits
+        miniatures.misses += misses
+        if backlog >= self.tap.length:  # the ring filled, and some uses went unrecorded
+            miniatures.unseen += max(hits + misses - seen, 0)
 
     cdef tuple count_reads(self, Miniatures miniatures):
         """The store's hits and misses since the last time."""
@@ -106,5 +106,5 @@ cdef inline int show(Miniatures miniatures, const Use* use, Time time, double* s
     cdef Time deadline = NEVER if use.ttl == UINT32_MAX else time + use.ttl
     cdef Access access = Access(use.hashed, use.size + <uint64_t>INDEX_BYTES, time, deadline)
     if use.stamp <= MISS and ticket_of(use.hashed) < miniatures.twin.threshold:
-        seen[use.stamp] += miniatures.twin.weight
+        seen[0] += miniatures.twin.weight
     return miniatures.see(<Action>use.stamp, &access)

@@ -23,6 +23,7 @@ cdef class Miniatures:
     cdef readonly Miniature twin  # has the real cache's own limits and policy
     cdef uint64_t threshold  # the highest
     cdef readonly double hits, misses  # the real cache's, while the miniatures were watching
+    cdef readonly double unseen  # of those reads, the ones that came too fast to be sampled
     cdef Time half_life, halved_at
 
     cdef int see(self, Action action, const Access* access) except -1

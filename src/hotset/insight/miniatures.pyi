@@ -21,6 +21,7 @@ class Miniatures:
     twin: Miniature
     hits: float
     misses: float
+    unseen: float
     def __new__(
         cls, policy: str, max_entries: int | None, max_bytes: int | None, ticks_per_second: int
     ) -> Miniatures: ...

@@ -124,6 +124,7 @@ cdef class Miniatures:
         cdef Miniature member
         self.hits *= factor
         self.misses *= factor
+        self.unseen *= factor
         for member in self.members:
             member.reads *= factor
             member.gain *= factor

@@ -32,6 +32,7 @@ class Trace:
     reads: int
     key_count: int
     total_bytes: int | None  # of each key's first value
+    guessed_sizes: int = 0  # the keys that never come with one
 
     @classmethod
     def of(cls, source: Iterable[Step]) -> Self:
@@ -49,11 +50,11 @@ class Trace:
         if not sizes:
             return cls(steps, None, reads, len(numbers), None)
         sizes.extend([-1] * (len(steps) - len(sizes)))
-        return cls(steps, sizes, reads, len(numbers), _complete(sizes, steps, len(numbers)))
+        return cls(steps, sizes, reads, len(numbers), *_complete(sizes, steps, len(numbers)))
 
 
-def _complete(sizes: "array[int]", steps: "array[int]", key_count: int) -> int:
-    """Fill in the sizes that are missing, and return the sum of each key's first.
+def _complete(sizes: "array[int]", steps: "array[int]", key_count: int) -> tuple[int, int]:
+    """Fill in the sizes that are missing. Return `total_bytes` and `guessed_sizes`.
 
     A step takes its key's last size, or else its first, or else the mean of the other keys'.
     """
@@ -70,4 +71,4 @@ def _complete(sizes: "array[int]", steps: "array[int]", key_count: int) -> int:
             sizes[position] = by_key[step // _OPERATIONS]
         else:
             by_key[step // _OPERATIONS] = sizes[position]
-    return total
+    return total, key_count - len(known)

@@ -1,4 +1,4 @@
-"""CSV and its kin: a row for each read, with a column of keys and perhaps one of sizes."""
+"""CSV and its kin: a row for each request, with a column of keys and perhaps one of sizes."""
 
 import csv
 import re
@@ -14,6 +14,12 @@ from hotset.units import parse_size
 _DELIMITERS = "\t;,|"
 _KEY_NAMES = ("key", "cachekey", "objid", "objectid", "url", "id")  # the likeliest first
 _SIZE_NAMES = ("size", "sizebytes", "bytes", "valuesize", "objsize", "objectsize")
+_OPERATION_NAMES = ("op", "operation", "command")
+_OPERATIONS = {  # any other is a read
+    **dict.fromkeys(["set", "put", "write", "add", "replace", "cas", "setex"], Operation.WRITE),
+    **dict.fromkeys(["append", "prepend", "incr", "decr", "update", "insert"], Operation.WRITE),
+    **dict.fromkeys(["del", "delete", "remove", "unlink"], Operation.DELETE),
+}
 _LARGEST_SIZE = 2**40
 # Sizes are whole bytes, so three digits after a mark are thousands, and zeros are decimals.
 _NUMBER = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.'\u2019\s]\d{3})+)(?:[.,]0{1,2})?")
@@ -28,9 +34,12 @@ class Columns:
     header: Sequence[str]  # empty if there is none
     key: int
     size: int | None
+    operation: int | None = None
 
     def __str__(self) -> str:
         sizes = "" if self.size is None else f" and sizes in {self._name(self.size)}"
+        if self.operation is not None:
+            sizes = f", operations in {self._name(self.operation)}{sizes}"
         return f"a table with keys in {self._name(self.key)}{sizes}"
 
     def _name(self, column: int) -> str:
@@ -48,11 +57,20 @@ def find_columns(
     # In a lone column, a key that happens to be "id" or "url" is no header.
     names = [key] if key else _KEY_NAMES if delimiter else _KEY_NAMES[:1]
     is_numbered = bool(key and key.isdecimal())
-    for number, row in enumerate([] if is_numbered else rows):
-        if not (delimiter or key) and sum(map(any, rows[:number])) > 2:
-            break  # more than a title
-        if len(row) >= min(width, 2) and (column := _column_named(row, names)) is not None:
-            return Columns(delimiter or ",", number + 1, row, column, _size_column(row, size))
+    headers = [
+        (number, row, column)
+        for number, row in enumerate([] if is_numbered else rows)
+        if delimiter or key or sum(map(any, rows[:number])) <= 2  # or else more than a title
+        if len(row) >= min(width, 2) and (column := _column_named(row, names)) is not None
+    ]
+    if headers:
+        # A block above the table may have a cell such as "ID" too, but is seldom as wide.
+        usual = Counter(_filled(row) for row in rows if any(row)).most_common(1)[0][0]
+        number, row, column = max(headers, key=lambda header: _filled(header[1]) >= usual)
+        operation = _column_named(row, _OPERATION_NAMES)
+        return Columns(
+            delimiter or ",", number + 1, row, column, _size_column(row, size), operation
+        )
     if key and is_numbered and int(key):
         return Columns(delimiter or ",", 0, (), int(key) - 1, _size_column((), size))
     if not (delimiter or key or size or must_be_table):
@@ -64,6 +82,10 @@ def find_columns(
         "column's name, or its number if there is no header. If each line is one key, "
         "use --format lines."
     )
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(map(bool, row))
 
 
 def _delimiter(first_lines: Sequence[str]) -> str | None:
@@ -111,7 +133,7 @@ def _size_column(header: Sequence[str], size: str | None) -> int | None:
         return int(size) - 1
     column = _column_named(header, [size] if size else _SIZE_NAMES)
     if size and column is None:
-        raise TraceError(f"no column is named {_shown(size)}")
+        raise TraceError(f"no column is named {_shown(size)}; for the cache's size, use --sizes")
     return column
 
 
@@ -134,9 +156,15 @@ def steps(lines: Iterable[str], columns: Columns) -> Iterator[Step]:
                 size = _size(row, columns.size)
                 if size != total or _plain(key) not in _TOTAL_NAMES:
                     total += size or 0
-                    yield Operation.READ, key, size
+                    yield _operation(row, columns.operation), key, size
     except (ValueError, csv.Error) as error:
         raise TraceError(f"line {columns.first_line + rows.line_num}: {error}") from None
+
+
+def _operation(row: Sequence[str], column: int | None) -> Operation:
+    if column is None or column >= len(row):
+        return Operation.READ
+    return _OPERATIONS.get(row[column].strip().lower(), Operation.READ)
 
 
 def _size(row: Sequence[str], column: int | None) -> int | None:
