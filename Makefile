@@ -61,6 +61,7 @@ $(VENV)/.built: $(VENV)/.tools setup.py $(NATIVE)
 $(VENV)/.test: $(VENV)/.tools
 	$(GROUP) test
 	$(GROUP) peers || echo "Valkey is not available here, so its tests will be skipped."
+	npm install --silent --prefix $(VENV) ioredis redis || echo "Node's clients will be skipped."
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.tools

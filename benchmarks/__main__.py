@@ -10,7 +10,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks import cpu, features, latency, library, memory, report, servers, shared, traces
+from benchmarks import (
+    cpu,
+    drop_in,
+    features,
+    latency,
+    library,
+    memory,
+    report,
+    servers,
+    shared,
+    traces,
+)
 from benchmarks.results import Row
 
 
@@ -20,15 +31,14 @@ class Suite(NamedTuple):
     chart_title: str = ""
 
 
-def _server_peers() -> str:
-    def version(*command: object) -> str:
-        result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
-        return str(re.findall(r"\d+\.\d+\.\d+", result.stdout + result.stderr)[0])
+def _version(*command: object) -> str:
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+    return str(re.findall(r"\d+\.\d+\.\d+", result.stdout + result.stderr)[0])
 
-    nginx = servers.program("nginx", "nginx-light")
-    return (
-        f"Valkey {version(servers.valkey_binary(), '--version')} and nginx {version(nginx, '-v')}"
-    )
+
+def _valkey_and(name: str, package: str) -> str:
+    other = _version(servers.program(name, package), "-V")
+    return f"Valkey {_version(servers.valkey_binary(), '--version')} and {name} {other}"
 
 
 def _library_peers() -> str:
@@ -60,8 +70,12 @@ SUITES = {
             memory.resizing,
             cpu.scale,
         ],
-        _server_peers,
+        lambda: _valkey_and("nginx", "nginx-light"),
         "Requests for the same CPU time, as a multiple of Valkey's",
+    ),
+    "drop-in": Suite(
+        [drop_in.memcached, drop_in.redis_features, drop_in.tls, drop_in.journal],
+        lambda: _valkey_and("memcached", "memcached"),
     ),
     "features": Suite(
         [features.tinylfu_time, features.curve_cost, features.compression],

@@ -16,22 +16,12 @@ import zstandard
 from benchmarks import servers
 from benchmarks.drivers import fill, redis_benchmark
 from benchmarks.library import skewed, time_each
-from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, cost_row, interleaved
 from benchmarks.traces import replay
 from hotset import Cache, SharedCache
 from hotset.units import format_seconds
 
 _MIB = 1024**2
-
-
-def _cost_row(measure: str, ours: list[float], plain: list[float], target: float | None) -> Row:
-    row = ratio_row(measure, ours, plain, target)
-    row.at_most, row.ours, row.peer = (
-        True,
-        format_seconds(median(ours)),
-        format_seconds(median(plain)),
-    )
-    return row
 
 
 def _shared(cleanup: ExitStack, label: str, **options: Any) -> SharedCache:
@@ -63,14 +53,14 @@ def tinylfu_time() -> Iterator[Row]:
                 timings = [partial(_time_replay, cache, keys) for cache in caches]
                 interleaved(*timings, rounds=1)
                 times = interleaved(*timings, rounds=MANY_ROUNDS if size < 10**5 else 5)
-            yield _cost_row(f"tinylfu's time ÷ lru's, {kind} of {size:,}", *times, 1.3)
+            yield cost_row(f"tinylfu's time ÷ lru's, {kind} of {size:,}", *times, 1.3)
     news = [[f"{round_}:{n}" for n in range(50_000)] for round_ in range(MANY_ROUNDS)]
     timings = [
         lambda cache=Cache(10_000, policy=policy), keys=iter(news): _time_replay(cache, next(keys))  # noqa: B008
         for policy in ("tinylfu", "lru")
     ]
     times = interleaved(*timings, rounds=MANY_ROUNDS)
-    yield _cost_row("tinylfu's time ÷ lru's, Cache, when every get misses", *times, 1.3)
+    yield cost_row("tinylfu's time ÷ lru's, Cache, when every get misses", *times, 1.3)
 
 
 def curve_cost() -> Iterator[Row]:
@@ -87,7 +77,7 @@ def curve_cost() -> Iterator[Row]:
                 return redis_benchmark(server, "GET", pipeline, requests, keys).cpu_per_request
 
             times = interleaved(partial(cost, ours), partial(cost, plain), rounds=2 * MANY_ROUNDS)
-            yield _cost_row(f"CPU with the curve ÷ without, GET, pipeline {pipeline}", *times, 1.03)
+            yield cost_row(f"CPU with the curve ÷ without, GET, pipeline {pipeline}", *times, 1.03)
     growth = []
     for flags in (), ("--no-curve",):
         with servers.hotset("4MiB", "--policy", "tinylfu", *flags) as server:
@@ -137,9 +127,9 @@ def compression() -> Iterator[Row]:
                 peer=f"{plain:,}",
             )
             sets = [partial(time_each, partial(cache.set, "k"), values) for cache in caches]
-            yield _cost_row("Its time for SharedCache.set ÷ without", *interleaved(*sets), None)
+            yield cost_row("Its time for SharedCache.set ÷ without", *interleaved(*sets), None)
             gets = [partial(time_each, cache.get, ["k"] * 200) for cache in caches]
-            yield _cost_row("Its time for SharedCache.get ÷ without", *interleaved(*gets), None)
+            yield cost_row("Its time for SharedCache.get ÷ without", *interleaved(*gets), None)
         yield _beside_lz4(values)
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from statistics import median
 from typing import TypeVar
 
+from hotset.units import format_seconds
+
 Outcome = TypeVar("Outcome")
 
 ROUNDS = 7
@@ -43,3 +45,13 @@ def ratio_row(measure: str, above: list[float], below: list[float], target: floa
     """The median of the rounds' ratios."""
     ratios = [one / other for one, other in zip(above, below, strict=True)]
     return Row(measure, median(ratios), target, spread=(min(ratios), max(ratios)))
+
+
+def cost_row(measure: str, ours: list[float], plain: list[float], target: float | None) -> Row:
+    row = ratio_row(measure, ours, plain, target)
+    row.at_most, row.ours, row.peer = (
+        True,
+        format_seconds(median(ours)),
+        format_seconds(median(plain)),
+    )
+    return row

@@ -1,5 +1,6 @@
 """Starts the servers under test: one thread each, all pinned to core 0."""
 
+import getpass
 import os
 import re
 import shutil
@@ -96,8 +97,24 @@ def hotset(max_bytes: str = "128MiB", *more_flags: object) -> Iterator[Server]:
     flags = f"--port {port} --http-port {http_port} --line-port off --threads 1"
     command = [sys.executable, "-m", "hotset", "serve", *flags.split(), "--max-bytes", max_bytes]
     with _running([*command, *more_flags], port, http_port) as server:
-        with server.client() as client:
-            client.ping()
+        if "--tls-cert" not in more_flags:
+            with server.client() as client:
+                client.ping()
+        yield server
+
+
+@contextmanager
+def hotset_as_memcached() -> Iterator[Server]:
+    (port,) = _free_ports(1)
+    with hotset("128MiB", "--memcached-port", port) as server:
+        yield Server(server.pid, port)
+
+
+@contextmanager
+def memcached() -> Iterator[Server]:
+    (port,) = _free_ports(1)
+    flags = ["-l", "127.0.0.1", "-p", port, "-t", 1, "-m", 128, "-u", getpass.getuser()]
+    with _running([program("memcached", "memcached"), *flags], port) as server:
         yield server
 
 

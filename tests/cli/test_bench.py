@@ -14,7 +14,7 @@ def bench(port, *flags):
     return json.loads(result.stdout)
 
 
-@pytest.mark.parametrize("protocol", ["redis", "line", "http"])
+@pytest.mark.parametrize("protocol", ["redis", "line", "http", "memcached"])
 def test_the_server_saw_what_the_bench_reports(server, redis, protocol):
     flags = (
         "--clients 3 --requests 5000 --keyspace 200 --pipeline 7 --value-size 1k --read-ratio 0.75"
@@ -31,7 +31,7 @@ def test_the_server_saw_what_the_bench_reports(server, redis, protocol):
     assert results["ops_per_second"] == pytest.approx(5000 / results["seconds"], rel=0.01)
 
 
-@pytest.mark.parametrize("protocol", ["redis", "line", "http"])
+@pytest.mark.parametrize("protocol", ["redis", "line", "http", "memcached"])
 def test_misses_are_counted(server, protocol):
     flags = "--requests 100 --read-ratio 1 --no-fill"
     assert bench(server.ports[protocol], "--protocol", protocol, *flags.split())["misses"] == 100

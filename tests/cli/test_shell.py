@@ -101,3 +101,15 @@ def test_the_prompt_completes_and_remembers_but_keeps_no_password(server, tmp_pa
     )
     assert "secret" not in (tmp_path / "hotset/history").read_text()
     session(("\x1b[A", "incrbyfloat"), ("\r", '"3.75"'))
+
+
+@pytest.mark.parametrize("command", ["MONITOR", "SUBSCRIBE news"])
+def test_a_command_that_listens_prints_until_it_is_interrupted(server, redis, command):
+    words = ["-m", "hotset", "cli", "-p", str(server.ports["redis"]), *command.split()]
+    with pexpect.spawn(sys.executable, words) as terminal:
+        terminal.expect("OK|subscribe")
+        redis("PUBLISH", "news", "\x1b[2J")
+        terminal.expect_exact(r'"\x1b[2J"')
+        terminal.sendintr()
+        terminal.expect(pexpect.EOF)
+    assert terminal.exitstatus == 130

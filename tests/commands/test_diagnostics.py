@@ -72,7 +72,9 @@ def test_a_monitor_that_does_not_read_is_dropped(serve):
     server = serve("--max-unread", "1MiB")
     monitor_of(server)
     redis = server.redis()
-    eventually(lambda: redis("SET", "k", "v" * 200_000) and "max-unread behind" in server.log)
+    eventually(
+        lambda: redis("SET", "k", "v" * 200_000) and "max-unread-pushes behind" in server.log
+    )
     eventually(lambda: redis.info()["connected_clients"] == "1")
 
 
@@ -106,6 +108,8 @@ def test_commandstats_count_calls_failures_and_refusals(server, redis):
     assert re.search(pattern.format("incr", 3, 1, 1), text)
     assert re.search(pattern.format(r"client\|id", 1, 0, 0), text)
     assert re.search(r"latency_percentiles_usec_set:p50=[\d.]+,p99=[\d.]+,p99.9=[\d.]+", text)
+    name, (_, calls, _, histogram) = redis("LATENCY", "HISTOGRAM", "INCR", "nosuch")
+    assert (name, calls, histogram[-1]) == (b"incr", 3, 3)
     redis("CONFIG", "RESETSTAT")
     assert b"cmdstat_incr" not in redis("INFO", "commandstats")
 

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from hotset import ValueTooLarge
-from hotset.engine.geometry import MAX_BYTES, default_shards, lay_out
+from hotset.engine.geometry import MAX_BYTES, default_shards
 from hotset.engine.header import Header
 from tests.support.stores import beside_sketches, scan_all, value_of
 
@@ -116,7 +116,7 @@ def test_the_tighter_limit_picks_the_shard_count(max_bytes, max_entries, shards)
 
 @pytest.mark.parametrize("max_bytes", [2**16, 2**34, 2**34 + 4096, 2**36 + 1, MAX_BYTES])
 def test_handles_reach_every_slot(max_bytes):
-    geometry = lay_out(max_bytes, 1)
+    geometry = Header.new(max_bytes, shards=1).geometry
     assert geometry.size <= 2**32 << geometry.handle_shift
     assert len(geometry.slot_sizes) <= 64
     assert all(size % (1 << geometry.handle_shift) == 0 for size in geometry.slot_sizes)

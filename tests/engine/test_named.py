@@ -14,7 +14,10 @@ from hotset.engine.database import Database
 from hotset.engine.header import LAYOUT_VERSION
 from hotset.engine.named import open_store, store_path
 from hotset.insight.watcher import Watcher
+from hotset.protocols.memcached import MemcachedSession
 from tests.fixtures.layouts import CONTENTS
+from tests.support.servers import FREE_PORTS, run_hotset
+from tests.support.sessions import new_session
 from tests.support.stores import scan_all, value_of
 
 pytestmark = pytest.mark.usefixtures("store_dir")
@@ -171,6 +174,21 @@ def test_a_store_of_each_layout_opens_whole(version):
             assert ttl is None or ttl / 2 < left < ttl
     db.set(b"new", b"v" * 100_000)
     audit(store)
+
+
+def test_a_store_of_the_second_layout_keeps_client_flags():
+    session = new_session(MemcachedSession, store=open_fixture(2))
+    assert session.feed(b"get key0\r\n") == b"VALUE key0 4000000000 6\r\nvalue0\r\nEND\r\n"
+
+
+def test_a_server_on_the_first_layout_refuses_what_older_processes_would_miss(serve):
+    open_fixture(1)
+    redis = serve("--name", "old").redis()
+    for line in "WATCH k", "CLIENT TRACKING ON", "CONFIG SET notify-keyspace-events KEA":
+        assert "the store is from a hotset without" in redis(*line.split())
+    assert redis.pipeline([["MULTI"], ["GET", "key0"], ["EXEC"]])[-1] == [b"value0"]
+    result = run_hotset("serve", *FREE_PORTS, "--name", "old", "--memcached-port", 0, text=True)
+    assert "without the memcached protocol" in result.stderr
 
 
 def test_a_store_of_the_first_layout_stays_readable_to_the_release_that_made_it():

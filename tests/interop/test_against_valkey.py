@@ -2,11 +2,12 @@
 
 import random
 import time
+from collections import Counter
 
 import pytest
 
 from hotset.commands.catalog import COMMANDS
-from tests.support.clients import Error
+from tests.support.clients import Error, without_line
 
 KEYS = ["a", "b", "c", "ab", "a:1", "", "k" * 300]
 NUMBERS = [0, 1, -1, 2, 7, -3, 100, 2**63 - 1, -(2**63), 2**63, "007", "+1", "-0", "", " 1", "x"]
@@ -54,6 +55,9 @@ class Generator:
     def some(self, most, *makers):
         chosen = self.random.choices(makers, k=self.random.randint(0, most))
         return [word for each in chosen for word in (each() if callable(each) else [each])]
+
+    def commands(self, most):
+        return [self.command() for _ in range(self.random.randint(0, most))]
 
     def command(self):
         key, value, pick, some = self.key, self.value, self.pick, self.some
@@ -135,13 +139,6 @@ def assert_same(words, ours, theirs):
     assert ours == theirs, words
 
 
-@pytest.fixture
-def theirs(valkey):
-    client = valkey.redis()
-    client("FLUSHALL")
-    return client
-
-
 @pytest.mark.parametrize(("version", "seed"), [(2, 1), (2, 2), (3, 3), (3, 4)])
 def test_random_commands_get_valkeys_replies(redis, theirs, version, seed):
     redis("HELLO", version)
@@ -151,6 +148,49 @@ def test_random_commands_get_valkeys_replies(redis, theirs, version, seed):
         batch = [generator.command() for _ in range(50)]
         for outcome in zip(batch, redis.pipeline(batch), theirs.pipeline(batch), strict=True):
             assert_same(*outcome)
+
+
+@pytest.mark.parametrize(("version", "seed"), [(2, 5), (3, 6)])
+def test_random_transactions_and_watches_get_valkeys_replies(server, valkey, theirs, version, seed):
+    pairs = [(each.redis(), each.redis()) for each in (server, valkey)]
+    for own, _ in pairs:
+        own("HELLO", version)
+    generator, outcomes = Generator(seed), Counter()
+    for _ in range(1500):
+        watching = [["WATCH", generator.key()] for _ in range(generator.pick(0, 1, 3))]
+        meanwhile, queued = generator.commands(2), generator.commands(5)
+        ending = generator.pick(*[[["EXEC"]]] * 8, [["DISCARD"]], [["MULTI"], ["EXEC"]])
+        replies = []
+        for own, other in pairs:
+            own.pipeline(watching)
+            other.pipeline(meanwhile)
+            replies.append(own.pipeline([["MULTI"], *queued, *ending]))
+        (*ours, our_end), (*expected, end) = replies
+        assert (ours, type(our_end)) == (expected, type(end)), (watching, meanwhile, queued)
+        outcomes[type(end)] += 1
+        if isinstance(end, list):
+            for outcome in zip(queued, our_end, end, strict=True):
+                assert_same(*outcome)
+        else:
+            assert our_end == end
+    assert len(outcomes) == 4
+    assert min(outcomes.values()) > 30
+
+
+@pytest.mark.parametrize(("version", "seed"), [(2, 7), (3, 8)])
+def test_random_commands_in_scripts_get_valkeys_replies(redis, theirs, version, seed):
+    redis("HELLO", version)
+    theirs("HELLO", version)
+    generator = Generator(seed)
+    for _ in range(4000):
+        words, call = generator.command(), generator.pick("call", "pcall")
+        script = f"redis.setresp({generator.pick(2, 3)}) return redis.{call}(unpack(ARGV))"
+        request = [generator.pick("EVAL", "EVAL", "EVAL", "EVAL_RO"), script, 0, *words]
+        ours, expected = without_line(redis(*request)), without_line(theirs(*request))
+        if "Wrong number of args" in str(expected):  # hotset names the command
+            assert isinstance(ours, Error)
+        else:
+            assert_same(words, ours, expected)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +206,12 @@ def test_random_commands_get_valkeys_replies(redis, theirs, version, seed):
     COMMAND GETKEYS MEMORY USAGE k | COMMAND INFO nosuch | COMMAND DOCS nosuch | MEMORY USAGE k
     MEMORY USAGE k x | MEMORY USAGE k SAMPLES -1 | SCAN x | SCAN -1 | SCAN 0 COUNT 0
     SCAN 0 TYPE x | SCAN 0 TYPE hash | SHUTDOWN x | RANDOMKEY | RESET | QUIT | INFO nosuch
+    EXEC | DISCARD | UNWATCH | EVAL x -1 | EVAL x 2 a | EVAL x y | EVALSHA abc 0 | EVAL ( 0
+    SCRIPT FLUSH x | SCRIPT KILL | SCRIPT LOAD return | SCRIPT EXISTS a | PUBLISH a b | PUNSUBSCRIBE
+    PUBSUB NUMSUB a b | PUBSUB NUMPAT | COMMAND GETKEYS EVAL x 2 a b c | CLIENT TRACKING x
+    CLIENT TRACKING on REDIRECT 99999999 | CLIENT TRACKING on PREFIX a | CLIENT CACHING yes
+    CLIENT TRACKING on BCAST OPTIN | CLIENT TRACKING on OPTOUT OPTIN | CLIENT TRACKINGINFO
+    CLIENT TRACKING on BCAST PREFIX a PREFIX ab | CLIENT GETREDIR
     """.replace("\n", "|")
     .strip("| ")
     .split("|"),
@@ -178,7 +224,7 @@ def test_arities_and_key_positions_are_valkeys(redis, theirs):
     for label in set(redis("COMMAND", "LIST")) - {b"stats", b"hotkeys", b"command|list"}:
         (ours,), (expected,) = redis("COMMAND", "INFO", label), theirs("COMMAND", "INFO", label)
         assert (ours[:2], ours[3:6]) == (expected[:2], expected[3:6])
-        assert set(ours[2]) <= set(expected[2]), label
+        assert set(ours[2]) - {"no_multi"} <= set(expected[2]), label
 
 
 def test_every_command_of_a_missing_type_says_so(redis, theirs):

@@ -1,36 +1,16 @@
-"""Stock clients, unchanged."""
+"""Stock programs, and Node's clients, unchanged."""
 
+import os
 import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
 
+import pexpect
 import pytest
-import redis as redis_py
 
-
-@pytest.mark.parametrize(
-    "options", [{}, {"protocol": 2}, {"protocol": 3, "db": 4, "client_name": "me"}]
-)
-def test_redis_py(server, options):
-    with redis_py.Redis("127.0.0.1", server.ports["redis"], **options) as client:
-        assert client.set("k", "v", ex=100, nx=True)
-        assert client.pipeline(transaction=False).get("k").incr("n").execute() == [b"v", 1]
-        assert sorted(client.scan_iter()) == [b"k", b"n"]
-        assert client.info()[f"db{options.get('db', 0)}"]["expires"] == 1
-        assert client.config_get("maxmemory") == {"maxmemory": "134217728"}
-        assert client.client_info()["id"] in [int(each["id"]) for each in client.client_list()]
-        assert client.command()["mset"]["step_count"] == 2
-        with pytest.raises(redis_py.ResponseError, match="does not have the hash type"):
-            client.hset("h", "a", "b")
-
-
-def test_redis_py_with_a_password(serve):
-    port = serve("--password", "pw").ports["redis"]
-    with redis_py.Redis("127.0.0.1", port, password="pw") as client:
-        assert client.ping()
-    with (
-        redis_py.Redis("127.0.0.1", port, retry=None) as client,
-        pytest.raises(redis_py.AuthenticationError),
-    ):
-        client.ping()
+from tests.support.clients import Http
+from tests.support.servers import accepts, eventually, free_port
 
 
 def output(*command, stdin=""):
@@ -55,3 +35,50 @@ def test_redis_benchmark(server, redis, program):
     report = output(program("redis-benchmark", "redis-tools"), "-p", server.ports["redis"], *flags)
     assert report.count("requests per second") == 6
     assert (redis("DBSIZE"), redis.info()["total_error_replies"]) == (100, "0")
+
+
+def test_redis_cli_stat(server, redis, program):
+    redis("MSET", "a", 1, "b", 2)
+    flags = ["-p", str(server.ports["redis"]), "--stat", "-i", "0.05"]
+    with pexpect.spawn(program("redis-cli", "redis-tools"), flags) as terminal:
+        assert 0 == terminal.expect(r"\n2 +[\d.]+[KM] +\d+ +0 +\d+ \(\+\d+\)")
+
+
+def test_redis_exporter(server, redis, program):
+    redis.pipeline([("SET", "k", "value", "EX", 100), ("GET", "k")])
+    port = free_port()
+    command = [
+        program("prometheus-redis-exporter", "prometheus-redis-exporter"),
+        f"-redis.addr=127.0.0.1:{server.ports['redis']}",
+        f"-web.listen-address=127.0.0.1:{port}",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as exporter:
+        try:
+            eventually(lambda: accepts(port))
+            with closing(Http(("127.0.0.1", port))) as http:
+                lines = http("GET", "/metrics").body.decode().splitlines()
+        finally:
+            exporter.kill()
+        assert "level=error" not in exporter.stderr.read()
+    assert {
+        "redis_up 1",
+        'redis_db_keys_expiring{db="db0"} 1',
+        "redis_keyspace_hits_total 1",
+        'redis_commands_total{cmd="get"} 1',
+        "redis_memory_max_bytes 1.34217728e+08",
+    } <= set(lines)
+
+
+@pytest.mark.parametrize("package", ["ioredis", "redis"])
+def test_node_client(server, program, package):
+    modules = Path(sys.prefix, "node_modules")
+    if not (modules / package).exists():
+        pytest.skip(f"needs {package}: npm install --prefix {sys.prefix} {package}")
+    script = Path(__file__).with_name("node") / f"with_{package}.cjs"
+    result = subprocess.run(
+        [program("node", "nodejs"), script, str(server.ports["redis"])],
+        env={"NODE_PATH": str(modules), "PATH": os.defpath},
+        capture_output=True,
+        text=True,
+    )
+    assert (result.returncode, result.stdout, result.stderr) == (0, "done\n", "")

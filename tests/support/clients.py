@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import socket
 from typing import NamedTuple
 
@@ -18,14 +19,25 @@ class Error(str):
         return not self == other
 
 
+def without_line(reply):
+    """An error from a script, less the line number, which hotset lacks after a tail call."""
+    return Error(re.sub(r"(@user_script):\d+\.$", r"\1.", reply)) if type(reply) is Error else reply
+
+
+class Push(tuple):
+    """A RESP3 push. It equals a tuple, and no array."""
+
+
 def encode(*words):
     words = [word if isinstance(word, bytes) else str(word).encode() for word in words]
     return b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in words)
 
 
 class Raw:
-    def __init__(self, address):
+    def __init__(self, address, tls=None):
         self.socket = socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_hostname=address[0])
         self.socket.settimeout(20)
         self.stream = self.socket.makefile("rb")
         try:
@@ -71,6 +83,10 @@ class Resp(Raw):
             return int(text)
         if kind in b"$=":
             return self.stream.read(int(text) + 2)[:-2]
+        if kind in b",#":
+            return text == b"t" if kind == b"#" else float(text)
+        if kind == b">":
+            return Push(self.read() for _ in range(int(text)))
         if kind == b"%":
             return {self.read(): self.read() for _ in range(int(text))}
         assert kind in b"*~", line
@@ -87,6 +103,17 @@ class Line(Raw):
         return self.stream.readline().decode().removesuffix("\n")
 
 
+class Memcached(Raw):
+    def __call__(self, request):
+        """All that is said up to the reply to a `version`, which is sent after the request."""
+        self.send((request.encode() if isinstance(request, str) else request) + b"\r\nversion\r\n")
+        lines = []
+        while not (line := self.stream.readline()).startswith(b"VERSION "):
+            assert line, lines
+            lines.append(line)
+        return b"".join(lines).decode("latin-1").removesuffix("\r\n")
+
+
 class Response(NamedTuple):
     status: int
     headers: http.client.HTTPMessage
@@ -98,8 +125,12 @@ class Response(NamedTuple):
 
 
 class Http:
-    def __init__(self, address):
-        self.connection = http.client.HTTPConnection(*address, timeout=20)
+    def __init__(self, address, tls=None):
+        self.connection = (
+            http.client.HTTPSConnection(*address, timeout=20, context=tls)
+            if tls
+            else http.client.HTTPConnection(*address, timeout=20)
+        )
 
     def __call__(self, method, path, body=None, **headers):
         """A dict is sent as JSON. Underscores in a header's name are hyphens."""

@@ -1,5 +1,6 @@
 """Real servers in their own processes."""
 
+import getpass
 import os
 import re
 import socket
@@ -10,7 +11,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.support.clients import Http, Line, Raw, Resp
+from tests.support.clients import Http, Line, Memcached, Raw, Resp
 
 HOTSET = [sys.executable, "-m", "hotset"]
 FREE_PORTS = ["--port", "0", "--http-port", "0", "--line-port", "0"]
@@ -32,13 +33,16 @@ class Server:
     def __init__(self, process, ports, banner="", log=None):
         self.process, self.ports, self.banner, self._log = process, ports, banner, log
         self._clients = []
+        self.tls = None  # for its clients
 
     @property
     def log(self):
         return Path(self._log.name).read_text()
 
     def connect(self, kind, address):
-        self._clients.append(kind(address if isinstance(address, str) else ("127.0.0.1", address)))
+        self._clients.append(
+            kind(address if isinstance(address, str) else ("127.0.0.1", address), self.tls)
+        )
         return self._clients[-1]
 
     def redis(self):
@@ -49,6 +53,9 @@ class Server:
 
     def http(self):
         return self.connect(Http, self.ports["http"])
+
+    def memcached(self):
+        return self.connect(Memcached, self.ports["memcached"])
 
     def raw(self, protocol):
         return self.connect(Raw, self.ports[protocol])
@@ -115,3 +122,22 @@ def running_valkey(binary):
             finally:
                 server.close_clients()
                 process.kill()
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def running_memcached(binary):
+    port = free_port()
+    flags = ["-l", "127.0.0.1", "-p", str(port), "-t", "1", "-u", getpass.getuser()]
+    with subprocess.Popen([binary, *flags]) as process:
+        server = Server(process, {"memcached": port})
+        try:
+            eventually(lambda: accepts(port))
+            yield server
+        finally:
+            server.close_clients()
+            process.kill()

@@ -4,26 +4,32 @@ import asyncio
 from types import SimpleNamespace
 
 from hotset.commands.client import Limits
+from hotset.commands.follower import Follower
 from hotset.commands.host import Peer
 from hotset.commands.invoke import settle
 from hotset.commands.observer import Observer
+from hotset.commands.scripts import Scripts
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
 from hotset.server.settings import Settings
 
 
-def new_host(settings):
+def new_host(settings, store=None):
     host = SimpleNamespace(
-        store=create_store(Header.new(1024**2)), limits=Limits(settings), password=settings.password
+        store=store or create_store(Header.new(1024**2)),
+        limits=Limits(settings),
+        password=settings.password,
     )
     host.observer = Observer(host)
+    host.follower = Follower(host.store)
+    host.channels, host.scripts = host.follower.channels, Scripts()
     host.store.compress_over(settings.compress_over)
     host.store.advance_clock(0)
     return host
 
 
-def new_session(kind, **settings):
-    host = new_host(Settings(**settings))
+def new_session(kind, store=None, **settings):
+    host = new_host(Settings(**settings), store)
     return kind(host, Peer(1, "client:1", "server:1", 3), host.observer.commands.new_meter())
 
 

@@ -15,7 +15,7 @@ from hotset.engine.entry cimport PACKED, Entry, body_of, deadline_of, kind_of
 from hotset.engine.failures cimport check
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.layout cimport Key, make_key
-from hotset.engine.leases cimport Lease, end_lease, grant_lease, lease_holds
+from hotset.engine.leases cimport FOR_LOAD, Lease, end_lease, grant_lease, lease_holds
 from hotset.engine.reading cimport copy_raw
 from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.tap cimport is_half_full
@@ -215,7 +215,7 @@ cdef class SharedCore:
             old, status = find(&native), DONE
             if condition == ALWAYS or condition == IF_ABSENT and not old:
                 status = put(&call.transaction, &native, old, &stored, deadline)
-            elif condition == IF_LEASED and lease_holds(native.shard, lease[0]):
+            elif condition == IF_LEASED and lease_holds(native.shard, lease[0], FOR_LOAD):
                 status = put_loaded(&call.transaction, &native, old, &stored, deadline)
             leave(&call)
         check(db.mapping, status)
@@ -270,7 +270,7 @@ cdef class SharedCore:
         cdef Key native = make_key(db.mapping, 0, name_of(key))
         cdef Call call = new_call(db.mapping)
         enter(&call, shard_of(&native))
-        cdef Lease lease = grant_lease(&native)
+        cdef Lease lease = grant_lease(&native, FOR_LOAD)
         leave(&call)
         return lease
 
@@ -280,8 +280,8 @@ cdef class SharedCore:
         cdef Key native = make_key(db.mapping, 0, name_of(key))
         cdef Call call = new_call(db.mapping)
         enter(&call, shard_of(&native))
-        cdef bint holds = lease_holds(native.shard, lease)
+        cdef bint holds = lease_holds(native.shard, lease, FOR_LOAD)
         if ends:
-            end_lease(native.shard, lease)
+            end_lease(native.shard, lease, FOR_LOAD)
         leave(&call)
         return holds

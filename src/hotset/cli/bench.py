@@ -30,7 +30,7 @@ _FILL_BYTES = 16 * 1024  # for each client's pipeline while filling
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
-    add_target_flags(parser, ("redis", "line", "http"))
+    add_target_flags(parser, ("redis", "line", "http", "memcached"))
     for flag, default, format, summary in [
         ("--clients", 8, NUMBER.within(1, 50_000), "connections"),
         ("--requests", 100_000, NUMBER.within(1, 10**15), "requests in all"),
@@ -95,6 +95,8 @@ def _requests(target: Target, value: bytes) -> tuple[bytes, bytes]:
     """A read and a write."""
     if target.protocol == "redis":
         return encode_command([b"GET", _KEY]), encode_command([b"SET", _KEY, value])
+    if target.protocol == "memcached":
+        return b"get %b\r\n" % _KEY, b"set %b 0 0 %d\r\n%b\r\n" % (_KEY, len(value), value)
     if target.protocol == "line":
         return b"GET %b\n" % _KEY, b"SET %b %b\n" % (_KEY, value)
     head = b"/v1/cache/%b HTTP/1.1\r\nHost: %b\r\n" % (_KEY, os.fsencode(str(target)))

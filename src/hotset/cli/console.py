@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 
-from hotset.cli.target import Target
+from hotset.cli.target import Target, describe
 from hotset.cli.wire import (
     Error,
     Reply,
@@ -18,6 +18,7 @@ from hotset.protocols.words import split
 from hotset.text import escape_controls
 
 # These reply with text for people.
+_LISTENING = (b"monitor", b"subscribe", b"psubscribe", b"ssubscribe")
 _TEXT_COMMANDS = ([b"info"], [b"client", b"list"], [b"client", b"info"])
 
 
@@ -56,6 +57,9 @@ class Console:
             if name[0] != b"shutdown":
                 raise
             return True
+        while name[0] in _LISTENING and not isinstance(reply, Error):  # until Ctrl-C
+            self._show(reply)
+            reply = self._exchange(b"")
         if name[0] == b"select" and reply == b"OK":
             self.target.database = int(words[1])
         elif name[0] == b"reset":
@@ -66,13 +70,14 @@ class Console:
         if self._stream.closed:
             self._connect()
         try:
-            self._socket.sendall(request)
+            if request:
+                self._socket.sendall(request)
             if self.target.protocol == "redis":
                 return read_reply(self._stream)
             line = read_line(self._stream)
         except OSError as error:
             self.close()
-            raise HotsetError(f"lost {self.target}: {error.strerror or error}") from None
+            raise HotsetError(f"lost {self.target}: {describe(error)}") from None
         except KeyboardInterrupt:
             self.close()  # or the late reply would be taken for the next command's
             raise

@@ -4,9 +4,13 @@ Each connection sends a pipeline of requests, waits for all of the replies, and 
 A request's latency runs from that send to the read that brought its reply.
 """
 
+import ssl
+
+from cpython.buffer cimport PyBUF_WRITE
 from cpython.exc cimport PyErr_SetFromErrno
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.errno cimport EAGAIN, EINTR, errno
+from cpython.memoryview cimport PyMemoryView_FromMemory
+from libc.errno cimport EAGAIN, EINTR, EPIPE, errno
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport strtoll
 from libc.string cimport memchr, memcmp, memcpy
@@ -31,6 +35,7 @@ cdef enum:
     READ_SIZE = 64 * 1024
     EVENTS = 256
     DIGITS = 12
+    TRAILER_LENGTH = 7  # after a value from memcached: CRLF, END and CRLF
     # The histogram has this many bins for each doubling, so a percentile is within 1%.
     BIN_BITS = 7
     BINS = 64 << BIN_BITS
@@ -48,6 +53,7 @@ cdef struct Template:
 
 cdef struct Link:
     int descriptor
+    void* tls  # the socket, if it is an SSLSocket
     bint is_blocked
     size_t awaited
     int64_t sent_at
@@ -78,6 +84,20 @@ cdef size_t skip_line(Bytes input, Verdict* verdict) noexcept nogil:
     return first_line(input)
 
 
+cdef size_t skip_memcached(Bytes input, Verdict* verdict) noexcept nogil:
+    cdef size_t line = first_line(input), last_word = line
+    if not line or input.data[0] != b"V":
+        verdict[0] = ERROR
+        if line > 4:
+            verdict[0] = FINE if input.data[1] == b"T" else MISS if input.data[1] == b"N" else ERROR
+        return line
+    while last_word and input.data[last_word - 1] != b" ":
+        last_word -= 1
+    cdef size_t whole = line + max(strtoll(input.data + last_word, NULL, 10), 0) + TRAILER_LENGTH
+    verdict[0] = FINE
+    return whole if whole <= input.length else 0
+
+
 cdef size_t skip_http(Bytes input, Verdict* verdict) noexcept nogil:
     cdef const char* blank = memmem(input.data, input.length, b"\r\n\r\n", 4)
     if not blank:
@@ -91,6 +111,25 @@ cdef size_t skip_http(Bytes input, Verdict* verdict) noexcept nogil:
     elif head > 12 and memcmp(input.data + 9, b"404", 3) == 0:
         verdict[0] = MISS
     return whole if whole <= input.length else 0
+
+
+cdef inline ssize_t transfer(Link* link, char* data, size_t length, bint sends) noexcept nogil:
+    if link.tls:
+        return transfer_with_tls(link, data, length, sends)
+    if sends:
+        return send(link.descriptor, data, length, MSG_NOSIGNAL)
+    return recv(link.descriptor, data, length, 0)
+
+
+cdef ssize_t transfer_with_tls(Link* link, char* data, size_t length, bint sends) noexcept with gil:
+    global errno
+    view = PyMemoryView_FromMemory(data, length, PyBUF_WRITE)
+    try:
+        return (<object>link.tls).send(view) if sends else (<object>link.tls).recv_into(view)
+    except OSError as error:
+        is_early = isinstance(error, (ssl.SSLWantReadError, ssl.SSLWantWriteError))
+    errno = EAGAIN if is_early else EPIPE
+    return -1
 
 
 cdef inline size_t bin_of(uint64_t nanoseconds) noexcept nogil:
@@ -140,6 +179,8 @@ cdef class Load:
         self.skip = skip_resp
         if protocol == "line":
             self.skip = skip_line
+        elif protocol == "memcached":
+            self.skip = skip_memcached
         elif protocol == "http":
             self.skip = skip_http
         self.unsent, self.keyspace, self.pipeline = requests, max(keyspace, 1), pipeline
@@ -147,7 +188,7 @@ cdef class Load:
         self.in_order, self.random_state = in_order, seed
         for connected in self.kept[0]:
             connected.setblocking(False)
-            self.add_link(connected.fileno())
+            self.add_link(connected)
 
     def __dealloc__(self):
         for i in range(self.link_count):
@@ -156,10 +197,12 @@ cdef class Load:
         PyMem_Free(self.links)
         close(self.poller)
 
-    cdef add_link(self, int descriptor):
+    cdef add_link(self, connected):
+        cdef int descriptor = connected.fileno()
         cdef Link* link = &self.links[self.link_count]
         self.link_count += 1
         link.descriptor = descriptor
+        link.tls = <void*>connected if isinstance(connected, ssl.SSLSocket) else NULL
         link.is_blocked = True  # so that its first turn is to send
         if watch(self.poller, EPOLL_CTL_ADD, descriptor, EPOLLIN | EPOLLOUT, link):
             PyErr_SetFromErrno(OSError)
@@ -222,9 +265,7 @@ cdef class Load:
     cdef bint transmit(self, Link* link) noexcept nogil:
         cdef ssize_t sent = 0
         if size_of(&link.output):
-            sent = send(
-                link.descriptor, contents(&link.output).data, size_of(&link.output), MSG_NOSIGNAL
-            )
+            sent = transfer(link, <char*>contents(&link.output).data, size_of(&link.output), True)
         if sent < 0 and errno not in (EAGAIN, EINTR):
             return False
         consume(&link.output, max(sent, 0))
@@ -238,7 +279,7 @@ cdef class Load:
 
     cdef bint receive(self, Link* link) noexcept nogil:
         cdef char* room = room_for(&link.input, READ_SIZE)
-        cdef ssize_t length = recv(link.descriptor, room, READ_SIZE, 0) if room else 0
+        cdef ssize_t length = transfer(link, room, READ_SIZE, False) if room else 0
         if length <= 0:
             return length < 0 and errno in (EAGAIN, EINTR)
         link.input.end += length

@@ -12,7 +12,7 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
 from hotset.cli.console import Console
 from hotset.commands.catalog import COMMANDS
-from hotset.commands.table import Command
+from hotset.commands.table import Command, Table
 from hotset.errors import HotsetError
 
 _LINE_USAGES = {
@@ -30,8 +30,6 @@ _LINE_USAGES = {
 _HOLDS_PASSWORD = re.compile(
     r"""\W*(auth|hello\W.*auth|config\W.*(requirepass|password))\b""", re.I
 )
-
-Table = dict[bytes, Command]
 
 
 def interact(console: Console) -> None:

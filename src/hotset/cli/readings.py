@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hotset.cli.target import Target
+from hotset.cli.target import Target, describe
 from hotset.cli.wire import Error, encode_command, read_reply
 from hotset.commands.timings import Timing
 from hotset.engine.named import open_store, store_path
@@ -120,7 +120,7 @@ class ServerSource:
                 connection.sendall(b"".join(map(encode_command, commands)))
                 replies = [read_reply(stream) for _ in commands]
             except OSError as error:
-                raise HotsetError(f"lost {self.title}: {error.strerror or error}") from None
+                raise HotsetError(f"lost {self.title}: {describe(error)}") from None
         if isinstance(replies[0], Error):
             raise HotsetError(f"{self.title} says: {escape_controls(replies[0])}")
         if not isinstance(replies[0], bytes) or b"latency_buckets:" not in replies[0]:

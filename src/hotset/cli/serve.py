@@ -59,18 +59,25 @@ def _announce(settings: Settings, endpoints: list[Endpoint]) -> None:
         settings.policy,
         settings.ttl and f"TTL {format_duration(settings.ttl)}",
         settings.password and "password required",
+        settings.tls_cert and "TLS",
+        settings.tls_ca and "client certificates required",
     ]
-    rows = [_row(endpoint, has_password=bool(settings.password)) for endpoint in endpoints]
+    rows = [_row(endpoint, settings) for endpoint in endpoints]
     width = max(len(address) for _, address, _ in rows)
-    lines = [f"  {title:<6} {address:<{width}}  {example}" for title, address, example in rows]
+    title_width = max(6, *(len(title) for title, _, _ in rows))
+    lines = [
+        f"  {title:<{title_width}} {address:<{width}}  {example}"
+        for title, address, example in rows
+    ]
     summary = ", ".join(fact for fact in facts if fact)
     print(
         f"hotset {__version__}: {summary}", *lines, "Ready. Stop with Ctrl-C.", sep="\n", flush=True
     )
 
 
-def _row(endpoint: Endpoint, *, has_password: bool) -> tuple[str, str, str]:
+def _row(endpoint: Endpoint, settings: Settings) -> tuple[str, str, str]:
     """A protocol's name, its address, and a command to try."""
+    has_password, has_tls = bool(settings.password), bool(settings.tls_cert)
     shell = "redis-cli" if shutil.which("redis-cli") else "hotset cli"
     shell += " -a PASSWORD" if has_password else ""
     if endpoint.port is None:
@@ -79,10 +86,14 @@ def _row(endpoint: Endpoint, *, has_password: bool) -> tuple[str, str, str]:
     host = _ANY_ADDRESS.get(endpoint.host, endpoint.host)
     if endpoint.protocol == "redis":
         shell += "" if host == "127.0.0.1" else f" -h {host}"
+        shell += " --tls" * has_tls
         return "Redis", address, f"{shell} -p {endpoint.port} SET hello world"
     if endpoint.protocol == "http":
         curl = "curl -u :PASSWORD" if has_password else "curl"
-        url = f"http://{format_address((host, endpoint.port))}/"
+        url = f"http{'s' * has_tls}://{format_address((host, endpoint.port))}/"
         return "HTTP", address, f"{curl} {url}v1/cache/hello  # the dashboard is {url}"
+    pipe = f"openssl s_client -quiet {address}" if has_tls else f"nc -w1 {host} {endpoint.port}"
+    if endpoint.protocol == "memcached":
+        return "memcached", address, f"printf 'get hello\\r\\n' | {pipe}"
     commands = "AUTH PASSWORD\\nGET hello\\n" if has_password else "GET hello\\n"
-    return "Line", address, f"printf '{commands}' | nc -w1 {host} {endpoint.port}"
+    return "Line", address, f"printf '{commands}' | {pipe}"

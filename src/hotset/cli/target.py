@@ -3,18 +3,21 @@
 import argparse
 import os
 import socket
+import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
+from hotset.certificates import load_authority, load_identity
 from hotset.cli.wire import Error, encode_command, quote, read_line, read_reply
 from hotset.errors import HotsetError
 from hotset.server.formats import NUMBER, Format
 from hotset.text import escape_controls, read_password
 
-_PORTS = {"redis": 6379, "http": 8080, "line": 9090}
+_PORTS = {"redis": 6379, "http": 8080, "line": 9090, "memcached": 11211}
+_URL = "redis[s]://[:password@]host[:port][/database]"
 _CONNECT_SECONDS = 10
 
 
@@ -34,9 +37,14 @@ def add_target_flags(parser: argparse.ArgumentParser, protocols: Sequence[str]) 
     add("-h", "--host", default="127.0.0.1", help="default: %(default)s")
     add("-p", "--port", type=flag_type(NUMBER.within(1, 65535)), help="default: the protocol's")
     add("-s", "--unix", metavar="PATH", help="a Unix socket, instead of a host and port")
-    add("-u", "--url", help="redis://[:password@]host[:port][/database], instead of those flags")
+    add("-u", "--url", help=f"{_URL}, instead of those flags")
     add("-a", "--password", help="default: HOTSET_PASSWORD")
     add("--password-file", metavar="PATH", type=Path, help="default: HOTSET_PASSWORD_FILE")
+    add("--tls", action="store_true", help="use TLS, as a rediss:// URL and the next flags do")
+    add("--cacert", metavar="PATH", type=Path, help="trust this authority, and not the system's")
+    add("--cert", metavar="PATH", type=Path, help="the client's own certificate")
+    add("--key", metavar="PATH", type=Path, help="its key, if that is in another file")
+    add("--insecure", action="store_true", help="do not check the server's certificate")
     add("-n", "--db", type=int, default=0, help="the database, on the Redis protocol")
     add("--protocol", choices=protocols, default="redis", help="default: %(default)s")
 
@@ -50,6 +58,7 @@ class Target:
     username: str | None = None
     password: str | None = None
     database: int = 0
+    tls: ssl.SSLContext | None = None
 
     @classmethod
     def from_flags(cls, flags: argparse.Namespace) -> Self:
@@ -59,6 +68,7 @@ class Target:
             target.password = _password(flags)
             if flags.url:
                 target._take_url(flags.url)
+            target.tls = _tls(flags)
         except ValueError as error:
             raise HotsetError(str(error)) from None
         return target
@@ -66,8 +76,12 @@ class Target:
     def _take_url(self, url: str) -> None:
         parts = urlsplit(url)
         database = parts.path.strip("/") or str(self.database)
-        if parts.scheme != "redis" or not parts.hostname or not database.isdecimal():
-            raise ValueError("--url must look like redis://[:password@]host[:port][/database]")
+        if (
+            parts.scheme not in ("redis", "rediss")
+            or not parts.hostname
+            or not database.isdecimal()
+        ):
+            raise ValueError(f"--url must look like {_URL}")
         self.host, self.port = parts.hostname, parts.port or self.port
         self.username = unquote(parts.username or "") or None
         self.password = unquote(parts.password or "") or self.password
@@ -86,9 +100,7 @@ class Target:
         except (OSError, UnicodeError) as error:
             if connection:
                 connection.close()
-            cause = getattr(error, "strerror", None) or error
-            hint = ". Is hotset serve running?" if isinstance(error, ConnectionRefusedError) else ""
-            raise HotsetError(f"cannot connect to {self}: {cause}{hint}") from None
+            raise HotsetError(f"cannot connect to {self}: {describe(error)}") from None
         connection.settimeout(None)
         return connection
 
@@ -96,7 +108,11 @@ class Target:
         if not self.unix:
             connection = socket.create_connection((self.host, self.port), _CONNECT_SECONDS)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            return connection
+            return (
+                self.tls.wrap_socket(connection, server_hostname=self.host)
+                if self.tls
+                else connection
+            )
         connection = socket.socket(socket.AF_UNIX)
         connection.settimeout(_CONNECT_SECONDS)
         if error := connection.connect_ex(self.unix):
@@ -111,6 +127,11 @@ class Target:
                 connection.sendall(f"AUTH {quote(credentials[-1])}\n".encode())
                 if (line := read_line(stream)) != b"OK":
                     raise ConnectionError(escape_controls(line))
+            elif self.protocol == "memcached" and self.password:
+                block = b"default %b" % credentials[-1]
+                connection.sendall(b"set auth 0 0 %d\r\n%b\r\n" % (len(block), block))
+                if (line := read_line(stream)) != b"STORED":
+                    raise ConnectionError(escape_controls(line))
             elif self.protocol == "redis":
                 commands = [[b"AUTH", *credentials]] if self.password else []
                 commands += [[b"SELECT", b"%d" % self.database]] if self.database else []
@@ -118,6 +139,36 @@ class Target:
                     connection.sendall(encode_command(command))
                     if isinstance(reply := read_reply(stream), Error):
                         raise ConnectionError(escape_controls(reply))
+
+
+def describe(error: Exception) -> str:
+    """Why a connection failed, and what may help."""
+    match error:
+        case ssl.SSLCertVerificationError():
+            return f"its certificate fails: {error.verify_message}. --cacert names its authority."
+        case ssl.SSLError() if "CERTIFICATE_REQUIRED" in str(error):
+            return "it requires a client certificate. Give --cert and --key."
+        case ssl.SSLError():
+            return f"TLS failed: {(error.reason or 'closed').lower().replace('_', ' ')}"
+        case ConnectionRefusedError():
+            return f"{error.strerror}. Is hotset serve running?"
+    return str(getattr(error, "strerror", None) or error)
+
+
+def _tls(flags: argparse.Namespace) -> ssl.SSLContext | None:
+    is_in_url = flags.url and urlsplit(flags.url).scheme == "rediss"
+    if not (is_in_url or flags.tls or flags.cacert or flags.cert or flags.insecure):
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if flags.insecure:
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    elif flags.cacert:
+        load_authority(context, flags.cacert)
+    else:
+        context.load_default_certs()
+    if flags.cert:
+        load_identity(context, flags.cert, flags.key)
+    return context
 
 
 def _password(flags: argparse.Namespace) -> str | None:

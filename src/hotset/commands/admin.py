@@ -6,7 +6,7 @@ from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
 from hotset.commands.patterns import matcher
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, NoReply, Status
-from hotset.commands.table import ADMIN, FAST, READ, SECRET, Family, Keys
+from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, SECRET, Family, Keys
 
 family = Family("server")
 family.container("CONFIG", "Read and change settings.")
@@ -20,7 +20,7 @@ def time_(client: Client) -> list[str]:
     return [str(part) for part in divmod(time.time_ns() // 1000, 1_000_000)]
 
 
-@command("SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE]", arity=-1, flags=ADMIN)
+@command("SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE]", arity=-1, flags=ADMIN | NO_SCRIPT | NO_MULTI)
 def shutdown(client: Client, *words: bytes) -> NoReply:
     """Finish the replies under way, and stop the server."""
     options = set(Options(words))
@@ -43,7 +43,7 @@ def memory_usage(client: Client, key: bytes, *words: bytes) -> int | None:
     return description.size_bytes if description else None
 
 
-@command("CONFIG GET pattern [pattern ...]", arity=-3, flags=ADMIN)
+@command("CONFIG GET pattern [pattern ...]", arity=-3, flags=ADMIN | NO_SCRIPT)
 def config_get(client: Client, *patterns: bytes) -> dict[str, str]:
     """Get the settings whose names match."""
     matchers = [matcher(pattern.lower()) for pattern in patterns]
@@ -54,7 +54,7 @@ def config_get(client: Client, *patterns: bytes) -> dict[str, str]:
     }
 
 
-@command("CONFIG SET name value [name value ...]", arity=-4, flags=ADMIN | SECRET)
+@command("CONFIG SET name value [name value ...]", arity=-4, flags=ADMIN | NO_SCRIPT | SECRET)
 def config_set(client: Client, *words: bytes) -> Status:
     """Change settings until the server stops."""
     if len(words) % 2:
@@ -67,7 +67,7 @@ def config_set(client: Client, *words: bytes) -> Status:
     return OK
 
 
-@command("CONFIG RESETSTAT", arity=2, flags=ADMIN)
+@command("CONFIG RESETSTAT", arity=2, flags=ADMIN | NO_SCRIPT)
 def config_resetstat(client: Client) -> Status:
     """Reset the statistics."""
     client.host.reset_statistics()

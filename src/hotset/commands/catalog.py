@@ -9,17 +9,23 @@ from hotset.commands import (  # noqa: F401
     expiry,
     info,
     introspection,
+    items,
+    items_admin,
     keyspace,
     presence,
+    pubsub,
+    scripting,
     strings,
     substrings,
+    tracking,
+    transactions,
 )
-from hotset.commands.table import COMMANDS, every_command
+from hotset.commands.routes import install_routes
+from hotset.commands.table import COMMANDS
 
 __all__ = ["COMMANDS"]
 
 for _command in COMMANDS.values():
     if _command.subcommands:
         introspection.declare_help(_command)
-for _number, _command in enumerate(every_command()):
-    _command.number = _number
+install_routes()

@@ -8,6 +8,12 @@ from hotset.engine.transaction cimport Transaction
 from hotset.engine.wheel cimport Time
 
 
+cdef enum Nesting:  # whether a command runs within EXEC or a script; see nesting.pxd
+    NOT_NESTED
+    WITHOUT_GIL
+    WITH_GIL
+
+
 cdef class Limits:
     cdef readonly size_t max_key_size
     cdef readonly size_t max_value_size
@@ -15,6 +21,7 @@ cdef class Limits:
     cdef readonly size_t max_line_size
     cdef readonly size_t max_request_size
     cdef readonly size_t max_unread
+    cdef readonly size_t max_unread_pushes
     cdef readonly int64_t slow_nanoseconds
     cdef public bint is_monitored
     cdef Time default_ttl
@@ -28,7 +35,12 @@ cdef class Client:
     cdef readonly Database db
     cdef public bint authenticated
     cdef public bint closing  # no further request is run
+    cdef readonly unsigned dialect
+    cdef readonly bint is_queuing
+    cdef public bint is_subscribed
     cdef public bint is_monitor
+    cdef public object tracking
+    cdef Nesting nesting
     cdef public object parked  # the coroutine whose result is the next reply
     cdef tuple parked_call  # its command and words
 
@@ -47,3 +59,13 @@ cdef class Client:
     cdef Buffer scratch  # for the command being run
     cdef Buffer prepared  # these two are for values.pxd
     cdef Buffer deferred
+
+    cdef Buffer queue  # these four are for transactions.pyx
+    cdef readonly size_t queued
+    cdef bint is_spoiled  # a request was refused, so EXEC will be
+    cdef Buffer watches
+
+    cdef Buffer inbox  # these four are for pushes.pyx
+    cdef public object on_push  # is called when the inbox stops being empty
+    cdef size_t unread_pushes
+    cdef bint is_overrun

@@ -1,4 +1,4 @@
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Protocol, type_check_only
 
 from typing_extensions import disjoint_base
@@ -6,6 +6,7 @@ from typing_extensions import disjoint_base
 from hotset.commands.host import Host, Peer
 from hotset.commands.meter import Meter
 from hotset.commands.reply import Reply
+from hotset.commands.tracker import Tracking
 from hotset.engine.database import Database
 
 @type_check_only
@@ -17,6 +18,7 @@ class _Settings(Protocol):
     max_line_size: int
     max_request_size: int
     max_unread: int
+    max_unread_pushes: int
     slowlog_log_slower_than: int
 
 @disjoint_base
@@ -29,6 +31,7 @@ class Limits:
     max_line_size: int
     max_request_size: int
     max_unread: int
+    max_unread_pushes: int
     def __new__(cls, settings: _Settings) -> Limits: ...
     def update(self, settings: _Settings) -> None: ...
     @property
@@ -43,12 +46,20 @@ class Client:
     db: Database
     authenticated: bool
     closing: bool
+    dialect: int
+    is_queuing: bool
+    queued: int
+    is_subscribed: bool
     is_monitor: bool
+    tracking: Tracking | None
+    on_push: Callable[[], object] | None
     parked: Coroutine[object, object, object] | None
     commands: int
     received: int
     sent: int
-    def __new__(cls, host: Host, peer: Peer, meter: Meter, reply: Reply) -> Client: ...
+    def __new__(
+        cls, host: Host, peer: Peer, meter: Meter, reply: Reply, dialect: int = 0
+    ) -> Client: ...
     def select(self, number: int) -> None: ...
     @property
     def idle_seconds(self) -> float: ...

@@ -20,6 +20,7 @@ cdef class Limits:
         self.max_line_size = settings.max_line_size
         self.max_request_size = settings.max_request_size
         self.max_unread = settings.max_unread
+        self.max_unread_pushes = min(settings.max_unread_pushes, settings.max_unread)
         self.default_ttl = NEVER if settings.ttl is None else settings.ttl
         slow = settings.slowlog_log_slower_than
         self.slow_nanoseconds = INT64_MAX if slow < 0 else slow * 1000
@@ -30,7 +31,8 @@ cdef class Limits:
 
 
 cdef class Client:
-    def __cinit__(self, host, peer, Meter meter not None, Reply reply not None):
+    def __cinit__(self, host, peer, Meter meter not None, Reply reply not None, dialect=0):
+        self.dialect = dialect
         self.meter = meter
         self.host = host
         self.peer = peer
@@ -48,6 +50,9 @@ cdef class Client:
         discard(&self.scratch)
         discard(&self.prepared)
         discard(&self.deferred)
+        discard(&self.queue)
+        discard(&self.watches)
+        discard(&self.inbox)
 
     def select(self, number):
         self.db = Database(self.db.store, number)

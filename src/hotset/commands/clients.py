@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 
 from hotset.commands.arguments import Options, integer
+from hotset.commands.channels import Sort
 from hotset.commands.client import Client
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, Verbatim, printable
-from hotset.commands.table import ADMIN, Family
+from hotset.commands.table import ADMIN, NO_SCRIPT, Family
 
 # A name goes into CLIENT LIST's lines of space-separated fields, so it holds no spaces.
 _NAME = re.compile(rb"[!-~]*")
@@ -29,26 +30,26 @@ def checked_name(name: bytes, what: str = "Client names") -> str:
     return name.decode()
 
 
-@command("CLIENT ID", arity=2)
+@command("CLIENT ID", arity=2, flags=NO_SCRIPT)
 def client_id(client: Client) -> int:
     """Get this connection's number."""
     return client.peer.id
 
 
-@command("CLIENT SETNAME name", arity=3)
+@command("CLIENT SETNAME name", arity=3, flags=NO_SCRIPT)
 def setname(client: Client, name: bytes) -> Status:
     """Name this connection."""
     client.peer.name = checked_name(name)
     return OK
 
 
-@command("CLIENT GETNAME", arity=2)
+@command("CLIENT GETNAME", arity=2, flags=NO_SCRIPT)
 def getname(client: Client) -> str | None:
     """Get this connection's name."""
     return client.peer.name or None
 
 
-@command("CLIENT SETINFO attribute value", arity=4)
+@command("CLIENT SETINFO attribute value", arity=4, flags=NO_SCRIPT)
 def setinfo(client: Client, attribute: bytes, value: bytes) -> Status:
     """Record the client library's LIB-NAME or LIB-VER."""
     if attribute.lower() == b"lib-name":
@@ -60,13 +61,13 @@ def setinfo(client: Client, attribute: bytes, value: bytes) -> Status:
     return OK
 
 
-@command("CLIENT INFO", arity=2)
+@command("CLIENT INFO", arity=2, flags=NO_SCRIPT)
 def info(client: Client) -> Verbatim:
     """Describe this connection."""
     return Verbatim(_description(client))
 
 
-@command("CLIENT LIST [TYPE type] [ID id [id ...]]", arity=-2, flags=ADMIN)
+@command("CLIENT LIST [TYPE type] [ID id [id ...]]", arity=-2, flags=ADMIN | NO_SCRIPT)
 async def list_(client: Client, *words: bytes) -> Verbatim:
     """Describe the connections."""
     return Verbatim("".join(map(_description, _select(client, words, skip_caller=False))))
@@ -76,7 +77,7 @@ async def list_(client: Client, *words: bytes) -> Verbatim:
     "CLIENT KILL [address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER name] "
     "[MAXAGE seconds] [SKIPME yes-or-no]",
     arity=-3,
-    flags=ADMIN,
+    flags=ADMIN | NO_SCRIPT,
 )
 def kill(client: Client, *words: bytes) -> int | Status:
     """Close connections."""
@@ -133,7 +134,7 @@ def _filter(option: bytes, value: bytes) -> Filter:
             age = integer(value, "ERR maxage is not an integer or out of range")
             return lambda other: _age(other) >= age
         case b"type" if value.lower() in _TYPES:
-            return lambda _: value.lower() == b"normal"
+            return lambda other: value.lower() == (b"pubsub" if other.is_subscribed else b"normal")
         case b"type":
             raise CommandError(f"ERR Unknown client type '{text}'")
         case b"user" if value == b"default":
@@ -148,15 +149,24 @@ def _age(client: Client) -> int:
 
 
 def _description(client: Client) -> str:
-    peer = client.peer
+    peer, tracking = client.peer, client.tracking
+    states = {
+        "O": client.is_monitor,
+        "P": client.is_subscribed,
+        "x": client.is_queuing,
+        "t": tracking,
+    }
+    sub, psub, ssub = (client.host.channels.count_of(client, sort) for sort in Sort)
     return (
         f"id={peer.id} addr={peer.address} laddr={peer.local_address} fd={peer.descriptor} "
         f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} "
-        f"flags={'O' if client.is_monitor else 'N'} "
-        f"db={client.db.number} sub=0 psub=0 ssub=0 multi=-1 watch=0 qbuf={client.backlog} "
+        f"flags={''.join(letter for letter, is_on in states.items() if is_on) or 'N'} "
+        f"db={client.db.number} sub={sub} psub={psub} ssub={ssub} "
+        f"multi={client.queued if client.is_queuing else -1} qbuf={client.backlog} "
         f"qbuf-free=0 argv-mem=0 multi-mem=0 obl=0 oll=0 omem={client.unread} "
         f"tot-mem={client.backlog + client.unread} events={'rw' if client.unread else 'r'} "
-        f"cmd={client.last_command} user=default redir=-1 resp={client.reply.version} "
+        f"cmd={client.last_command} user=default redir={tracking.redirect_id if tracking else -1} "
+        f"resp={client.reply.version} "
         f"lib-name={peer.library} lib-ver={peer.library_version} tot-net-in={client.received} "
         f"tot-net-out={client.sent} tot-cmds={client.commands}\n"
     )

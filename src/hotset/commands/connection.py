@@ -5,8 +5,13 @@ from hotset.commands.client import Client
 from hotset.commands.clients import checked_name
 from hotset.commands.host import is_password
 from hotset.commands.info import REDIS_VERSION
+from hotset.commands.pushes import collect_pushes
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, printable
-from hotset.commands.table import FAST, NO_AUTH, SECRET, Family
+from hotset.commands.table import FAST, NO_AUTH, NO_SCRIPT, SECRET, Family, Flag
+from hotset.commands.tracking import stop_tracking
+from hotset.commands.transactions import abandon_transaction
+
+_AT_ANY_TIME = FAST | NO_AUTH | NO_SCRIPT | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS
 
 command = Family("connection").command
 
@@ -24,7 +29,7 @@ def select(client: Client, index: bytes) -> Status:
     return OK
 
 
-@command("AUTH [username] password", arity=-2, flags=FAST | NO_AUTH | SECRET)
+@command("AUTH [username] password", arity=-2, flags=FAST | NO_AUTH | NO_SCRIPT | SECRET)
 def auth(client: Client, *words: bytes) -> Status:
     """Give the server's password."""
     if len(words) > 2:
@@ -45,7 +50,7 @@ def _log_in(client: Client, username: bytes, given: bytes) -> None:
 @command(
     "HELLO [version [AUTH username password] [SETNAME name]]",
     arity=-1,
-    flags=FAST | NO_AUTH | SECRET,
+    flags=FAST | NO_AUTH | NO_SCRIPT | SECRET,
 )
 def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict[str, object]:
     """Choose RESP2 or RESP3, and learn about the server."""
@@ -66,6 +71,7 @@ def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict
         _log_in(client, *credentials)
     if not client.authenticated:
         raise CommandError("NOAUTH HELLO needs AUTH first, or its own AUTH <user> <pass> option")
+    collect_pushes(client)
     client.reply.version, client.peer.name = version, name
     return {
         "server": "redis",  # clients turn features off for a name that they do not know
@@ -78,11 +84,11 @@ def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict
     }
 
 
-@command("RESET", arity=1, flags=FAST | NO_AUTH)
+@command("RESET", arity=1, flags=_AT_ANY_TIME)
 def reset(client: Client) -> Status:
     """Return the connection to the state in which it began."""
-    if client.is_monitor:
-        client.host.observer.set_monitoring(client, False)
+    let_go(client)
+    collect_pushes(client)
     client.select(0)
     client.reply.version = 2
     client.peer.name = ""
@@ -90,7 +96,17 @@ def reset(client: Client) -> Status:
     return Status("RESET")
 
 
-@command("QUIT", arity=-1, flags=FAST | NO_AUTH)
+def let_go(client: Client) -> None:
+    """Of all that the server keeps for a client."""
+    if client.is_monitor:
+        client.host.observer.set_monitoring(client, False)
+    if client.is_subscribed:
+        client.host.channels.unsubscribe_all(client)
+    stop_tracking(client)
+    abandon_transaction(client)
+
+
+@command("QUIT", arity=-1, flags=_AT_ANY_TIME)
 def quit_(client: Client, *_: bytes) -> Status:
     """Close the connection."""
     client.closing = True

@@ -10,6 +10,7 @@ from libc.string cimport memcpy
 from hotset.commands.client cimport Client
 from hotset.commands.native cimport Arguments, native, reject
 from hotset.engine.buffer cimport Bytes, bytes_at, contents
+from hotset.engine.causes cimport BY_INCRBYFLOAT
 from hotset.engine.digits cimport parse_integer
 from hotset.engine.entry cimport Entry
 from hotset.engine.layout cimport Key
@@ -106,6 +107,7 @@ cdef Status incrbyfloat(Client client, const Arguments* arguments) noexcept nogi
         return reject(client, "ERR increment would produce NaN or Infinity")
     cdef Bytes total = write_float(text, present + delta)
     cdef Value value = make_value(total, KIND_BYTES)
+    value.cause = BY_INCRBYFLOAT
     client.reply.string(total)
     return put(
         &client.transaction, key, old, &value, kept_deadline(key, old, client.limits.default_ttl)

@@ -1,14 +1,19 @@
 """Commands that show what the server is being asked."""
 
-from hotset.commands.arguments import integer
+from itertools import accumulate
+
+from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
+from hotset.commands.meter import BOUNDS
 from hotset.commands.observer import SlowEntry
 from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.table import ADMIN, Family
+from hotset.commands.table import ADMIN, NO_MULTI, NO_SCRIPT, Family
+from hotset.commands.timings import Timing
 from hotset.insight.hot_keys import MOST_REPORTED
 
 family = Family("server")
 family.container("SLOWLOG", "Inspect the requests that were slow.")
+family.container("LATENCY", "Inspect how long commands take.")
 command = family.command
 
 
@@ -38,7 +43,29 @@ def slowlog_reset(client: Client) -> Status:
     return OK
 
 
-@command("MONITOR", arity=1, flags=ADMIN)
+@command("LATENCY HISTOGRAM [command [command ...]]", arity=-2, flags=ADMIN | NO_SCRIPT)
+def latency_histogram(client: Client, *names: bytes) -> dict[str, object]:
+    """Get how many calls of each command took at most 1, 2, 4... microseconds."""
+    wanted = set(Options(names))
+    return {
+        label: {"calls": timing.calls, "histogram_usec": _cumulative(timing)}
+        for label, timing in client.host.observer.commands.read().items()
+        if not wanted or wanted & {label.encode(), label.partition("|")[0].encode()}
+    }
+
+
+def _cumulative(timing: Timing) -> dict[int, int]:
+    buckets = zip(BOUNDS, timing.buckets, accumulate(timing.buckets), strict=False)
+    return {max(round(bound * 1e6), 1): total for bound, count, total in buckets if count}
+
+
+@command("LATENCY LATEST", arity=2, flags=ADMIN | NO_SCRIPT)
+def latency_latest(client: Client) -> list[object]:
+    """List the latency events, of which hotset records none. See SLOWLOG."""
+    return []
+
+
+@command("MONITOR", arity=1, flags=ADMIN | NO_SCRIPT | NO_MULTI)
 def monitor(client: Client) -> Status:
     """Be sent every command that the server runs, until RESET."""
     client.host.observer.set_monitoring(client, True)

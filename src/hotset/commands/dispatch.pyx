@@ -1,111 +1,37 @@
 """Takes a parsed request to its command: checks it, locks its shards, and runs it."""
 
-from inspect import iscoroutine
+from types import CoroutineType
 
 from libc.stdint cimport SIZE_MAX, int64_t
 from libc.stdio cimport snprintf
-from libc.string cimport memcpy
 
+from hotset.commands.client cimport WITHOUT_GIL
 from hotset.commands.meter cimport Dial, count_call
-from hotset.commands.native cimport Arguments, Native, lowered
+from hotset.commands.native cimport Arguments
+from hotset.commands.request cimport is_key, key_count, key_name, save_request, words_of
+from hotset.commands.routes cimport Route, command_of, route_named
 from hotset.commands.values cimport prepare_values, reply_deferred
-from hotset.engine.buffer cimport Buffer, discard, extend
+from hotset.engine.buffer cimport discard, extend
 from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.failures cimport check
-from hotset.engine.layout cimport ShardSet, make_key
+from hotset.engine.journal cimport set_author
+from hotset.engine.layout cimport Key, ShardSet, make_key
 from hotset.engine.lookahead cimport look_ahead
 from hotset.engine.transaction cimport (
     DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TIMED_OUT, Status, begin, end,
-    shard_of,
+    shard_of, widen,
 )
 
-from hotset.commands.catalog import COMMANDS
-from hotset.commands.invoke import error_reply, invoke, refusal, resolve
-from hotset.commands.results import CommandError
-from hotset.commands.table import NO_AUTH, WRITE, every_command
-
-
-cdef enum:
-    ROUTES = 512  # a hash table, kept mostly empty so that a name is found at the first try
-    LARGEST_IDLE_BUFFER = 16 * 1024
-
-cdef Route routes[ROUTES]
-cdef list numbered_commands = every_command()
-
-
-cdef inline Route* slot_for(Bytes name) noexcept nogil:
-    """The name's route, or else the empty slot where it would go."""
-    cdef size_t position = 0, i
-    for i in range(name.length):
-        position = position * 31 + (name.data[i] | 0x20)
-    while routes[position % ROUTES].name_length and not is_named(&routes[position % ROUTES], name):
-        position += 1
-    return &routes[position % ROUTES]
-
-
-cdef inline bint is_named(const Route* route, Bytes name) noexcept nogil:
-    cdef size_t i
-    if route.name_length != name.length:
-        return False
-    for i in range(name.length):
-        if lowered(name.data[i]) != route.name[i]:
-            return False
-    return True
-
-
-cdef int add_route(bytes name, command) except -1:
-    if len(name) > LONGEST_NAME or len(COMMANDS) > ROUTES // 2:
-        raise ValueError(f"the dispatch table has no room for {command.name}")
-    cdef Route* route = slot_for(Bytes(name, len(name)))
-    memcpy(route.name, <const char*>name, len(name))
-    route.name_length = len(name)
-    route.number = command.number
-    route.arity = command.arity
-    route.first_value = command.value
-    route.first_key, route.last_key, route.key_step = command.keys
-    route.writes = WRITE in command.flags
-    route.needs_auth = NO_AUTH not in command.flags
-    if isinstance(command.handler, Native):
-        route.handler = (<Native>command.handler).handler
-    return 0
-
-
-for name, command in COMMANDS.items():
-    add_route(name, command)
-
-
-cdef const Route* route_named(Bytes name) noexcept nogil:
-    if name.length > LONGEST_NAME:
-        return NULL
-    cdef Route* route = slot_for(name)
-    return route if route.name_length else NULL
+from hotset.commands.invoke import error_reply, invoke, refusal, resolve, run_to_end
 
 
 cdef void prepare(Client client, Request* request) noexcept nogil:
     """Find the command and hash its first key. This changes nothing, so it can run ahead."""
-    cdef const Route* route = route_named(request.words[0])
+    cdef const Route* route = route_named(client.dialect, request.words[0])
     request.route = route
     if route != NULL and route.key_step and request.count > route.first_key:
         request.key = make_key(client.transaction.store, 0, request.words[route.first_key])
         request.ahead = look_ahead(&request.key)
-
-
-cdef inline size_t key_count(const Request* request) noexcept nogil:
-    cdef const Route* route = request.route
-    if route.last_key == route.first_key:
-        return route.key_step
-    cdef size_t last = route.last_key if route.last_key > 0 else request.count + route.last_key
-    return (last - route.first_key) // route.key_step + 1
-
-
-cdef bint is_key(const Request* request, size_t position) noexcept nogil:
-    cdef const Route* route = request.route
-    return (
-        route.key_step
-        and position >= route.first_key
-        and (position - route.first_key) % route.key_step == 0
-        and (position - route.first_key) // route.key_step < key_count(request)
-    )
 
 
 cdef bint reject_oversized(Client client, const Request* request) noexcept nogil:
@@ -132,23 +58,28 @@ cdef bint reject_oversized(Client client, const Request* request) noexcept nogil
 cdef ShardSet hash_keys(Client client, const Request* request, Arguments* arguments) noexcept nogil:
     """Give the arguments all of their keys. If memory runs out, they get NULL."""
     cdef Key* keys = <Key*>extend(&client.keys, arguments.key_count * sizeof(Key))
-    cdef const Bytes* names = request.words + request.route.first_key
     cdef ShardSet shards = 0
     cdef size_t i
     arguments.keys = keys
     for i in range(arguments.key_count if keys else 0):
-        keys[i] = make_key(
-            client.transaction.store, client.db.number, names[i * request.route.key_step]
-        )
+        keys[i] = make_key(client.transaction.store, client.db.number, key_name(request, i))
         look_ahead(&keys[i])
         shards |= shard_of(&keys[i])
     return shards
 
 
-cdef inline void recycle(Buffer* buffer) noexcept nogil:
-    if buffer.capacity > LARGEST_IDLE_BUFFER or buffer.failed:
-        discard(buffer)
-    buffer.end = 0
+cdef inline Status attempt(
+    Client client, const Route* route, const Arguments* arguments, ShardSet shards
+) noexcept nogil:
+    cdef Status status = TIMED_OUT
+    if client.nesting:
+        client.transaction.must_finish = True
+        if not client.transaction.retry or widen(&client.transaction):
+            status = route.handler(client, arguments)
+    elif begin(&client.transaction, shards, True):
+        status = route.handler(client, arguments)
+        end(&client.transaction)
+    return status
 
 
 cdef inline void run_native(Client client, Request* request) noexcept nogil:
@@ -168,10 +99,7 @@ cdef inline void run_native(Client client, Request* request) noexcept nogil:
     cdef Status status = NO_ROOM if arguments.keys else OUT_OF_MEMORY
     while status == NO_ROOM:
         client.reply.output.end = reply_start
-        status = TIMED_OUT
-        if begin(&client.transaction, shards, True):
-            status = route.handler(client, &arguments)
-            end(&client.transaction)
+        status = attempt(client, route, &arguments, shards)
         if client.deferred.end or client.deferred.failed:
             status = reply_deferred(client) if status == DONE else status
             recycle(&client.deferred)
@@ -183,17 +111,22 @@ cdef inline void run_native(Client client, Request* request) noexcept nogil:
         report(client, status)
 
 
-cdef void report(Client client, Status status) noexcept with gil:
+cdef void report(Client client, Status status) noexcept nogil:
+    if status == NOT_AN_INTEGER:
+        client.reply.error("ERR value is not an integer or out of range")
+    elif status == OUT_OF_RANGE:
+        client.reply.error("ERR increment or decrement would overflow")
+    elif client.nesting == WITHOUT_GIL:
+        client.reply.error("OOM the value is too large for the cache, or memory is short")
+    else:
+        explain(client, status)
+
+
+cdef void explain(Client client, Status status) noexcept with gil:
     try:
         check(client.transaction.store, status)
     except Exception as error:
-        is_plain = status in (NOT_AN_INTEGER, OUT_OF_RANGE)
-        client.reply.result(CommandError(f"ERR {error}") if is_plain else error_reply(error))
-
-
-cdef list words_of(const Request* request):
-    cdef size_t i
-    return [request.words[i].data[:request.words[i].length] for i in range(request.count)]
+        client.reply.result(error_reply(error))
 
 
 cdef inline int64_t stop_clock(Client client, unsigned number, size_t errors) noexcept nogil:
@@ -205,7 +138,9 @@ cdef inline int64_t stop_clock(Client client, unsigned number, size_t errors) no
 
 
 cdef inline bint is_notable(Client client, int64_t elapsed) noexcept nogil:
-    return client.limits.is_monitored or elapsed >= client.limits.slow_nanoseconds
+    return (
+        client.limits.is_monitored or elapsed >= client.limits.slow_nanoseconds
+    ) and client.nesting != WITHOUT_GIL
 
 
 cdef int observe(Client client, object command, list words, int64_t elapsed) except -1:
@@ -215,7 +150,7 @@ cdef int observe(Client client, object command, list words, int64_t elapsed) exc
 
 
 cdef void observe_native(Client client, const Request* request, int64_t elapsed) noexcept with gil:
-    observe(client, numbered_commands[request.route.number], words_of(request), elapsed)
+    observe(client, command_of(request.route), words_of(request), elapsed)
 
 
 cdef int finish(Client client, object command, list words, object result) except -1:
@@ -234,54 +169,101 @@ cdef void run_python(Client client, const Request* request) noexcept with gil:
     cdef size_t reply_start = client.reply.output.end
     try:
         words = words_of(request)
-        command = resolve(words)
+        command = command_of(request.route)
+        if command.subcommands:
+            command = resolve(client, words)
         result = invoke(client, command, words)
-        if iscoroutine(result):
-            client.parked, client.parked_call = result, (command, words)
-        else:
+        if not isinstance(result, CoroutineType):
             finish(client, command, words, result)
+        elif client.nesting:
+            finish(client, command, words, run_to_end(result))
+        else:
+            client.parked, client.parked_call = result, (command, words)
     except Exception as error:
         client.reply.output.end = reply_start
         client.reply.result(error_reply(error))
         count_refusal(client, request)
 
 
-cdef void refuse(Client client, const Request* request) noexcept with gil:
+cdef bint refuse(Client client, const Request* request) noexcept with gil:
+    """Return whether there was a reason to."""
     try:
-        client.reply.result(refusal(words_of(request)))
-    except MemoryError as error:
-        client.reply.result(error_reply(error))
-    count_refusal(client, request)
+        error = refusal(client, words_of(request))
+    except MemoryError as shortage:
+        error = error_reply(shortage)
+    if error is not None:
+        client.reply.result(error)
+        count_refusal(client, request)
+    return error is not None
 
 
 cdef void count_refusal(Client client, const Request* request) noexcept nogil:
     cdef Dial* dials = client.meter.dials
     if request.route:
         dials[request.route.number].rejected += 1
+    client.is_spoiled = True
     client.started_ns = monotonic_ns()
+
+
+cdef void enqueue(Client client, const Request* request) noexcept nogil:
+    if not (request.route.handler and request.route.may_be_queued) and refuse(client, request):
+        return
+    if not client.is_spoiled:
+        save_request(&client.queue, request)
+        client.queued += 1
+    if client.queue.failed or client.queue.end > client.limits.max_request_size:
+        discard(&client.queue)
+        client.reply.error("ERR the transaction is over max-request-size")
+        count_refusal(client, request)
+    else:
+        client.reply.status("QUEUED")
+
+
+cdef bint track(Client client, const Request* request) noexcept with gil:
+    try:
+        client.tracking.before(command_of(request.route), words_of(request), client.nesting != 0)
+        set_author(client.tracking.author)
+    except Exception as error:
+        client.reply.result(error_reply(error))
+        return False
+    return True
+
+
+cdef void run(Client client, Request* request) noexcept nogil:
+    """For a request that has passed the checks."""
+    cdef bint is_tracked = client.tracking is not None
+    cdef size_t errors = client.reply.errors
+    cdef int64_t elapsed
+    client.command_name = <const char*>request.route.name
+    if is_tracked and not track(client, request):
+        return
+    if request.route.handler:
+        run_native(client, request)
+        elapsed = stop_clock(client, request.route.number, errors)
+        if is_notable(client, elapsed):
+            observe_native(client, request, elapsed)
+    else:
+        run_python(client, request)
+    if is_tracked and not client.nesting:
+        set_author(0)
 
 
 cdef void execute(Client client, Request* request) noexcept nogil:
     """Write the request's reply, or park the client."""
     cdef const Route* route = request.route
-    cdef size_t errors = client.reply.errors
     client.commands += 1
     if (
         not route
         or (request.count != route.arity if route.arity > 0 else request.count < -route.arity)
         or route.needs_auth and not client.authenticated
-    ):
-        refuse(client, request)
+        or client.is_subscribed and client.reply.version == 2 and not route.suits_subscribers
+    ) and refuse(client, request):
         return
-    client.command_name = <const char*>route.name
     if request.size > min(client.limits.max_key_size, client.limits.max_value_size):
         if reject_oversized(client, request):
             count_refusal(client, request)
             return
-    if not route.handler:
-        run_python(client, request)
-        return
-    run_native(client, request)
-    cdef int64_t elapsed = stop_clock(client, route.number, errors)
-    if is_notable(client, elapsed):
-        observe_native(client, request, elapsed)
+    if client.is_queuing and route.is_queued:
+        enqueue(client, request)
+    else:
+        run(client, request)

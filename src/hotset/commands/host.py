@@ -11,8 +11,11 @@ from hotset.engine.store import Store
 from hotset.insight.watcher import Watcher
 
 if TYPE_CHECKING:
+    from hotset.commands.channels import Channels
     from hotset.commands.client import Client, Limits
+    from hotset.commands.follower import Follower
     from hotset.commands.observer import Observer
+    from hotset.commands.scripts import Scripts
 
 
 @dataclass
@@ -55,6 +58,9 @@ class Host(Protocol):
     limits: "Limits"
     observer: "Observer"
     watcher: Watcher
+    follower: "Follower"
+    channels: "Channels"
+    scripts: "Scripts"
 
     @property
     def password(self) -> str | None: ...
@@ -63,8 +69,8 @@ class Host(Protocol):
 
     def disconnect(self, client: "Client") -> None: ...
 
-    def push(self, client: "Client", message: object) -> None:
-        """Send what a command might return, between two replies."""
+    def schedule_flush(self, seconds: float | None) -> None:
+        """Of database 0, in place of any that was scheduled before."""
 
     def activity(self) -> Activity: ...
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hotset import __version__
 from hotset.commands.arguments import Options
+from hotset.commands.channels import Sort
 from hotset.commands.client import Client
 from hotset.commands.host import Activity, Host
 from hotset.commands.results import Verbatim, printable
@@ -70,10 +71,11 @@ def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
             "connected_clients": activity.connections,
             "maxclients": activity.max_connections,
             "blocked_clients": 0,
+            "tracking_clients": len(host.follower.tracker.trackings),
         },
         "Memory": lambda: _memory(activity, statistics, host.store.header),
         "Persistence": lambda: {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0},
-        "Stats": lambda: _totals(activity, statistics),
+        "Stats": lambda: {**_totals(activity, statistics), **_listeners(host)},
         "Replication": lambda: {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
         "CPU": lambda: {
             "used_cpu_sys": f"{usage.ru_stime:.6f}",
@@ -188,10 +190,18 @@ def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
         "evicted_keys": statistics.evictions,
         "keyspace_hits": statistics.hits,
         "keyspace_misses": statistics.misses,
-        "pubsub_channels": 0,
-        "pubsub_patterns": 0,
         "total_error_replies": activity.total_errors,
         "shard_recoveries": statistics.recoveries,
+    }
+
+
+def _listeners(host: Host) -> Fields:
+    return {
+        "pubsub_channels": len(host.channels.names(Sort.CHANNEL)),
+        "pubsub_patterns": len(host.channels.names(Sort.PATTERN)),
+        "pubsubshard_channels": len(host.channels.names(Sort.SHARD)),
+        "tracking_total_keys": len(host.follower.tracker.readers),
+        "journal_gaps": host.follower.gaps,
     }
 
 

@@ -5,11 +5,28 @@ from collections.abc import Iterator
 
 from hotset.commands.client import Client
 from hotset.commands.results import CommandError, Status, Unordered
-from hotset.commands.table import ADMIN, COMMANDS, FAST, READ, SECRET, WRITE, Command, Family
+from hotset.commands.table import (
+    ADMIN,
+    COMMANDS,
+    FAST,
+    OWN_FLAGS,
+    READ,
+    WRITE,
+    Command,
+    Family,
+    Flag,
+)
 
 _USAGE_TOKEN = re.compile(r"[\[\]|]|[^\s\[\]|]+")
 _KEY_NAMES = {"key", "newkey", "source", "destination"}
-_GROUP_CATEGORIES = {"string": "@string", "generic": "@keyspace", "connection": "@connection"}
+_GROUP_CATEGORIES = {
+    "string": "@string",
+    "generic": "@keyspace",
+    "connection": "@connection",
+    "pubsub": "@pubsub",
+    "scripting": "@scripting",
+    "transactions": "@transaction",
+}
 
 Argument = dict[str, object]
 
@@ -57,11 +74,11 @@ def getkeys(client: Client, *words: bytes) -> list[bytes]:
         found = found.subcommands.get(words[1].lower())
     if not found:
         raise CommandError("ERR Invalid command specified")
-    if not found.keys.step:
+    if not (found.keys.step or Flag.MOVABLEKEYS in found.flags):
         raise CommandError("ERR The command has no key arguments")
     if not found.accepts(len(words)):
         raise CommandError("ERR Invalid number of arguments specified for command")
-    return list(found.keys.among(words))
+    return list(found.keys_among(words))
 
 
 def declare_help(container: Command) -> None:
@@ -99,7 +116,7 @@ def _info(described: Command) -> list[object]:
     return [
         described.label,
         described.arity,
-        Unordered(Status(str(flag.name).lower()) for flag in flags & ~SECRET),
+        Unordered(Status(str(flag.name).lower()) for flag in flags & ~OWN_FLAGS),
         *described.keys,
         Unordered(Status(category) for category in categories if category),
         Unordered(),  # tips for cluster clients

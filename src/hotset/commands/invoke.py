@@ -1,14 +1,13 @@
 """Runs the commands that are written in Python, and words the refusals of all commands."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import cast
 
-from hotset.commands.catalog import COMMANDS
 from hotset.commands.client import Client
 from hotset.commands.missing import MISSING_TYPES
 from hotset.commands.results import CommandError, printable
-from hotset.commands.table import Command
+from hotset.commands.table import DIALECTS, NO_MULTI, Command, Flag
 from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 
 log = logging.getLogger("hotset.commands")
@@ -31,13 +30,34 @@ async def settle(parked: Awaitable[object]) -> object:
         return error_reply(error)
 
 
-def refusal(words: list[bytes]) -> CommandError:
-    """Why a request was not run: it is unknown or malformed, or else it needs the password."""
+def run_to_end(coroutine: Coroutine[object, None, object]) -> object:
+    """Within a transaction or a script, a slow command gives nobody else a turn."""
     try:
-        resolve(words)
+        while True:
+            coroutine.send(None)
+    except StopIteration as end:
+        return end.value
+    except Exception as error:
+        return error_reply(error)
+
+
+def refusal(client: Client, words: list[bytes]) -> CommandError | None:
+    """Why a request may not run, if it may not."""
+    try:
+        command = resolve(client, words)
     except CommandError as error:
         return error
-    return CommandError("NOAUTH Authentication required.")
+    if not client.authenticated and Flag.NO_AUTH not in command.flags:
+        return CommandError("NOAUTH Authentication required.")
+    if client.is_queuing and NO_MULTI in command.flags:
+        return CommandError(f"ERR Command '{command.label}' not allowed inside a transaction")
+    only_listens = client.is_subscribed and client.reply.version == 2
+    if only_listens and Flag.FOR_SUBSCRIBERS not in command.flags:
+        return CommandError(
+            f"ERR Can't execute '{command.label}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / "
+            "PING / QUIT / RESET are allowed in this context"
+        )
+    return None
 
 
 def error_reply(error: Exception) -> CommandError:
@@ -54,8 +74,8 @@ def error_reply(error: Exception) -> CommandError:
     return CommandError("ERR internal error; the server's log has the cause")
 
 
-def resolve(words: list[bytes]) -> Command:
-    command = COMMANDS.get(words[0].lower())
+def resolve(client: Client, words: list[bytes]) -> Command:
+    command = DIALECTS[client.dialect].get(words[0].lower())
     if not command:
         raise _unknown(words)
     if command.subcommands and len(words) > 1:

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from hotset.commands.pushes import push
 from hotset.commands.results import Status
 from hotset.commands.table import ADMIN, SECRET, Command, every_command
 from hotset.commands.timings import Timings
@@ -102,15 +103,14 @@ class Observer:
             self._host.limits.is_monitored = bool(self._monitors)
 
     def announce(self, words: Sequence[bytes], database: int, address: str) -> None:
-        if monitors := self._monitors:
+        if self._monitors:
             longest = max(_LONGEST_LINE // len(words), _LONGEST_WORD)
             quoted = '" "'.join(
                 _shortened(word, longest).decode("latin-1").translate(_ESCAPES) for word in words
             )
             origin = "".join(c if c.isprintable() else "?" for c in address)
             line = Status(f'{time.time():.6f} [{database} {origin}] "{quoted}"')
-            for monitor in monitors:
-                self._host.push(monitor, line)
+            push(self._monitors, line)
 
 
 def _shortened(word: bytes, longest: int = _LONGEST_WORD) -> bytes:

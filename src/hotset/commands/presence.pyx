@@ -4,11 +4,13 @@ from libc.stdint cimport int64_t
 
 from hotset.commands.client cimport Client
 from hotset.commands.native cimport Arguments, native, reject_arity
+from hotset.commands.reply cimport ARRAY
+from hotset.engine.buffer cimport bytes_at
 from hotset.engine.entry cimport Entry
 from hotset.engine.shard cimport delete, find, touch
 from hotset.engine.transaction cimport DONE, Status
 
-from hotset.commands.table import ALL, FAST, READ, WRITE, Family
+from hotset.commands.table import ALL, FAST, READ, WRITE, Family, Flag
 
 
 cdef Status del_(Client client, const Arguments* arguments) noexcept nogil:
@@ -44,7 +46,11 @@ cdef Status touch_(Client client, const Arguments* arguments) noexcept nogil:
 cdef Status ping(Client client, const Arguments* arguments) noexcept nogil:
     if arguments.count > 2:
         return reject_arity(client)
-    if arguments.count == 2:
+    if client.is_subscribed and client.reply.version == 2:
+        client.reply.collection(ARRAY, 2)
+        client.reply.string(bytes_at("pong", 4))
+        client.reply.string(arguments.words[1] if arguments.count == 2 else bytes_at("", 0))
+    elif arguments.count == 2:
         client.reply.string(arguments.words[1])
     else:
         client.reply.status("PONG")
@@ -60,5 +66,6 @@ for name, handler, summary, flags in [
 ]:
     declare(f"{name} key [key ...]", handler, summary, arity=-2, keys=ALL, flags=flags)
 Family("connection").declare(
-    "PING [message]", native(ping), "Check that the server answers.", arity=-1, flags=FAST
+    "PING [message]", native(ping), "Check that the server answers.",
+    arity=-1, flags=FAST | Flag.FOR_SUBSCRIBERS,
 )

@@ -1,10 +1,12 @@
 """The shapes that a reply can take. Each protocol has a subclass that spells them."""
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, strlen
 
-from hotset.engine.buffer cimport borrow, discard
+from hotset.engine.buffer cimport borrow, bytes_at, discard
 
-from hotset.commands.results import CommandError, NoReply, Status, Unordered, Verbatim
+from hotset.commands.results import (
+    Boolean, CommandError, NoReply, Pairs, Push, Several, Status, Unordered, Verbatim,
+)
 
 
 cdef bytes encoded(text):
@@ -37,8 +39,17 @@ cdef class Reply:
     cdef void collection(self, Collection kind, size_t length) noexcept nogil:
         """Announce the next `length` replies, or for a map twice as many."""
 
+    cdef void null_collection(self) noexcept nogil:
+        self.null()
+
     cdef void verbatim(self, Bytes text) noexcept nogil:
         self.string(text)
+
+    cdef void decimal(self, const char* text) noexcept nogil:
+        self.string(bytes_at(text, strlen(text)))
+
+    cdef void boolean(self, bint truth) noexcept nogil:
+        self.integer(truth)
 
     cdef void string(self, Bytes data) noexcept nogil:
         cdef char* target = self.open_string(data.length)
@@ -53,7 +64,13 @@ cdef class Reply:
         elif isinstance(value, bytes):
             self.string(borrow(value))
         elif isinstance(value, int):
-            self.integer(value)
+            if type(value) is Boolean:
+                self.boolean(value)
+            else:
+                self.integer(value)
+        elif isinstance(value, float):
+            text = repr(value).removesuffix(".0").encode()
+            self.decimal(text)
         elif isinstance(value, (str, CommandError)):
             text = encoded(str(value))
             if isinstance(value, CommandError):
@@ -70,7 +87,13 @@ cdef class Reply:
                 self.result(key)
                 self.result(member)
         elif not isinstance(value, NoReply):
-            self.collection(SET if isinstance(value, Unordered) else ARRAY, len(value))
+            kind = type(value)
+            if kind is Pairs:
+                self.collection(MAP, len(value) // 2)
+            elif kind is not Several:
+                self.collection(
+                    PUSH if kind is Push else SET if kind is Unordered else ARRAY, len(value)
+                )
             for member in value:
                 self.result(member)
         return 0

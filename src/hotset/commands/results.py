@@ -24,6 +24,22 @@ class Unordered(list[object]):
     """A set, whose members need not be hashable."""
 
 
+class Pairs(list[object]):
+    """A map's keys and values in turn, which need not be hashable."""
+
+
+class Push(tuple[object, ...]):
+    """News for a subscriber, as opposed to a reply."""
+
+
+class Several(list[object]):
+    """More than one reply to one request."""
+
+
+class Boolean(int):
+    """Where a plain bool would be an integer in every protocol."""
+
+
 class NoReply:
     """The client gets nothing back."""
 

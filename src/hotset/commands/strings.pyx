@@ -8,6 +8,7 @@ from hotset.commands.native cimport Arguments, native, reject, reject_arity, rej
 from hotset.commands.reply cimport ARRAY
 from hotset.commands.values cimport reply_value, value_at
 from hotset.engine.buffer cimport Bytes, contents, extend
+from hotset.engine.causes cimport BY_SET_KEEPING_TTL
 from hotset.engine.clock cimport deadline_after
 from hotset.engine.entry cimport Entry, deadline_of
 from hotset.engine.layout cimport Key
@@ -131,7 +132,7 @@ cdef Status set_with(
     if not stores:
         return DONE
     if options.expiry == KEEP_TTL and old:
-        deadline = deadline_of(old)
+        deadline, value.cause = deadline_of(old), BY_SET_KEEPING_TTL
     elif not options.time:
         deadline = default_deadline(client)
     return put(&client.transaction, key, old, &value, deadline)

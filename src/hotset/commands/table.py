@@ -9,7 +9,7 @@ Handler = TypeVar("Handler", bound=Callable[..., object])
 
 
 class Flag(IntFlag):
-    """Named as COMMAND INFO names them."""
+    """Named as COMMAND INFO names them, down to those that only hotset has."""
 
     WRITE = auto()
     READONLY = auto()
@@ -17,7 +17,14 @@ class Flag(IntFlag):
     ADMIN = auto()
     FAST = auto()
     NO_AUTH = auto()
+    NO_MULTI = auto()
+    NOSCRIPT = auto()
+    PUBSUB = auto()
+    MOVABLEKEYS = auto()  # the third word says how many keys follow it
+
     SENSITIVE = auto()  # an argument may be a password
+    UNQUEUED = auto()  # it runs at once after MULTI
+    FOR_SUBSCRIBERS = auto()  # a RESP2 client may use it while subscribed
 
 
 NO_FLAGS = Flag(0)
@@ -25,9 +32,12 @@ READ = Flag.READONLY
 WRITE = Flag.WRITE
 STORE = Flag.WRITE | Flag.DENYOOM
 ADMIN = Flag.ADMIN
+NO_MULTI = Flag.NO_MULTI
+NO_SCRIPT = Flag.NOSCRIPT
 FAST = Flag.FAST
 NO_AUTH = Flag.NO_AUTH
 SECRET = Flag.SENSITIVE
+OWN_FLAGS = Flag.SENSITIVE | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS
 
 
 class Keys(NamedTuple):
@@ -67,22 +77,32 @@ class Command:
         """The name in errors and introspection: "client|id"."""
         return self.name.lower().replace(" ", "|")
 
+    def keys_among(self, words: Sequence[bytes]) -> Sequence[bytes]:
+        if Flag.MOVABLEKEYS not in self.flags:
+            return self.keys.among(words)
+        return words[3 : 3 + int(words[2])] if words[2].isdigit() and len(words[2]) < 10 else ()
+
     def accepts(self, word_count: int) -> bool:
         return word_count == self.arity or 0 < -self.arity <= word_count
 
 
-COMMANDS: dict[bytes, Command] = {}  # by lower-case name
+Table = dict[bytes, Command]  # by lower-case name
+
+COMMANDS: Table = {}
+ITEM_COMMANDS: Table = {}  # memcached's
+DIALECTS = (COMMANDS, ITEM_COMMANDS)
 
 
 def every_command() -> list[Command]:
-    return [each for parent in COMMANDS.values() for each in (parent, *parent.subcommands.values())]
+    parents = [command for table in DIALECTS for command in table.values()]
+    return [each for parent in parents for each in (parent, *parent.subcommands.values())]
 
 
 class Family:
     """Declares the commands of one group. A syntax is a name, then the arguments' usage."""
 
-    def __init__(self, group: str) -> None:
-        self.group = group
+    def __init__(self, group: str, table: Table = COMMANDS) -> None:
+        self.group, self._table = group, table
 
     def declare(
         self,
@@ -96,8 +116,8 @@ class Family:
         value: int = 0,
     ) -> None:
         name, _, usage = syntax.partition(" ")
-        word, siblings = name, COMMANDS
-        if parent := COMMANDS.get(name.lower().encode()):
+        word, siblings = name, self._table
+        if parent := self._table.get(name.lower().encode()):
             word, _, usage = usage.partition(" ")
             name, siblings = f"{name} {word}", parent.subcommands
         siblings[word.lower().encode()] = Command(

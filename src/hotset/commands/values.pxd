@@ -9,7 +9,8 @@ from libc.string cimport memcpy
 
 from hotset.commands.client cimport Client
 from hotset.commands.native cimport Arguments
-from hotset.engine.buffer cimport Buffer, append, bytes_at, extend
+from hotset.commands.reply cimport Label
+from hotset.engine.buffer cimport append, bytes_at, extend
 from hotset.engine.compression cimport compress, decompress, is_worth_compressing
 from hotset.engine.entry cimport Entry
 from hotset.engine.layout cimport Key
@@ -25,6 +26,7 @@ cdef struct Deferred:  # followed by the value's raw form
     bint is_compressed
     size_t raw_length
     size_t length
+    Label label
 
 
 cdef inline void prepare_values(
@@ -56,7 +58,7 @@ cdef inline Value value_at(const Arguments* arguments, size_t position) noexcept
 cdef inline size_t reply_value(Client client, const Key* key, const Entry* entry) noexcept nogil:
     """Reply with an entry's value, or null for NULL. Return the value's length."""
     if client.deferred.end or entry and is_compressed(entry):
-        return defer(&client.deferred, key, entry)
+        return defer(client, key, entry)
     if not entry:
         client.reply.null()
         return 0
@@ -68,18 +70,19 @@ cdef inline size_t reply_value(Client client, const Key* key, const Entry* entry
     return length
 
 
-cdef inline size_t defer(Buffer* deferred, const Key* key, const Entry* entry) noexcept nogil:
-    cdef Deferred head = Deferred(True, False, 0, 0)
+cdef inline size_t defer(Client client, const Key* key, const Entry* entry) noexcept nogil:
+    cdef Deferred head = Deferred(True, False, 0, 0, client.reply.label)
     if entry:
         head = Deferred(
             False,
             is_compressed(entry),
             raw_length(&key.shard.heap.arena, entry),
             value_length(&key.shard.heap.arena, entry),
+            client.reply.label,
         )
-    append(deferred, &head, sizeof(head))
+    append(&client.deferred, &head, sizeof(head))
     if entry:
-        copy_raw(key, entry, deferred)
+        copy_raw(key, entry, &client.deferred)
     return head.length
 
 
@@ -92,6 +95,7 @@ cdef inline Status reply_deferred(Client client) noexcept nogil:
     while data < client.deferred.data + client.deferred.end:
         memcpy(&head, data, sizeof(head))
         data += sizeof(head)
+        client.reply.label = head.label
         if head.is_null:
             client.reply.null()
         elif not head.is_compressed:

@@ -7,11 +7,13 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from hotset.engine.buffer cimport Buffer, Bytes, borrow, bytes_at, discard, extend
+from hotset.engine.causes cimport BY_APPEND, BY_FLUSHDB, BY_SETRANGE, Cause
 from hotset.engine.clock cimport deadline_after, time_left
 from hotset.engine.compression cimport decompressed, squeeze
 from hotset.engine.entry cimport DATABASES, Entry, deadline_of, footprint, kind_of
 from hotset.engine.failures cimport check
 from hotset.engine.gil cimport Call, enter, leave, new_call
+from hotset.engine.journal cimport record_flush
 from hotset.engine.layout cimport MAX_SHARDS, ShardSet, make_key
 from hotset.engine.machine cimport bit
 from hotset.engine.reading cimport copy_raw
@@ -24,7 +26,7 @@ from hotset.engine.value cimport (
 )
 from hotset.engine.wheel cimport NEVER, Time
 from hotset.engine.writes cimport (
-    Item, duplicate, increment, overwrite, put, put_many, set_deadline,
+    Item, Splice, duplicate, increment, overwrite, put, put_many, set_deadline,
 )
 
 from hotset.engine.statistics import Description
@@ -233,10 +235,12 @@ cdef class Database:
         cdef Bytes patch = borrow(data)
         cdef bint appends = offset is None
         cdef size_t start = 0 if appends else min(offset, limit + 1), length = 0
+        cdef Cause cause = BY_APPEND if appends else BY_SETRANGE
         cdef Time new_key_ttl = native_ttl(ttl)
         cdef Call call = new_call(self.mapping)
         cdef Status status = NO_ROOM
         cdef Entry* old
+        cdef Splice splice
         while status == NO_ROOM:
             enter(&call, shard_of(&key))
             old = find(&key)
@@ -244,7 +248,8 @@ cdef class Database:
             start = length if appends else start
             status = DONE
             if start + patch.length <= limit:
-                status = overwrite(&call.transaction, &key, old, start, patch, new_key_ttl)
+                splice = Splice(start, patch.length, patch, cause)
+                status = overwrite(&call.transaction, &key, old, splice, new_key_ttl)
             leave(&call)
         check(self.mapping, status)
         return max(length, start + patch.length) if start + patch.length <= limit else None
@@ -317,6 +322,7 @@ cdef class Database:
         enter(&call, self.mapping.all_shards)
         for shard in range(self.mapping.shard_count):
             flush(&self.mapping.shards[shard], self.number)
+        record_flush(&self.mapping.shards[0], BY_FLUSHDB, self.number)
         leave(&call)
 
     def scan(self, uint64_t cursor, int64_t count):

@@ -4,7 +4,7 @@ Only the one canonical spelling parses (no "+", no leading zero, no "-0"), so te
 parses can be stored as a number and given back byte for byte.
 """
 
-from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, UINT64_MAX, int64_t, uint64_t
 
 from hotset.engine.buffer cimport Bytes
 
@@ -33,19 +33,34 @@ cdef inline bint parse_integer(Bytes text, int64_t* number) noexcept nogil:
     return True
 
 
+cdef inline bint parse_unsigned(Bytes text, uint64_t* number) noexcept nogil:
+    """As memcached reads it, which allows a "+" and leading zeros."""
+    cdef size_t first = text.length > 0 and text.data[0] == b"+", i
+    cdef uint64_t digit
+    number[0] = 0
+    for i in range(first, text.length):
+        digit = <unsigned char>text.data[i] - <uint64_t>c"0"
+        if digit > 9 or number[0] > (UINT64_MAX - digit) // 10:
+            return False
+        number[0] = number[0] * 10 + digit
+    return text.length > first
+
+
 cdef inline size_t write_integer(char* text, int64_t number) noexcept nogil:
     """Write at most MAX_DIGITS bytes, and return how many."""
-    cdef size_t negative = number < 0
-    cdef uint64_t magnitude = -<uint64_t>number if negative else <uint64_t>number
-    cdef uint64_t rest = magnitude
-    cdef size_t length = negative + 1
+    if number >= 0:
+        return write_unsigned(text, number)
+    text[0] = b"-"
+    return 1 + write_unsigned(text + 1, -<uint64_t>number)
+
+
+cdef inline size_t write_unsigned(char* text, uint64_t number) noexcept nogil:
+    cdef uint64_t rest = number
+    cdef size_t length = 1, i
     while rest >= 10:
         rest //= 10
         length += 1
-    text[0] = b"-"
-    cdef size_t i = length
-    while i > negative:
-        i -= 1
-        text[i] = c"0" + magnitude % 10
-        magnitude //= 10
+    for i in reversed(range(length)):
+        text[i] = c"0" + number % 10
+        number //= 10
     return length

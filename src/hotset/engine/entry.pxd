@@ -23,6 +23,8 @@ cdef enum:
     SPILLED = 2  # has a Spill
     PACKED = 4  # the value is an integer's low bytes instead of its digits
     COMPRESSED = 8
+    FLAGGED = 16  # has the 32 bits that a memcached client keeps beside a value
+    VERSIONED = 32  # has a 64-bit version, which any change of the value drops
 
     DATABASES = 16
     LONGEST_PLAIN_KEY = 255
@@ -72,6 +74,8 @@ cdef inline size_t body_offset(uint8_t flags) noexcept nogil:
         sizeof(Entry)
         + (sizeof(Timer) if flags & TIMED else 0)
         + (sizeof(Spill) if flags & SPILLED else 0)
+        + (sizeof(uint32_t) if flags & FLAGGED else 0)
+        + (sizeof(uint64_t) if flags & VERSIONED else 0)
     )
 
 
@@ -79,8 +83,26 @@ cdef inline char* body_of(const Entry* entry) noexcept nogil:
     return <char*>entry + body_offset(entry.flags)
 
 
+cdef inline char* field_of(const Entry* entry, uint8_t flag) noexcept nogil:
+    return <char*>entry + body_offset(entry.flags & flag - 1)
+
+
 cdef inline Spill* spill_of(const Entry* entry) noexcept nogil:
-    return <Spill*>(<char*>entry + body_offset(entry.flags & TIMED))
+    return <Spill*>field_of(entry, SPILLED)
+
+
+cdef inline uint32_t client_flags_of(const Entry* entry) noexcept nogil:
+    cdef uint32_t client_flags = 0
+    if entry.flags & FLAGGED:
+        memcpy(&client_flags, field_of(entry, FLAGGED), sizeof(client_flags))
+    return client_flags
+
+
+cdef inline uint64_t version_of(const Entry* entry) noexcept nogil:
+    cdef uint64_t version = 0
+    if entry.flags & VERSIONED:
+        memcpy(&version, field_of(entry, VERSIONED), sizeof(version))
+    return version
 
 
 cdef inline Time deadline_of(const Entry* entry) noexcept nogil:
@@ -135,17 +157,17 @@ cdef inline size_t whole_pages(const Entry* entry) noexcept nogil:
 
 
 cdef inline Shape plan_entry(
-    const SizeClasses* classes, size_t key_size, size_t value_size, bint timed
+    const SizeClasses* classes, size_t key_size, size_t value_size, uint8_t flags
 ) noexcept nogil:
     cdef Shape shape
     cdef size_t kept = min(key_size, <size_t>LONGEST_PLAIN_KEY), rest
     cdef unsigned size_class
-    shape.flags = TIMED if timed else 0
+    shape.flags = flags
     shape.held_length = key_size + value_size
     shape.demand = Demand(0, 0)
     if key_size > kept or body_offset(shape.flags) + shape.held_length > LARGEST_ENTRY:
         # Always with a Timer, so that a deadline can be added without copying the body.
-        shape.flags = TIMED | SPILLED
+        shape.flags |= TIMED | SPILLED
         shape.demand.pages = (shape.held_length - kept) // chunk_capacity(WHOLE_PAGE)
         rest = (shape.held_length - kept) % chunk_capacity(WHOLE_PAGE)
         for size_class in range(WHOLE_PAGE + 1, SMALLEST_CHUNK + 1):

@@ -1,7 +1,7 @@
 """Divides a mapping into its regions, from nothing but the settings in its header.
 
     header | store state | shard states | owners | hints | page table | index directories
-    | policy histories | tap | each shard's first index page | the pool
+    | policy histories | tap | journal | each shard's first index page | the pool
 
 Every result here is part of the layout.
 """
@@ -18,12 +18,14 @@ MAX_SHARDS = 64
 
 HEADER_SIZE = 512
 STORE_STATE_SIZE = 512
-# The states leave zeroed room for more fields. This one is an odd number of cache
+# The states leave zeroed room for more fields. These are odd numbers of cache
 # lines, so that the shards' locks do not compete for one cache set.
-SHARD_STATE_SIZE = 101 * 64
+SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64}  # by layout version
 PAGE_RECORD_SIZE = 12
 TAP_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
 LONGEST_TAP = 16 * 1024  # uses
+JOURNAL_STATE_SIZE = 256
+LONGEST_JOURNAL = 4 * 1024**2  # some tens of milliseconds of the fastest writers' keys
 
 _CACHE_LINE = 64
 _FAN_OUT = 64
@@ -44,6 +46,7 @@ _HISTORY_PER_ENTRY = 10
 # which costs about as many hits as giving them more of the memory would.
 _HISTORY_DIVISOR = 32
 _BYTES_PER_TAPPED_USE = 2048  # so that a tap takes at most a hundredth of a store
+_JOURNAL_DIVISOR = 64
 _USES_PER_NAME = 32
 _FEWEST_NAMES = 16
 
@@ -75,6 +78,10 @@ def tap_size(length: int) -> int:
     return state + length * use + tap_names(length) * name if length else 0
 
 
+def journal_length(max_bytes: int) -> int:
+    return min(1 << (max_bytes // _JOURNAL_DIVISOR).bit_length() - 1, LONGEST_JOURNAL)
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Offsets are in bytes from the start of the mapping."""
@@ -86,6 +93,8 @@ class Geometry:
     directory_length: int  # for each shard
     history_size: int  # for each shard
     tap_length: int
+    journal_length: int
+    shard_state_size: int
     shard_states: int
     owners: int
     group_hints: int
@@ -94,6 +103,7 @@ class Geometry:
     directories: int
     histories: int
     tap: int
+    journal: int
     first_index_page: int
     first_pool_page: int
 
@@ -116,7 +126,10 @@ def check_size(max_bytes: int, shards: int) -> None:
         raise ValueError(f"shards is {shards}, but must be from 1 to {MAX_SHARDS}")
 
 
-def lay_out(max_bytes: int, shards: int, history_size: int = 0, tap_length: int = 0) -> Geometry:
+def lay_out(
+    max_bytes: int, shards: int, version: int, history_size: int, has_rings: bool
+) -> Geometry:
+    tapped, journaled = (tap_length(max_bytes), journal_length(max_bytes)) if has_rings else (0, 0)
     pages = max_bytes // PAGE_SIZE
     groups = _divide_up(pages, _FAN_OUT)
     group_words = _divide_up(groups, _FAN_OUT)
@@ -126,16 +139,19 @@ def lay_out(max_bytes: int, shards: int, history_size: int = 0, tap_length: int 
     directory_length = pages // 2 // shards + 1
     sizes = [
         HEADER_SIZE + STORE_STATE_SIZE,
-        shards * SHARD_STATE_SIZE,
+        shards * SHARD_STATE_SIZES[version],
         groups * _FAN_OUT,
         group_words * 8,
         region_words * 8,
         pages * PAGE_RECORD_SIZE,
         shards * directory_length * 4,
         shards * history_size,
-        tap_size(tap_length),
+        tap_size(tapped),
+        journaled and JOURNAL_STATE_SIZE + journaled,
     ]
-    *starts, end = accumulate(_divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes)
+    *starts, journal, end = accumulate(
+        _divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes
+    )
     states, owners, group_hints, region_hints, page_table, directories, histories, tap = starts
     first_index_page = _divide_up(end, PAGE_SIZE)
     if pages - first_index_page - shards < _FEWEST_POOL_PAGES:
@@ -151,7 +167,9 @@ def lay_out(max_bytes: int, shards: int, history_size: int = 0, tap_length: int 
         region_words=region_words,
         directory_length=directory_length,
         history_size=history_size,
-        tap_length=tap_length,
+        tap_length=tapped,
+        journal_length=journaled,
+        shard_state_size=SHARD_STATE_SIZES[version],
         shard_states=states,
         owners=owners,
         group_hints=group_hints,
@@ -160,6 +178,7 @@ def lay_out(max_bytes: int, shards: int, history_size: int = 0, tap_length: int 
         directories=directories,
         histories=histories,
         tap=tap,
+        journal=journal,
         first_index_page=first_index_page,
         first_pool_page=first_index_page + shards,
     )

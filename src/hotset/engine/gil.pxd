@@ -3,9 +3,13 @@
 Nobody may wait for a shard while holding the GIL, nor for the GIL while holding a shard.
 So `enter` gives up the GIL if it has to wait, and `leave` takes it back only after
 unlocking. Between the two, code must not touch a Python object or raise.
+
+The exception is a thread that holds all shards in order to run several commands as one.
+Its calls find their shards already held.
 """
 
 from cpython.pystate cimport PyThreadState
+from cpython.pythread cimport PyThread_get_thread_ident
 
 from hotset.engine.failures cimport check
 from hotset.engine.layout cimport Mapping, ShardSet
@@ -19,24 +23,31 @@ cdef extern from "Python.h":
 cdef struct Call:
     Transaction transaction
     PyThreadState* paused
+    bint is_nested
 
 
 cdef inline Call new_call(Mapping* store) noexcept:
-    return Call(Transaction(store, 0, NO_RETRY, 0, False), NULL)
+    return Call(Transaction(store, 0, NO_RETRY, 0, False), NULL, False)
 
 
 cdef inline void leave(Call* call) noexcept:
-    end(&call.transaction)
+    if not call.is_nested:
+        end(&call.transaction)
     if call.paused:
         PyEval_RestoreThread(call.paused)
         call.paused = NULL
 
 
 cdef inline int enter(Call* call, ShardSet shards) except -1:
+    cdef Mapping* store = call.transaction.store
+    if store.sole_thread and store.sole_thread == <unsigned long>PyThread_get_thread_ident():
+        call.is_nested = call.transaction.must_finish = True
+        call.transaction.held = store.all_shards
+        return 0
     if begin(&call.transaction, shards, False):
         return 0
     call.paused = PyEval_SaveThread()
     if begin(&call.transaction, shards, True):
         return 0
     leave(call)
-    return check(call.transaction.store, TIMED_OUT)
+    return check(store, TIMED_OUT)

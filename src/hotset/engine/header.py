@@ -14,13 +14,13 @@ from hotset.engine.geometry import (
     default_shards,
     history_size,
     lay_out,
-    tap_length,
 )
 from hotset.engine.policies import POLICIES, check_policy
 from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
-# version's fixture opening. Version 1 is version 2 with no tap, tinylfu or compressed value.
+# version's fixture opening. Version 1 is version 2 with no tap, journal, tinylfu or watches, and
+# no entry that is compressed or has client flags or a version.
 LAYOUT_VERSION = 2
 
 _MAGIC = b"hotset\0\0"
@@ -55,7 +55,7 @@ class Header:
     seed: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
     clock_origin_ns: int = field(default_factory=_clock_origin)
     boot: str = field(default_factory=_this_boot)
-    has_tap: bool = False  # a store that only one process can see keeps its tap outside
+    has_rings: bool = False  # a tap and a journal; a store of one process keeps them outside
     version: int = LAYOUT_VERSION
 
     def __post_init__(self) -> None:
@@ -75,12 +75,12 @@ class Header:
         policy: str | None = None,
         shards: int | None = None,
         *,
-        has_tap: bool = False,
+        has_rings: bool = False,
     ) -> Self:
         if shards is None:
             shards = default_shards(max_bytes, max_entries)
         policy = "lru" if policy is None else policy
-        return cls(max_bytes, max_entries, shards, policy, has_tap=has_tap)
+        return cls(max_bytes, max_entries, shards, policy, has_rings=has_rings)
 
     @property
     def geometry(self) -> Geometry:
@@ -88,8 +88,9 @@ class Header:
         return lay_out(
             self.max_bytes,
             self.shards,
+            self.version,
             history if self.policy == "tinylfu" else 0,
-            tap_length(self.max_bytes) if self.has_tap else 0,
+            self.has_rings,
         )
 
     @property
@@ -113,7 +114,7 @@ class Header:
             POLICIES.index(self.policy),
             self.seed,
             self.clock_origin_ns,
-            self.has_tap,
+            self.has_rings,
         )
 
     @classmethod
@@ -126,7 +127,7 @@ class Header:
                 f"it has layout version {version}, and this hotset reads only versions 1 to "
                 f"{LAYOUT_VERSION}; a newer hotset may read it"
             )
-        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin, has_tap = (
+        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin, has_rings = (
             _FIELDS.unpack_from(data)
         )
         if _text(made_on) != _this_platform():
@@ -135,7 +136,7 @@ class Header:
             )
         try:
             settings = max_bytes, max_entries or None, shards, POLICIES[policy]
-            return cls(*settings, seed, origin, _text(boot), has_tap, version)
+            return cls(*settings, seed, origin, _text(boot), has_rings, version)
         except (ValueError, IndexError):
             raise StoreError("its header is damaged, or is from a newer hotset") from None
 

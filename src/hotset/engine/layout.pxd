@@ -58,14 +58,15 @@ cdef struct Leases:
 cdef struct ShardState:
     Mutex lock
     uint32_t sequence  # odd while dirty: while anything after `counters` may be half changed
-    uint32_t has_leases
+    uint16_t has_leases[2]  # by Purpose
     Counters counters
     Census census
     IndexState index
     PolicyState policy
     HeapState heap
     WheelState wheel
-    Leases leases
+    Leases leases[2]  # layout 1 ends after the first
+    uint64_t last_version  # that an entry was given
 
 cdef struct Reads:  # those made without a lock on some processors; one cache line
     uint64_t hits
@@ -107,6 +108,27 @@ cdef struct Tap:
     Name* names
     uint32_t name_count
 
+cdef struct JournalState:  # the first cache line is read at every write, and seldom written
+    uint64_t wanted  # by some reader: a bit for keys, and one for values
+    Time wanted_until[2]
+    uint64_t unused[5]
+    # Positions in the stream, and then the rest of what belongs to the lock's holder.
+    uint64_t committed
+    uint64_t written
+    uint64_t reached  # the end of all that was ever begun to be written
+    uint32_t is_open
+    uint32_t is_stuck  # a wait for the lock has timed out, so the next would too
+    uint64_t breaks
+    uint64_t held_at  # the position of the reader that holds writers back
+    uint32_t is_held
+    uint32_t has_sleepers
+    Mutex lock
+
+cdef struct Journal:
+    JournalState* state
+    char* ring
+    size_t length  # a power of two
+
 cdef struct Shard:
     ShardState* state
     Index index
@@ -117,6 +139,8 @@ cdef struct Shard:
     unsigned number
     Time stuck_until  # while not zero, a wait has just timed out, so the next would too
     # These belong to whoever holds the lock.
+    bint has_records  # in the journal, which wait to be committed
+    Time pinned_at  # when not zero, nothing that is due later expires
     bint untidy  # blocks or pages were freed or drawn
     Entry* replacing  # follows the entry being replaced as it moves; NULL once it is gone
     unsigned peer  # the last shard that this one compared itself with
@@ -125,6 +149,9 @@ cdef struct Mapping:
     StoreState* state
     size_t size
     Tap tap
+    Journal journal
+    unsigned layout_version
+    unsigned long sole_thread  # holds all shards, and runs Python code that uses them
     size_t compress_over  # this view's choice
     Seed seed
     Clock clock

@@ -1,6 +1,6 @@
-"""Lets a load find out whether its key was written or deleted while it ran.
+"""Lets a load, or a client's WATCH, find out whether its key was written meanwhile.
 
-Loads take the places in a small table in turn. One that loses its place to a newer load, or
+Leases take the places in a small table in turn. One that loses its place to a newer one, or
 whose process died, needs no cleaning up: a lease without a place simply holds for as long as
 no key is written in its group, one of many by hash. Every function needs the shard's lock.
 """
@@ -10,6 +10,10 @@ from libc.stdint cimport uint32_t, uint64_t
 from hotset.engine.layout cimport LEASE_GROUPS, LEASE_PLACES, Key, Leases, Shard
 from hotset.engine.machine cimport bit, lowest_bit, pop_lowest_bit
 
+
+cdef enum Purpose:  # each has its own table
+    FOR_LOAD  # revoked by any attempt to write or delete, but not by another load's result
+    FOR_WATCH  # revoked by a new value or deadline; the watcher sees a removal for itself
 
 cdef struct Lease:
     uint64_t era
@@ -27,12 +31,12 @@ cdef inline uint32_t group_of(const Key* key) noexcept nogil:
     return fingerprint(key) % LEASE_GROUPS
 
 
-cdef inline Lease grant_lease(const Key* key) noexcept nogil:
-    cdef Leases* leases = &key.shard.state.leases
+cdef inline Lease grant_lease(const Key* key, Purpose purpose) noexcept nogil:
+    cdef Leases* leases = &key.shard.state.leases[<int>purpose]
     cdef uint64_t free = ~leases.taken & bit(LEASE_PLACES) - 1
     leases.serial += 1
     cdef uint32_t place = lowest_bit(free) if free else leases.serial % LEASE_PLACES
-    key.shard.state.has_leases = True
+    key.shard.state.has_leases[<int>purpose] = True
     leases.serials[place] = leases.serial
     leases.fingerprints[place] = fingerprint(key)
     leases.taken |= bit(place)
@@ -47,28 +51,30 @@ cdef inline bint has_place(const Leases* leases, Lease lease) noexcept nogil:
     )
 
 
-cdef inline bint lease_holds(const Shard* shard, Lease lease) noexcept nogil:
-    cdef const Leases* leases = &shard.state.leases
+cdef inline bint lease_holds(const Shard* shard, Lease lease, Purpose purpose) noexcept nogil:
+    cdef const Leases* leases = &shard.state.leases[<int>purpose]
     return has_place(leases, lease) or (
         leases.era == lease.era and leases.writes[lease.group % LEASE_GROUPS] == lease.writes
     )
 
 
-cdef inline void end_lease(Shard* shard, Lease lease) noexcept nogil:
-    if has_place(&shard.state.leases, lease):
-        shard.state.leases.taken &= ~bit(lease.place)
+cdef inline void end_lease(Shard* shard, Lease lease, Purpose purpose) noexcept nogil:
+    cdef Leases* leases = &shard.state.leases[<int>purpose]
+    if has_place(leases, lease):
+        leases.taken &= ~bit(lease.place)
 
 
-cdef inline void revoke_all_leases(Shard* shard) noexcept nogil:
-    shard.state.leases.era += 1
-    shard.state.leases.taken = 0
-    shard.state.has_leases = False
+cdef inline void revoke_all_leases(Shard* shard, Purpose purpose) noexcept nogil:
+    cdef Leases* leases = &shard.state.leases[<int>purpose]
+    leases.era += 1
+    leases.taken = 0
+    shard.state.has_leases[<int>purpose] = False
 
 
-cdef inline void revoke_leases(const Key* key) noexcept nogil:
-    if not key.shard.state.has_leases:
+cdef inline void revoke_leases(const Key* key, Purpose purpose) noexcept nogil:
+    if not key.shard.state.has_leases[<int>purpose]:
         return
-    cdef Leases* leases = &key.shard.state.leases
+    cdef Leases* leases = &key.shard.state.leases[<int>purpose]
     cdef uint64_t places = leases.taken
     cdef unsigned place
     leases.writes[group_of(key)] += 1
@@ -77,4 +83,4 @@ cdef inline void revoke_leases(const Key* key) noexcept nogil:
         if leases.fingerprints[place] == fingerprint(key):
             leases.taken &= ~bit(place)
     if not leases.taken:  # so that later writes need not count themselves
-        revoke_all_leases(key.shard)
+        revoke_all_leases(key.shard, purpose)

@@ -1,5 +1,7 @@
 """A mutex that works across processes, outlives its holder, and is never waited on for ever."""
 
+from libc.stdint cimport uint32_t
+
 from hotset.engine.clock cimport NS_PER_MS, coarse_monotonic_ms
 from hotset.engine.machine cimport spin_pause
 from hotset.engine.wheel cimport Time
@@ -14,6 +16,8 @@ cdef extern from "hotset/engine/lock.h" nogil:
     int pthread_mutex_trylock(Mutex* mutex)
     int pthread_mutex_consistent(Mutex* mutex)
     int unlock "pthread_mutex_unlock" (Mutex* mutex)
+    void sleep_on(uint32_t* flag, long nanoseconds)
+    void wake_sleepers(uint32_t* flag)
 
 cdef enum:
     # A shard is held for far less time than a sleep and a wake-up take.

@@ -56,7 +56,7 @@ def open_store(
             with _locked_draft(path) as draft:
                 store = _attach(path, may_take_over=True)
                 if store is None or store.is_destroyed:
-                    header = Header.new(size, max_entries, policy, shards, has_tap=True)
+                    header = Header.new(size, max_entries, policy, shards, has_rings=True)
                     store = _build(name, draft, header)
     except OSError as error:
         raise StoreError(f'cannot open store "{name}" at {path}: {error.strerror}') from None

@@ -7,6 +7,7 @@ It only ever tries another shard's lock, and never waits for one while holding i
 
 from libc.stdint cimport uint32_t, uint64_t
 
+from hotset.engine.causes cimport BY_EVICTION
 from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.engine.compaction cimport compact, tidy
 from hotset.engine.entry cimport Entry, entry_at, whole_pages
@@ -60,7 +61,7 @@ cdef bint evict(Shard* shard) noexcept nogil:
         remove_dead(shard, victim)
     else:
         shard.state.counters.evictions += 1
-        remove(shard, victim)
+        remove(shard, victim, BY_EVICTION)
     return True
 
 
@@ -176,7 +177,7 @@ cdef Status gather(
             continue
         if transaction.held != shard.store.all_shards or not shard.replacing:
             break
-        remove(shard, shard.replacing)  # only the old value is still in the way
+        remove(shard, shard.replacing, BY_EVICTION)  # only the old value is still in the way
     if transaction.held == shard.store.all_shards:
         return TOO_LARGE
     transaction.retry = WITH_ALL_SHARDS

@@ -6,11 +6,12 @@ first, and it stays so until the transaction ends.
 
 from libc.stdint cimport uint32_t
 
+from hotset.engine.causes cimport BY_DEL, Cause
 from hotset.engine.clock cimport has_passed
 from hotset.engine.entry cimport Entry, Shape, database_of, deadline_of
 from hotset.engine.index cimport look_up
 from hotset.engine.layout cimport Key, Shard
-from hotset.engine.leases cimport revoke_leases
+from hotset.engine.leases cimport FOR_LOAD, revoke_leases
 from hotset.engine.lists cimport handle_of
 from hotset.engine.machine cimport release_fence, unlocked_write
 from hotset.engine.policy cimport on_hit
@@ -28,7 +29,7 @@ cdef void replace(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
-cdef void remove(Shard* shard, Entry* entry) noexcept nogil
+cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil
 
 
@@ -55,8 +56,12 @@ cdef inline bint is_flushed(const Shard* shard, const Entry* entry) noexcept nog
     return entry.generation != shard.state.census.databases[database_of(entry)].generation
 
 
+cdef inline bint is_due(const Shard* shard, Time deadline) noexcept nogil:
+    return has_passed(&shard.store.clock, deadline) and not 0 < shard.pinned_at < deadline
+
+
 cdef inline bint is_dead(const Shard* shard, const Entry* entry) noexcept nogil:
-    return is_flushed(shard, entry) or has_passed(&shard.store.clock, deadline_of(entry))
+    return is_flushed(shard, entry) or is_due(shard, deadline_of(entry))
 
 
 cdef inline Entry* find(const Key* key) noexcept nogil:
@@ -89,9 +94,13 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
 
 
 cdef inline bint delete(const Key* key) noexcept nogil:
+    return delete_for(key, BY_DEL)
+
+
+cdef inline bint delete_for(const Key* key, Cause cause) noexcept nogil:
     cdef Entry* entry = find(key)
-    revoke_leases(key)
+    revoke_leases(key, FOR_LOAD)
     tap(key, DELETE, NULL)
     if entry:
-        remove(key.shard, entry)
+        remove(key.shard, entry, cause)
     return entry != NULL

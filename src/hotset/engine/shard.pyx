@@ -1,22 +1,25 @@
 """Adding, replacing and removing a shard's entries. The rules are in shard.pxd."""
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
+from hotset.engine.causes cimport BY_EXPIRE, BY_EXPIRY, BY_PERSIST, UNSEEN
 from hotset.engine.entry cimport (
-    DATABASES, SPILLED, TIMED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
-    chunk_class, entry_at, entry_class, first_piece, footprint, hash_of, spill_of, write_body,
+    DATABASES, FLAGGED, SPILLED, TIMED, VERSIONED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
+    chunk_class, entry_at, entry_class, field_of, first_piece, footprint, hash_of, spill_of,
+    write_body,
 )
 from hotset.engine.heap cimport HeapState, allocate, deallocate
 from hotset.engine.index cimport Bucket, add_to_index, bucket_at, entry_moved, remove_from_index
+from hotset.engine.journal cimport HAS_VALUE, IS_NEW, count_break, is_journaling, record_entry
 from hotset.engine.layout cimport Census, Tally
-from hotset.engine.leases cimport revoke_all_leases
+from hotset.engine.leases cimport FOR_WATCH, revoke_all_leases
 from hotset.engine.lists cimport NO_HANDLE, Handle
 from hotset.engine.machine cimport atomic_and, bit
 from hotset.engine.policy cimport clear_policy, on_insert, on_move, on_remove
 from hotset.engine.pool cimport confiscate_pages
 from hotset.engine.sampling cimport WRITE
-from hotset.engine.value cimport flags_for, stored_form
+from hotset.engine.value cimport stored_form
 from hotset.engine.wheel cimport NEVER, change_deadline, clear_wheel, schedule, unschedule
 
 
@@ -29,7 +32,10 @@ cdef void empty(Shard* shard) noexcept nogil:
     memset(bucket_at(&shard.index, 0), 0, sizeof(Bucket))
     clear_policy(&shard.policy)
     clear_wheel(&shard.wheel)
-    revoke_all_leases(shard)
+    revoke_all_leases(shard, FOR_LOAD)
+    if shard.store.layout_version >= 2:
+        revoke_all_leases(shard, FOR_WATCH)
+    count_break(&shard.store.journal)
     confiscate_pages(&shard.store.pool, shard.heap.owner)
     atomic_and(&shard.store.state.flushing, ~bit(shard.number))
     mark_clean(shard)
@@ -72,7 +78,7 @@ cdef inline void fill(
     """Write all of an entry but its policy's Node, and enter it in the wheel and tallies."""
     cdef Shard* shard = key.shard
     cdef size_t length = key.name.length + value.length
-    entry.flags = shape.flags | flags_for(value)
+    entry.flags = shape.flags
     entry.kind_and_database = value.kind * DATABASES + key.database
     entry.key_length = key.name.length
     entry.held_length = shape.held_length
@@ -80,13 +86,28 @@ cdef inline void fill(
     if shape.flags & SPILLED:
         spill_of(entry)[0] = Spill(key.hashed, key.name.length, length, NO_HANDLE)
         add_chunks(shard, entry, length - shape.held_length)
+    if shape.flags & FLAGGED:
+        memcpy(field_of(entry, FLAGGED), &value.client_flags, sizeof(value.client_flags))
+    if shape.flags & VERSIONED:
+        memcpy(field_of(entry, VERSIONED), &value.version, sizeof(value.version))
     cdef Piece piece = first_piece(entry)
     write_body(&shard.heap.arena, &piece, key.name)
     write_body(&shard.heap.arena, &piece, stored_form(value))
     if shape.flags & TIMED:
         schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
+
+
+cdef inline void announce(
+    const Key* key, const Entry* entry, Cause cause, unsigned flags
+) noexcept nogil:
+    """Tell all who follow a key that it was written."""
+    if cause == UNSEEN:
+        return
     tap(key, WRITE, entry)
+    revoke_leases(key, FOR_WATCH)
+    if is_journaling(key.shard):
+        record_entry(key.shard, entry, cause, flags)
 
 
 cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
@@ -114,6 +135,7 @@ cdef void insert(
     cdef Handle handle = allocate(&shard.heap, shape.size_class)
     fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
     on_insert(&shard.policy, handle, key.hashed)
+    announce(key, entry_at(&shard.heap.arena, handle), <Cause>value.cause, HAS_VALUE | IS_NEW)
     add_to_index(&shard.index, key.hashed, handle)
     if shard.state.heap.spare_count or shard.state.heap.wasteful:  # a split frees buckets
         shard.untidy = True
@@ -137,6 +159,7 @@ cdef void replace(
         deallocate(&shard.heap, handle_of(&shard.heap.arena, old))
         shard.untidy = True
     fill(entry, key, value, deadline, shape)
+    announce(key, entry, <Cause>value.cause, HAS_VALUE)
 
 
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
@@ -146,13 +169,15 @@ cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
     tally(shard, entry, -1)
     change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
-    tap(key, WRITE, entry)
+    announce(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, 0)
 
 
-cdef void remove(Shard* shard, Entry* entry) noexcept nogil:
+cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:
     cdef Handle handle = handle_of(&shard.heap.arena, entry)
     cdef uint64_t hashed = hash_of(shard.index.seed, entry)
     mark_dirty(shard)
+    if is_journaling(shard) and cause != UNSEEN:
+        record_entry(shard, entry, cause, 0)
     remove_from_index(&shard.index, hashed, handle)
     on_remove(&shard.policy, handle, hashed)
     unfill(shard, entry)
@@ -166,4 +191,4 @@ cdef void remove(Shard* shard, Entry* entry) noexcept nogil:
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil:
     """Remove an entry that was flushed or has expired."""
     shard.state.counters.expirations += not is_flushed(shard, entry)
-    remove(shard, entry)
+    remove(shard, entry, UNSEEN if is_flushed(shard, entry) else BY_EXPIRY)

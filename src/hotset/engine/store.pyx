@@ -1,23 +1,27 @@
 """A store: one process's view of a mapping, which stays mapped for as long as the view lives."""
 
+import mmap
 import os
 
 from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport SIZE_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from hotset.engine.causes cimport BY_FLUSHALL
 from hotset.engine.clock cimport now
 from hotset.engine.entry cimport DATABASES, Entry
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.hashing cimport Seed
 from hotset.engine.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
 from hotset.engine.index cimport BUCKETS_PER_PAGE, Index
+from hotset.engine.journal cimport record_flush
 from hotset.engine.layout cimport (
-    READ_STRIPES, Counters, Name, Shard, ShardState, StoreState, Tap, TapState, Use,
+    READ_STRIPES, Counters, Journal, JournalState, Name, Shard, ShardState, StoreState, Tap,
+    TapState, Use,
 )
-from hotset.engine.leases cimport revoke_all_leases
+from hotset.engine.leases cimport FOR_LOAD, revoke_all_leases
 from hotset.engine.lists cimport Arena, Lists
-from hotset.engine.lock cimport mutex_create
+from hotset.engine.lock cimport Mutex, mutex_create
 from hotset.engine.machine cimport bit
 from hotset.engine.policies.state cimport History, Policy
 from hotset.engine.policies.tinylfu cimport room_within
@@ -36,7 +40,8 @@ LOCK_TIMEOUT_MS = 5000
 
 if (
     sizeof(StoreState) > sizes.STORE_STATE_SIZE
-    or sizeof(ShardState) > sizes.SHARD_STATE_SIZE
+    or sizeof(ShardState) > max(sizes.SHARD_STATE_SIZES.values())
+    or sizeof(JournalState) > sizes.JOURNAL_STATE_SIZE
     or sizeof(Page) != sizes.PAGE_RECORD_SIZE
     or PAGE_SIZE != sizes.PAGE_SIZE
     or (sizeof(TapState), sizeof(Use), sizeof(Name)) != sizes.TAP_RECORD_SIZES
@@ -55,6 +60,12 @@ cdef void fill_classes(SizeClasses* classes, slot_sizes) except *:
         classes.for_entry[size] = size_class
 
 
+cdef int create_lock(Mutex* lock) except -1:
+    if error := mutex_create(lock):
+        raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
+    return 0
+
+
 cdef class Store:
     def __cinit__(self, memory, header):
         cdef Mapping* store = &self.mapping
@@ -70,10 +81,12 @@ cdef class Store:
         store.lock_timeout = LOCK_TIMEOUT_MS
         store.max_entries = header.max_entries or 0
         store.shard_count = header.shards
+        store.layout_version = header.version
         store.compress_over = SIZE_MAX
         fill_classes(&store.classes, geometry.slot_sizes)
         self.map_pool(geometry)
         self.map_tap(geometry)
+        self.map_journal(geometry)
         for number in range(store.shard_count):
             self.map_shard(geometry, number)
 
@@ -102,6 +115,15 @@ cdef class Store:
             <TapState*>start, uses, length, <Name*>(uses + length), sizes.tap_names(length)
         )
 
+    cdef void map_journal(self, geometry) except *:
+        cdef char* start = <char*>self.view.buf + <size_t>geometry.journal
+        cdef size_t length = geometry.journal_length or sizes.LONGEST_JOURNAL
+        cdef size_t state_size = sizes.JOURNAL_STATE_SIZE
+        if not geometry.journal_length:  # mapped, so that it takes no memory while it is off
+            self.own_journal = mmap.mmap(-1, state_size + length, flags=mmap.MAP_PRIVATE)
+            start = <char*>&self.own_journal[0]
+        self.mapping.journal = Journal(<JournalState*>start, start + state_size, length)
+
     cdef void map_shard(self, geometry, unsigned number) except *:
         cdef Mapping* store = &self.mapping
         cdef Shard* shard = &store.shards[number]
@@ -109,7 +131,7 @@ cdef class Store:
         cdef Arena entries = Arena(base, geometry.handle_shift)
         cdef Arena timers = Arena(base + sizeof(Entry), geometry.handle_shift)
         cdef ShardState* state = <ShardState*>(
-            base + <size_t>(geometry.shard_states + number * sizes.SHARD_STATE_SIZE)
+            base + <size_t>(geometry.shard_states + number * geometry.shard_state_size)
         )
         cdef size_t directory_length = geometry.directory_length
         cdef PageNumber* directories = <PageNumber*>(base + <size_t>geometry.directories)
@@ -154,8 +176,9 @@ cdef class Store:
         cdef unsigned number
         cdef bytes header = self.header.pack()
         for number in range(self.mapping.shard_count):
-            if error := mutex_create(&self.mapping.shards[number].state.lock):
-                raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
+            create_lock(&self.mapping.shards[number].state.lock)
+        memset(self.mapping.journal.state, 0, sizeof(JournalState))
+        create_lock(&self.mapping.journal.state.lock)
         memcpy(self.view.buf, <const char*>header, len(header))
 
     def clear(self):
@@ -166,6 +189,7 @@ cdef class Store:
         for number in range(self.mapping.shard_count):
             for database in range(DATABASES):
                 flush(&self.mapping.shards[number], database)
+        record_flush(&self.mapping.shards[0], BY_FLUSHALL, 0)
         leave(&call)
 
     def sweep(self, int64_t budget):
@@ -231,16 +255,20 @@ cdef class Store:
         cdef unsigned number
         enter(&call, self.mapping.all_shards)
         for number in range(self.mapping.shard_count):
-            revoke_all_leases(&self.mapping.shards[number])
+            revoke_all_leases(&self.mapping.shards[number], FOR_LOAD)
         leave(&call)
+
+    def require_layout(self, version, feature):
+        if self.header.version < version:
+            raise StoreError(
+                f"the store is from a hotset without {feature}, whose processes may still use it. "
+                "Remove the store, so that it is made anew."
+            )
 
     def compress_over(self, size):
         """Compress the longer values that are written through this view. None turns it off."""
-        if size is not None and self.header.version < 2:
-            raise StoreError(
-                "the store is from a hotset without compression, whose processes would misread "
-                "it. Leave compression off, or remove the store."
-            )
+        if size is not None:
+            self.require_layout(2, "compression")
         if size is not None and not compression.IS_AVAILABLE:
             raise StoreError("compression needs libzstd.so.1; install the system's zstd package")
         self.mapping.compress_over = SIZE_MAX if size is None else min(size, SIZE_MAX)

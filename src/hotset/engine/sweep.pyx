@@ -5,15 +5,15 @@ The work comes in steps with a budget, counted in entries looked at.
 
 from libc.stdint cimport UINT16_MAX, uint32_t
 
-from hotset.engine.clock cimport has_passed, now
+from hotset.engine.clock cimport now
 from hotset.engine.entry cimport Entry, entry_at
 from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of
 from hotset.engine.layout cimport Census, Tally
-from hotset.engine.leases cimport revoke_all_leases
+from hotset.engine.leases cimport FOR_LOAD, revoke_all_leases
 from hotset.engine.lists cimport Handle
 from hotset.engine.machine cimport atomic_or, bit
 from hotset.engine.sampling cimport FLUSH
-from hotset.engine.shard cimport is_flushed, mark_dirty, remove_dead
+from hotset.engine.shard cimport is_due, is_flushed, mark_dirty, remove_dead
 from hotset.engine.tap cimport record_use
 from hotset.engine.transaction cimport release, try_hold
 from hotset.engine.wheel cimport Time, next_due
@@ -58,7 +58,7 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
     cdef Census* census = &shard.state.census
     cdef Tally* tally = &census.databases[database]
     cdef int64_t budget
-    revoke_all_leases(shard)
+    revoke_all_leases(shard, FOR_LOAD)
     if not tally.keys:
         return
     mark_dirty(shard)
@@ -75,8 +75,8 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
 
 cdef bint reclaim_dead(Shard* shard, int64_t budget) noexcept nogil:
     """Free one dead entry, if one can be found within the budget."""
-    if has_passed(&shard.store.clock, shard.state.wheel.next_turn):
-        if expire_one(shard, now(&shard.store.clock), &budget):
+    if is_due(shard, shard.state.wheel.next_turn):
+        if expire_one(shard, shard.pinned_at or now(&shard.store.clock), &budget):
             return True
     return purge_one(shard, &budget)
 

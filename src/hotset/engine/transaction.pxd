@@ -5,6 +5,7 @@ that is found dirty was left so by a holder who died, and is emptied.
 """
 
 from hotset.engine.compaction cimport tidy
+from hotset.engine.journal cimport commit
 from hotset.engine.layout cimport Key, Mapping, Shard, ShardSet
 from hotset.engine.lock cimport try_lock, unlock
 from hotset.engine.machine cimport bit, pop_lowest_bit
@@ -36,6 +37,7 @@ cdef struct Transaction:
 
 cdef bint hold_briefly(Shard* shard) noexcept nogil
 cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogil
+cdef bint widen(Transaction* transaction) noexcept nogil
 cdef bint begin_again(Transaction* transaction, ShardSet shards) noexcept nogil
 
 
@@ -44,9 +46,10 @@ cdef inline ShardSet shard_of(const Key* key) noexcept nogil:
 
 
 cdef inline void on_locked(Shard* shard) noexcept nogil:
-    if shard.stuck_until or shard.replacing:
+    if shard.stuck_until or shard.replacing or shard.has_records:
         shard.stuck_until = 0
-        shard.replacing = NULL  # a fork copied it from the middle of another thread's write
+        # A fork copied these from the middle of another thread's write.
+        shard.replacing, shard.has_records = NULL, False
     if is_dirty(shard):
         shard.state.counters.recoveries += 1
         empty(shard)
@@ -61,6 +64,8 @@ cdef inline bint try_hold(Shard* shard) noexcept nogil:
 
 
 cdef inline void release(Shard* shard) noexcept nogil:
+    if shard.has_records:
+        commit(shard)
     if shard.untidy:
         tidy(shard)
     mark_clean(shard)

@@ -10,6 +10,7 @@ from hotset.engine.wheel cimport Time
 cdef enum:
     PAUSE_MICROSECONDS = 200  # enough for a waiter to wake and take the lock
     STUCK_MS = 1000
+    WIDENING_MS = 1000
 
 
 cdef bint hold_briefly(Shard* shard) noexcept nogil:
@@ -58,3 +59,23 @@ cdef bint begin_again(Transaction* transaction, ShardSet shards) noexcept nogil:
     transaction.retry = NO_RETRY
     transaction.attempts += 1
     return begin_waiting(transaction, shards)
+
+
+cdef bint widen(Transaction* transaction) noexcept nogil:
+    """Take all other shards too, for a transaction that cannot start again.
+
+    That is out of order, so it only tries them, and gives up long before their waiters would.
+    """
+    cdef Mapping* store = transaction.store
+    cdef Time limit = coarse_monotonic_ms() + WIDENING_MS
+    cdef ShardSet missing = store.all_shards & ~transaction.held
+    cdef Shard* shard
+    transaction.retry = NO_RETRY
+    while missing:
+        shard = &store.shards[pop_lowest_bit(&missing)]
+        while not try_hold(shard):
+            if coarse_monotonic_ms() > limit:
+                return False
+            usleep(PAUSE_MICROSECONDS)
+        transaction.held |= bit(shard.number)
+    return True

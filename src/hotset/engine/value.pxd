@@ -9,8 +9,11 @@ from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from hotset.engine.buffer cimport Bytes, bytes_at
+from hotset.engine.causes cimport BY_SET
 from hotset.engine.digits cimport MAX_DIGITS, parse_integer, write_integer
-from hotset.engine.entry cimport COMPRESSED, PACKED, Entry, body_length, key_length, read_body
+from hotset.engine.entry cimport (
+    COMPRESSED, FLAGGED, PACKED, VERSIONED, Entry, body_length, key_length, read_body,
+)
 from hotset.engine.lists cimport Arena
 
 
@@ -26,15 +29,21 @@ cdef struct Value:
     size_t length
     uint8_t kind
     uint8_t is_compressed
+    uint8_t cause  # of its being stored
+    uint32_t client_flags
+    uint64_t version  # or zero
     char packed[8]
 
 
-cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
+cdef inline Value plain_value(const char* data, size_t length, unsigned kind) noexcept nogil:
     cdef Value value
-    value.data = NULL
-    value.length = 0
-    value.kind = kind
-    value.is_compressed = False
+    value.data, value.length, value.kind, value.cause = data, length, kind, BY_SET
+    value.is_compressed = value.client_flags = value.version = 0
+    return value
+
+
+cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
+    cdef Value value = plain_value(NULL, 0, kind)
     while True:
         value.packed[value.length] = <char>number
         value.length += 1
@@ -51,16 +60,17 @@ cdef inline Value raw_value(Bytes raw, unsigned kind, bint is_compressed) noexce
     cdef int64_t number = 0
     if not is_compressed and parse_integer(raw, &number):
         return integer_value(number, kind)
-    cdef Value value
-    value.data = raw.data
-    value.length = raw.length
-    value.kind = kind
+    cdef Value value = plain_value(raw.data, raw.length, kind)
     value.is_compressed = is_compressed
     return value
 
 
 cdef inline uint8_t flags_for(const Value* value) noexcept nogil:
-    return COMPRESSED if value.is_compressed else 0 if value.data else PACKED
+    return (
+        (COMPRESSED if value.is_compressed else 0 if value.data else PACKED)
+        | (FLAGGED if value.client_flags else 0)
+        | (VERSIONED if value.version else 0)
+    )
 
 
 cdef inline bint is_compressed(const Entry* entry) noexcept nogil:

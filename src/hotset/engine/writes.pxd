@@ -1,8 +1,9 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from hotset.engine.buffer cimport Bytes
+from hotset.engine.causes cimport Cause
 from hotset.engine.entry cimport Entry
-from hotset.engine.layout cimport Key, Mapping
+from hotset.engine.layout cimport Key, Mapping, Shard
 from hotset.engine.transaction cimport Status, Transaction
 from hotset.engine.value cimport Value
 from hotset.engine.wheel cimport Time
@@ -11,6 +12,12 @@ from hotset.engine.wheel cimport Time
 cdef struct Item:
     Key key
     Value value
+
+cdef struct Splice:  # puts data in the place of some bytes of a value
+    size_t offset
+    size_t replaced
+    Bytes data
+    Cause cause
 
 
 cdef bint can_ever_fit(
@@ -29,11 +36,13 @@ cdef Status put_many(
 cdef Status set_deadline(
     Transaction* transaction, const Key* key, Entry* entry, Time deadline
 ) noexcept nogil
+cdef Status give_version(Transaction* transaction, const Key* key, Entry* entry) noexcept nogil
+cdef uint64_t next_version(Shard* shard) noexcept nogil
 cdef Status increment(
     Transaction* transaction, const Key* key, int64_t delta, Time ttl, int64_t* total
 ) noexcept nogil
 cdef Status overwrite(
-    Transaction* transaction, const Key* key, Entry* old, size_t offset, Bytes data, Time ttl
+    Transaction* transaction, const Key* key, Entry* old, Splice splice, Time ttl
 ) noexcept nogil
 cdef Status duplicate(
     Transaction* transaction, const Key* source, Entry* entry, const Key* target, bint move

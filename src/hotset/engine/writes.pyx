@@ -5,51 +5,67 @@ move entries, so such pointers are void afterwards. A `ttl` applies only to a ne
 """
 
 from libc.stdint cimport UINT32_MAX, uint32_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
 from hotset.engine.buffer cimport Buffer, contents, discard, extend, room_for
-from hotset.engine.clock cimport deadline_after, has_passed
+from hotset.engine.causes cimport (
+    BY_COPY_TO, BY_DEL, BY_EXPIRE, BY_INCRBY, BY_RENAME_FROM, BY_RENAME_TO, UNSEEN,
+)
+from hotset.engine.clock cimport deadline_after, now
 from hotset.engine.compression cimport compress
 from hotset.engine.entry cimport (
-    PACKED, SPILLED, TIMED, Shape, deadline_of, entry_class, kind_of, plan_entry,
+    PACKED, SPILLED, TIMED, Shape, client_flags_of, deadline_of, entry_class, kind_of, plan_entry,
+    version_of,
 )
-from hotset.engine.layout cimport MAX_SHARDS, Shard
-from hotset.engine.leases cimport revoke_leases
+from hotset.engine.layout cimport MAX_SHARDS
+from hotset.engine.leases cimport FOR_LOAD, revoke_leases
 from hotset.engine.machine cimport add_overflows, count_bits
 from hotset.engine.policy cimport shelter
 from hotset.engine.reading cimport copy_raw, copy_value
 from hotset.engine.room cimport make_room
 from hotset.engine.shard cimport (
-    delete, find, insert, mark_dirty, remove, replace, reschedule, touch,
+    delete, delete_for, find, insert, is_due, mark_dirty, remove, replace, reschedule, touch,
 )
 from hotset.engine.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE
 from hotset.engine.value cimport (
-    KIND_BYTES, KIND_INTEGER, integer_value, is_compressed, raw_length, raw_value, unpack,
-    value_length,
+    KIND_BYTES, KIND_INTEGER, flags_for, integer_value, is_compressed, raw_length, raw_value,
+    unpack, value_length,
 )
 from hotset.engine.wheel cimport NEVER
 
+
+cdef enum:
+    # Versions follow the clock, so that a new store repeats none that a client may still hold.
+    # At this rate they stay below 2**53, for clients that keep them in floats.
+    VERSIONS_PER_MS = 1024
 
 cdef struct Copy:  # of a value that is to be stored again
     Buffer raw
     unsigned kind
     bint is_compressed
+    uint32_t client_flags
+    uint64_t version
+    Cause cause
 
 
 cdef bint can_ever_fit(
     const Mapping* store, size_t key_size, size_t value_size, Time deadline
 ) noexcept nogil:
-    if key_size + value_size > UINT32_MAX:
-        return False
-    cdef Shape shape = plan_entry(&store.classes, key_size, value_size, deadline != NEVER)
-    return shape.demand.pages + count_bits(shape.demand.slots) <= store.pool_pages
+    cdef Shape shape = plan_entry(&store.classes, key_size, value_size, TIMED * (deadline != NEVER))
+    return fits(store, &shape, key_size + value_size)
+
+
+cdef inline bint fits(const Mapping* store, const Shape* shape, size_t length) noexcept nogil:
+    cdef size_t pages = shape.demand.pages + count_bits(shape.demand.slots)
+    return length <= UINT32_MAX and pages <= store.pool_pages
 
 
 cdef Status put(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
 ) noexcept nogil:
     """Store a value. One that is too large, or already expired, removes the old one."""
-    revoke_leases(key)
+    if value.cause != UNSEEN:
+        revoke_leases(key, FOR_LOAD)
     return put_loaded(transaction, key, old, value, deadline)
 
 
@@ -60,13 +76,15 @@ cdef Status put_loaded(
     cdef Shard* shard = key.shard
     cdef Mapping* store = shard.store
     cdef Status status
-    cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, deadline != NEVER)
-    cdef bint too_large = (
-        shape.flags & SPILLED and not can_ever_fit(store, key.name.length, value.length, deadline)
+    cdef Shape shape = plan_entry(
+        &store.classes, key.name.length, value.length, flags_for(value) | TIMED * (deadline != NEVER)
     )
-    if too_large or has_passed(&store.clock, deadline):
+    cdef bint too_large = (
+        shape.flags & SPILLED and not fits(store, &shape, key.name.length + value.length)
+    )
+    if too_large or is_due(shard, deadline):
         if old:
-            remove(shard, old)
+            remove(shard, old, BY_DEL)
         return TOO_LARGE if too_large else DONE
 
     if old:
@@ -125,8 +143,15 @@ cdef Status put_many(
     return status
 
 
-cdef Copy copy_of(const Key* key, const Entry* entry) noexcept nogil:
-    cdef Copy copy = Copy(Buffer(NULL, 0, 0, 0, False), kind_of(entry), is_compressed(entry))
+cdef Copy copy_of(const Key* key, const Entry* entry, Cause cause) noexcept nogil:
+    cdef Copy copy = Copy(
+        Buffer(NULL, 0, 0, 0, False),
+        kind_of(entry),
+        is_compressed(entry),
+        client_flags_of(entry),
+        version_of(entry),
+        cause,
+    )
     copy_raw(key, entry, &copy.raw)
     return copy
 
@@ -148,6 +173,7 @@ cdef Status put_copy(
 ) noexcept nogil:
     """Store a copy, and discard it."""
     cdef Value value = raw_value(contents(&copy.raw), copy.kind, copy.is_compressed)
+    value.client_flags, value.version, value.cause = copy.client_flags, copy.version, copy.cause
     cdef Status status = (
         OUT_OF_MEMORY if copy.raw.failed else put(transaction, key, old, &value, deadline)
     )
@@ -159,17 +185,30 @@ cdef Status set_deadline(
     Transaction* transaction, const Key* key, Entry* entry, Time deadline
 ) noexcept nogil:
     cdef Copy copy
-    if has_passed(&transaction.store.clock, deadline):
+    if is_due(key.shard, deadline):
         delete(key)
+    elif deadline == NEVER == deadline_of(entry):
+        touch(key.shard, entry)
     elif entry.flags & TIMED:
         touch(key.shard, entry)
         reschedule(key, entry, deadline)
-    elif deadline == NEVER:
-        touch(key.shard, entry)
     else:
-        copy = copy_of(key, entry)
+        copy = copy_of(key, entry, BY_EXPIRE)
         return put_copy(transaction, key, entry, &copy, deadline)
     return DONE
+
+
+cdef uint64_t next_version(Shard* shard) noexcept nogil:
+    cdef uint64_t by_clock = now(&shard.store.clock) * VERSIONS_PER_MS
+    shard.state.last_version = max(shard.state.last_version + 1, by_clock)
+    return shard.state.last_version
+
+
+cdef Status give_version(Transaction* transaction, const Key* key, Entry* entry) noexcept nogil:
+    """An entry has a version only once somebody asks, so that the others need no room for one."""
+    cdef Copy copy = copy_of(key, entry, UNSEEN)
+    copy.version = next_version(key.shard)
+    return put_copy(transaction, key, entry, &copy, deadline_of(entry))
 
 
 cdef Time kept_deadline(const Key* key, const Entry* old, Time ttl) noexcept nogil:
@@ -185,27 +224,33 @@ cdef Status increment(
     if add_overflows(unpack(&key.shard.heap.arena, old) if old else 0, delta, total):
         return OUT_OF_RANGE
     cdef Value value = integer_value(total[0], KIND_INTEGER)
+    value.client_flags, value.cause = client_flags_of(old) if old else 0, BY_INCRBY
     return put(transaction, key, old, &value, kept_deadline(key, old, ttl))
 
 
 cdef Status overwrite(
-    Transaction* transaction, const Key* key, Entry* old, size_t offset, Bytes data, Time ttl
+    Transaction* transaction, const Key* key, Entry* old, Splice splice, Time ttl
 ) noexcept nogil:
     """Write into a value, padding it with zeros up to the offset. It becomes plain bytes."""
     cdef size_t length = value_length(&key.shard.heap.arena, old) if old else 0
-    cdef size_t new_length = max(length, offset + data.length)
+    cdef size_t kept = length - min(splice.offset + splice.replaced, length)  # after the splice
+    cdef size_t new_length = splice.offset + splice.data.length + kept
     cdef Time deadline = kept_deadline(key, old, ttl)
     cdef bint shrinks = old and is_compressed(old)
     if not (shrinks or can_ever_fit(transaction.store, key.name.length, new_length, deadline)):
         return TOO_LARGE
-    cdef Copy copy = Copy(Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False)
+    cdef uint32_t client_flags = client_flags_of(old) if old else 0
+    cdef Copy copy = Copy(
+        Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False, client_flags, 0, splice.cause
+    )
     cdef Status status = copy_value(key, old, &copy.raw) if old else DONE
     if status != DONE:
         discard(&copy.raw)
         return status
     if extend(&copy.raw, new_length - length):
         memset(copy.raw.data + length, 0, new_length - length)
-        memcpy(copy.raw.data + offset, data.data, data.length)
+        memmove(copy.raw.data + new_length - kept, copy.raw.data + length - kept, kept)
+        memcpy(copy.raw.data + splice.offset, splice.data.data, splice.data.length)
         if shrinks:  # or one more byte could evict many entries
             compress_copy(&copy)
     return put_copy(transaction, key, old, &copy, deadline)
@@ -219,8 +264,9 @@ cdef Status duplicate(
     cdef size_t length = raw_length(&source.shard.heap.arena, entry)
     if not can_ever_fit(transaction.store, target.name.length, length, deadline):
         return TOO_LARGE
-    cdef Copy copy = copy_of(source, entry)
+    cdef Copy copy = copy_of(source, entry, BY_RENAME_TO if move else BY_COPY_TO)
+    copy.version = 0
     if move and not copy.raw.failed:
-        delete(source)
+        delete_for(source, BY_RENAME_FROM)
         transaction.must_finish = True
     return put_copy(transaction, target, find(target), &copy, deadline)

@@ -5,7 +5,7 @@ from libc.stdio cimport snprintf
 from libc.string cimport strlen
 
 from hotset.commands.client cimport Client
-from hotset.commands.reply cimport MAP, SET, Collection, Reply
+from hotset.commands.reply cimport MAP, Collection, Reply
 from hotset.engine.buffer cimport Bytes, append, append_text, room_for
 from hotset.engine.digits cimport MAX_DIGITS, write_integer
 from hotset.protocols.session cimport (
@@ -16,6 +16,8 @@ from hotset.protocols.session cimport (
 cdef enum:
     LONGEST_HEADER = 1 + MAX_DIGITS + 2
     LONGEST_LENGTH = 18  # digits, so that it cannot overflow
+
+cdef const char* MARKS = "*~%>"  # by Collection
 
 
 cdef inline Outcome read_length(Bytes input, size_t* position, int64_t* length) noexcept nogil:
@@ -192,9 +194,27 @@ cdef class RespReply(Reply):
 
     cdef void collection(self, Collection kind, size_t length) noexcept nogil:
         if self.version == 3:
-            self.header(c"%" if kind == MAP else c"~" if kind == SET else c"*", length, 0)
+            self.header(MARKS[<int>kind], length, 0)
         else:
             self.header(b"*", length * 2 if kind == MAP else length, 0)
+
+    cdef void null_collection(self) noexcept nogil:
+        if self.version == 3:
+            self.null()
+        else:
+            append_text(&self.output, "*-1\r\n")
+
+    cdef void decimal(self, const char* text) noexcept nogil:
+        if self.version == 3:
+            self.line(b",", text)
+        else:
+            Reply.decimal(self, text)
+
+    cdef void boolean(self, bint truth) noexcept nogil:
+        if self.version == 3:
+            append(&self.output, <const char*>"#t\r\n" if truth else <const char*>"#f\r\n", 4)
+        else:
+            self.integer(truth)
 
     cdef void verbatim(self, Bytes text) noexcept nogil:
         if self.version != 3:

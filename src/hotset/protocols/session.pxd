@@ -1,5 +1,5 @@
 from hotset.commands.client cimport Client
-from hotset.commands.dispatch cimport Request
+from hotset.commands.request cimport Request
 from hotset.engine.buffer cimport Buffer, Bytes
 
 
@@ -12,6 +12,8 @@ cdef struct Parsed:
     Request request  # a parser sets its size, and adds its words to the session's
     const char* problem  # if not NULL, this error is the reply
     int style  # of the reply, for the protocol's own use
+    size_t unwanted  # likewise
+    bint ends_batch  # what follows cannot be parsed until this has been answered
     size_t first_word
 
 
@@ -31,6 +33,7 @@ cdef class Session:
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil
     cdef void answer(self, Parsed* parsed) noexcept nogil
+    cdef Outcome find_line(self, Bytes input, Bytes* line, Parsed* parsed) noexcept nogil
     cdef Outcome parse_line(self, Bytes input, bint like_shell, Parsed* parsed) noexcept nogil
     cdef Outcome over_limit(
         self, Parsed* parsed, const char* what, const char* setting, size_t limit

@@ -12,6 +12,8 @@ from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.lookahead cimport LOOKAHEAD_STEPS, Lookahead, look_further
 from hotset.protocols.words cimport is_http, split_words
 
+import hotset.commands.catalog  # no-cython-lint
+
 
 cdef enum:
     # Enough that the first request's cache miss is over when the last one's is started.
@@ -60,11 +62,11 @@ cdef class Session:
         elif parsed.request.count:
             execute(self.client, &parsed.request)
 
-    cdef Outcome parse_line(self, Bytes input, bint like_shell, Parsed* parsed) noexcept nogil:
+    cdef Outcome find_line(self, Bytes input, Bytes* line, Parsed* parsed) noexcept nogil:
         cdef const char* newline = <const char*>memchr(
             input.data + self.scanned, b"\n", input.length - self.scanned
         )
-        cdef Bytes line = Bytes(input.data, newline - input.data if newline else input.length)
+        line[0] = Bytes(input.data, newline - input.data if newline else input.length)
         if line.length and line.data[line.length - 1] == b"\r":
             line.length -= 1
         if line.length > self.client.limits.max_line_size:
@@ -77,9 +79,16 @@ cdef class Session:
         self.scanned = 0 if newline else input.length
         if not newline:
             return INCOMPLETE
-        if is_http(line):
+        if is_http(line[0]):
             return MALFORMED  # without a word: a web page sent it
         parsed.request.size = newline + 1 - input.data
+        return PARSED
+
+    cdef Outcome parse_line(self, Bytes input, bint like_shell, Parsed* parsed) noexcept nogil:
+        cdef Bytes line
+        cdef Outcome outcome = self.find_line(input, &line, parsed)
+        if outcome != PARSED:
+            return outcome
         if not split_words(line, like_shell, &self.words, &self.unquoted):
             parsed.problem = "ERR Protocol error: unbalanced quotes in request"
         elif self.words.end // sizeof(Bytes) - parsed.first_word > self.client.limits.max_arguments:
@@ -135,7 +144,7 @@ cdef class Session:
         self.words.end = self.unquoted.end = 0
         while count < most and input.length and not self.unquoted.end:
             parsed = &batch[count]
-            parsed.problem = NULL
+            parsed.problem, parsed.ends_batch = NULL, False
             parsed.first_word = self.words.end // sizeof(Bytes)
             outcome[0] = self.parse(input, parsed)
             if self.words.failed or self.unquoted.failed:
@@ -146,6 +155,8 @@ cdef class Session:
             parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
             input = Bytes(input.data + parsed.request.size, input.length - parsed.request.size)
             count += 1
+            if parsed.ends_batch:
+                break
         for i in range(count):
             batch[i].request.ahead = Lookahead(NULL, NULL)
             if batch[i].request.count and not batch[i].problem:

@@ -17,6 +17,7 @@ _TOO_MANY = "max number of clients reached"
 _REFUSALS = {
     "redis": lambda: f"-ERR {_TOO_MANY}\r\n".encode(),
     "line": lambda: f"ERR {_TOO_MANY}\n".encode(),
+    "memcached": lambda: f"SERVER_ERROR {_TOO_MANY}\r\n".encode(),
     "http": lambda: error_response(503, _TOO_MANY, b"Connection: close\r\n"),
 }
 _EXHAUSTED = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}

@@ -1,6 +1,6 @@
 from libc.stdint cimport uint32_t
 
-from hotset.engine.buffer cimport Buffer
+from hotset.engine.buffer cimport Buffer, Bytes
 from hotset.engine.wheel cimport Time
 from hotset.protocols.session cimport Interlude, Session
 
@@ -26,7 +26,9 @@ cdef enum Need:  # what a connection needs its reactor to do, with the GIL
 cdef class Connection:
     cdef readonly Session session
     cdef readonly object socket
-    cdef list pushed  # messages that other threads have left for the client
+    cdef object cipher  # None without TLS
+    cdef Buffer wire  # encrypted, and not yet sent
+    cdef Time handshake_since  # zero once it is done
     cdef int descriptor
     cdef uint32_t interest
     cdef bint has_read_all
@@ -40,6 +42,8 @@ cdef class Connection:
     cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil
     cdef Need give(self, Workspace* workspace) noexcept nogil
     cdef bint read(self, Workspace* workspace) noexcept nogil
+    cdef bint decrypt(self, Bytes data, Workspace* workspace) noexcept nogil
+    cdef void encrypt(self) noexcept nogil
     cdef bint write(self, Time now) noexcept nogil
     cdef Need plan(self, Workspace* workspace) noexcept nogil
     cdef Need finish(self, Workspace* workspace) noexcept nogil

@@ -5,7 +5,7 @@ Only the connection's own reactor thread changes it. Other threads read `overdue
 
 from libc.errno cimport EAGAIN, EINTR, errno
 
-from hotset.engine.buffer cimport bytes_at, consume, contents, discard, size_of
+from hotset.engine.buffer cimport append, borrow, bytes_at, consume, contents, discard, size_of
 from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.server.linux cimport (
     EPOLL_CTL_MOD, EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLRDHUP, MSG_NOSIGNAL,
@@ -15,6 +15,7 @@ from hotset.server.linux cimport (
 
 cdef enum:
     LINGER_MS = 1000
+    ENCRYPTED_AT_ONCE = 256 * 1024
     LARGEST_SPARE = 4 * 1024 * 1024
 
 
@@ -36,25 +37,32 @@ cdef ssize_t skip_input(int descriptor) noexcept nogil:
 
 
 cdef class Connection:
-    def __cinit__(self, socket, Session session not None):
+    def __cinit__(self, socket, Session session not None, cipher):
         self.socket = socket
         self.session = session
         self.descriptor = socket.fileno()
         self.interest = EPOLLIN
-        self.pushed = []
+        self.cipher = cipher
+        self.handshake_since = 0 if cipher is None else coarse_monotonic_ms()
+
+    def __dealloc__(self):
+        discard(&self.wire)
 
     def overdue(self, Time request_timeout, idle_timeout):
         """Why the connection should be given up: "request", "unread", "idle", or None."""
         cdef Time now = coarse_monotonic_ms()
+        client = self.session.client
+        if self.handshake_since and now - self.handshake_since > request_timeout:
+            return "idle"
         if self.lingering:
-            is_quiet = now - self.session.client.active_at > LINGER_MS
+            is_quiet = now - client.active_at > LINGER_MS
             return "idle" if is_quiet or now - self.blocked_since > request_timeout else None
         if self.blocked_since and now - self.blocked_since > request_timeout:
             return "unread"
         if self.request_since and now - self.request_since > request_timeout:
             return "request"
-        is_waiting = self.parked or self.session.client.is_monitor
-        if idle_timeout and not is_waiting and now - self.session.client.active_at > idle_timeout:
+        is_waiting = self.parked or client.is_monitor or client.is_subscribed
+        if idle_timeout and not is_waiting and now - client.active_at > idle_timeout:
             return "idle"
         return None
 
@@ -88,6 +96,8 @@ cdef class Connection:
             return CLOSING
         if not size_of(output):
             give_back(output, workspace)
+        if self.wire.capacity > READ_SIZE and not size_of(&self.wire):
+            discard(&self.wire)
         return self.plan(workspace)
 
     cdef bint read(self, Workspace* workspace) noexcept nogil:
@@ -98,14 +108,49 @@ cdef class Connection:
             return not is_fatal(length)
         self.session.client.active_at = workspace.now
         self.blocked_since = 0
-        self.session.receive(bytes_at(workspace.input, length), workspace.interlude)
+        if self.cipher is None:
+            self.session.receive(bytes_at(workspace.input, length), workspace.interlude)
+        elif not self.decrypt(bytes_at(workspace.input, length), workspace):
+            return False
         return not (
             self.session.stalled
             and size_of(&self.session.client.input) > self.session.client.limits.max_unread
         )
 
+    cdef bint decrypt(self, Bytes data, Workspace* workspace) noexcept nogil:
+        with gil:
+            try:
+                text, answer = self.cipher.decrypt(data.data[:data.length])
+            except MemoryError:
+                return False
+            append(&self.wire, <const char*>answer, len(answer))
+            self.input_ended = self.cipher.has_ended
+            self.handshake_since *= not self.cipher.is_established
+            data = borrow(text)
+            with nogil:
+                self.session.receive(data, workspace.interlude)
+        return True
+
+    cdef void encrypt(self) noexcept nogil:
+        """Only a piece, so that replies wait in the output, where their limits apply."""
+        cdef Buffer* output = &self.session.client.reply.output
+        cdef size_t length = min(size_of(output), <size_t>ENCRYPTED_AT_ONCE)
+        with gil:
+            try:
+                data = self.cipher.encrypt(contents(output).data[:length])
+                append(&self.wire, <const char*>data, len(data))
+            except (MemoryError, OSError):
+                self.wire.failed = True
+        consume(output, length)
+
     cdef bint write(self, Time now) noexcept nogil:
         cdef Buffer* output = &self.session.client.reply.output
+        if self.cipher is not None:
+            if size_of(output) and not size_of(&self.wire):
+                self.encrypt()
+            output = &self.wire
+        if output.failed:
+            return False
         if not size_of(output):
             return True
         cdef ssize_t length = send(
@@ -120,7 +165,7 @@ cdef class Connection:
 
     cdef Need plan(self, Workspace* workspace) noexcept nogil:
         """Decide what to wait for next."""
-        cdef bint has_output = size_of(&self.session.client.reply.output) > 0
+        cdef bint has_output = size_of(&self.session.client.reply.output) + size_of(&self.wire) > 0
         cdef bint is_parked = self.session.client.parked is not None
         cdef bint reads = not (
             is_parked or self.input_ended or self.draining or self.session.client.closing
@@ -143,6 +188,10 @@ cdef class Connection:
 
     cdef Need finish(self, Workspace* workspace) noexcept nogil:
         """All replies are sent. Closing on unread input would reset them away, so drain it."""
+        if self.cipher is not None:
+            with gil:
+                farewell = self.cipher.close()
+                send(self.descriptor, <const char*>farewell, len(farewell), MSG_NOSIGNAL)
         cdef bint may_send_more = self.session.has_failed and not self.input_ended
         if not may_send_more and skip_input(self.descriptor) <= 0:
             return CLOSING

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 from collections.abc import Callable
 from time import monotonic
 from typing import cast
@@ -17,6 +18,8 @@ class HttpTransport(asyncio.Protocol):
         accepted: socket.socket,
         session: HttpSession,
         on_close: Callable[["HttpTransport"], None],
+        tls: ssl.SSLContext | None,
+        request_timeout: int,
     ) -> None:
         self.session = session
         self._on_close = on_close
@@ -26,14 +29,23 @@ class HttpTransport(asyncio.Protocol):
         self._lingering_since = 0.0
         self._progress = (0, 0, 0)
         self._watched: tuple[int, float] | None = None  # an unfinished request, and since when
-        self._opening = asyncio.create_task(self._open(accepted))
+        self._opening = asyncio.create_task(self._open(accepted, tls, request_timeout / 1000))
 
-    async def _open(self, accepted: socket.socket) -> None:
+    async def _open(
+        self, accepted: socket.socket, tls: ssl.SSLContext | None, patience: float
+    ) -> None:
         try:
-            await asyncio.get_running_loop().connect_accepted_socket(lambda: self, accepted)
-        except OSError:
-            accepted.close()
-            self._on_close(self)
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: self,
+                accepted,
+                ssl=tls,
+                ssl_handshake_timeout=patience if tls else None,
+                ssl_shutdown_timeout=_LINGER_SECONDS if tls else None,
+            )
+        except (OSError, asyncio.CancelledError):
+            if not self._is_open:
+                accepted.close()
+                self._on_close(self)
 
     @property
     def _is_open(self) -> bool:
@@ -72,7 +84,8 @@ class HttpTransport(asyncio.Protocol):
         if self.session.has_failed and not self._transport.is_closing():
             # Closing while the client still sends would reset the error away.
             self._lingering_since = monotonic()
-            self._transport.write_eof()
+            if self._transport.can_write_eof():
+                self._transport.write_eof()
         else:
             self._transport.close()
 
@@ -105,6 +118,8 @@ class HttpTransport(asyncio.Protocol):
         self.session.end_after_this_request()
         if self._is_open:
             self._respond()
+        else:
+            self._opening.cancel()
 
     def abort(self) -> None:
         if self._is_open:

@@ -21,7 +21,7 @@ _REDIS_NAMES = {
     "io-threads": "threads",
 }
 # Redis's tools ask for these.
-_CONSTANTS = {"databases": "16", "save": "", "appendonly": "no", "notify-keyspace-events": ""}
+_CONSTANTS = {"databases": "16", "save": "", "appendonly": "no"}
 _REDIS_WORDS = {
     ("timeout", "0"): "off",
     ("loglevel", "notice"): "info",

@@ -3,13 +3,18 @@ from collections.abc import Callable
 
 from typing_extensions import disjoint_base
 
+from hotset.commands.follower import Follower
 from hotset.engine.store import Store
 from hotset.server.connection import Connection
 
 @disjoint_base
 class Reactor:
     def __new__(
-        cls, store: Store, loop: AbstractEventLoop, on_close: Callable[[Connection], None]
+        cls,
+        store: Store,
+        follower: Follower,
+        loop: AbstractEventLoop,
+        on_close: Callable[[Connection], None],
     ) -> Reactor: ...
     def adopt(self, connection: Connection) -> None: ...
     def drop(self, connection: Connection) -> None: ...
@@ -17,7 +22,6 @@ class Reactor:
     def time_out(
         self, connection: Connection, request_timeout: int, idle_timeout: int | None, error: bytes
     ) -> None: ...
-    def push(self, connection: Connection, message: object) -> None: ...
     def stop(self) -> None: ...
     def sweep_every(self, milliseconds: int) -> None: ...
     def post(self, function: Callable[..., object], *arguments: object) -> None: ...

@@ -1,4 +1,5 @@
-"""One thread's epoll loop. It takes the GIL only to add, park or drop a connection.
+"""One thread's epoll loop. It takes the GIL only to add, park or drop a connection, for
+messages to subscribers, and for TLS.
 
 Other threads never touch its connections. They post to its mailbox, which it empties
 between rounds of events, when no event can still point to a connection that goes away.
@@ -11,14 +12,20 @@ import asyncio
 import logging
 import os
 from collections import deque
+from functools import partial
 
 from cpython.exc cimport PyErr_SetFromErrno
+from cpython.ref cimport PyObject
+from cpython.sequence cimport PySequence_Fast_ITEMS
 from libc.stdint cimport int64_t, uint64_t
 from posix.time cimport CLOCK_MONOTONIC, itimerspec
-from posix.unistd cimport close, read
+from posix.unistd cimport close, read, write
 
+from hotset.commands.pushes cimport collect_pushes
 from hotset.engine.buffer cimport discard
 from hotset.engine.clock cimport NS_PER_MS, coarse_monotonic_ms
+from hotset.engine.machine cimport atomic_read
+from hotset.engine.reader cimport Reader
 from hotset.engine.store cimport Store
 from hotset.engine.sweep cimport sweep
 from hotset.protocols.session cimport Interlude
@@ -47,6 +54,9 @@ cdef int checked(int result) except -1:
 
 cdef class Reactor:
     cdef Store store
+    cdef object follower
+    cdef Reader changes  # the follower's
+    cdef list with_pushes  # connections
     cdef object loop  # where parked commands run
     cdef object on_close
     cdef set connections
@@ -59,9 +69,10 @@ cdef class Reactor:
     cdef void* answered  # the connection whose replies are yet to be sent
     cdef Workspace workspace
 
-    def __cinit__(self, Store store not None, loop, on_close):
+    def __cinit__(self, Store store not None, follower, loop, on_close):
         self.workspace.poller = self.doorbell = self.timer = -1
         self.store = store
+        self.follower, self.changes, self.with_pushes = follower, follower.reader, []
         self.loop = loop
         self.on_close = on_close
         self.connections = set()
@@ -99,11 +110,10 @@ cdef class Reactor:
         """Close a connection if it is still overdue. An unfinished request gets the error."""
         self.post(self._time_out, connection, request_timeout, idle_timeout, error)
 
-    def push(self, Connection connection not None, message):
-        """Send a message between two replies. A client that falls too far behind is dropped."""
-        connection.pushed.append(message)
-        if len(connection.pushed) == 1:  # or else a delivery is already on its way
-            self.post(self._deliver, connection)
+    def note_push(self, Connection connection):
+        self.with_pushes.append(connection)
+        if len(self.with_pushes) == 1:  # or else a delivery is already on its way
+            self.post(self._deliver)
 
     def stop(self):
         self.post(self._end_loop)
@@ -116,8 +126,9 @@ cdef class Reactor:
         checked(timerfd_settime(self.timer, 0, &interval, NULL))
 
     def post(self, function, *arguments):
+        cdef uint64_t ring = 1
         self.mailbox.append((function, arguments))
-        os.eventfd_write(self.doorbell, 1)
+        write(self.doorbell, &ring, sizeof(ring))  # keeping the GIL, which pushes rely on
 
     # For the reactor's own thread
 
@@ -161,11 +172,20 @@ cdef class Reactor:
         cdef bint is_sound = connection.take(events, &self.workspace)
         cdef size_t commands = connection.session.client.commands - before
         self.send_replies()
+        if self.changes.is_active and commands:
+            self.catch_up(connection)
         if is_sound:
             self.answered = <void*>connection
         else:
             self.attend(connection, CLOSING)
         return commands
+
+    cdef void catch_up(self, Connection connection) noexcept nogil:
+        """So that a client's invalidations come with the replies to its writes."""
+        if self.changes.is_behind() or atomic_read(&connection.session.client.inbox.end):
+            with gil:
+                self.follower.catch_up()
+                collect_pushes(connection.session.client)
 
     cdef inline void send_replies(self) noexcept nogil:
         cdef void* connection = self.answered
@@ -193,7 +213,7 @@ cdef class Reactor:
         client = connection.session.client
         if client.parked is not None and not connection.parked:
             client.parked.close()
-        client.closing = True
+        client.closing, client.on_push = True, None
         self.connections.remove(connection)
         watch(self.workspace.poller, EPOLL_CTL_DEL, connection.descriptor, 0, NULL)
         self.on_close(connection)
@@ -201,6 +221,7 @@ cdef class Reactor:
 
     def _add(self, Connection connection):
         self.connections.add(connection)
+        connection.session.client.on_push = partial(self.note_push, connection)
         if watch(
             self.workspace.poller, EPOLL_CTL_ADD, connection.descriptor, EPOLLIN, <void*>connection
         ):
@@ -212,17 +233,27 @@ cdef class Reactor:
             connection.session.resume(future.result())
             self.give_turn(connection, 0)
 
-    def _deliver(self, Connection connection):
-        messages, connection.pushed = connection.pushed, []
-        client = connection.session.client
-        if client.closing or not client.is_monitor:
-            return
-        for message in messages:
-            client.reply.result(message)
-        self.give_turn(connection, 0)
-        if client.unread > client.limits.max_unread:
-            log.warning("closing %s, which is more than max-unread behind", client.peer.address)
-            self._remove(connection)
+    def _deliver(self):
+        cdef Connection connection
+        cdef list ready = []
+        cdef Py_ssize_t i
+        noted, self.with_pushes = self.with_pushes, []
+        for connection in dict.fromkeys(noted):
+            client = connection.session.client
+            if client.closing:
+                continue
+            collect_pushes(client)
+            if client.is_overrun:
+                log.warning("closing %s, which is max-unread-pushes behind", client.peer.address)
+                self._remove(connection)
+            else:
+                ready.append(connection)
+        cdef PyObject** connections = PySequence_Fast_ITEMS(ready)
+        cdef Py_ssize_t count = len(ready)
+        with nogil:
+            for i in range(count):
+                self.serve(<Connection>connections[i], 0)
+            self.send_replies()
 
     def _start_draining(self, Connection connection):
         self.give_turn(connection, EPOLLIN)

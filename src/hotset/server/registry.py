@@ -4,25 +4,35 @@ import asyncio
 import itertools
 import logging
 import socket
+import ssl
 import threading
 from collections.abc import Callable
 
 from hotset.commands.client import Client
+from hotset.commands.connection import let_go
 from hotset.commands.host import Host, Peer
+from hotset.commands.meter import Meter
 from hotset.http.session import HttpSession
 from hotset.protocols.line import LineSession
+from hotset.protocols.memcached import MemcachedSession
 from hotset.protocols.resp import RespSession
+from hotset.protocols.session import Session
 from hotset.server.connection import Connection
 from hotset.server.http_transport import HttpTransport
 from hotset.server.reactor import Reactor
 from hotset.server.settings import Settings
 from hotset.server.sockets import Endpoint, format_address
+from hotset.server.tls import Cipher
 from hotset.server.traffic import Counted, Traffic
 from hotset.units import format_duration
 
 log = logging.getLogger("hotset.server")
 
-_SESSIONS = {"redis": RespSession, "line": LineSession}
+_SESSIONS: dict[str, Callable[[Host, Peer, Meter], Session]] = {
+    "redis": RespSession,
+    "line": LineSession,
+    "memcached": MemcachedSession,
+}
 
 
 class Registry:
@@ -35,7 +45,8 @@ class Registry:
         self._ids = itertools.count(1)
         loop = asyncio.get_running_loop()
         self.reactors = [
-            Reactor(host.store, loop, self._on_native_close) for _ in range(settings.thread_count)
+            Reactor(host.store, host.follower, loop, self._on_native_close)
+            for _ in range(settings.thread_count)
         ]
         self._next_reactor = itertools.cycle(
             [(reactor, host.observer.commands.new_meter()) for reactor in self.reactors]
@@ -46,6 +57,7 @@ class Registry:
         self._http: set[HttpTransport] = set()
         self._past = Traffic()
         self.accepted = self.rejected = 0
+        self.tls: ssl.SSLContext | None = None
 
     def __len__(self) -> int:
         return len(self._native) + len(self._http)
@@ -57,7 +69,15 @@ class Registry:
         self.accepted += 1
         if endpoint.protocol == "http":
             with self._lock:
-                self._http.add(HttpTransport(accepted, self._http_session(), self._on_http_close))
+                self._http.add(
+                    HttpTransport(
+                        accepted,
+                        self._http_session(),
+                        self._on_http_close,
+                        self.tls,
+                        self._settings.request_timeout,
+                    )
+                )
             return True
         try:
             local = accepted.getsockname()
@@ -69,7 +89,9 @@ class Registry:
             next(self._ids), format_address(remote), format_address(local), accepted.fileno()
         )
         reactor, meter = next(self._next_reactor)
-        connection = Connection(accepted, _SESSIONS[endpoint.protocol](self._host, peer, meter))
+        session = _SESSIONS[endpoint.protocol](self._host, peer, meter)
+        cipher = Cipher(self.tls, peer.address) if self.tls and endpoint.port else None
+        connection = Connection(accepted, session, cipher)
         with self._lock:
             self._native[connection.session.client] = connection, reactor
         log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, peer.address)
@@ -84,11 +106,6 @@ class Registry:
         if found := self._native.get(client):
             connection, reactor = found
             reactor.drop(connection)
-
-    def push(self, client: Client, message: object) -> None:
-        if found := self._native.get(client):
-            connection, reactor = found
-            reactor.push(connection, message)
 
     def traffic(self) -> Traffic:
         with self._lock:
@@ -137,8 +154,7 @@ class Registry:
         with self._lock:
             del self._native[client]
             self._past = self._past.plus([client])
-        if client.is_monitor:
-            self._host.observer.set_monitoring(client, False)
+        let_go(client)
         log.debug("client %d disconnected", client.peer.id)
 
     def _on_http_close(self, transport: HttpTransport) -> None:

@@ -5,17 +5,22 @@ import logging
 import math
 import secrets
 import signal
+import ssl
 import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import uvloop
 
 from hotset.commands.client import Client, Limits
+from hotset.commands.follower import Follower
 from hotset.commands.host import Activity
 from hotset.commands.observer import Observer
+from hotset.commands.scripts import Scripts
 from hotset.engine.anonymous import create_store
+from hotset.engine.database import Database
 from hotset.engine.header import Header
 from hotset.engine.named import open_store
 from hotset.engine.store import Store
@@ -26,10 +31,10 @@ from hotset.insight.watcher import Watcher
 from hotset.server import live_settings
 from hotset.server.acceptor import Acceptor, connections_allowed
 from hotset.server.huge_pages import convert_to_huge_pages
-from hotset.server.reactor import Reactor
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
 from hotset.server.sockets import Endpoint, open_endpoints
+from hotset.server.tls import server_context
 from hotset.server.watching import watch
 
 log = logging.getLogger("hotset.server")
@@ -41,11 +46,12 @@ _DRAIN_SECONDS = 5.0
 def serve(settings: Settings, on_ready: Callable[[Settings, list[Endpoint]], None]) -> int:
     """Serve until told to stop, and return the exit status."""
     with ExitStack() as cleanup:
+        tls = server_context(settings)
         endpoints = open_endpoints(settings, cleanup)
         store = _open_store(settings)
 
         async def run() -> int:
-            return await Server(settings, store, endpoints).run(on_ready)
+            return await Server(settings, store, endpoints, tls).run(on_ready)
 
         return uvloop.run(run())
 
@@ -78,7 +84,13 @@ def _open_store(settings: Settings) -> Store:
 class Server:
     """What `hotset.commands.host.Host` describes. Commands call it from any thread."""
 
-    def __init__(self, settings: Settings, store: Store, endpoints: list[Endpoint]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        store: Store,
+        endpoints: list[Endpoint],
+        tls: ssl.SSLContext | None,
+    ) -> None:
         settings.threads = settings.thread_count
         self.store = store
         self.limits = Limits(settings)
@@ -92,16 +104,25 @@ class Server:
         self._commands_per_second = self._peak_used_bytes = 0
         self.observer = Observer(self)
         self.watcher = Watcher(store, curve=not settings.no_curve, hot_keys=True)
+        self.follower = Follower(store)
+        self.channels = self.follower.channels
+        self.scripts = Scripts()
+        self._flush: asyncio.TimerHandle | None = None
         self._routes = routes = Routes(self, settings)
         self._registry = Registry(self, settings, lambda: HttpSession(routes, settings))
+        self._registry.tls = tls
+        self._check_store(vars(settings))
         self._apply_settings()
 
     async def run(self, on_ready: Callable[[Settings, list[Endpoint]], None]) -> int:
         for number in signal.SIGTERM, signal.SIGINT:
             self._loop.add_signal_handler(number, self._stopping.set)
+        if self._registry.tls:
+            self._loop.add_signal_handler(signal.SIGHUP, self._reload_certificates)
+        loops = {f"reactor-{n}": reactor.run for n, reactor in enumerate(self._registry.reactors)}
         threads = [
-            threading.Thread(target=self._run_reactor, args=[reactor], name=f"reactor-{number}")
-            for number, reactor in enumerate(self._registry.reactors)
+            threading.Thread(target=self._run_loop, args=[loop], name=name)
+            for name, loop in (loops | {"follower": self.follower.run}).items()
         ]
         chores = [asyncio.create_task(self._keep_house()), asyncio.create_task(watch(self.watcher))]
         if self._settings.name is None:
@@ -120,13 +141,21 @@ class Server:
             for chore in chores:
                 chore.cancel()
             self._registry.stop()
+            self.follower.stop()
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
         return self._exit_status
 
-    def _run_reactor(self, reactor: Reactor) -> None:
+    def _reload_certificates(self) -> None:
         try:
-            reactor.run()
+            self._registry.tls = server_context(self._settings)
+            log.info("reloaded the certificates")
+        except SettingsError as error:
+            log.error("keeping the old certificates: %s", error)
+
+    def _run_loop(self, loop: Callable[[], None]) -> None:
+        try:
+            loop()
         except Exception:
             # Its clients would hang, and so would every new one that was given to it.
             log.exception("a network thread failed")
@@ -159,6 +188,14 @@ class Server:
                 self._commands_per_second = max(round((commands - before) / elapsed), 0)
                 self._peak_used_bytes = max(self._peak_used_bytes, self.store.used_bytes)
 
+    def _check_store(self, values: Mapping[str, Any]) -> None:
+        """Raise StoreError if the store cannot do what these settings ask."""
+        if values.get("memcached_port") is not None:
+            self.store.require_layout(2, "the memcached protocol")
+        if values.get("notify_keyspace_events"):
+            self.store.require_layout(2, "keyspace notifications")
+        self.store.compress_over(values.get("compress_over", self._settings.compress_over))
+
     def _apply_settings(self) -> None:
         settings = self._settings
         logging.getLogger("hotset").setLevel(settings.log_level.upper())
@@ -167,7 +204,7 @@ class Server:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
             settings.max_connections = allowed
         self.limits.update(settings)
-        self.store.compress_over(settings.compress_over)
+        self.follower.configure(settings.notify_keyspace_events, settings.max_tracked)
         self.observer.limit_slow_log(settings.slowlog_max_len)
         self._registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
@@ -186,8 +223,14 @@ class Server:
     def disconnect(self, client: Client) -> None:
         self._registry.disconnect(client)
 
-    def push(self, client: Client, message: object) -> None:
-        self._registry.push(client, message)
+    def schedule_flush(self, seconds: float | None) -> None:
+        def reschedule() -> None:
+            if self._flush:
+                self._flush.cancel()
+            if seconds is not None:
+                self._flush = self._loop.call_later(seconds, Database(self.store).clear)
+
+        self._loop.call_soon_threadsafe(reschedule)
 
     def activity(self) -> Activity:
         settings, traffic = self._settings, self._registry.traffic()
@@ -222,15 +265,19 @@ class Server:
 
     def configure(self, changes: Mapping[str, str]) -> None:
         values = live_settings.parse_changes(self._settings, changes)
-        may_be_open = self._settings.no_auth or all(each.is_local for each in self._endpoints)
+        may_be_open = (
+            self._settings.no_auth
+            or self._settings.tls_ca
+            or all(each.is_local for each in self._endpoints)
+        )
         if values.get("password", self.password) is None and not may_be_open:
             raise live_settings.change_refused(
                 "requirepass", "other machines can reach this server, so it needs a password"
             )
         try:
-            self.store.compress_over(values.get("compress_over", self._settings.compress_over))
+            self._check_store(values)
         except StoreError as error:
-            raise live_settings.change_refused("compress-over", str(error)) from None
+            raise live_settings.change_refused(" ".join(changes), str(error)) from None
         vars(self._settings).update(values)
         self._apply_settings()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from hotset.commands.notifications import parse_classes, show_classes
 from hotset.engine.geometry import MAX_BYTES, MAX_SHARDS, MIN_BYTES
 from hotset.engine.policies import POLICIES
 from hotset.errors import HotsetError
@@ -63,6 +64,7 @@ class Settings:
     port: int | None = _option(6379, PORT, "the Redis protocol's port; off, or 0 for a free one")
     http_port: int | None = _option(8080, PORT, "the HTTP port")
     line_port: int | None = _option(9090, PORT, "the line protocol's port")
+    memcached_port: int | None = _option(None, PORT, "the memcached protocol's port, such as 11211")
     unix: Path | None = _option(None, PATH, "also serve the Redis protocol on this Unix socket")
 
     max_bytes: int = _option(
@@ -93,6 +95,9 @@ class Settings:
 
     password: str | None = _option(None, text("TEXT"), "what clients must give", live=True)
     password_file: Path | None = _option(None, PATH, "read the password from this file")
+    tls_cert: Path | None = _option(None, PATH, "use TLS on every TCP port, with this PEM file")
+    tls_key: Path | None = _option(None, PATH, "the certificate's key, if it is in another file")
+    tls_ca: Path | None = _option(None, PATH, "require client certificates from this authority")
     no_auth: bool = _option(False, SWITCH, "serve other machines without a password")
     allow_host: tuple[str, ...] = _option(
         (), NAMES, "host names by which HTTP clients may reach a server that has no password"
@@ -120,6 +125,12 @@ class Settings:
     max_unread: int = _limit(
         256 * MIB, SIZE.within(KIB, 64 * GIB), "the most replies to hold for one client"
     )
+    max_unread_pushes: int = _limit(
+        32 * MIB, SIZE.within(KIB, 64 * GIB), "the most messages to hold for one subscriber"
+    )
+    max_tracked: int = _limit(
+        64 * MIB, SIZE.within(KIB, 64 * GIB), "the memory for the keys that clients have cached"
+    )
     request_timeout: int = _limit(
         30_000, DURATION, "the time to finish sending a request, or to go on reading a reply"
     )
@@ -127,6 +138,12 @@ class Settings:
         None, DURATION.or_off(), "close connections that are silent for this long", live=True
     )
 
+    notify_keyspace_events: str = _option(
+        "",
+        Format("CLASSES", parse_classes, show_classes),
+        "the changes to publish, in Redis's letters, such as Ex",
+        live=True,
+    )
     no_curve: bool = _option(False, SWITCH, "do not estimate the hit rate at other sizes")
     slowlog_log_slower_than: int = _limit(
         10_000, NUMBER.within(-1, 10**12), "microseconds that make a request slow; -1 for none"

@@ -13,9 +13,14 @@ from hotset.server.settings import Settings, SettingsError
 
 log = logging.getLogger("hotset.server")
 
-Protocol = Literal["redis", "http", "line"]
+Protocol = Literal["redis", "http", "line", "memcached"]
 
-_PORT_SETTINGS: dict[Protocol, str] = {"redis": "port", "http": "http_port", "line": "line_port"}
+_PORT_SETTINGS: dict[Protocol, str] = {
+    "redis": "port",
+    "http": "http_port",
+    "line": "line_port",
+    "memcached": "memcached_port",
+}
 _BACKLOG = 4096
 
 
@@ -68,7 +73,12 @@ def _resolve(settings: Settings) -> tuple[socket.AddressFamily, str]:
         raise SettingsError(f"--host: cannot resolve {settings.host!r}: {error}") from None
     family, _, _, _, address = min(found)  # IPv4 if there is a choice
     host = str(address[0])
-    if not (ipaddress.ip_address(host).is_loopback or settings.password or settings.no_auth):
+    if not (
+        ipaddress.ip_address(host).is_loopback
+        or settings.password
+        or settings.no_auth
+        or settings.tls_ca
+    ):
         raise SettingsError(
             f"--host {settings.host} lets other machines read and change the cache. "
             "Add --password or --password-file, or --no-auth if the network is trusted."

@@ -1,0 +1,58 @@
+"""Loads PEM files into a TLS context, however they were saved, with errors that name the file."""
+
+import os
+import ssl
+from pathlib import Path
+from typing import NoReturn
+
+from hotset.errors import HotsetError
+from hotset.text import read_document
+
+
+class CertificateError(HotsetError):
+    pass
+
+
+def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
+    """Without `key`, the certificate's file holds it too."""
+    key = key or certificate
+
+    def refuse_passphrase() -> NoReturn:
+        raise CertificateError(f"the key in {key} has a passphrase; remove it with openssl pkey")
+
+    text = _read_pem(certificate, "CERTIFICATE")
+    text += "" if key == certificate else "\n" + _read_pem(key, "PRIVATE KEY")
+    if "PRIVATE KEY-----" not in text:
+        raise CertificateError(f"{certificate} holds no private key, so name the key's file too")
+    # OpenSSL reads only files, and this one is never on a disk.
+    with os.fdopen(os.memfd_create("identity"), "w", encoding="utf-8") as file:
+        print(text, file=file, flush=True)
+        try:
+            context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password=refuse_passphrase)
+        except ssl.SSLError as error:
+            if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+                raise CertificateError(f"the key in {key} is not that of {certificate}") from None
+            raise CertificateError(f"cannot use {certificate}: {_cause(error)}") from None
+
+
+def load_authority(context: ssl.SSLContext, path: Path) -> None:
+    text = _read_pem(path, "CERTIFICATE").encode("ascii", errors="ignore").decode()
+    try:
+        context.load_verify_locations(cadata=text)
+    except ssl.SSLError as error:
+        raise CertificateError(f"cannot use {path}: {_cause(error)}") from None
+
+
+def _read_pem(path: Path, what: str) -> str:
+    try:
+        text = read_document(path)
+    except ValueError as error:
+        problem = f"{path} is not PEM text; convert DER or PKCS #12 with openssl"
+        raise CertificateError(problem if "not valid" in str(error) else str(error)) from None
+    if f"{what}-----" not in text:
+        raise CertificateError(f"{path} holds no {what.lower()} in PEM form")
+    return "\n".join(filter(None, map(str.strip, text.splitlines())))
+
+
+def _cause(error: ssl.SSLError) -> str:
+    return (error.reason or "it or its key is damaged").lower().replace("_", " ")

@@ -1,0 +1,56 @@
+-- Stops a script that takes too long or holds too much. Once stopped it stays so, and every
+-- check raises the error again, so no pcall can go on for long.
+
+local host = ...
+local time, gcinfo, collectgarbage, getinfo = os.time, gcinfo, collectgarbage, debug.getinfo
+
+local INSTRUCTIONS_PER_CHECK = 100 -- each may copy megabytes
+local MOST_KIB = host.most_bytes / 1024
+local TOO_SLOW = "the script ran for more than a second, and was stopped"
+local TOO_LARGE = "the script used more than " .. MOST_KIB / 1024 .. " MiB, and was stopped"
+
+local limits = { MOST_BYTES = host.most_bytes }
+local is_overdue = host.is_overdue
+local second -- in which the script began; nil between scripts
+local stopped -- the reason
+
+local function is_too_large()
+  return gcinfo() > MOST_KIB and collectgarbage() and gcinfo() > MOST_KIB
+end
+
+local function check()
+  if not stopped and second then
+    -- Only Python has a precise clock, and nothing is overdue within the same second.
+    stopped = is_too_large() and TOO_LARGE or time() ~= second and is_overdue() and TOO_SLOW or nil
+  end
+  if stopped then
+    local interrupted = getinfo(2, "f").func
+    if interrupted ~= limits.run then
+      error(stopped, 0)
+    end
+  end
+end
+limits.check = check
+
+function limits.stop_for_size()
+  stopped = stopped or TOO_LARGE
+  check()
+end
+
+-- Like xpcall, for one result.
+function limits.run(script, describe)
+  second = time()
+  local ok, result = xpcall(script, describe)
+  second = nil
+  local reason = stopped or not ok and result == "not enough memory" and TOO_LARGE
+  stopped = nil
+  return ok and not reason, reason or result
+end
+
+-- After a script, whose arguments have been dropped: whether its result is too large to keep.
+function limits.excess()
+  return is_too_large() and TOO_LARGE
+end
+
+debug.sethook(check, "", INSTRUCTIONS_PER_CHECK)
+return limits

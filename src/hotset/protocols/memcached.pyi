@@ -1,0 +1,9 @@
+from typing_extensions import disjoint_base
+
+from hotset.commands.host import Host, Peer
+from hotset.commands.meter import Meter
+from hotset.protocols.session import Session
+
+@disjoint_base
+class MemcachedSession(Session):
+    def __new__(cls, host: Host, peer: Peer, meter: Meter) -> MemcachedSession: ...

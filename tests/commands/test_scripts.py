@@ -1,0 +1,211 @@
+import random
+from concurrent.futures import ThreadPoolExecutor
+from importlib import resources
+
+import pytest
+from lupa.lua51 import LuaRuntime
+
+from tests.support.clients import Error, without_line
+
+SAME_AS_VALKEY = r"""
+return {KEYS, ARGV, #KEYS, _VERSION}
+return {1e30, -1e30, 0/0, 3.9, -3.9, true, false, 'x', redis.call, {}, {{1}}, nil, 'unseen'}
+return {ok = 'a\nb'}
+return {{err = 'MY error'}, {double = 1.5}, {double = 3}, {map = {a = 1}}, {set = {a = true}}}
+redis.setresp(3) return {true, false, redis.call('get', 'absent') == nil}
+return setmetatable({1}, {__index = function() return 5 end})[2]
+return {redis.error_reply('boom'), redis.error_reply('-MY boom'), redis.status_reply('FINE')}
+return {redis.error_reply(), redis.status_reply(1)}
+return {redis.call('set', 'k', 'v').ok, redis.call('get', 'absent'), redis.call('mget', 'k', 'x')}
+redis.call('set', 'k', 'v') return {pcall(redis.call, 'incr', 'k')}
+redis.call('set', 'k', 'v') return redis.pcall('incr', 'k').err
+redis.call('mset', 1, 0.1, 2, 1e20, 3, 2^53, 4, 1e-7, 5, -2.5) return redis.call('mget', 1, 2, 3, 4, 5)
+return redis.call()
+return redis.call('get', {})
+return redis.call('get', nil)
+return redis.pcall('get', true)
+return x
+x = 1
+error('boom')
+error({err = 'MY boom'})
+error({1})
+error()
+local a = nil; return a.b
+return {xpcall(function() error('x', 0) end, function(e) return e .. '!' end)}
+return {redis.sha1hex(''), redis.sha1hex(12), redis.sha1hex('\255\0')}
+return redis.sha1hex()
+return redis.log(9, 'x')
+return redis.setresp(4)
+return cjson.encode({1, nil, '/\127\1\255"\n', {}, 0.1 + 0.2, 1e100, 2^53, true, cjson.null, {a = {1}}})
+return cjson.encode({[1.5] = 1})
+return cjson.encode(cjson.decode('[1.50, null, {"a": "\\u00e9\\ud83d\\ude00"}, [], false, 1e3]'))
+return {cjson.decode('null') == cjson.null, (pcall(cjson.decode, '{')), (pcall(cjson.encode, {[99] = 1}))}
+return cmsgpack.pack(1.5, 0.1, -1, 300, -200, 2^40, '\255', {}, {a = 1}, {1, {2}}, nil, true, ('x'):rep(40))
+return {cmsgpack.unpack(cmsgpack.pack(1, {'\255', {2}}, 'x'))}
+local t = {} t[1] = t return cmsgpack.pack(t)
+return {(pcall(cmsgpack.unpack, '\146\1')), (pcall(cmsgpack.unpack, '\193'))}
+return {bit.tohex(-1, -4), bit.tohex(255), bit.lshift(1, 31), bit.tobit(2.5), bit.band('3', 1, 5)}
+return {bit.bnot(0), bit.bor(1, 2), bit.bxor(5, 1), bit.rshift(-1, 28), bit.arshift(-256, 4)}
+return {bit.rol(0x12345678, 12), bit.ror(0x12345678, 44), bit.bswap(0x12345678), bit.tobit(2^32 + 1)}
+local t = {} for i = 1, 2000 do table.insert(t, 1, i) end table.sort(t) return {t[1], table.remove(t, 5)}
+return {('a,b'):rep(2), ('%5.1f'):format(2), table.concat({1, 2}, '-'), math.floor(2.5), unpack({7})}
+return {(('word '):rep(5000):gsub('(%w+) (%w+)', '%2 %1')), ('a'):rep(9000):find('a+$')}
+return loadstring('return ARGV[1]')()
+""".strip().splitlines()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_scripts_give_what_they_do_in_valkey(redis, theirs, version):
+    redis("HELLO", version)
+    theirs("HELLO", version)
+    for script in [
+        *SAME_AS_VALKEY,
+        "#!lua flags=no-writes\nreturn redis.call('del', 'k')",
+        "#!js\n",
+    ]:
+        request = ["EVAL", script, 2, "k", "", b"\0\xff"]
+        assert without_line(redis(*request)) == without_line(theirs(*request)), script
+
+
+def test_an_error_gives_its_line(redis):
+    assert redis("EVAL", "\nredis.call('get')\n", 0).endswith("command script: on @user_script:2.")
+
+
+def test_the_script_cache(redis):
+    sha = redis("SCRIPT", "LOAD", "return 7")
+    redis.pipeline(("EVAL", f"return {n}", 0) for n in range(10, 5000))
+    assert (redis("EVALSHA", sha.upper(), 0), redis("EVALSHA_RO", sha, 0)) == (7, 7)
+    assert redis("SCRIPT", "EXISTS", sha, "other") == [1, 0]
+    assert (redis("SCRIPT", "FLUSH"), redis("EVALSHA", sha, 0)[:8]) == ("OK", "NOSCRIPT")
+    assert "longer than" in redis("EVAL", " " * 2**20 + "return 1", 0)
+
+
+def test_a_scripts_database_is_the_callers_and_stays_its_own(redis):
+    redis("SELECT", 2)
+    redis("EVAL", "redis.call('set', 'k', 2) redis.call('select', 3) redis.call('set', 'k', 3)", 0)
+    replies = redis.pipeline([["MULTI"], ["EVAL", "return redis.call('get', 'k')", 0], ["EXEC"]])
+    assert replies[-1] == [b"2"]
+
+
+def test_scripts_are_atomic(serve):
+    server = serve("--threads", 4)
+    script = "local n = (redis.call('get', 'n') or 0) + 1 redis.call('set', 'n', n) return n"
+
+    def work(redis):
+        return redis.pipeline([("EVAL", script, 0), ("INCR", "n")] * 1000)
+
+    with ThreadPoolExecutor(4) as pool:
+        totals = [n for each in pool.map(work, [server.redis() for _ in range(4)]) for n in each]
+    assert sorted(totals) == list(range(1, 8001))
+
+
+@pytest.mark.parametrize(
+    "name",
+    "python os io require package debug dofile loadfile load getfenv setfenv newproxy print".split(),
+)
+def test_what_reaches_outside_is_not_there(redis, name):
+    assert f"nonexistent global variable '{name}'" in redis("EVAL", f"return {name}", 0)
+    assert redis("EVAL", f"return pcall(loadstring('return {name}'))", 0) is None
+
+
+def test_bytecode_and_other_commands_are_refused(redis):
+    assert "only source text" in redis("EVAL", b"\x1bLuaQ", 0)
+    assert redis("EVAL", r"return {string.dump or 0, (loadstring('\27LuaQ')) or 0}", 0) == [0, 0]
+    for words in "'shutdown'", "'config', 'get', '*'", "'eval', '', 0", "'multi'", "'monitor'":
+        assert "not allowed from script" in redis("EVAL", f"redis.call({words})", 0)
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        "rawset(_G, 'left', 1)",
+        "string.left = 1",
+        "redis.call = nil",
+        "rawset(cjson, 'left', 1)",
+        "table.insert(math, 1)",
+        "setmetatable(_G, nil)",
+        "getmetatable('').__index.left = 1",
+        "getmetatable(_G).__index.left = 1",
+        "loadstring('left = 1')()",
+    ],
+)
+def test_a_script_leaves_nothing_behind(redis, attempt):
+    assert isinstance(redis("EVAL", attempt, 0), Error)
+    probe = (
+        "return {string.left or cjson.left or math[1] or 0, (pcall(function() return left end))}"
+    )
+    assert redis("EVAL", probe, 0) == [0, None]
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("while true do pcall(function() while true do end end) end", "more than a second"),
+        ("local function f() while true do end end while true do xpcall(f, f) end", "a second"),
+        ("local function f() while true do pcall(f) end end f()", "more than a second"),
+        ("while true do redis.pcall('ping') end", "more than a second"),
+        ("return ('a'):rep(100000):find('.-.-.-.-b')", "more than a second"),
+        (
+            "return ('a'):rep(9000000):find(('a'):rep(4000000) .. 'b', 1, true)",
+            "more than a second",
+        ),
+        ("return ('a'):rep(300000):find(('a?'):rep(300000))", "ERR"),
+        (
+            "local t = {} while true do pcall(function() t[#t + 1] = #t .. ('x'):rep(9000) end) end",
+            "was stopped",
+        ),
+        ("local s = 'x' while true do pcall(function() s = s .. s end) end", "was stopped"),
+        ("return pcall(string.rep, 'x', 2^31 - 1)", "64 MiB"),
+        ("local t = {} t[1] = t return t", "nested more than"),
+        ("local t = {} for i = 1, 60 do t = {t, t} end return cjson.encode(t)", "ERR"),
+        ("local t, s = {}, ('x'):rep(9e6) for i = 1, 9000 do t[i] = s end return t", "64 MiB"),
+        ("return cjson.decode(('['):rep(100000))", "not valid"),
+        ("return unpack({}, -2^31, 2^31 - 1)", "too many results"),
+        ("table.insert({}, -2^31, 1)", "too long"),
+        ("local function f() return 1 + f() end f()", "stack overflow"),
+    ],
+)
+def test_a_runaway_is_stopped_and_the_server_goes_on(redis, script, cause):
+    reply = redis("EVAL", script, 0)
+    assert (isinstance(reply, Error), cause in reply) == (True, True), reply
+    assert redis("EVAL", "redis.call('set', 'k', gcinfo() < 65536 and 'v') return 1", 0) == 1
+
+
+def test_logged_text_stays_on_its_line(serve):
+    server = serve()
+    server.redis()("EVAL", r"redis.log(redis.LOG_WARNING, 'a\n\27[2J', 5)", 0)
+    assert r"WARNING hotset.scripts: a\n\x1b[2J 5" in server.log
+
+
+def test_the_interruptible_matcher_agrees_with_luas_own():
+    lua, chance = LuaRuntime(encoding=None, unpack_returned_tuples=True), random.Random(1)
+    source = resources.files("hotset.commands.lua").joinpath("patterns.lua").read_bytes()
+    _, slow = lua.execute(source, lua.table())
+    outcome = lua.eval("""function(library, name, ...)
+        if name ~= "gmatch" then return {pcall(library[name], ...)} end
+        local found, following = {}, library.gmatch(...)
+        return {pcall(function() for a, b in following do found[#found + 1] = a .. tostring(b) end
+            return table.concat(found, ",") end)}
+    end""")
+    pieces = (
+        rb"a b . %a %d %. [ab] [^a] [%d-] []] * + - ? ^ $ () (a*) (.) (%1) %b() %f[%a] %z 1".split()
+    )
+    compared = 0
+    for _ in range(20_000):
+        text = bytes(chance.choices(b"aab1.()]^$\0", k=chance.randrange(8)))
+        pattern = b"".join(chance.choices(pieces, k=chance.randrange(5)))
+        name, *rest = chance.choice(
+            [
+                [b"find", chance.randint(-9, 9), chance.random() < 0.2],
+                [b"match", chance.randint(-9, 9)],
+                [b"gmatch"],
+                [b"gsub", chance.choice([b"", b"<%0%1%%>", b"%2", 5]), chance.choice([None, 1])],
+                [b"gsub", lua.table_from({b"a": b"A", b"b": False})],
+            ]
+        )
+        ours, native = (
+            dict(outcome(each, name, text, pattern, *rest)) for each in (slow, lua.globals().string)
+        )
+        assert ours == native if native[1] else not ours[1], (name, text, pattern, rest)
+        compared += native[1] and native.get(2) is not None
+    assert compared > 5000
