@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
 
-.PHONY: run test test-cache lint bench sanitize build clean
+.PHONY: run test test-cache lint bench docs sanitize build clean
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
 run: build
@@ -29,6 +29,9 @@ lint: $(VENV)/.test build
 
 bench: $(VENV)/.bench build
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: build
+	$(BIN)/python docs/generate.py
 
 # CPython keeps memory until it exits, so leak reports would be about CPython.
 sanitize: $(VENV)/.test

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -30,6 +31,7 @@ def blocks(language):
 def on_free_ports(command, ports):
     """The examples use the default ports, where the user may have a server of their own."""
     command = command.replace(":8080", f":{ports['http']}").replace(" 9090", f" {ports['line']}")
+    command = command.replace(" 11211", f" {ports.get('memcached')}")
     port = ports["line" if "--protocol line" in command else "redis"]
     return re.sub(r"\b(redis-cli|hotset cli|hotset bench)\b", rf"\1 -p {port}", command)
 
@@ -47,6 +49,7 @@ def test_console_example(block, serve, program, tmp_path):
         variables, starts_server, flags = command.removesuffix("&").partition("hotset serve")
         if starts_server:
             variables = dict(pair.split("=") for pair in variables.split())
+            flags = flags.replace("11211", "0")
             server = serve(*shlex.split(flags), env=environment | variables, cwd=tmp_path)
             continue
         command = on_free_ports(command, server.ports) if server else command
@@ -83,9 +86,11 @@ def test_every_setting_is_documented_with_its_default():
     }
 
 
-def test_every_command_is_documented():
-    table = (ROOT / "docs/protocols.md").read_text().partition("| Group |")[2].partition("\n\n")[0]
-    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(each.name for each in COMMANDS.values())
+def test_the_command_tables_are_up_to_date():
+    script = runpy.run_path(ROOT / "docs/generate.py")
+    page = script["PAGE"].read_text()
+    assert script["generated"](page) == page, "run make docs"
+    assert all(f"| `{command.name}" in page for command in COMMANDS.values())
 
 
 def test_every_link_leads_somewhere():

@@ -74,6 +74,7 @@ def test_it_installs_and_serves(package, request, tmp_path, serve):
     server = serve(command=[hotset], cwd=tmp_path, env={"PATH": os.defpath})
     assert server.redis()("SET", "k", "v") == "OK"
     assert (server.http()("GET", "/v1/cache/k").body, server.line()("GET k")) == (b"v", "VALUE v")
+    assert server.redis()("EVAL", "return 1", 0) == 1
     assert server.http()("GET", "/static/main.js").status == 200
     run(hotset, "cli", "-p", server.ports["redis"], "PING")
     run(hotset, "bench", "-p", server.ports["redis"], "--requests", 100)

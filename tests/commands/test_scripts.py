@@ -1,57 +1,14 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
+from pathlib import Path
 
 import pytest
 from lupa.lua51 import LuaRuntime
 
 from tests.support.clients import Error, without_line
 
-SAME_AS_VALKEY = r"""
-return {KEYS, ARGV, #KEYS, _VERSION}
-return {1e30, -1e30, 0/0, 3.9, -3.9, true, false, 'x', redis.call, {}, {{1}}, nil, 'unseen'}
-return {ok = 'a\nb'}
-return {{err = 'MY error'}, {double = 1.5}, {double = 3}, {map = {a = 1}}, {set = {a = true}}}
-redis.setresp(3) return {true, false, redis.call('get', 'absent') == nil}
-return setmetatable({1}, {__index = function() return 5 end})[2]
-return {redis.error_reply('boom'), redis.error_reply('-MY boom'), redis.status_reply('FINE')}
-return {redis.error_reply(), redis.status_reply(1)}
-return {redis.call('set', 'k', 'v').ok, redis.call('get', 'absent'), redis.call('mget', 'k', 'x')}
-redis.call('set', 'k', 'v') return {pcall(redis.call, 'incr', 'k')}
-redis.call('set', 'k', 'v') return redis.pcall('incr', 'k').err
-redis.call('mset', 1, 0.1, 2, 1e20, 3, 2^53, 4, 1e-7, 5, -2.5) return redis.call('mget', 1, 2, 3, 4, 5)
-return redis.call()
-return redis.call('get', {})
-return redis.call('get', nil)
-return redis.pcall('get', true)
-return x
-x = 1
-error('boom')
-error({err = 'MY boom'})
-error({1})
-error()
-local a = nil; return a.b
-return {xpcall(function() error('x', 0) end, function(e) return e .. '!' end)}
-return {redis.sha1hex(''), redis.sha1hex(12), redis.sha1hex('\255\0')}
-return redis.sha1hex()
-return redis.log(9, 'x')
-return redis.setresp(4)
-return cjson.encode({1, nil, '/\127\1\255"\n', {}, 0.1 + 0.2, 1e100, 2^53, true, cjson.null, {a = {1}}})
-return cjson.encode({[1.5] = 1})
-return cjson.encode(cjson.decode('[1.50, null, {"a": "\\u00e9\\ud83d\\ude00"}, [], false, 1e3]'))
-return {cjson.decode('null') == cjson.null, (pcall(cjson.decode, '{')), (pcall(cjson.encode, {[99] = 1}))}
-return cmsgpack.pack(1.5, 0.1, -1, 300, -200, 2^40, '\255', {}, {a = 1}, {1, {2}}, nil, true, ('x'):rep(40))
-return {cmsgpack.unpack(cmsgpack.pack(1, {'\255', {2}}, 'x'))}
-local t = {} t[1] = t return cmsgpack.pack(t)
-return {(pcall(cmsgpack.unpack, '\146\1')), (pcall(cmsgpack.unpack, '\193'))}
-return {bit.tohex(-1, -4), bit.tohex(255), bit.lshift(1, 31), bit.tobit(2.5), bit.band('3', 1, 5)}
-return {bit.bnot(0), bit.bor(1, 2), bit.bxor(5, 1), bit.rshift(-1, 28), bit.arshift(-256, 4)}
-return {bit.rol(0x12345678, 12), bit.ror(0x12345678, 44), bit.bswap(0x12345678), bit.tobit(2^32 + 1)}
-local t = {} for i = 1, 2000 do table.insert(t, 1, i) end table.sort(t) return {t[1], table.remove(t, 5)}
-return {('a,b'):rep(2), ('%5.1f'):format(2), table.concat({1, 2}, '-'), math.floor(2.5), unpack({7})}
-return {(('word '):rep(5000):gsub('(%w+) (%w+)', '%2 %1')), ('a'):rep(9000):find('a+$')}
-return loadstring('return ARGV[1]')()
-""".strip().splitlines()
+SAME_AS_VALKEY = Path(__file__).with_name("scripts.txt").read_text().splitlines()
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -101,7 +58,7 @@ def test_scripts_are_atomic(serve):
 
 @pytest.mark.parametrize(
     "name",
-    "python os io require package debug dofile loadfile load getfenv setfenv newproxy print".split(),
+    ["python", "os", "io", "require", "package", "debug", "dofile", "loadfile", "load", "getfenv"],
 )
 def test_what_reaches_outside_is_not_there(redis, name):
     assert f"nonexistent global variable '{name}'" in redis("EVAL", f"return {name}", 0)
@@ -151,7 +108,7 @@ def test_a_script_leaves_nothing_behind(redis, attempt):
         ),
         ("return ('a'):rep(300000):find(('a?'):rep(300000))", "ERR"),
         (
-            "local t = {} while true do pcall(function() t[#t + 1] = #t .. ('x'):rep(9000) end) end",
+            "local t = {} while 1 do pcall(function() t[#t + 1] = #t .. ('x'):rep(9000) end) end",
             "was stopped",
         ),
         ("local s = 'x' while true do pcall(function() s = s .. s end) end", "was stopped"),

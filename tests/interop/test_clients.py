@@ -41,7 +41,7 @@ def test_redis_cli_stat(server, redis, program):
     redis("MSET", "a", 1, "b", 2)
     flags = ["-p", str(server.ports["redis"]), "--stat", "-i", "0.05"]
     with pexpect.spawn(program("redis-cli", "redis-tools"), flags) as terminal:
-        assert 0 == terminal.expect(r"\n2 +[\d.]+[KM] +\d+ +0 +\d+ \(\+\d+\)")
+        assert terminal.expect(r"\n2 +[\d.]+[KM] +\d+ +0 +\d+ \(\+\d+\)") == 0
 
 
 def test_redis_exporter(server, redis, program):

@@ -114,22 +114,24 @@ cdef size_t skip_http(Bytes input, Verdict* verdict) noexcept nogil:
 
 
 cdef inline ssize_t transfer(Link* link, char* data, size_t length, bint sends) noexcept nogil:
+    """Return the bytes moved, or the error's number, negated."""
+    cdef ssize_t moved
     if link.tls:
         return transfer_with_tls(link, data, length, sends)
     if sends:
-        return send(link.descriptor, data, length, MSG_NOSIGNAL)
-    return recv(link.descriptor, data, length, 0)
+        moved = send(link.descriptor, data, length, MSG_NOSIGNAL)
+    else:
+        moved = recv(link.descriptor, data, length, 0)
+    return -errno if moved < 0 else moved
 
 
 cdef ssize_t transfer_with_tls(Link* link, char* data, size_t length, bint sends) noexcept with gil:
-    global errno
     view = PyMemoryView_FromMemory(data, length, PyBUF_WRITE)
     try:
         return (<object>link.tls).send(view) if sends else (<object>link.tls).recv_into(view)
     except OSError as error:
         is_early = isinstance(error, (ssl.SSLWantReadError, ssl.SSLWantWriteError))
-    errno = EAGAIN if is_early else EPIPE
-    return -1
+    return -EAGAIN if is_early else -EPIPE
 
 
 cdef inline size_t bin_of(uint64_t nanoseconds) noexcept nogil:
@@ -266,7 +268,7 @@ cdef class Load:
         cdef ssize_t sent = 0
         if size_of(&link.output):
             sent = transfer(link, <char*>contents(&link.output).data, size_of(&link.output), True)
-        if sent < 0 and errno not in (EAGAIN, EINTR):
+        if sent < 0 and -sent not in (EAGAIN, EINTR):
             return False
         consume(&link.output, max(sent, 0))
         if link.is_blocked != (size_of(&link.output) > 0):
@@ -281,7 +283,7 @@ cdef class Load:
         cdef char* room = room_for(&link.input, READ_SIZE)
         cdef ssize_t length = transfer(link, room, READ_SIZE, False) if room else 0
         if length <= 0:
-            return length < 0 and errno in (EAGAIN, EINTR)
+            return -length in (EAGAIN, EINTR)
         link.input.end += length
         cdef size_t latency = bin_of(read_ns(CLOCK_MONOTONIC) - link.sent_at), size
         cdef Bytes input = contents(&link.input)

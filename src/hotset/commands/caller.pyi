@@ -1,15 +1,20 @@
-from collections.abc import Callable
-from typing import TypeVar
-
 from typing_extensions import disjoint_base
 
 from hotset.commands.client import Client
-
-_Result = TypeVar("_Result")
+from hotset.commands.lua.interpreter import Interpreter
 
 @disjoint_base
 class Caller:
     version: int
-    def __new__(cls, client: Client) -> Caller: ...
-    def run(self, owner: Client, is_read_only: bool, body: Callable[[], _Result]) -> _Result: ...
-    def call(self, words: tuple[bytes, ...]) -> object: ...
+    def __new__(cls, client: Client, interpreter: Interpreter) -> Caller: ...
+    def is_overdue(self) -> bool: ...
+    def run(
+        self,
+        owner: Client,
+        launcher: object,
+        script: object,
+        words: tuple[bytes, ...],
+        keys: int,
+        is_read_only: bool,
+    ) -> object: ...
+    def call(self, *words: object) -> object: ...

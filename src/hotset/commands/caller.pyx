@@ -1,4 +1,7 @@
-"""Runs a script's commands on a client of its own, and gives their replies as Python values."""
+"""Runs a script with all shards held, and its commands on a client of their own.
+
+Strings and integers pass straight between commands and Lua. The interpreter converts the rest.
+"""
 
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, strlen
@@ -16,6 +19,11 @@ from hotset.commands.host import Peer
 from hotset.commands.results import CommandError, Status, Unordered
 from hotset.commands.table import Flag
 
+
+cdef enum:
+    LONGEST_NS = 1_000_000_000  # a script holds every shard, and a wait for one ends after five
+    MOST_PLAIN_BYTES = 1024 * 1024  # more are weighed by the interpreter
+    MOST_PLAIN_WORDS = 100  # more would not fit on Lua's stack, and go in a table
 
 cdef enum Mark:
     A_STRING
@@ -96,9 +104,11 @@ cdef class Caller:
     cdef Recording recording
     cdef Buffer words
     cdef bint is_read_only
+    cdef int64_t deadline_ns
+    cdef object interpreter
 
-    def __cinit__(self, Client client not None):
-        self.recording = Recording()
+    def __cinit__(self, Client client not None, interpreter):
+        self.recording, self.interpreter = Recording(), interpreter
         self.client = Client(client.host, Peer(0, "lua", "lua", -1), client.meter, self.recording)
         self.client.authenticated = True
 
@@ -113,47 +123,70 @@ cdef class Caller:
     def version(self, number):
         self.recording.version = number
 
-    def run(self, Client owner not None, bint is_read_only, body):
-        """Call `body` with all shards held. Only it may use `call`."""
+    def is_overdue(self):
+        return monotonic_ns() > self.deadline_ns
+
+    def run(self, Client owner not None, launcher, script, tuple words, keys, bint is_read_only):
+        """The reply to `launcher(script, keys, *words)`."""
         cdef bint is_outermost = not owner.nesting
         cdef Client client = self.client
         if is_outermost:
             nest_with_gil(owner)
         try:
+            if len(words) > MOST_PLAIN_WORDS or sum([len(w) for w in words]) > MOST_PLAIN_BYTES:
+                words = self.interpreter.in_a_table(words)
             self.is_read_only, self.recording.version = is_read_only, 2
             client.db, client.meter, client.tracking = owner.db, owner.meter, owner.tracking
             client.transaction, client.nesting = owner.transaction, WITH_GIL
-            return body()
+            self.deadline_ns = monotonic_ns() + LONGEST_NS
+            result = launcher(*((script, keys) + words))
+            return result if type(result) in (bytes, int) else self.interpreter.reply_for(result)
         finally:
             client.tracking, client.transaction.held, client.nesting = None, 0, NOT_NESTED
             if is_outermost:
                 unnest(owner)
 
-    def call(self, tuple words not None):
-        """An error is returned, not raised."""
-        cdef Request request
-        cdef Bytes* views = <Bytes*>extend(&self.words, len(words) * sizeof(Bytes))
-        cdef size_t i
+    def call(self, *words):
+        """For a script under `run`. It never raises, and gives an error as None and a text."""
         try:
-            if not views:
-                raise MemoryError
-            request.words, request.count, request.size = views, len(words), 0
-            for i in range(request.count):
-                views[i] = borrow(words[i])
-                request.size += views[i].length
-            prepare(self.client, &request)
-            if problem := self.refusal(&request, words):
-                return CommandError(f"ERR {problem}")
-            self.client.started_ns, self.recording.position = monotonic_ns(), 0
-            execute(self.client, &request)
-            if self.recording.output.failed:
-                raise MemoryError
-            return self.recording.play()
+            for word in words:
+                if type(word) is not bytes:
+                    words = self.interpreter.as_words(words)
+                    break
+            reply = self.reply_to(words)
+            if type(reply) is int or type(reply) is bytes and len(reply) <= MOST_PLAIN_BYTES:
+                return reply
+            return self.interpreter.value_for(reply)
+        except Exception as error:
+            return self.interpreter.value_for(error)
         finally:
             recycle(&self.words)
             recycle(&self.recording.output)
 
+    cdef object reply_to(self, tuple words):
+        cdef Request request
+        cdef Bytes* views = <Bytes*>extend(&self.words, len(words) * sizeof(Bytes))
+        cdef size_t i
+        if not views:
+            raise MemoryError
+        if not words:
+            return CommandError("ERR Please specify at least one argument for this call")
+        request.words, request.count, request.size = views, len(words), 0
+        for i in range(request.count):
+            views[i] = borrow(words[i])
+            request.size += views[i].length
+        self.client.started_ns, self.recording.position = monotonic_ns(), 0
+        prepare(self.client, &request)
+        if problem := self.refusal(&request, words):
+            return CommandError(f"ERR {problem}")
+        execute(self.client, &request)
+        if self.recording.output.failed:
+            raise MemoryError
+        return self.recording.play()
+
     cdef str refusal(self, const Request* request, tuple words):
+        if self.client.started_ns > self.deadline_ns:
+            return "the script ran out of time"
         if not request.route:
             return None  # dispatch knows better what to say
         if self.is_read_only and request.route.spreads:

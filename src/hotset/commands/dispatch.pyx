@@ -22,7 +22,7 @@ from hotset.engine.transaction cimport (
     shard_of, widen,
 )
 
-from hotset.commands.invoke import error_reply, invoke, refusal, resolve, run_to_end
+from hotset.commands.invoke import error_reply, refusal, resolve, run_to_end
 
 
 cdef void prepare(Client client, Request* request) noexcept nogil:
@@ -165,14 +165,21 @@ cdef int finish_parked(Client client, object result) except -1:
     return finish(client, command, words, result)
 
 
+cdef object invoke(Client client, object handler, list arguments):
+    """The reply, or a coroutine that will give it."""
+    try:
+        return handler(client, *arguments)
+    except Exception as error:
+        return error_reply(error)
+
+
 cdef void run_python(Client client, const Request* request) noexcept with gil:
     cdef size_t reply_start = client.reply.output.end
     try:
         words = words_of(request)
-        command = command_of(request.route)
-        if command.subcommands:
-            command = resolve(client, words)
-        result = invoke(client, command, words)
+        parent = command_of(request.route)
+        command = resolve(client, words) if parent.subcommands else parent
+        result = invoke(client, command.handler, words[1 if command is parent else 2:])
         if not isinstance(result, CoroutineType):
             finish(client, command, words, result)
         elif client.nesting:

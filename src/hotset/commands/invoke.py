@@ -1,8 +1,7 @@
 """Runs the commands that are written in Python, and words the refusals of all commands."""
 
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import cast
+from collections.abc import Awaitable, Coroutine
 
 from hotset.commands.client import Client
 from hotset.commands.missing import MISSING_TYPES
@@ -11,15 +10,6 @@ from hotset.commands.table import DIALECTS, NO_MULTI, Command, Flag
 from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 
 log = logging.getLogger("hotset.commands")
-
-
-def invoke(client: Client, command: Command, words: list[bytes]) -> object:
-    """The reply to a request that the client may make, or a coroutine that will give it."""
-    try:
-        arguments = words[command.name.count(" ") + 1 :]
-        return cast("Callable[..., object]", command.handler)(client, *arguments)
-    except Exception as error:
-        return error_reply(error)
 
 
 async def settle(parked: Awaitable[object]) -> object:

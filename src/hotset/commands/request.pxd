@@ -54,7 +54,9 @@ cdef inline void save_request(Buffer* queue, const Request* request) noexcept no
     append(queue, b"padding", -queue.end % sizeof(void*))
 
 
-cdef inline size_t load_request(const Buffer* queue, size_t offset, Request* request) noexcept nogil:
+cdef inline size_t load_request(
+    const Buffer* queue, size_t offset, Request* request
+) noexcept nogil:
     """Point a request into a queue that grows no more, and return where the next one is."""
     cdef Bytes* words = <Bytes*>(queue.data + offset + sizeof(Request))
     cdef size_t i

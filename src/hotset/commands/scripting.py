@@ -1,60 +1,44 @@
 """EVAL and SCRIPT."""
 
+from collections.abc import Callable
+
 from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
 from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.scripts import Script
-from hotset.commands.table import NO_SCRIPT, READ, Family, Flag
-
-_RUNS = NO_SCRIPT | Flag.MOVABLEKEYS
-_ARGUMENTS = "numkeys [key [key ...]] [arg [arg ...]]"
+from hotset.commands.table import NO_FLAGS, NO_SCRIPT, READ, Family, Flag
 
 family = Family("scripting")
 family.container("SCRIPT", "Manage the scripts that the server knows.")
 command = family.command
 
 
-@command(f"EVAL script {_ARGUMENTS}", arity=-3, flags=_RUNS)
-def eval_(client: Client, source: bytes, count: bytes, *words: bytes) -> object:
-    """Run a Lua script as one step."""
-    keys, scripts = _key_count(count, words), client.host.scripts
-    return scripts.run(client, scripts.learn(client, source), words, keys, False)
+def _runner(*, is_by_sha: bool, is_read_only: bool) -> Callable[..., object]:
+    def run(client: Client, given: bytes, count: bytes, *words: bytes) -> object:
+        keys, scripts = 1 if count == b"1" else integer(count), client.host.scripts
+        if keys < 0:
+            raise CommandError("ERR Number of keys can't be negative")
+        if keys > len(words):
+            raise CommandError("ERR Number of keys can't be greater than number of args")
+        if not (script := scripts.find(given) if is_by_sha else scripts.learn(client, given)):
+            raise CommandError("NOSCRIPT No matching script.")
+        return scripts.interpreter_for(client).run(client, script, words, keys, is_read_only)
+
+    return run
 
 
-@command(f"EVAL_RO script {_ARGUMENTS}", arity=-3, flags=_RUNS | READ)
-def eval_ro(client: Client, source: bytes, count: bytes, *words: bytes) -> object:
-    """Run a Lua script that may not write."""
-    keys, scripts = _key_count(count, words), client.host.scripts
-    return scripts.run(client, scripts.learn(client, source), words, keys, True)
-
-
-@command(f"EVALSHA sha1 {_ARGUMENTS}", arity=-3, flags=_RUNS)
-def evalsha(client: Client, sha: bytes, count: bytes, *words: bytes) -> object:
-    """Run a script that the server knows."""
-    keys = _key_count(count, words)
-    return client.host.scripts.run(client, _known(client, sha), words, keys, False)
-
-
-@command(f"EVALSHA_RO sha1 {_ARGUMENTS}", arity=-3, flags=_RUNS | READ)
-def evalsha_ro(client: Client, sha: bytes, count: bytes, *words: bytes) -> object:
-    """Run a script that the server knows, and that may not write."""
-    keys = _key_count(count, words)
-    return client.host.scripts.run(client, _known(client, sha), words, keys, True)
-
-
-def _key_count(word: bytes, words: tuple[bytes, ...]) -> int:
-    count = 1 if word == b"1" else integer(word)
-    if count < 0:
-        raise CommandError("ERR Number of keys can't be negative")
-    if count > len(words):
-        raise CommandError("ERR Number of keys can't be greater than number of args")
-    return count
-
-
-def _known(client: Client, sha: bytes) -> Script:
-    if not (script := client.host.scripts.find(sha)):
-        raise CommandError("NOSCRIPT No matching script.")
-    return script
+for _syntax, _summary in [
+    ("EVAL script", "Run a Lua script as one step."),
+    ("EVAL_RO script", "Run a Lua script that may not write."),
+    ("EVALSHA sha1", "Run a script that the server knows."),
+    ("EVALSHA_RO sha1", "Run a script that the server knows, and that may not write."),
+]:
+    family.declare(
+        f"{_syntax} numkeys [key [key ...]] [arg [arg ...]]",
+        _runner(is_by_sha="SHA" in _syntax, is_read_only="_RO" in _syntax),
+        _summary,
+        arity=-3,
+        flags=NO_SCRIPT | Flag.MOVABLEKEYS | (READ if "_RO" in _syntax else NO_FLAGS),
+    )
 
 
 @command("SCRIPT LOAD script", arity=3, flags=NO_SCRIPT)

@@ -2,7 +2,6 @@
 
 import hashlib
 import threading
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from hotset.caches.local import Cache
@@ -41,8 +40,9 @@ class Scripts:
         )
 
     def find(self, sha: bytes) -> Script | None:
-        sha = sha.lower()
-        return self._loaded.get(sha) or self._recent.get(sha)
+        return (
+            self._loaded.get(sha) or self._recent.get(sha.lower()) or self._loaded.get(sha.lower())
+        )
 
     def learn(self, client: Client, source: bytes) -> Script:
         if len(source) > LONGEST_SCRIPT:
@@ -50,7 +50,7 @@ class Scripts:
         sha = hashlib.sha1(source, usedforsecurity=False).hexdigest().encode()
         if not (script := self.find(sha)):
             script = _without_shebang(sha, source)
-            self._interpreter_for(client).compile(script.source)
+            self.interpreter_for(client).compile(script.source)
             self._recent[sha] = script
         return script
 
@@ -68,14 +68,9 @@ class Scripts:
             self._loaded, self._loaded_bytes = {}, 0
             self._recent.clear()
 
-    def run(
-        self, client: Client, script: Script, words: Sequence[bytes], keys: int, is_read_only: bool
-    ) -> object:
-        interpreter = self._interpreter or self._interpreter_for(client)
-        is_read_only = is_read_only or script.is_read_only
-        return interpreter.run(client, script.source, words, keys, is_read_only)
-
-    def _interpreter_for(self, client: Client) -> "Interpreter":
+    def interpreter_for(self, client: Client) -> "Interpreter":
+        if self._interpreter:
+            return self._interpreter
         from hotset.commands.lua.interpreter import Interpreter
 
         with self._lock:

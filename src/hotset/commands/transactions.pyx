@@ -199,7 +199,7 @@ declare(
     arity=1, flags=FAST | NO_SCRIPT | Flag.UNQUEUED,
 )
 declare(
-    "WATCH key [key ...]", native(watch_), "Let the next EXEC run only if these keys stay the same.",
+    "WATCH key [key ...]", native(watch_), "Abort the next EXEC if these keys change.",
     arity=-2, keys=ALL, flags=FAST | NO_SCRIPT | NO_MULTI,
 )
 declare("UNWATCH", native(unwatch), "Drop the watches.", arity=1, flags=FAST | NO_SCRIPT)

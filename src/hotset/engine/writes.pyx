@@ -76,9 +76,8 @@ cdef Status put_loaded(
     cdef Shard* shard = key.shard
     cdef Mapping* store = shard.store
     cdef Status status
-    cdef Shape shape = plan_entry(
-        &store.classes, key.name.length, value.length, flags_for(value) | TIMED * (deadline != NEVER)
-    )
+    cdef unsigned flags = flags_for(value) | TIMED * (deadline != NEVER)
+    cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, flags)
     cdef bint too_large = (
         shape.flags & SPILLED and not fits(store, &shape, key.name.length + value.length)
     )

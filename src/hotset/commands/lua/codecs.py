@@ -104,7 +104,7 @@ def unpack(crossing: Crossing, data: object = None) -> object:
     return crossing.to_lua(values | {b"n": len(values)})
 
 
-def _document(text: object) -> bytes:
+def _document(text: Any) -> bytes:
     if type(text) in (int, float):
         return b"%.14g" % text
     if not isinstance(text, bytes):

@@ -8,9 +8,7 @@ each returns a value, or None and an error's text.
 
 import hashlib
 import logging
-import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from importlib import resources
 from typing import Any, NoReturn
 
@@ -19,13 +17,12 @@ from lupa.lua51 import LuaRuntime
 from hotset.commands.caller import Caller
 from hotset.commands.client import Client
 from hotset.commands.lua import bits, codecs, replies
-from hotset.commands.lua.values import MOST_BYTES, Crossing, ScriptError
+from hotset.commands.lua.values import BYTES_PER_VALUE, MOST_BYTES, Crossing, ScriptError
 from hotset.commands.results import CommandError
+from hotset.commands.scripts import Script
 from hotset.text import escape_controls
 
 log = logging.getLogger("hotset.scripts")
-
-LONGEST_SECONDS = 1  # a script holds every shard, and a wait for one ends after five
 
 _ALLOCATOR_LIMIT = 5 * MOST_BYTES
 _MOST_COMPILED_BYTES = 2 * 1024**2  # of source; compiled functions count as the script's memory
@@ -36,8 +33,7 @@ _LONGEST_LOG_LINE = 1024
 
 class Interpreter:
     def __init__(self, client: Client) -> None:
-        self._caller = Caller(client)
-        self._deadline = 0.0
+        self._caller = Caller(client, self)
         self._compiled: dict[bytes, object] = {}
         self._compiled_bytes = 0
         self._runtime = LuaRuntime(
@@ -48,7 +44,7 @@ class Interpreter:
             attribute_filter=_no_attributes,
             max_memory=_ALLOCATOR_LIMIT,
         )
-        functions = {
+        functions: dict[str, Callable[..., object]] = {
             "setresp": self._set_version,
             "sha1hex": _sha1hex,
             "log": _log,
@@ -60,12 +56,12 @@ class Interpreter:
         host = {
             **{name.encode(): _guarded(function) for name, function in functions.items()},
             b"bit": {name.encode(): _guarded(each) for name, each in bits.FUNCTIONS.items()},
-            b"call": self._call,
-            b"is_overdue": lambda: time.monotonic() > self._deadline,
+            b"call": self._caller.call,
+            b"is_overdue": self._caller.is_overdue,
             b"most_bytes": MOST_BYTES,
         }
         modules = {name.encode(): self._load(name) for name in ("limits", "patterns", "standard")}
-        self._compile, self._run = self._load("sandbox")(
+        self._compile, self._launch = self._load("sandbox")(
             *(self._runtime.table_from(each, recursive=True) for each in (host, modules))
         )
 
@@ -85,44 +81,49 @@ class Interpreter:
         return function
 
     def run(
-        self, client: Client, source: bytes, words: Sequence[bytes], keys: int, is_read_only: bool
+        self,
+        client: Client,
+        script: Script,
+        words: tuple[bytes, ...],
+        keys: int,
+        is_read_only: bool,
     ) -> object:
-        function = self._compiled.get(source) or self.compile(source)
-        if sum(map(len, words)) + 64 * len(words) > MOST_BYTES:
-            raise CommandError(f"ERR a script's arguments may have {MOST_BYTES >> 20} MiB")
-        return self._caller.run(client, is_read_only, partial(self._execute, function, words, keys))
+        function = self._compiled.get(script.source) or self.compile(script.source)
+        is_read_only = is_read_only or script.is_read_only
+        return self._caller.run(client, self._launch, function, words, keys, is_read_only)
 
-    def _execute(self, function: object, words: Sequence[bytes], keys: int) -> object:
-        self._deadline = time.monotonic() + LONGEST_SECONDS
-        result, problem, line = self._run(function, self._runtime.table_from(words), keys)
-        if problem is not None:
+    def _crossing(self) -> Crossing:
+        return Crossing(self._runtime, self._caller.is_overdue)
+
+    # For the caller
+
+    def in_a_table(self, words: tuple[bytes, ...]) -> tuple[object]:
+        if sum(map(len, words)) + BYTES_PER_VALUE * len(words) > MOST_BYTES:
+            raise CommandError(f"ERR a script's arguments may have {MOST_BYTES >> 20} MiB")
+        return (self._runtime.table_from(words),)
+
+    def as_words(self, arguments: tuple[object, ...]) -> tuple[bytes, ...]:
+        return tuple(map(replies.as_word, arguments))
+
+    def value_for(self, reply: object) -> object:
+        try:
+            if not isinstance(reply, Exception):
+                return self._crossing().to_lua(replies.as_plain(reply, self._caller.version))
+        except Exception as error:
+            reply = error
+        if isinstance(reply, CommandError):
+            return None, str(reply).encode(errors="surrogateescape")
+        return None, b"ERR %b" % _cause(reply)
+
+    def reply_for(self, result: Any) -> object:
+        if isinstance(result, tuple):
+            problem, line = result
             place = f":{line}" if line else ""  # a tail call leaves no trace of its line
             return CommandError(f"{replies.one_line(problem)} script: on @user_script{place}.")
-        if result is None or type(result) in (bytes, int):
-            return result
         try:
             return replies.as_reply(result, self._caller.version, self._crossing())
         except ScriptError as error:
             return CommandError(f"ERR {error}")
-
-    def _crossing(self) -> Crossing:
-        return Crossing(self._runtime, self._deadline)
-
-    def _call(self, *words: Any) -> object:
-        try:
-            if not words:
-                raise ScriptError("Please specify at least one argument for this call")
-            try:
-                reply = self._caller.call(words)
-            except TypeError:  # not all are strings, and nothing has run
-                reply = self._caller.call(tuple(map(replies.as_word, words)))
-            if type(reply) is int or (type(reply) is bytes and len(reply) < MOST_BYTES):
-                return reply
-            if isinstance(reply, CommandError):
-                return None, str(reply).encode(errors="surrogateescape")
-            return self._crossing().to_lua(replies.as_plain(reply, self._caller.version))
-        except Exception as error:
-            return None, b"ERR %b" % _cause(error)
 
     def _set_version(self, version: object = None, *_: object) -> None:
         if version not in (2, 3):

@@ -2,7 +2,7 @@
 -- check raises the error again, so no pcall can go on for long.
 
 local host = ...
-local time, gcinfo, collectgarbage, getinfo = os.time, gcinfo, collectgarbage, debug.getinfo
+local time, gcinfo, xpcall, getinfo = os.time, gcinfo, xpcall, debug.getinfo
 
 local INSTRUCTIONS_PER_CHECK = 100 -- each may copy megabytes
 local MOST_KIB = host.most_bytes / 1024
@@ -47,7 +47,7 @@ function limits.run(script, describe)
   return ok and not reason, reason or result
 end
 
--- After a script, whose arguments have been dropped: whether its result is too large to keep.
+-- After a script: whether its result is too large to keep.
 function limits.excess()
   return is_too_large() and TOO_LARGE
 end

@@ -3,9 +3,10 @@
 local host, modules = ...
 local limits = modules.limits(host)
 local globals, read_only, compile = modules.standard(limits, (modules.patterns(limits)))
-local check, call_host = limits.check, host.call
+local check, call_host, gcinfo, select, type = limits.check, host.call, gcinfo, select, type
 
 local SCRIPT = "@user_script"
+local MOST_KIB = limits.MOST_BYTES / 1024
 
 local function from_host(host_function)
   return function(...)
@@ -27,19 +28,29 @@ local redis = {
   sha1hex = from_host(host.sha1hex),
 }
 
+-- These two leave the time to the host, and check it only after a failure.
 function redis.call(...)
-  check()
+  if gcinfo() > MOST_KIB then
+    check()
+  end
   local reply, problem = call_host(...)
   if problem then
+    check()
     error({ err = problem })
   end
   return reply
 end
 
 function redis.pcall(...)
-  check()
+  if gcinfo() > MOST_KIB then
+    check()
+  end
   local reply, problem = call_host(...)
-  return problem and { err = problem } or reply
+  if problem then
+    check()
+    return { err = problem }
+  end
+  return reply
 end
 
 function redis.error_reply(text)
@@ -105,8 +116,14 @@ local function error_text(problem)
   return "ERR " .. (is_plain and string.sub(problem, 1, 4096) or type(problem))
 end
 
--- Returns the result, the error's text and its line.
-local function run(script, words, key_count)
+local function split(key_count, ...)
+  local words = ...
+  if type(words) ~= "table" then
+    if key_count == 1 then
+      return { words }, { select(2, ...) }
+    end
+    words = { ... }
+  end
   local keys, arguments = {}, {}
   for i = 1, key_count do
     keys[i] = words[i]
@@ -114,20 +131,25 @@ local function run(script, words, key_count)
   for i = key_count + 1, #words do
     arguments[i - key_count] = words[i]
   end
-  globals.KEYS, globals.ARGV, keys, arguments, line = keys, arguments, nil, nil, nil
+  return keys, arguments
+end
+
+-- The words may come in a table. Returns the result, or else the error's text and its line.
+local function launch(script, key_count, ...)
+  line, globals.KEYS, globals.ARGV = nil, split(key_count, ...)
   local ok, result = limits.run(script, note_line)
-  globals.KEYS, globals.ARGV = nil, nil
-  local excess = limits.excess()
+  globals.KEYS, globals.ARGV = false, false
+  local excess = gcinfo() > MOST_KIB and limits.excess()
   if excess then
     ok, result = false, excess
     collectgarbage()
   end
   if ok then
-    return result, nil, nil
+    return result
   end
-  return nil, error_text(result), line
+  return error_text(result), line
 end
 
 return function(source)
   return compile(source, SCRIPT)
-end, run
+end, launch

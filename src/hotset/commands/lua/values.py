@@ -1,15 +1,13 @@
 """Carries nested values between Python and Lua, within limits on depth, size and time."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lupa.lua51 import LuaRuntime, lua_type
 
 MOST_BYTES = 64 * 1024**2  # that a script may hold, and so that may cross at once
 DEEPEST = 100
-
-_BYTES_PER_VALUE = 64
+BYTES_PER_VALUE = 64
 
 
 class ScriptError(Exception):
@@ -19,19 +17,19 @@ class ScriptError(Exception):
 class Crossing:
     """Counts one value's parts, which may be far more than it holds if a table is reused."""
 
-    def __init__(self, runtime: LuaRuntime, deadline: float) -> None:
-        self._runtime, self._deadline = runtime, deadline
+    def __init__(self, runtime: LuaRuntime, is_overdue: Callable[[], bool]) -> None:
+        self._runtime, self._is_overdue = runtime, is_overdue
         self._room = MOST_BYTES
 
     def count(self, value: object) -> None:
-        self._room -= _BYTES_PER_VALUE + (len(value) if isinstance(value, bytes) else 0)
+        self._room -= BYTES_PER_VALUE + (len(value) if isinstance(value, bytes) else 0)
         if self._room < 0:
             raise ScriptError(f"a value is larger than {MOST_BYTES >> 20} MiB")
 
     def enter(self, depth: int) -> None:
         if depth > DEEPEST:
             raise ScriptError(f"a value is nested more than {DEEPEST} deep")
-        if time.monotonic() > self._deadline:
+        if self._is_overdue():
             raise ScriptError("the script ran out of time")
 
     def entries(self, table: Any, depth: int) -> Iterator[tuple[Any, Any]]:
@@ -61,7 +59,7 @@ class Crossing:
 
 
 def is_table(value: object) -> bool:
-    return lua_type(value) == "table"
+    return bool(lua_type(value) == "table")
 
 
 def array_length(entries: list[tuple[Any, Any]]) -> int | None:
