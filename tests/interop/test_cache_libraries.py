@@ -93,15 +93,17 @@ def test_cashews(url, redis, client_side):
         return 2 * n
 
     async def main():
-        cache.setup(url, suppress=False, client_side=client_side)
+        # Its client-side cache understands only RESP2's invalidations, with any server.
+        cache.setup(url + "?protocol=2" * client_side, suppress=False, client_side=client_side)
         assert [await double(1), await double(1), calls] == [2, 2, [1]]
         assert [await cache.incr("n", expire=60), await cache.get_expire("n") > 0] == [1, True]
         async with cache.transaction():
             await cache.set_many({"a": 1, "b": "two"}, expire=60)
         assert await cache.get_many("a", "b") == (1, "two")
         redis("FLUSHALL")
-        while await cache.get("a") is not None:
-            await asyncio.sleep(0.01)
+        async with asyncio.timeout(20):
+            while await cache.get("a") is not None:
+                await asyncio.sleep(0.01)
         await cache.close()
 
     asyncio.run(main())

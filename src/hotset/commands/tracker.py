@@ -64,7 +64,7 @@ class Tracking:
                 push([client], Push((b"tracking-redir-broken", target.peer.id)))
         elif target.reply.version == 3:
             push([target], Push((b"invalidate", keys)))
-        elif target is not client:
+        elif self.redirect:  # which may be the client itself
             push([target], Push((b"message", _CHANNEL, keys)))
 
 

@@ -3,8 +3,8 @@
 
 local limits = ...
 local byte, char, sub, concat = string.byte, string.char, string.sub, table.concat
-local native = { find = string.find, match = string.match, gmatch = string.gmatch, gsub = string.gsub }
-local find, gsub = native.find, native.gsub
+local find, gsub = string.find, string.gsub
+local native = { find = find, match = string.match, gmatch = string.gmatch, gsub = gsub }
 
 local MOST_STEPS = 2e7 -- some tens of milliseconds
 local MOST_CAPTURES = 32
@@ -14,7 +14,8 @@ local function is_quick(text, pattern, replacement)
   local _, loops = gsub(pattern, "[*+%-]", "")
   local _, scans = gsub(pattern, "%%[b%d]", "")
   local _, options = gsub(pattern, "%?", "")
-  return (#text + 2) ^ (1 + loops + scans) * 2 ^ options * (#pattern + #replacement + 1) < MOST_STEPS
+  local attempts = (#text + 2) ^ (1 + loops + scans) * 2 ^ options
+  return attempts * (#pattern + #replacement + 1) < MOST_STEPS
 end
 
 local function fail(problem)
@@ -145,8 +146,8 @@ local function match_once(search, item, at)
     if not start or length == UNFINISHED then
       fail("invalid capture index")
     end
-    local is_same = length >= 0 and sub(text, at, at + length - 1) == sub(text, start, start + length - 1)
-    return is_same and at + length or nil
+    local captured = length >= 0 and sub(text, start, start + length - 1)
+    return captured == sub(text, at, at + length - 1) and at + length or nil
   elseif byte(text, at) == item.left then
     local depth = 1
     for i = at + 1, #text do
@@ -217,7 +218,8 @@ function slow.find(text, pattern, from, is_plain)
 end
 
 function slow.match(text, pattern, from)
-  local start, after, captures = first_match(text, compile(pattern, true), first_position(text, from))
+  from = first_position(text, from)
+  local start, after, captures = first_match(text, compile(pattern, true), from)
   if not start then
     return nil
   end
@@ -284,7 +286,8 @@ for name, quick in pairs(native) do
   bounded[name] = function(text, pattern, ...)
     limits.check()
     local subject, source = as_text(text), as_text(pattern)
-    if subject and source and not is_quick(subject, source, name == "gsub" and as_text((...)) or "") then
+    local replacement = name == "gsub" and as_text((...)) or ""
+    if subject and source and not is_quick(subject, source, replacement) then
       return slow[name](subject, source, ...)
     end
     return quick(text, pattern, ...)

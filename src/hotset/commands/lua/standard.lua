@@ -144,7 +144,7 @@ function globals.rawset(target, key, value)
 end
 
 function globals.unpack(array, first, last)
-  if math.abs(tonumber(first) or 1) > LONGEST_ARRAY or math.abs(tonumber(last) or 1) > LONGEST_ARRAY then
+  if math.max(math.abs(tonumber(first) or 1), math.abs(tonumber(last) or 1)) > LONGEST_ARRAY then
     error("too many results to unpack", 2) -- and the C function would overflow
   end
   return unpack(array, first, last)
