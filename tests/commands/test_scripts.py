@@ -8,6 +8,7 @@ from lupa.lua51 import LuaRuntime
 
 from tests.support.clients import Error, without_line
 
+MANY_COPIES = r"local s, t = ('\0'):rep(4e6), {} for i = 1, 1000 do t[i] = s end"
 SAME_AS_VALKEY = Path(__file__).with_name("scripts.txt").read_text().splitlines()
 
 
@@ -117,8 +118,14 @@ def test_a_script_leaves_nothing_behind(redis, attempt):
         ("local t = {} for i = 1, 60 do t = {t, t} end return cjson.encode(t)", "ERR"),
         ("local t, s = {}, ('x'):rep(9e6) for i = 1, 9000 do t[i] = s end return t", "64 MiB"),
         ("return cjson.decode(('['):rep(100000))", "not valid"),
-        ("return unpack({}, -2^31, 2^31 - 1)", "too many results"),
-        ("table.insert({}, -2^31, 1)", "too long"),
+        ("return unpack({}, -2^31, 2^31 - 1)", "out of range"),
+        ("table.insert({}, -2^31, 1)", "out of range"),
+        ("table.insert({}, 2^31 + 1, 1)", "out of range"),
+        (f"{MANY_COPIES} table.sort(t)", "more than a second"),
+        (f"{MANY_COPIES} redis.call(unpack(t))", "64 MiB"),
+        (f"{MANY_COPIES} cmsgpack.pack(unpack(t))", "64 MiB"),
+        (f"{MANY_COPIES} cjson.encode({{unpack(t, 1, 15)}})", "64 MiB"),
+        ("assert(loadstring('return ' .. ('a or '):rep(120000) .. 'a'))", "may have 5000"),
         ("local function f() return 1 + f() end f()", "stack overflow"),
     ],
 )

@@ -67,6 +67,19 @@ def test_an_invalidation_comes_with_the_reply_to_ones_own_write(server):
         )
 
 
+@pytest.mark.parametrize("switch", ["before", "within"])
+def test_a_key_that_is_read_in_a_transaction_stays_tracked_under_noloop(serve, switch):
+    server = serve("--threads", 1)
+    client = Tracked(server, "NOLOOP")
+    if switch == "within":
+        client("CLIENT", "TRACKING", "OFF")
+    for line in "MULTI", "CLIENT TRACKING ON NOLOOP", "SET k 1", "GET k", "EXEC":
+        client(*line.split())
+    client.invalidated()
+    server.redis()("SET", "k", 2)
+    assert client.invalidated() == [b"k"]
+
+
 def test_redirection_to_a_resp2_subscriber_and_its_end(server, redis):
     listener = server.redis()
     number = listener("CLIENT", "ID")

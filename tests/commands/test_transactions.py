@@ -102,6 +102,7 @@ def test_more_watched_keys_than_a_shard_has_places(serve):
 def test_nothing_expires_in_the_middle(redis):
     slow = ["SETRANGE", "large", 20_000_000, "x"]
     assert transaction(redis, ["PSETEX", "k", 1, "v"], slow, slow, ["GET", "k"])[-1] == b"v"
+    assert transaction(redis, slow, ["EXPIRE", "large", 0], ["EXISTS", "large"])[-1] == 0
 
 
 def test_a_write_finds_room_in_shards_that_the_transaction_did_not_name(serve):
@@ -111,6 +112,7 @@ def test_a_write_finds_room_in_shards_that_the_transaction_did_not_name(serve):
         redis, ["SET", "k", "v" * 800_000], ["SET", "huge", "v" * 2**21], ["INCR", "n"]
     )
     assert (replies[0], replies[1][:3], replies[2]) == ("OK", "OOM", 1)
+    assert transaction(redis, ["INCR", "k2"], ["APPEND", "k", "v" * 9000]) == [1, 809_000]
 
 
 def test_limits_on_the_queue_and_on_the_reply(serve):

@@ -1,4 +1,5 @@
 import random
+import time
 
 import pytest
 
@@ -140,6 +141,19 @@ def test_a_killed_writer_leaves_a_reader_right_or_told(db):
         assert changes == LOST or changes[-1].key == b"after"
         db.set(b"next", b"v")
         assert drained(reader)[-1].key == b"next"
+
+
+def test_a_writer_killed_in_a_transaction_larger_than_the_ring_costs_at_most_one_gap(db):
+    reader = started(db.store, values=True, holds_back=True)
+    with workers(lambda: db.set(b"k", b"v" * 900_000), ()):
+        eventually(lambda: drained(reader) or db.store.used_bytes > 900_000)
+        for _ in range(5):
+            time.sleep(0.01)
+            drained(reader)
+    db.set(b"after", b"v")
+    drained(reader)
+    db.set(b"next", b"v")
+    assert [change.key for change in drained(reader)] == [b"next"]
 
 
 def test_a_stopped_writer_does_not_hold_up_other_shards(db):

@@ -32,12 +32,13 @@ cdef bint read_deadline(
     if not parse_integer(word, &time):
         reject(client, "ERR value is not an integer or out of range")
         return False
+    cdef bint is_at_once = time <= 0  # even in a transaction, where the time stands still
     if time >= least and INT64_MIN // unit <= time <= INT64_MAX // unit:
         if form & UNIX_TIME:
             deadline[0] = shifted(time * unit, -wall_lead(clock))
             return True
         if not add_overflows(now(clock), time * unit, &time):
-            deadline[0] = shifted(time, 0)
+            deadline[0] = 0 if is_at_once else shifted(time, 0)
             return True
     reject_naming_command(client, "invalid expire time in")
     return False

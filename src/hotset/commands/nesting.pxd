@@ -5,6 +5,7 @@ from cpython.pythread cimport PyThread_get_thread_ident
 from hotset.commands.client cimport NOT_NESTED, WITH_GIL, WITHOUT_GIL, Client
 from hotset.engine.clock cimport now
 from hotset.engine.failures cimport check
+from hotset.engine.journal cimport set_author
 from hotset.engine.layout cimport Mapping, ShardSet
 from hotset.engine.machine cimport pop_lowest_bit
 from hotset.engine.transaction cimport TIMED_OUT, Transaction, begin, end
@@ -45,6 +46,7 @@ cdef inline int nest_with_gil(Client client) except -1:
 cdef inline void unnest(Client client) noexcept nogil:
     if client.nesting == WITH_GIL:
         client.transaction.store.sole_thread = 0
+        set_author(0)  # a nested command may have begun the tracking
     client.nesting = NOT_NESTED
     pin(&client.transaction, 0)
     end(&client.transaction)

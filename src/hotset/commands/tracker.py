@@ -40,6 +40,7 @@ class Tracking:
     is_next_excepted: bool = False  # by CLIENT CACHING
     is_excepted: bool = False
     is_broken: bool = False
+    has_nested_reads: bool = False  # which were noted before its earlier writes were passed on
     author: int = field(default_factory=lambda: secrets.randbits(64))
 
     @property
@@ -107,12 +108,9 @@ class Tracker:
         with self._follower.lock:
             if not is_nested:
                 self._follower.catch_up()  # or an earlier write would count against this read
+            tracking.has_nested_reads = is_nested
             for key in keys:
-                if (readers := self.readers.get(key)) is None:
-                    readers = self.readers[key] = set()
-                    self.size += _BYTES_PER_KEY + len(key)
-                self.size += _BYTES_PER_READER * (tracking not in readers)
-                readers.add(tracking)
+                self._remember(tracking, key)
             while self.size > self.limit:
                 for reader in self._forget(oldest := next(iter(self.readers))):
                     reader.tell([oldest])
@@ -127,6 +125,8 @@ class Tracker:
             for reader in self._forget(key):
                 if reader.has_loop or reader.author != author:
                     reader.tell([key])
+                elif reader.has_nested_reads:  # it may have read the key again since
+                    self._remember(reader, key)
             for length in self._prefix_lengths:
                 for listener in self._broadcasts.get(key[:length], ()):
                     if listener.has_loop or listener.author != author:
@@ -139,6 +139,13 @@ class Tracker:
         self.size = 0
         for tracking in self.trackings:
             tracking.tell(None)
+
+    def _remember(self, tracking: Tracking, key: bytes) -> None:
+        if (readers := self.readers.get(key)) is None:
+            readers = self.readers[key] = set()
+            self.size += _BYTES_PER_KEY + len(key)
+        self.size += _BYTES_PER_READER * (tracking not in readers)
+        readers.add(tracking)
 
     def _forget(self, key: bytes) -> Iterable[Tracking]:
         if (readers := self.readers.pop(key, None)) is None:

@@ -25,6 +25,10 @@ from hotset.commands.table import ALL, FAST, NO_MULTI, NO_SCRIPT, Family, Flag
 from hotset.errors import LockTimeout
 
 
+cdef enum:
+    # Its values may need the memory of other shards, which are hard to get in the middle.
+    LARGE_QUEUE = 32 * 1024
+
 cdef struct Watch:  # followed by the key's name
     Key key
     Lease lease
@@ -74,7 +78,7 @@ def abandon_transaction(Client client not None):
 
 
 cdef ShardSet shards_needed(Client client, bint* needs_gil) noexcept nogil:
-    cdef ShardSet shards = 0
+    cdef ShardSet shards = client.transaction.store.all_shards * (client.queue.end > LARGE_QUEUE)
     cdef size_t offset = 0, i
     cdef Request request
     cdef Watch watch

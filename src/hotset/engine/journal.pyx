@@ -41,6 +41,8 @@ cdef inline void roll_back(const Journal* journal) noexcept nogil:
         unlocked_write(&journal.state.written, journal.state.committed)
         release_fence()
         count_break(journal)
+        release_fence()  # whoever could be misled by the next line now sees the break
+        unlocked_write(&journal.state.reached, journal.state.committed)
 
 
 cdef void recover_if_abandoned(const Journal* journal) noexcept nogil:

@@ -22,7 +22,9 @@ def encode_json(crossing: Crossing, value: Any, depth: int = 0) -> bytes:
         return b"true" if value else b"false"
     if isinstance(value, bytes):
         quoted = json.dumps(value.decode("latin-1"), ensure_ascii=False)
-        return quoted.replace("/", "\\/").replace("\x7f", "\\u007f").encode("latin-1")
+        text = quoted.replace("/", "\\/").replace("\x7f", "\\u007f").encode("latin-1")
+        crossing.count(text)  # which may be six times as long
+        return text
     if isinstance(value, int | float):
         if not math.isfinite(value):
             raise ScriptError("Cannot serialise number: must not be NaN or Inf")

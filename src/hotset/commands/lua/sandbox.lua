@@ -10,7 +10,7 @@ local MOST_KIB = limits.MOST_BYTES / 1024
 
 local function from_host(host_function)
   return function(...)
-    check()
+    limits.weigh(...)
     local value, problem = host_function(...)
     if problem then
       error({ err = "ERR " .. problem })
@@ -30,8 +30,8 @@ local redis = {
 
 -- These two leave the time to the host, and check it only after a failure.
 function redis.call(...)
-  if gcinfo() > MOST_KIB then
-    check()
+  if gcinfo() * (select("#", ...) + 1) > MOST_KIB then
+    limits.weigh(...)
   end
   local reply, problem = call_host(...)
   if problem then
@@ -42,8 +42,8 @@ function redis.call(...)
 end
 
 function redis.pcall(...)
-  if gcinfo() > MOST_KIB then
-    check()
+  if gcinfo() * (select("#", ...) + 1) > MOST_KIB then
+    limits.weigh(...)
   end
   local reply, problem = call_host(...)
   if problem then

@@ -8,6 +8,7 @@ local check = limits.check
 
 local READ_ONLY = "Attempt to modify a readonly table"
 local LONGEST_CODE = 1024 * 1024
+local MOST_BRANCHES = 5000 -- compiling takes their square, and cannot be stopped
 local LONGEST_ARRAY = limits.MOST_BYTES / 16 -- any longer one is mostly holes
 local SHORT = 1000
 
@@ -46,12 +47,15 @@ local function writable(target)
   end
 end
 
-local function is_long(array, position)
-  local length = type(array) == "table" and #array - math.min(tonumber(position) or 0, 0) or 0
-  if length > LONGEST_ARRAY then
-    error("the table is too long", 3)
+-- C would overflow on a wilder index, or walk all the way to it.
+local function length_of(array, ...)
+  local length = type(array) == "table" and #array or 0
+  for _, index in pairs({ length, ... }) do
+    if not (math.abs(tonumber(index) or 0) <= LONGEST_ARRAY) then
+      error("the table is too long, or an index is out of range", 3)
+    end
   end
-  return length > SHORT
+  return length
 end
 
 local strings = only(string, "byte char len sub")
@@ -77,23 +81,22 @@ tables.concat, tables.maxn = checked(table.concat), checked(table.maxn)
 
 function tables.insert(array, ...)
   writable(array)
-  if select("#", ...) > 1 and is_long(array, (...)) then
+  if select("#", ...) > 1 then
+    length_of(array, (...))
     check()
   end
   return table.insert(array, ...)
 end
 
 function tables.remove(array, position)
-  if position and is_long(array) then
+  if position and length_of(array, position) > SHORT then
     check()
   end
   return table.remove(array, position)
 end
 
 function tables.sort(array, is_less)
-  if not is_long(array) then
-    return table.sort(array, is_less)
-  end
+  length_of(array)
   return table.sort(array, function(one, other)
     if is_less then
       return is_less(one, other)
@@ -144,9 +147,7 @@ function globals.rawset(target, key, value)
 end
 
 function globals.unpack(array, first, last)
-  if math.max(math.abs(tonumber(first) or 1), math.abs(tonumber(last) or 1)) > LONGEST_ARRAY then
-    error("too many results to unpack", 2) -- and the C function would overflow
-  end
+  length_of(array, first, last)
   return unpack(array, first, last)
 end
 
@@ -159,6 +160,13 @@ end
 local function compile(source, name)
   if type(source) ~= "string" or #source > LONGEST_CODE or string.byte(source) == 27 then
     return nil, "only source text of up to 1 MiB can be loaded"
+  end
+  local branches = 0
+  for _, word in ipairs({ "and", "or", "elseif", "break" }) do
+    branches = branches + select(2, string.gsub(source, "%f[%a]" .. word .. "%f[^%w_]", ""))
+  end
+  if branches > MOST_BRANCHES then
+    return nil, "a script may have " .. MOST_BRANCHES .. " of and, or, elseif and break"
   end
   local compiled, problem = loadstring(source, name)
   return compiled and setfenv(compiled, environment), problem
