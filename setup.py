@@ -40,7 +40,7 @@ def extension(source: Path) -> Extension:
 
 
 # Cache and cached build anywhere. The store and the server need Linux.
-PORTABLE = {"local_core", "memoized", "miniatures", "model"}
+PORTABLE = {"encoding", "local_core", "memoized", "miniatures", "model", "records"}
 sources = [
     source
     for source in sorted(Path("src").rglob("*.pyx"))

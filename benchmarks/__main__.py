@@ -1,6 +1,7 @@
 """Runs the benchmarks. A suite that is run whole rewrites its table and chart in docs/."""
 
 import argparse
+import compileall
 import os
 import re
 import subprocess
@@ -10,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
+import hotset
 from benchmarks import (
     cpu,
     drop_in,
@@ -17,6 +19,7 @@ from benchmarks import (
     latency,
     library,
     memory,
+    persistence,
     report,
     servers,
     shared,
@@ -36,9 +39,12 @@ def _version(*command: object) -> str:
     return str(re.findall(r"\d+\.\d+\.\d+", result.stdout + result.stderr)[0])
 
 
+def _valkey() -> str:
+    return f"Valkey {_version(servers.valkey_binary(), '--version')}"
+
+
 def _valkey_and(name: str, package: str) -> str:
-    other = _version(servers.program(name, package), "-V")
-    return f"Valkey {_version(servers.valkey_binary(), '--version')} and {name} {other}"
+    return f"{_valkey()} and {name} {_version(servers.program(name, package), '-V')}"
 
 
 def _library_peers() -> str:
@@ -77,6 +83,7 @@ SUITES = {
         [drop_in.memcached, drop_in.redis_features, drop_in.tls, drop_in.journal],
         lambda: _valkey_and("memcached", "memcached"),
     ),
+    "persistence": Suite([persistence.one_million, persistence.ten_million], _valkey),
     "features": Suite(
         [features.tinylfu_time, features.curve_cost, features.compression],
         lambda: "hotset without each feature",
@@ -99,6 +106,7 @@ def main() -> int:
     if not {servers.SERVER_CORE, servers.CLIENT_CORE} <= os.sched_getaffinity(0):
         parser.error("the benchmarks need cores 0 and 1")
     os.sched_setaffinity(0, {servers.CLIENT_CORE})
+    compileall.compile_dir(hotset.__path__[0], quiet=1)  # as installing it does
     print(report.HEADING)
     all_met = True
     for name, suite in SUITES.items():

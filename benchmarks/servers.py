@@ -49,8 +49,19 @@ class Server:
         return redis.Redis("127.0.0.1", self.port, protocol=2, socket_timeout=120)
 
     def cpu_seconds(self) -> float:
+        """With that of the children that have ended, in which Valkey writes its snapshots."""
         tasks = Path(f"/proc/{self.pid}/task").glob("*/schedstat")
-        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+        ticks = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[13:15]
+        children = sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9 + children
+
+    def wait_until_loaded(self) -> None:
+        """On one connection, which a client library would drop at each LOADING."""
+        with socket.create_connection(("127.0.0.1", self.port)) as connection:
+            connection.sendall(b"DBSIZE\r\n")
+            while connection.recv(1000).startswith(b"-LOADING"):
+                time.sleep(0.005)
+                connection.sendall(b"DBSIZE\r\n")
 
     def settle(self) -> None:
         """Wait out the background work that follows a fill: rehashing, or making huge pages."""
@@ -81,11 +92,11 @@ def _running(command: list[object], port: int, http_port: int = 0) -> Iterator[S
         preexec_fn=lambda: os.sched_setaffinity(0, {SERVER_CORE}),
     ) as process:
         try:
-            for _ in range(1000):
+            for _ in range(2000):
                 with socket.socket() as probe:
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
-                time.sleep(0.01)
+                time.sleep(0.005)
             yield Server(process.pid, port, http_port)
         finally:
             process.kill()
@@ -94,12 +105,11 @@ def _running(command: list[object], port: int, http_port: int = 0) -> Iterator[S
 @contextmanager
 def hotset(max_bytes: str = "128MiB", *more_flags: object) -> Iterator[Server]:
     port, http_port = _free_ports(2)
-    flags = f"--port {port} --http-port {http_port} --line-port off --threads 1"
+    flags = f"--port {port} --http-port {http_port} --line-port off --threads 1 --log-level warning"
     command = [sys.executable, "-m", "hotset", "serve", *flags.split(), "--max-bytes", max_bytes]
     with _running([*command, *more_flags], port, http_port) as server:
         if "--tls-cert" not in more_flags:
-            with server.client() as client:
-                client.ping()
+            server.wait_until_loaded()
         yield server
 
 
@@ -119,11 +129,12 @@ def memcached() -> Iterator[Server]:
 
 
 @contextmanager
-def valkey() -> Iterator[Server]:
+def valkey(*more_flags: object) -> Iterator[Server]:
     """With no limit on memory, which spares it the work of tracking one."""
     (port,) = _free_ports(1)
     flags = ["--port", port, "--bind", "127.0.0.1", "--save", "", "--appendonly", "no"]
-    with _running([valkey_binary(), *flags], port) as server:
+    with _running([valkey_binary(), *flags, *more_flags], port) as server:
+        server.wait_until_loaded()
         yield server
 
 

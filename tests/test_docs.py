@@ -33,7 +33,7 @@ def on_free_ports(command, ports):
     command = command.replace(":8080", f":{ports['http']}").replace(" 9090", f" {ports['line']}")
     command = command.replace(" 11211", f" {ports.get('memcached')}")
     port = ports["line" if "--protocol line" in command else "redis"]
-    return re.sub(r"\b(redis-cli|hotset cli|hotset bench)\b", rf"\1 -p {port}", command)
+    return re.sub(r"\b(redis-cli|hotset (?:cli|bench|dump|load))\b", rf"\1 -p {port}", command)
 
 
 @pytest.mark.usefixtures("store_dir")
@@ -72,7 +72,7 @@ def test_console_example(block, serve, program, tmp_path):
 def test_python_example(block, tmp_path):
     (tmp_path / "example.py").write_text(block)
     result = subprocess.run(
-        [sys.executable, tmp_path / "example.py"], capture_output=True, text=True
+        [sys.executable, "example.py"], capture_output=True, text=True, cwd=tmp_path
     )
     assert (result.returncode, result.stderr) == (0, "")
 

@@ -9,6 +9,7 @@ from hotset.caches.stats import CacheInfo, Stats
 from hotset.errors import (
     CacheClosed,
     CounterOverflow,
+    DataError,
     HotsetError,
     LockTimeout,
     NotAnInteger,
@@ -26,6 +27,7 @@ __all__ = [
     "CacheInfo",
     "CounterOverflow",
     "Curve",
+    "DataError",
     "HotsetError",
     "LockTimeout",
     "NotAnInteger",

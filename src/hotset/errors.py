@@ -35,3 +35,7 @@ class RecursiveLoad(HotsetError, RuntimeError):
 
 class UnstableKey(HotsetError, TypeError):
     """No cache key can be made from an argument of a memoized function."""
+
+
+class DataError(HotsetError):
+    """Saved data is damaged, is from a newer hotset, or cannot be read or written."""

@@ -50,3 +50,7 @@ def format_seconds(seconds: float) -> str:
     units = (1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")
     scale, unit = next((each for each in units if seconds >= each[0] * 0.9995), units[-1])
     return f"{seconds / scale:.3g} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -221,7 +221,8 @@ def test_server_commands_get_valkeys_replies(redis, theirs, line):
 
 
 def test_arities_and_key_positions_are_valkeys(redis, theirs):
-    for label in set(redis("COMMAND", "LIST")) - {b"stats", b"hotkeys", b"command|list"}:
+    ours_alone = {b"stats", b"hotkeys", b"export", b"import"}
+    for label in set(redis("COMMAND", "LIST")) - ours_alone - {b"command|list"}:
         (ours,), (expected,) = redis("COMMAND", "INFO", label), theirs("COMMAND", "INFO", label)
         assert (ours[:2], ours[3:6]) == (expected[:2], expected[3:6])
         assert set(ours[2]) - {"no_multi"} <= set(expected[2]), label

@@ -1,6 +1,7 @@
 """Caching and rate-limiting libraries on their Redis and memcached backends, unchanged."""
 
 import asyncio
+import gc
 from contextlib import closing
 
 import aiocache
@@ -14,8 +15,24 @@ from aiocache.lock import OptimisticLock, OptimisticLockError, RedLock
 from django.conf import settings
 from django.utils.module_loading import import_string
 
+from tests.support.servers import running_hotset
+
 # These libraries leave their connections to the garbage collector, and call deprecated methods.
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+
+
+@pytest.fixture(scope="module")
+def own_server():
+    """So that no other test meets the connections that these leave open."""
+    with running_hotset("--memcached-port", 0) as server:
+        yield server
+
+
+@pytest.fixture
+def server(own_server):
+    own_server.redis()("FLUSHALL")
+    yield own_server
+    gc.collect()  # while its warnings are still ignored
 
 
 @pytest.fixture

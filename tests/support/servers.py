@@ -17,11 +17,11 @@ HOTSET = [sys.executable, "-m", "hotset"]
 FREE_PORTS = ["--port", "0", "--http-port", "0", "--line-port", "0"]
 
 
-def eventually(condition, seconds=20):
+def eventually(condition, seconds=20, pause=0.01):
     limit = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < limit, "the condition never held"
-        time.sleep(0.01)
+        time.sleep(pause)
     return result
 
 

@@ -14,22 +14,25 @@ from hotset.engine.header import Header
 from hotset.server.settings import Settings
 
 
-def new_host(settings, store=None):
+def new_host(settings, store=None, is_frozen=True):
     host = SimpleNamespace(
         store=store or create_store(Header.new(1024**2)),
         limits=Limits(settings),
         password=settings.password,
+        keeper=None,
     )
+    host.obstacle = lambda writes: None
     host.observer = Observer(host)
     host.follower = Follower(host.store)
     host.channels, host.scripts = host.follower.channels, Scripts()
     host.store.compress_over(settings.compress_over)
-    host.store.advance_clock(0)
+    if is_frozen:
+        host.store.advance_clock(0)
     return host
 
 
-def new_session(kind, store=None, **settings):
-    host = new_host(Settings(**settings), store)
+def new_session(kind, store=None, is_frozen=True, **settings):
+    host = new_host(Settings(**settings), store, is_frozen)
     return kind(host, Peer(1, "client:1", "server:1", 3), host.observer.commands.new_meter())
 
 

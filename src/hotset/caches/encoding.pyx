@@ -8,6 +8,7 @@ from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 
+from hotset.engine.buffer cimport borrow
 from hotset.engine.digits cimport parse_integer
 
 from hotset.engine.kinds import Kind
@@ -77,3 +78,11 @@ cdef object decode(Bytes data, unsigned kind, object serializer):
         return from_json(text)
     except msgspec.DecodeError:  # HTTP clients may send numbers such as 1e400
         return json.loads(text)
+
+
+def to_stored(value, serializer):
+    return encode(value, serializer)
+
+
+def from_stored(bytes data not None, unsigned kind, serializer):
+    return decode(borrow(data), kind, serializer)

@@ -1,6 +1,8 @@
 """Cache: Python objects, by reference, in this process."""
 
+import os
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from typing import Any, Literal
 
 from hotset.caches.arguments import Duration, bytes_in, default_seconds, limit_in
@@ -10,6 +12,7 @@ from hotset.caches.local_core import LocalCore
 from hotset.caches.sizes import deep_size
 from hotset.caches.stats import Stats
 from hotset.engine.policies import POLICIES, check_policy
+from hotset.errors import ValueTooLarge
 from hotset.insight.curve import Capacity, Curve, estimate
 from hotset.insight.miniatures import Miniatures
 
@@ -76,6 +79,23 @@ class Cache(LocalCore, BaseCache[K, V]):
     def _curve(self) -> Curve | None:
         capacity = Capacity(self.max_entries, self.max_bytes, self.max_bytes)
         return estimate(self._miniatures, capacity) if self._miniatures else None
+
+    def save(self, path: str | os.PathLike[str]) -> int:
+        """Write a snapshot, all or nothing, and return the number of entries."""
+        from hotset.caches.saving import save_items  # most programs never need it
+
+        return save_items(path, self._entries(), len(self))
+
+    def load(self, path: str | os.PathLike[str]) -> int:
+        """Add a snapshot's entries, and return how many. It may hold pickles, so trust it."""
+        from hotset.caches.saving import load_items
+
+        loaded = 0
+        for key, value, ttl in load_items(path):
+            with suppress(ValueTooLarge):
+                self.set(key, value, ttl)
+                loaded += 1
+        return loaded
 
     def close(self) -> None:
         """Let go of every entry."""

@@ -11,6 +11,7 @@ from hotset.caches.arguments import UNSET, Duration, Ttl, bytes_in, default_seco
 from hotset.caches.base import BaseCache, listed
 from hotset.caches.claims import claims_on
 from hotset.caches.loading import Flight
+from hotset.caches.saving import as_given
 from hotset.caches.shared_core import SharedCore, key_bytes
 from hotset.caches.stats import Stats
 from hotset.engine.database import Database
@@ -18,6 +19,9 @@ from hotset.engine.named import destroy_store, open_store, store_path
 from hotset.errors import CacheClosed, HotsetError
 from hotset.insight.curve import Curve
 from hotset.insight.watcher import Watcher
+from hotset.persistence.loader import Loader
+from hotset.persistence.snapshots import AnyPath, checked_snapshot
+from hotset.persistence.stores import apply_file, save_store
 
 Key = str | bytes
 
@@ -85,7 +89,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         cursor = None
         while cursor != 0:
             cursor, names = self._db.scan(cursor or 0, _STEP)
-            yield from map(_as_given, names)
+            yield from map(as_given, names)
 
     def ttl(self, key: Key) -> float | None:
         if (found := self._db.describe(key_bytes(key))) is None:
@@ -122,6 +126,16 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
             evictions=totals.evictions,
             expired_removals=totals.expirations,
         )
+
+    def save(self, path: AnyPath) -> int:
+        """Write a snapshot of the store, all or nothing, and return the number of entries."""
+        return save_store(self._db.store, path)
+
+    def load(self, path: AnyPath) -> int:
+        """Add a snapshot's entries, and return how many. It may hold pickles, so trust it."""
+        with checked_snapshot(path) as snapshot:
+            apply_file(loader := Loader(self._db.store), snapshot)
+        return loader.stored
 
     def _curve(self) -> Curve | None:
         _ = self._db  # which raises if it is closed
@@ -202,10 +216,3 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         self._db.store.revoke_leases()
         for key in filter(is_doomed, self):
             self.delete(key)
-
-
-def _as_given(name: bytes) -> Key:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name

@@ -15,6 +15,9 @@ _SUBCOMMANDS = {
     "cli": ("shell", "send commands to a server"),
     "bench": ("bench", "measure a server's throughput and latency"),
     "simulate": ("simulate", "replay a trace at several sizes and policies"),
+    "dump": ("dump", "write a server's or a named store's entries to a file"),
+    "load": ("restore", "load entries from a file, or from a live Redis"),
+    "check": ("check", "verify or repair a data folder"),
     "top": ("top", "watch a server or a named store"),
 }
 
@@ -35,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status: int = module.run(
             argparse.ArgumentParser(
                 prog=f"hotset {name}",
-                description=summary.capitalize() + ".",
+                description=summary[0].upper() + summary[1:] + ".",
                 add_help=False,
                 allow_abbrev=False,
             ),

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hotset.cli.target import Target, describe
-from hotset.cli.wire import Error, encode_command, read_reply
+from hotset.cli.pipeline import Pipeline
+from hotset.cli.target import Target
 from hotset.commands.timings import Timing
-from hotset.engine.named import open_store, store_path
+from hotset.engine.store import Store
 from hotset.errors import HotsetError
 from hotset.insight.watcher import Watcher
 from hotset.text import escape_controls
@@ -39,13 +39,8 @@ class Reading:
 
 
 class StoreSource:
-    def __init__(self, name: str) -> None:
-        try:
-            if not (path := store_path(name)).exists():
-                raise HotsetError(f'there is no store "{name}" at {path}')
-            self._store = open_store(name)
-        except ValueError as error:
-            raise HotsetError(str(error)) from None
+    def __init__(self, name: str, store: Store) -> None:
+        self._store = store
         self.title = f'store "{name}"'
         self._watcher = Watcher(self._store, curve=True, hot_keys=True)
 
@@ -114,15 +109,9 @@ class ServerSource:
 
     def _ask(self, *commands: list[bytes]) -> list[Any]:
         """On a new connection each time, so that a server may restart."""
-        with self._target.connect() as connection, connection.makefile("rb") as stream:
-            connection.settimeout(_PATIENCE_SECONDS)
-            try:
-                connection.sendall(b"".join(map(encode_command, commands)))
-                replies = [read_reply(stream) for _ in commands]
-            except OSError as error:
-                raise HotsetError(f"lost {self.title}: {describe(error)}") from None
-        if isinstance(replies[0], Error):
-            raise HotsetError(f"{self.title} says: {escape_controls(replies[0])}")
+        with Pipeline(self._target, _PATIENCE_SECONDS) as server:
+            replies = server.send(commands)
+        server.checked(replies[0])
         if not isinstance(replies[0], bytes) or b"latency_buckets:" not in replies[0]:
             raise HotsetError(f"{self.title} is not a hotset server, or is an older one")
         return replies

@@ -58,6 +58,7 @@ def _announce(settings: Settings, endpoints: list[Endpoint]) -> None:
         settings.max_entries and f"{settings.max_entries} entries",
         settings.policy,
         settings.ttl and f"TTL {format_duration(settings.ttl)}",
+        settings.data_dir and f"kept in {settings.data_dir} (fsync {settings.fsync})",
         settings.password and "password required",
         settings.tls_cert and "TLS",
         settings.tls_ca and "client certificates required",

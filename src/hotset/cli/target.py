@@ -12,6 +12,8 @@ from urllib.parse import unquote, urlsplit
 
 from hotset.certificates import load_authority, load_identity
 from hotset.cli.wire import Error, encode_command, quote, read_line, read_reply
+from hotset.engine.named import open_store, store_path
+from hotset.engine.store import Store
 from hotset.errors import HotsetError
 from hotset.server.formats import NUMBER, Format
 from hotset.text import escape_controls, read_password
@@ -47,6 +49,27 @@ def add_target_flags(parser: argparse.ArgumentParser, protocols: Sequence[str]) 
     add("--insecure", action="store_true", help="do not check the server's certificate")
     add("-n", "--db", type=int, default=0, help="the database, on the Redis protocol")
     add("--protocol", choices=protocols, default="redis", help="default: %(default)s")
+
+
+def add_store_flags(parser: argparse.ArgumentParser) -> None:
+    """For a tool that works on a server or on a named store."""
+    add_target_flags(parser, ("redis",))
+    parser.add_argument("--name", help="this store in shared memory, instead of a server")
+
+
+def named_store(
+    parser: argparse.ArgumentParser, flags: argparse.Namespace, *, may_create: bool = False
+) -> Store | None:
+    if not flags.name:
+        return None
+    if flags.port or flags.unix or flags.url:
+        parser.error("give a store's --name or a server's address, not both")
+    try:
+        if not ((path := store_path(flags.name)).exists() or may_create):
+            raise HotsetError(f'there is no store "{flags.name}" at {path}')
+        return open_store(flags.name)
+    except ValueError as error:
+        raise HotsetError(str(error)) from None
 
 
 @dataclass

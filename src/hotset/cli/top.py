@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.live import Live
 
 from hotset.cli.readings import Reading, ServerSource, StoreSource
-from hotset.cli.target import Target, add_target_flags, flag_type
+from hotset.cli.target import Target, add_store_flags, flag_type, named_store
 from hotset.cli.top_screen import screen
 from hotset.errors import HotsetError
 from hotset.server.formats import DURATION, NUMBER
@@ -26,9 +26,8 @@ _FIRST_INTERVAL = 0.3  # seconds, so that rates show at once
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
-    add_target_flags(parser, ("redis",))
+    add_store_flags(parser)
     add = parser.add_argument
-    add("--name", help="watch this store in shared memory, instead of a server")
     add("-i", "--interval", type=flag_type(DURATION), default="1s", help="default: %(default)s")
     add(
         "--count", type=flag_type(NUMBER.within(1, 2**31)), help="print this many screens, and exit"
@@ -36,11 +35,10 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     add("--once", dest="count", action="store_const", const=1, help="the same as --count 1")
     parser.epilog = "Press q to quit. If the output is no terminal, the default is --once."
     flags = parser.parse_args(words)
-    if flags.name and (flags.port or flags.unix or flags.url):
-        parser.error("give a store's --name or a server's address, not both")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    source = StoreSource(flags.name) if flags.name else ServerSource(Target.from_flags(flags))
+    store = named_store(parser, flags)
+    source = StoreSource(flags.name, store) if store else ServerSource(Target.from_flags(flags))
     readings = deque([source.read()], _MOST_READINGS)
     if flags.count or not sys.stdout.isatty():
         for _ in range(flags.count or 1):

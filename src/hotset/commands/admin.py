@@ -26,10 +26,10 @@ def shutdown(client: Client, *words: bytes) -> NoReply:
     options = set(Options(words))
     if options - {b"nosave", b"save", b"now", b"force"} or options >= {b"nosave", b"save"}:
         raise CommandError(SYNTAX_ERROR)
-    if b"save" in options and b"force" not in options:
-        raise CommandError("ERR hotset does not save to disk; use SHUTDOWN NOSAVE")
+    if b"save" in options and b"force" not in options and not client.host.keeper:
+        raise CommandError("ERR this server has no --data-dir to save to; use SHUTDOWN NOSAVE")
     client.closing = True
-    client.host.shut_down()
+    client.host.shut_down(saves=b"nosave" not in options)
     return NoReply()
 
 

@@ -1,18 +1,11 @@
 """Reading a Python command's arguments, with the errors that Valkey gives."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 from hotset.commands.results import NOT_AN_INTEGER, SYNTAX_ERROR, CommandError
+from hotset.engine.kinds import is_integer
 
 DATABASES = 16
-
-_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
-
-
-def is_integer(word: bytes) -> bool:
-    """Whether it is the one canonical spelling of a 64-bit integer."""
-    return bool(_INTEGER.fullmatch(word)) and -(2**63) <= int(word) < 2**63
 
 
 def integer(word: bytes, error: str = NOT_AN_INTEGER) -> int:

@@ -142,6 +142,7 @@ cdef class Caller:
             result = launcher(*((script, keys) + words))
             return result if type(result) in (bytes, int) else self.interpreter.reply_for(result)
         finally:
+            owner.has_written, client.has_written = owner.has_written or client.has_written, False
             client.tracking, client.transaction.held, client.nesting = None, 0, NOT_NESTED
             if is_outermost:
                 unnest(owner)

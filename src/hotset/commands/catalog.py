@@ -14,6 +14,7 @@ from hotset.commands import (  # noqa: F401
     keyspace,
     presence,
     pubsub,
+    saving,
     scripting,
     strings,
     substrings,

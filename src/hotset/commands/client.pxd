@@ -24,6 +24,8 @@ cdef class Limits:
     cdef readonly size_t max_unread_pushes
     cdef readonly int64_t slow_nanoseconds
     cdef public bint is_monitored
+    cdef public bint is_loading
+    cdef public bint refuses_writes
     cdef Time default_ttl
 
 
@@ -41,6 +43,7 @@ cdef class Client:
     cdef public bint is_monitor
     cdef public object tracking
     cdef Nesting nesting
+    cdef bint has_written  # since the transport last looked
     cdef public object parked  # the coroutine whose result is the next reply
     cdef tuple parked_call  # its command and words
 

@@ -25,6 +25,8 @@ class _Settings(Protocol):
 class Limits:
     slow_nanoseconds: int
     is_monitored: bool
+    is_loading: bool
+    refuses_writes: bool
     max_key_size: int
     max_value_size: int
     max_arguments: int

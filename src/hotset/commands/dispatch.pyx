@@ -242,6 +242,7 @@ cdef void run(Client client, Request* request) noexcept nogil:
     cdef size_t errors = client.reply.errors
     cdef int64_t elapsed
     client.command_name = <const char*>request.route.name
+    client.has_written |= request.route.writes
     if is_tracked and not track(client, request):
         return
     if request.route.handler:
@@ -263,6 +264,8 @@ cdef void execute(Client client, Request* request) noexcept nogil:
         not route
         or (request.count != route.arity if route.arity > 0 else request.count < -route.arity)
         or route.needs_auth and not client.authenticated
+        or client.limits.is_loading and route.needs_data
+        or client.limits.refuses_writes and route.writes
         or client.is_subscribed and client.reply.version == 2 and not route.suits_subscribers
     ) and refuse(client, request):
         return

@@ -3,12 +3,13 @@
 import hashlib
 import hmac
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from hotset.engine.store import Store
 from hotset.insight.watcher import Watcher
+from hotset.persistence.keeper import Keeper
 
 if TYPE_CHECKING:
     from hotset.commands.channels import Channels
@@ -29,6 +30,7 @@ class Peer:
     name: str = ""
     library: str = ""
     library_version: str = ""
+    export: Iterator[bytes] | None = None  # what EXPORT has yet to give it
     connected_at: float = field(default_factory=time.monotonic)
 
 
@@ -61,9 +63,13 @@ class Host(Protocol):
     follower: "Follower"
     channels: "Channels"
     scripts: "Scripts"
+    keeper: Keeper | None
 
     @property
     def password(self) -> str | None: ...
+
+    def obstacle(self, *, writes: bool) -> str | None:
+        """The error for a request that needs the data, while it is loading or cannot be saved."""
 
     def clients(self) -> list["Client"]: ...
 
@@ -81,7 +87,7 @@ class Host(Protocol):
     def configure(self, changes: Mapping[str, str]) -> None:
         """Make all of the changes, or raise CommandError and make none."""
 
-    def shut_down(self) -> None: ...
+    def shut_down(self, *, saves: bool = True) -> None: ...
 
 
 def is_password(given: bytes, password: str) -> bool:

@@ -18,6 +18,7 @@ from hotset.commands.timings import Timing, total
 from hotset.engine.header import Header
 from hotset.engine.statistics import StoreStatistics
 from hotset.insight.curve import Curve
+from hotset.persistence.keeper import Keeper
 
 # Clients choose which commands and options to send by this.
 REDIS_VERSION = "7.4.0"
@@ -74,7 +75,7 @@ def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
             "tracking_clients": len(host.follower.tracker.trackings),
         },
         "Memory": lambda: _memory(activity, statistics, host.store.header),
-        "Persistence": lambda: {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0},
+        "Persistence": lambda: _persistence(host.keeper),
         "Stats": lambda: {**_totals(activity, statistics), **_listeners(host)},
         "Replication": lambda: {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
         "CPU": lambda: {
@@ -192,6 +193,31 @@ def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
         "keyspace_misses": statistics.misses,
         "total_error_replies": activity.total_errors,
         "shard_recoveries": statistics.recoveries,
+    }
+
+
+def _persistence(keeper: Keeper | None) -> Fields:
+    if not keeper:
+        return {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0}
+    snapshots, is_saving = keeper.snapshots, int(keeper.is_saving)
+    status = "err" if snapshots.failure else "ok"
+    return {
+        "loading": int(keeper.is_loading),
+        "loading_loaded_perc": f"{100 * keeper.loaded:.2f}",
+        "rdb_bgsave_in_progress": is_saving,
+        "rdb_saves": snapshots.count,
+        "rdb_last_save_time": int(snapshots.saved_at),
+        "rdb_last_bgsave_status": status,
+        "rdb_last_bgsave_time_sec": round(snapshots.seconds),
+        "aof_enabled": 1,
+        "aof_rewrite_in_progress": is_saving,
+        "aof_rewrite_scheduled": 0,
+        "aof_rewrites": snapshots.count,
+        "aof_last_bgrewrite_status": status,
+        "aof_last_write_status": "err" if keeper.failure else "ok",
+        "aof_base_size": snapshots.size,
+        "aof_current_size": snapshots.size + keeper.log_size,
+        "aof_fsync": keeper.fsync,
     }
 
 

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Coroutine
 from hotset.commands.client import Client
 from hotset.commands.missing import MISSING_TYPES
 from hotset.commands.results import CommandError, printable
-from hotset.commands.table import DIALECTS, NO_MULTI, Command, Flag
+from hotset.commands.table import DIALECTS, NO_MULTI, WRITE, Command, Flag
 from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 
 log = logging.getLogger("hotset.commands")
@@ -39,6 +39,8 @@ def refusal(client: Client, words: list[bytes]) -> CommandError | None:
         return error
     if not client.authenticated and Flag.NO_AUTH not in command.flags:
         return CommandError("NOAUTH Authentication required.")
+    if command.needs_data and (obstacle := client.host.obstacle(writes=WRITE in command.flags)):
+        return CommandError(obstacle)
     if client.is_queuing and NO_MULTI in command.flags:
         return CommandError(f"ERR Command '{command.label}' not allowed inside a transaction")
     only_listens = client.is_subscribed and client.reply.version == 2

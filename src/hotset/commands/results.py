@@ -49,5 +49,8 @@ OK = Status("OK")
 
 def printable(word: bytes) -> str:
     """A client's word, shortened and made safe to put in an error or a log."""
-    text = word[:_LONGEST_QUOTE].decode(errors="backslashreplace")
+    return one_line(word[:_LONGEST_QUOTE].decode(errors="backslashreplace"))
+
+
+def one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)

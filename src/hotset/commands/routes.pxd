@@ -21,6 +21,7 @@ cdef struct Route:
     int first_value
     bint writes
     bint spreads  # it writes or publishes
+    bint needs_data  # it must wait until the store is loaded
     bint needs_auth
     bint suits_scripts  # surely; for the others the command table says
     bint is_queued  # between MULTI and EXEC

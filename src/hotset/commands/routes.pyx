@@ -36,6 +36,7 @@ cdef int fill_route(Route* route, bytes name, command) except -1:
     route.writes = WRITE in command.flags
     route.spreads = route.writes or command.name.endswith("PUBLISH")
     route.suits_scripts = Flag.NOSCRIPT not in command.flags and not command.subcommands
+    route.needs_data = command.needs_data
     route.needs_auth = NO_AUTH not in command.flags
     route.is_queued = Flag.UNQUEUED not in command.flags
     route.may_be_queued = Flag.NO_MULTI not in command.flags

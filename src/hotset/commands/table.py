@@ -77,6 +77,14 @@ class Command:
         """The name in errors and introspection: "client|id"."""
         return self.name.lower().replace(" ", "|")
 
+    @property
+    def needs_data(self) -> bool:
+        """PING too, since clients take it for a sign that the server is ready."""
+        return bool(self.flags & (READ | WRITE | Flag.MOVABLEKEYS)) or self.name in (
+            "PING",
+            "WATCH",
+        )
+
     def keys_among(self, words: Sequence[bytes]) -> Sequence[bytes]:
         if Flag.MOVABLEKEYS not in self.flags:
             return self.keys.among(words)

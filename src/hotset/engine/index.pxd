@@ -42,6 +42,7 @@ cdef struct Index:
     IndexState* state
     PageNumber* directory  # the first page is fixed, and the others are the heap's
     uint32_t max_buckets
+    bint stays_wide  # this view is filling it
     const Seed* seed
 
 
@@ -151,7 +152,8 @@ cdef inline bint is_crowded(const Index* index) noexcept nogil:
 
 
 cdef inline bint is_sparse(const Index* index) noexcept nogil:
-    return index.state.entry_count < <uint64_t>index.state.last_bucket * SHRINK_LOAD
+    cdef uint64_t least = <uint64_t>index.state.last_bucket * SHRINK_LOAD
+    return index.state.entry_count < least and not index.stays_wide
 
 
 cdef inline void grow(const Index* index) noexcept nogil:

@@ -51,3 +51,9 @@ cdef inline bint is_journaling(const Shard* shard) noexcept nogil:
 
 cdef inline void count_break(const Journal* journal) noexcept nogil:
     atomic_add(&journal.state.breaks, 1)
+
+
+cdef inline bint is_filling(const Journal* journal) noexcept nogil:
+    """For the reader that holds writers back."""
+    cdef uint64_t unread = unlocked_read(&journal.state.written) - journal.state.held_at
+    return journal.state.is_held and unread > journal.length // 4

@@ -92,6 +92,8 @@ cdef void commit(Shard* shard) noexcept nogil:
         state.is_open = False
         unlock(&state.lock)
         wake_sleepers(&state.has_sleepers)
+        if state.holder_sleeps and is_filling(&shard.store.journal):
+            wake_sleepers(&state.holder_sleeps)
 
 
 cdef void forget_silent_readers(Mapping* store) noexcept nogil:
@@ -100,7 +102,8 @@ cdef void forget_silent_readers(Mapping* store) noexcept nogil:
     for want in range(VALUES + 1):
         if state.wanted & bit(want) and state.wanted_until[want] < now(&store.clock):
             atomic_and(&state.wanted, ~bit(want))
-            count_break(&store.journal)
+            if want == VALUES or not state.wanted:
+                count_break(&store.journal)
 
 
 cdef void wait_for_room(const Journal* journal, uint64_t end) noexcept nogil:
@@ -113,7 +116,7 @@ cdef void wait_for_room(const Journal* journal, uint64_t end) noexcept nogil:
             seen, limit = unlocked_read(&state.held_at), coarse_monotonic_ms() + PATIENCE_MS
         elif coarse_monotonic_ms() > limit:
             unlocked_write(&state.is_held, False)
-        wake_sleepers(&state.has_sleepers)
+        wake_sleepers(&state.holder_sleeps)
         usleep(PAUSE_MICROSECONDS)
 
 

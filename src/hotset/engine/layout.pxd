@@ -122,6 +122,7 @@ cdef struct JournalState:  # the first cache line is read at every write, and se
     uint64_t held_at  # the position of the reader that holds writers back
     uint32_t is_held
     uint32_t has_sleepers
+    uint32_t holder_sleeps  # it is woken only when the ring is filling
     Mutex lock
 
 cdef struct Journal:

@@ -13,6 +13,9 @@ cdef enum:  # in the order of POLICIES
     LFU
     TINYLFU
 
+cdef enum:
+    HOTTEST_BY_MARK = 127
+
 
 cdef inline void clear_policy(const Policy* policy) noexcept nogil:
     cdef unsigned number
@@ -25,14 +28,12 @@ cdef inline void clear_policy(const Policy* policy) noexcept nogil:
 
 cdef inline void enlist(const Policy* policy, Handle entry) noexcept nogil:
     policy.state.population += 1
-    if policy.kind == LRU:
+    if policy.kind == LRU or policy.kind == FIFO:
         lru.on_insert(policy, entry)
     elif policy.kind == TINYLFU:
         tinylfu.on_insert(policy, entry)
-    elif policy.kind == LFU:
-        lfu.on_insert(policy, entry)
     else:
-        fifo.on_insert(policy, entry)
+        lfu.on_insert(policy, entry)
 
 
 cdef inline void delist(const Policy* policy, Handle entry) noexcept nogil:
@@ -64,6 +65,15 @@ cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogi
     if policy.kind == TINYLFU:
         return tinylfu.can_skip_hit(policy, mark)
     return policy.kind == FIFO or lfu.can_skip_hit(policy, mark)
+
+
+cdef inline unsigned warmth_of(const Policy* policy, Handle entry) noexcept nogil:
+    """Roughly how far an entry is from eviction, from zero to HOTTEST_BY_MARK."""
+    if policy.kind == TINYLFU:
+        return tinylfu.count_of(policy, entry) * 8 + (tinylfu.place_of(policy, entry) >> 3)
+    if policy.kind == LFU:
+        return lfu.count_of(policy, entry) * 4
+    return HOTTEST_BY_MARK - min(lru.age_of(policy, entry), <unsigned>HOTTEST_BY_MARK)
 
 
 cdef inline void on_move(const Policy* policy, Handle moved) noexcept nogil:

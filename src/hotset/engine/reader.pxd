@@ -1,4 +1,4 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from hotset.engine.buffer cimport Buffer
 from hotset.engine.layout cimport Journal
@@ -18,6 +18,8 @@ cdef class Reader:
     cdef uint64_t handled  # the end of the changes that have been dealt with
     cdef Buffer backlog
 
+    cdef inline uint32_t* sleep_flag(self) noexcept nogil
+    cdef void sleep(self, bint can_read) noexcept nogil
     cdef bint is_behind(self) noexcept nogil
     cdef void renew(self) noexcept nogil
     cdef void pull(self) noexcept nogil

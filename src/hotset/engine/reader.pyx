@@ -10,7 +10,7 @@ from hotset.engine.buffer cimport append, bytes_at, consume, contents, discard, 
 from hotset.engine.clock cimport NS_PER_MS, now
 from hotset.engine.compression cimport decompressed
 from hotset.engine.journal cimport (
-    HAS_VALUE, IS_COMPRESSED, IS_NEW, KEYS, VALUES, Record, recover_if_abandoned,
+    HAS_VALUE, IS_COMPRESSED, IS_NEW, KEYS, VALUES, Record, is_filling, recover_if_abandoned,
 )
 from hotset.engine.layout cimport JournalState
 from hotset.engine.lock cimport sleep_on, wake_sleepers
@@ -23,6 +23,7 @@ from hotset.engine.changes import Cause, Change, Stored
 cdef enum:
     INTEREST_MS = 10_000  # lasts through any ordinary stall of a reader
     LONGEST_WAIT_MS = 1000
+    HOLDERS_WAIT_MS = 100
     LARGEST_IDLE_BUFFER = 64 * 1024
 
 cdef tuple CAUSES = tuple(Cause)
@@ -59,18 +60,12 @@ cdef class Reader:
         discard(&self.backlog)
 
     def wait(self):
-        """Until something is written, or for a second."""
-        cdef JournalState* state = self.journal.state
+        """Until there is something to read, or for a while."""
         with nogil:
-            if self.is_active:
-                self.renew()
-                recover_if_abandoned(self.journal)
-            atomic_write(&state.has_sleepers, True)
-            if not self.is_behind() and not (self.holds_back and state.written != self.pulled):
-                sleep_on(&state.has_sleepers, LONGEST_WAIT_MS * NS_PER_MS)
+            self.sleep(True)
 
     def wake(self):
-        wake_sleepers(&self.journal.state.has_sleepers)
+        wake_sleepers(self.sleep_flag())
 
     def drain(self, handle):
         """Call `handle` with whole transactions' changes, or with None if some were lost."""
@@ -85,6 +80,20 @@ cdef class Reader:
                 handle(changes)
         finally:
             atomic_write(&self.handled, self.whole)
+
+    cdef inline uint32_t* sleep_flag(self) noexcept nogil:
+        cdef JournalState* state = self.journal.state
+        return &state.holder_sleeps if self.holds_back else &state.has_sleepers
+
+    cdef void sleep(self, bint can_read) noexcept nogil:
+        if self.is_active:
+            self.renew()
+            recover_if_abandoned(self.journal)
+        atomic_write(self.sleep_flag(), True)
+        if not self.holds_back and not self.is_behind():
+            sleep_on(self.sleep_flag(), LONGEST_WAIT_MS * NS_PER_MS)
+        elif self.holds_back and not (can_read and is_filling(self.journal) and not self.is_lost):
+            sleep_on(self.sleep_flag(), HOLDERS_WAIT_MS * NS_PER_MS)
 
     cdef bint is_behind(self) noexcept nogil:
         cdef const JournalState* state = self.journal.state

@@ -12,7 +12,7 @@ from hotset.engine.clock cimport coarse_monotonic_ms
 from hotset.engine.compaction cimport compact, tidy
 from hotset.engine.entry cimport Entry, entry_at, whole_pages
 from hotset.engine.heap cimport can_meet, draw_from_pool
-from hotset.engine.index cimport with_index_demand
+from hotset.engine.index cimport BUCKETS_PER_PAGE, GROW_LOAD, grow, with_index_demand
 from hotset.engine.layout cimport Mapping, Shard, ShardSet
 from hotset.engine.lists cimport Handle, handle_of
 from hotset.engine.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
@@ -192,3 +192,18 @@ cdef Status make_room(Transaction* transaction, const Key* key, Demand demand) n
     if status != DONE:
         key.shard.state.census.claimed -= claimed
     return status
+
+
+cdef void widen_index(Shard* shard, size_t entries) noexcept nogil:
+    """An empty bucket costs nothing to split. Call it with zero once the shard is filled."""
+    cdef uint32_t buckets
+    shard.index.stays_wide, shard.untidy = entries > 0, True
+    if entry_count(shard):
+        return
+    mark_dirty(shard)
+    for buckets in range(
+        shard.state.index.last_bucket + 1, min(entries // GROW_LOAD, shard.index.max_buckets)
+    ):
+        if buckets % BUCKETS_PER_PAGE == 0 and not draw_from_pool(&shard.heap):
+            return
+        grow(&shard.index)

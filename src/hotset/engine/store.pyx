@@ -146,6 +146,7 @@ cdef class Store:
             state=&state.index,
             directory=directories + number * directory_length,
             max_buckets=directory_length * BUCKETS_PER_PAGE,
+            stays_wide=False,
             seed=&store.seed,
         )
         shard.policy = Policy(

@@ -18,6 +18,7 @@ from hotset.commands.host import Host
 from hotset.commands.meter import BOUNDS
 from hotset.commands.timings import Timing
 from hotset.insight.curve import Curve
+from hotset.persistence.keeper import Keeper
 from hotset.prometheus import CACHE_METRICS
 
 CONTENT_TYPE = b"text/plain; version=0.0.4; charset=utf-8"
@@ -30,6 +31,13 @@ _SERVER_METRICS = CACHE_METRICS | {
     "rejected_connections": (CounterMetricFamily, "Connections refused for max-connections."),
     "errors": (CounterMetricFamily, "Error replies."),
     "received_bytes": (CounterMetricFamily, "Bytes from clients."),
+    "loading": (GaugeMetricFamily, "1 while the data is being loaded from the disk."),
+    "disk_failing": (GaugeMetricFamily, "1 while writes are refused because of the disk."),
+    "snapshot_failing": (GaugeMetricFamily, "1 if the last snapshot failed."),
+    "snapshots": (CounterMetricFamily, "Snapshots written."),
+    "last_snapshot_timestamp_seconds": (GaugeMetricFamily, "When, or else the server's start."),
+    "snapshot_bytes": (GaugeMetricFamily, "The size of the last snapshot."),
+    "log_bytes": (GaugeMetricFamily, "The size of the append log since then."),
     "sent_bytes": (CounterMetricFamily, "Bytes to clients."),
 }
 _BUCKET_LABELS = [*(f"{bound:.9g}" for bound in BOUNDS), "+Inf"]
@@ -51,7 +59,7 @@ class _ServerCollector(Collector):
         info = GaugeMetricFamily("hotset_info", "Always 1.", labels=["version", "policy"])
         info.add_metric([__version__, host.store.header.policy], 1)
         yield info
-        for name, value in _figures(host).items():
+        for name, value in (_figures(host) | _persistence(host.keeper)).items():
             kind, meaning = _SERVER_METRICS[name]
             if value is not None:
                 yield kind(f"hotset_{name}", meaning, value)
@@ -81,6 +89,20 @@ def _figures(host: Host) -> dict[str, int | None]:
         "errors": activity.total_errors,
         "received_bytes": activity.total_received,
         "sent_bytes": activity.total_sent,
+    }
+
+
+def _persistence(keeper: Keeper | None) -> dict[str, int | None]:
+    if not keeper:
+        return {}
+    return {
+        "loading": keeper.is_loading,
+        "disk_failing": keeper.failure is not None,
+        "snapshot_failing": keeper.snapshots.failure is not None,
+        "snapshots": keeper.snapshots.count,
+        "last_snapshot_timestamp_seconds": int(keeper.snapshots.saved_at),
+        "snapshot_bytes": keeper.snapshots.size,
+        "log_bytes": keeper.log_size,
     }
 
 

@@ -219,7 +219,11 @@ _PATHS: Schema = {
             security=[],
         )
     },
-    "/health": {"get": _operation("Check that the server answers.", {200: _OK}, security=[])},
+    "/health": {
+        "get": _operation(
+            "Check that the server is ready, and its disk works.", {200: _OK}, security=[]
+        )
+    },
     "/openapi.json": {
         "get": _operation("Get this document.", {200: _json("OpenAPI.", {"type": "object"})})
     },

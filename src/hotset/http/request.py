@@ -51,6 +51,10 @@ class Request:
         return found[0] if found else None
 
     @property
+    def writes(self) -> bool:
+        return self.method not in (b"GET", b"HEAD") and self.path != b"/v1/batch/get"
+
+    @property
     def content_type(self) -> tuple[str, str | None]:
         """The media type in lower case, and the charset if there is one."""
         return _parse_content_type(self.headers.get(b"content-type", b"")[:256])

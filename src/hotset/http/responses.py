@@ -10,6 +10,7 @@ import msgspec
 JSON = b"application/json"
 # With nosniff, a browser will not run a stored value as a page or a script.
 RAW = b"application/octet-stream"
+RETRY_SOON = b"Retry-After: 1\r\n"
 
 
 @lru_cache(maxsize=32)
@@ -42,6 +43,11 @@ def json_response(document: object) -> bytes:
 def error_response(status: int, cause: str, headers: bytes = b"") -> bytes:
     text = cause.encode(errors="backslashreplace").decode()
     return response(status, msgspec.json.encode({"status": "error", "error": text}), JSON, headers)
+
+
+def unavailable(obstacle: str) -> bytes:
+    """The obstacle begins with Redis's word for it."""
+    return error_response(503, obstacle.partition(" ")[2], RETRY_SOON)
 
 
 def with_header(whole: bytes, header: bytes) -> bytes:

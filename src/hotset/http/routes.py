@@ -20,7 +20,15 @@ from hotset.http.inspection import Inspection
 from hotset.http.monitored import MonitoredDatabase
 from hotset.http.openapi import DOCUMENT
 from hotset.http.request import HttpError, Request, Rules
-from hotset.http.responses import RAW, error_response, json_response, no_content, response
+from hotset.http.responses import (
+    RAW,
+    RETRY_SOON,
+    error_response,
+    json_response,
+    no_content,
+    response,
+    unavailable,
+)
 
 Handler = Callable[[Request], bytes]
 Given = TypeVar("Given", Request, bytes)
@@ -30,6 +38,7 @@ _PERCENT = ord("%")  # bytes are searched for a number much faster than for othe
 _RAW_KINDS = frozenset({Kind.BYTES, Kind.PICKLE})
 _HIT = b"X-Cache-Hit: true\r\n"
 _MISS = b"X-Cache-Hit: false\r\n"
+_ALWAYS_SERVED = frozenset({b"/health", b"/metrics", b"/openapi.json", *PAGE_FILES})
 _SET_TTL = 5 * 60 * 1000  # of POST /set, when neither the request nor the server has one
 
 
@@ -61,7 +70,7 @@ class Routes:
             b"/v1/keys": {b"GET": inspection.keys},
             b"/v1/entry": {b"GET": inspection.entry, b"DELETE": inspection.delete_entry},
             b"/metrics": {b"GET": inspection.metrics},
-            b"/health": {b"GET": lambda _: json_response({"status": "ok"})},
+            b"/health": {b"GET": self._health},
             b"/openapi.json": {b"GET": lambda _: json_response(DOCUMENT)},
             **{path: {b"GET": page_file} for path in PAGE_FILES},
         }
@@ -82,11 +91,25 @@ class Routes:
         if request.method not in methods:
             allowed = b", ".join(methods)
             raise HttpError(405, f"this route takes {allowed.decode()}", b"Allow: %b\r\n" % allowed)
+        if self._limits.is_loading or self._limits.refuses_writes:
+            self._check_obstacle(writes=request.writes, path=path)
         return methods[request.method](request)
 
     def answer_get(self, key_in_path: bytes) -> bytes:
         """For a session that knows the request without parsing it."""
+        if self._limits.is_loading:
+            self._check_obstacle(writes=False, path=_CACHE)
         return self._run(0, self._get_key, key_in_path)
+
+    def _check_obstacle(self, *, writes: bool, path: bytes) -> None:
+        if path not in _ALWAYS_SERVED and (obstacle := self._host.obstacle(writes=writes)):
+            raise HttpError(503, obstacle.partition(" ")[2], RETRY_SOON)
+
+    def _health(self, request: Request) -> bytes:
+        """Anybody may ask, so it names no path."""
+        if obstacle := self._host.obstacle(writes=True):
+            return unavailable(obstacle if self._limits.is_loading else obstacle.partition(":")[0])
+        return json_response({"status": "ok"})
 
     def _run(self, number: int, handler: Callable[[Given], bytes], given: Given) -> bytes:
         limits, failed = self._limits, True

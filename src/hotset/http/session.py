@@ -36,7 +36,7 @@ class HttpSession:
         self._parser = HttpRequestParser(self)
         # A request or a ready response, and the Connection header that it needs.
         self.pending: deque[tuple[Request | bytes, bytes]] = deque()
-        self.is_receiving = self.has_ended = self.has_failed = False
+        self.is_receiving = self.has_ended = self.has_failed = self.has_written = False
         self.commands = self.errors = self.received = self.sent = 0
         self._is_last = False
         self._known_head: bytes | None = None  # of the last request, after its first line
@@ -105,11 +105,13 @@ class HttpSession:
     def respond(self) -> bytes:
         """The response to the first of the pending requests."""
         request, connection = self.pending.popleft()
+        self.has_written = False
         if isinstance(request, bytes):
             response = request
         else:
             try:
                 response = self._routes.answer(request)
+                self.has_written = request.writes
             except Exception as error:
                 response = self._refusal(error)
             if request.method == b"HEAD":

@@ -5,8 +5,7 @@ import base64
 import msgspec
 from msgspec import Raw
 
-from hotset.commands.arguments import is_integer
-from hotset.engine.kinds import Kind
+from hotset.engine.kinds import Kind, kind_of_json
 from hotset.http.request import HttpError
 from hotset.text import decode
 
@@ -26,11 +25,7 @@ def from_json(value: Raw, *, is_base64: bool) -> Stored:
             return base64.b64decode(msgspec.json.decode(text, type=str), validate=True), Kind.BYTES
         except (ValueError, msgspec.DecodeError):
             raise HttpError(400, "the encoding is base64, but a value is not") from None
-    if text.startswith(b'"'):
-        return msgspec.json.decode(text, type=str).encode(), Kind.TEXT
-    if is_integer(text):
-        return text, Kind.INTEGER
-    return text, Kind.JSON
+    return kind_of_json(text)
 
 
 def from_raw_body(body: bytes, media_type: str, charset: str | None) -> Stored:

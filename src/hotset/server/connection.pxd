@@ -1,4 +1,4 @@
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from hotset.engine.buffer cimport Buffer, Bytes
 from hotset.engine.wheel cimport Time
@@ -36,6 +36,8 @@ cdef class Connection:
     cdef bint draining  # the server is stopping: answer what has come, and no more
     cdef bint lingering
     cdef bint parked
+    cdef uint64_t awaited  # the mark that the log must reach before its replies go, or zero
+    cdef size_t earlier  # bytes of replies that came before those
     cdef Time request_since  # when the oldest incomplete request began, or zero
     cdef Time blocked_since  # since when replies have waited on a silent client, or zero
 

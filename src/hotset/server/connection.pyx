@@ -54,6 +54,8 @@ cdef class Connection:
         client = self.session.client
         if self.handshake_since and now - self.handshake_since > request_timeout:
             return "idle"
+        if self.awaited:
+            return None
         if self.lingering:
             is_quiet = now - client.active_at > LINGER_MS
             return "idle" if is_quiet or now - self.blocked_since > request_timeout else None
@@ -71,6 +73,11 @@ cdef class Connection:
         cdef Buffer* output = &self.session.client.reply.output
         if self.lingering:
             return self.discard_input()
+        if self.awaited:  # it is heard again once its replies have gone
+            if events & (EPOLLERR | EPOLLHUP):
+                return False
+            return not events or self.wait_for(0, workspace) != CLOSING
+        self.earlier = size_of(output)
         if output.failed or events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
             return False
         if not output.data and workspace.spare_count:
@@ -90,7 +97,7 @@ cdef class Connection:
     cdef Need give(self, Workspace* workspace) noexcept nogil:
         """Send what replies the socket will take."""
         cdef Buffer* output = &self.session.client.reply.output
-        if self.lingering:
+        if self.lingering or self.awaited:
             return NOTHING
         if not self.write(workspace.now):
             return CLOSING

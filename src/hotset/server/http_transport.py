@@ -4,10 +4,13 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from typing import cast
 
+from hotset.http.responses import unavailable
 from hotset.http.session import HttpSession
+from hotset.server.durability import Durability
 
 _LINGER_SECONDS = 1.0
 
@@ -20,7 +23,10 @@ class HttpTransport(asyncio.Protocol):
         on_close: Callable[["HttpTransport"], None],
         tls: ssl.SSLContext | None,
         request_timeout: int,
+        durability: Durability | None,
     ) -> None:
+        self._durability = durability
+        self._is_held = False  # a response waits for the log
         self.session = session
         self._on_close = on_close
         self._transport: asyncio.Transport
@@ -58,7 +64,10 @@ class HttpTransport(asyncio.Protocol):
         self._on_close(self)
 
     def data_received(self, data: bytes) -> None:
-        if response := self.session.respond_at_once(data):
+        if self._is_held:
+            self._transport.pause_reading()
+            self.session.receive(data)
+        elif response := self.session.respond_at_once(data):
             self._transport.write(response)
         else:
             self.session.receive(data)
@@ -75,10 +84,29 @@ class HttpTransport(asyncio.Protocol):
 
     def _respond(self) -> None:
         session = self.session
-        while session.pending and not self._is_paused and not self._transport.is_closing():
-            self._transport.write(session.respond())
-        if session.has_ended and not session.pending and not self._lingering_since:
+        while session.pending and not (
+            self._is_paused or self._is_held or self._transport.is_closing()
+        ):
+            response = session.respond()
+            if self._durability and session.has_written:
+                self._is_held = self._durability.hold(partial(self._release, response))
+            if not self._is_held:
+                self._transport.write(response)
+        if session.has_ended and not (session.pending or self._is_held or self._lingering_since):
             self._finish()
+
+    def _release(self, response: bytes, error: str | None) -> None:
+        self._is_held = False
+        if not self._transport.is_closing():
+            self._transport.write(unavailable(error) if error else response)
+            if not self._is_paused:
+                self._transport.resume_reading()
+            self._respond()
+
+    def eof_received(self) -> bool:
+        """A client that has finished sending still gets a response that is held."""
+        self.session.has_ended |= self._is_held
+        return self._is_held
 
     def _finish(self) -> None:
         if self.session.has_failed and not self._transport.is_closing():
@@ -91,7 +119,7 @@ class HttpTransport(asyncio.Protocol):
 
     def close_if_overdue(self, request_timeout: int, idle_timeout: int | None, error: str) -> None:
         """Called often. It keeps the times itself, so that requests need not."""
-        if not self._is_open:
+        if not self._is_open or self._is_held:
             return
         now, timeout = monotonic(), request_timeout / 1000
         unsent = self._transport.get_write_buffer_size()

@@ -19,9 +19,11 @@ _REDIS_NAMES = {
     "client-query-buffer-limit": "max-request-size",
     "loglevel": "log-level",
     "io-threads": "threads",
+    "dir": "data-dir",
+    "appendfsync": "fsync",
 }
 # Redis's tools ask for these.
-_CONSTANTS = {"databases": "16", "save": "", "appendonly": "no"}
+_CONSTANTS = {"databases": "16", "save": ""}
 _REDIS_WORDS = {
     ("timeout", "0"): "off",
     ("loglevel", "notice"): "info",
@@ -40,6 +42,7 @@ def describe(settings: Settings) -> dict[str, str]:
     redis = {alias: own[name] for alias, name in _REDIS_NAMES.items()}
     redis["port"] = str(settings.port or 0)
     redis["maxmemory-policy"] = f"allkeys-{settings.policy}"
+    redis["appendonly"] = "yes" if settings.data_dir else "no"
     redis["timeout"] = str(-(-(settings.idle_timeout or 0) // 1000))
     return own | redis | _CONSTANTS
 

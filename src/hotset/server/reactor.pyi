@@ -6,6 +6,7 @@ from typing_extensions import disjoint_base
 from hotset.commands.follower import Follower
 from hotset.engine.store import Store
 from hotset.server.connection import Connection
+from hotset.server.durability import Durability
 
 @disjoint_base
 class Reactor:
@@ -13,6 +14,7 @@ class Reactor:
         cls,
         store: Store,
         follower: Follower,
+        durability: Durability | None,
         loop: AbstractEventLoop,
         on_close: Callable[[Connection], None],
     ) -> Reactor: ...

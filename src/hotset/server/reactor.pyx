@@ -28,6 +28,7 @@ from hotset.engine.machine cimport atomic_read
 from hotset.engine.reader cimport Reader
 from hotset.engine.store cimport Store
 from hotset.engine.sweep cimport sweep
+from hotset.persistence.gate cimport Gate
 from hotset.protocols.session cimport Interlude
 from hotset.server.connection cimport CLOSING, NOTHING, PARKING, Connection, Need, Workspace
 from hotset.server.linux cimport (
@@ -44,6 +45,9 @@ cdef enum:
     EVENTS_PER_ROUND = 256
     # Entries swept between two rounds, which delays a request by some microseconds.
     SWEEP_STEP = 32
+    # The log is asked once no more requests are ready, or after this many rounds. The more
+    # writes are in a group, the fewer fsyncs they need.
+    ROUNDS_PER_GROUP = 8
 
 
 cdef int checked(int result) except -1:
@@ -56,6 +60,10 @@ cdef class Reactor:
     cdef Store store
     cdef object follower
     cdef Reader changes  # the follower's
+    cdef object durability  # None without a log
+    cdef Gate gate
+    cdef list held  # connections whose replies wait for the log
+    cdef int rounds_until_asking  # the log to hurry, or zero
     cdef list with_pushes  # connections
     cdef object loop  # where parked commands run
     cdef object on_close
@@ -69,10 +77,14 @@ cdef class Reactor:
     cdef void* answered  # the connection whose replies are yet to be sent
     cdef Workspace workspace
 
-    def __cinit__(self, Store store not None, follower, loop, on_close):
+    def __cinit__(self, Store store not None, follower, durability, loop, on_close):
         self.workspace.poller = self.doorbell = self.timer = -1
         self.store = store
         self.follower, self.changes, self.with_pushes = follower, follower.reader, []
+        self.durability, self.held = durability, []
+        if durability:
+            self.gate = durability.keeper.gate
+            durability.listeners.append(self.note_progress)
         self.loop = loop
         self.on_close = on_close
         self.connections = set()
@@ -115,6 +127,10 @@ cdef class Reactor:
         if len(self.with_pushes) == 1:  # or else a delivery is already on its way
             self.post(self._deliver)
 
+    def note_progress(self):
+        if self.held:
+            self.post(self._release)
+
     def stop(self):
         self.post(self._end_loop)
 
@@ -145,11 +161,14 @@ cdef class Reactor:
         cdef bint has_mail = False
         cdef uint64_t rings
         cdef size_t commands
-        cdef int count, i
+        cdef int patience, count, i
         while not has_mail:
-            count = epoll_wait(
-                self.workspace.poller, events, EVENTS_PER_ROUND, 0 if self.sweeping else -1
-            )
+            patience = 0 if self.sweeping or self.rounds_until_asking else -1
+            count = epoll_wait(self.workspace.poller, events, EVENTS_PER_ROUND, patience)
+            if self.rounds_until_asking:
+                self.rounds_until_asking = self.rounds_until_asking - 1 if count else 0
+                if not self.rounds_until_asking:
+                    self.gate.ask_soon()
             self.workspace.now = coarse_monotonic_ms()
             commands = 0
             for i in range(count):
@@ -174,11 +193,24 @@ cdef class Reactor:
         self.send_replies()
         if self.changes.is_active and commands:
             self.catch_up(connection)
+        if connection.session.client.has_written and self.gate is not None:
+            self.hold_for_log(connection)
         if is_sound:
             self.answered = <void*>connection
         else:
             self.attend(connection, CLOSING)
         return commands
+
+    cdef void hold_for_log(self, Connection connection) noexcept nogil:
+        cdef uint64_t mark = self.gate.present_mark()
+        connection.session.client.has_written = False
+        if not self.gate.lets_pass(mark):
+            connection.awaited = mark
+            self.rounds_until_asking = self.rounds_until_asking or ROUNDS_PER_GROUP
+            with gil:
+                self.held.append(connection)
+                if self.durability.keeper.failure:
+                    self.note_progress()
 
     cdef void catch_up(self, Connection connection) noexcept nogil:
         """So that a client's invalidations come with the replies to its writes."""
@@ -236,7 +268,6 @@ cdef class Reactor:
     def _deliver(self):
         cdef Connection connection
         cdef list ready = []
-        cdef Py_ssize_t i
         noted, self.with_pushes = self.with_pushes, []
         for connection in dict.fromkeys(noted):
             client = connection.session.client
@@ -248,12 +279,29 @@ cdef class Reactor:
                 self._remove(connection)
             else:
                 ready.append(connection)
-        cdef PyObject** connections = PySequence_Fast_ITEMS(ready)
-        cdef Py_ssize_t count = len(ready)
-        with nogil:
-            for i in range(count):
-                self.serve(<Connection>connections[i], 0)
-            self.send_replies()
+        self.give_turns(ready)
+
+    def _release(self):
+        cdef Connection connection
+        cdef list ready = []
+        verdict, held, self.held = self.durability.verdict(), self.held, []
+        for connection in held:
+            if connection not in self.connections:
+                continue
+            is_safe = self.gate.lets_pass(connection.awaited)
+            if not is_safe and verdict is None:
+                self.held.append(connection)
+                continue
+            if not is_safe and verdict:  # its replies would claim too much
+                output = &connection.session.client.reply.output
+                output.end = output.start + connection.earlier
+                error = verdict.encode(errors="backslashreplace")
+                connection.session.fail(error)
+            connection.awaited = 0
+            ready.append(connection)
+        if self.held:
+            self.rounds_until_asking = ROUNDS_PER_GROUP
+        self.give_turns(ready)
 
     def _start_draining(self, Connection connection):
         self.give_turn(connection, EPOLLIN)
@@ -272,6 +320,14 @@ cdef class Reactor:
         for connection in list(self.connections):
             self._remove(connection)
         self.running = False
+
+    cdef give_turns(self, list ready):
+        cdef PyObject** connections = PySequence_Fast_ITEMS(ready)
+        cdef Py_ssize_t count = len(ready), i
+        with nogil:
+            for i in range(count):
+                self.serve(<Connection>connections[i], 0)
+            self.send_replies()
 
     cdef give_turn(self, Connection connection, unsigned events):
         if connection in self.connections:

@@ -18,6 +18,7 @@ from hotset.protocols.memcached import MemcachedSession
 from hotset.protocols.resp import RespSession
 from hotset.protocols.session import Session
 from hotset.server.connection import Connection
+from hotset.server.durability import Durability
 from hotset.server.http_transport import HttpTransport
 from hotset.server.reactor import Reactor
 from hotset.server.settings import Settings
@@ -37,15 +38,20 @@ _SESSIONS: dict[str, Callable[[Host, Peer, Meter], Session]] = {
 
 class Registry:
     def __init__(
-        self, host: Host, settings: Settings, http_session: Callable[[], HttpSession]
+        self,
+        host: Host,
+        settings: Settings,
+        http_session: Callable[[], HttpSession],
+        durability: Durability | None,
     ) -> None:
         self._host = host
+        self._durability = durability
         self._settings = settings
         self._http_session = http_session
         self._ids = itertools.count(1)
         loop = asyncio.get_running_loop()
         self.reactors = [
-            Reactor(host.store, host.follower, loop, self._on_native_close)
+            Reactor(host.store, host.follower, durability, loop, self._on_native_close)
             for _ in range(settings.thread_count)
         ]
         self._next_reactor = itertools.cycle(
@@ -76,6 +82,7 @@ class Registry:
                         self._on_http_close,
                         self.tls,
                         self._settings.request_timeout,
+                        self._durability,
                     )
                 )
             return True

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import os
 import secrets
 import signal
 import ssl
@@ -28,8 +29,10 @@ from hotset.errors import StoreError
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
 from hotset.insight.watcher import Watcher
+from hotset.persistence.folder import Folder
 from hotset.server import live_settings
 from hotset.server.acceptor import Acceptor, connections_allowed
+from hotset.server.durability import Durability
 from hotset.server.huge_pages import convert_to_huge_pages
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
@@ -47,13 +50,30 @@ def serve(settings: Settings, on_ready: Callable[[Settings, list[Endpoint]], Non
     """Serve until told to stop, and return the exit status."""
     with ExitStack() as cleanup:
         tls = server_context(settings)
+        folder = _lock_folder(settings, cleanup)
         endpoints = open_endpoints(settings, cleanup)
         store = _open_store(settings)
 
         async def run() -> int:
-            return await Server(settings, store, endpoints, tls).run(on_ready)
+            return await Server(settings, store, endpoints, tls, folder).run(on_ready)
 
         return uvloop.run(run())
+
+
+def _lock_folder(settings: Settings, cleanup: ExitStack) -> Folder | None:
+    if not settings.data_dir:
+        if "fsync" in settings.given:
+            raise SettingsError("--fsync needs --data-dir")
+        return None
+    folder = Folder(settings.data_dir)
+    try:
+        folder.create()
+        folder.lock(cleanup)
+    except OSError as error:
+        raise SettingsError(f"--data-dir: cannot use {folder.path}: {error.strerror}") from None
+    if not os.access(folder.path, os.W_OK):
+        raise SettingsError(f"--data-dir: {folder.path} may not be written to")
+    return folder
 
 
 def _open_store(settings: Settings) -> Store:
@@ -90,6 +110,7 @@ class Server:
         store: Store,
         endpoints: list[Endpoint],
         tls: ssl.SSLContext | None,
+        folder: Folder | None,
     ) -> None:
         settings.threads = settings.thread_count
         self.store = store
@@ -108,8 +129,15 @@ class Server:
         self.channels = self.follower.channels
         self.scripts = Scripts()
         self._flush: asyncio.TimerHandle | None = None
+        self._durability = (
+            Durability(folder, store, settings.fsync, self.limits) if folder else None
+        )
+        self.keeper = self._durability.keeper if self._durability else None
+        self._saves = True  # at the end
         self._routes = routes = Routes(self, settings)
-        self._registry = Registry(self, settings, lambda: HttpSession(routes, settings))
+        self._registry = Registry(
+            self, settings, lambda: HttpSession(routes, settings), self._durability
+        )
         self._registry.tls = tls
         self._check_store(vars(settings))
         self._apply_settings()
@@ -124,15 +152,15 @@ class Server:
             threading.Thread(target=self._run_loop, args=[loop], name=name)
             for name, loop in (loops | {"follower": self.follower.run}).items()
         ]
-        chores = [asyncio.create_task(self._keep_house()), asyncio.create_task(watch(self.watcher))]
-        if self._settings.name is None:
-            chores.append(asyncio.create_task(convert_to_huge_pages(self.store)))
+        chores = [asyncio.create_task(self._keep_house())]
         try:
             for thread in threads:
                 thread.start()
             acceptors = [Acceptor(endpoint, self._registry.admit) for endpoint in self._endpoints]
-            on_ready(self._settings, self._endpoints)
-            await self._stopping.wait()
+            if not self._durability or await self._durability.load(self._stopping):
+                chores += self._start_serving()
+                on_ready(self._settings, self._endpoints)
+                await self._stopping.wait()
             log.info("stopping")
             for acceptor in acceptors:
                 acceptor.close()
@@ -144,7 +172,18 @@ class Server:
             self.follower.stop()
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
+            if self.keeper and not self.keeper.close(saves=self._saves):
+                log.error("the last writes are not on the disk")
+                self._exit_status = 1
         return self._exit_status
+
+    def _start_serving(self) -> list[asyncio.Task[None]]:
+        """The chores that would only disturb loading."""
+        self._apply_settings()
+        chores = [watch(self.watcher)]
+        if self._settings.name is None:
+            chores.append(convert_to_huge_pages(self.store))
+        return [asyncio.create_task(chore) for chore in chores]
 
     def _reload_certificates(self) -> None:
         try:
@@ -206,7 +245,8 @@ class Server:
         self.limits.update(settings)
         self.follower.configure(settings.notify_keyspace_events, settings.max_tracked)
         self.observer.limit_slow_log(settings.slowlog_max_len)
-        self._registry.reactors[0].sweep_every(settings.sweep_interval)
+        if not self.limits.is_loading:  # a log may still put off a deadline that has passed
+            self._registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
             for client in self.clients():
                 client.authenticated = True
@@ -216,6 +256,9 @@ class Server:
     @property
     def password(self) -> str | None:
         return self._settings.password
+
+    def obstacle(self, *, writes: bool) -> str | None:
+        return self._durability.obstacle(writes=writes) if self._durability else None
 
     def clients(self) -> list[Client]:
         return self._registry.clients()
@@ -281,5 +324,6 @@ class Server:
         vars(self._settings).update(values)
         self._apply_settings()
 
-    def shut_down(self) -> None:
+    def shut_down(self, *, saves: bool = True) -> None:
+        self._saves = saves
         self._loop.call_soon_threadsafe(self._stopping.set)

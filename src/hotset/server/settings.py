@@ -9,6 +9,7 @@ from hotset.commands.notifications import parse_classes, show_classes
 from hotset.engine.geometry import MAX_BYTES, MAX_SHARDS, MIN_BYTES
 from hotset.engine.policies import POLICIES
 from hotset.errors import HotsetError
+from hotset.persistence.keeper import FSYNC_MODES
 from hotset.server.formats import (
     DURATION,
     NAMES,
@@ -92,6 +93,11 @@ class Settings:
     name: str | None = _option(
         None, text("NAME"), "serve this store in shared memory, which outlives the server"
     )
+
+    data_dir: Path | None = _option(
+        None, PATH, "keep the data in this folder, and load it at start"
+    )
+    fsync: str = _option("everysec", one_of(FSYNC_MODES), "when the append log is made durable")
 
     password: str | None = _option(None, text("TEXT"), "what clients must give", live=True)
     password_file: Path | None = _option(None, PATH, "read the password from this file")

@@ -72,7 +72,7 @@ class Interpreter:
     def compile(self, source: bytes) -> object:
         function, problem = self._compile(source)
         if problem:
-            problem = replies.one_line(problem)
+            problem = replies.as_line(problem)
             raise CommandError(f"ERR Error compiling script (new function): {problem}")
         self._compiled_bytes += len(source) + _BYTES_PER_FUNCTION
         if self._compiled_bytes > _MOST_COMPILED_BYTES:
@@ -119,7 +119,7 @@ class Interpreter:
         if isinstance(result, tuple):
             problem, line = result
             place = f":{line}" if line else ""  # a tail call leaves no trace of its line
-            return CommandError(f"{replies.one_line(problem)} script: on @user_script{place}.")
+            return CommandError(f"{replies.as_line(problem)} script: on @user_script{place}.")
         try:
             return replies.as_reply(result, self._caller.version, self._crossing())
         except ScriptError as error:

@@ -58,9 +58,9 @@ def as_reply(value: Any, version: int, crossing: Crossing, depth: int = 0) -> ob
         key: each for key, each in crossing.entries(value, depth) if type(key) in (bytes, int)
     }
     if isinstance(text := fields.get(b"err"), bytes):
-        return CommandError(one_line(text))
+        return CommandError(as_line(text))
     if isinstance(text := fields.get(b"ok"), bytes):
-        return Status(one_line(text))
+        return Status(as_line(text))
     if type(number := fields.get(b"double")) in (int, float):
         return float(number or 0)
     if is_table(table := fields.get(b"map")):
@@ -71,5 +71,5 @@ def as_reply(value: Any, version: int, crossing: Crossing, depth: int = 0) -> ob
     return [convert(fields[index + 1]) for index in range(length)]
 
 
-def one_line(text: bytes) -> str:
+def as_line(text: bytes) -> str:
     return text.translate(_LINE_ENDS).decode(errors="surrogateescape")

@@ -1,15 +1,11 @@
-"""First in, first out: one queue, which hits leave alone."""
+"""First in, first out: one queue, which hits leave alone. Entries join it as in lru.pxd."""
 
-from hotset.engine.lists cimport Handle, oldest, push_newest
+from hotset.engine.lists cimport Handle, oldest
 from hotset.engine.policies.state cimport Policy
 
 
 cdef enum:
     QUEUE = 0
-
-
-cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
-    push_newest(&policy.lists, QUEUE, entry)
 
 
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:

@@ -29,11 +29,14 @@ cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
     file_under(policy, entry, 0)
 
 
-cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
+cdef inline unsigned count_of(const Policy* policy, Handle entry) noexcept nogil:
     cdef unsigned mark = node_of(policy, entry).mark
-    cdef unsigned halvings = (policy.state.epoch - mark // COUNTS) % EPOCHS
+    return mark % COUNTS >> (policy.state.epoch - mark // COUNTS) % EPOCHS
+
+
+cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
     unlink(&policy.lists, entry)
-    file_under(policy, entry, min((mark % COUNTS >> halvings) + 1, <unsigned>COUNTS - 1))
+    file_under(policy, entry, min(count_of(policy, entry) + 1, <unsigned>COUNTS - 1))
 
 
 cdef inline void age(const Policy* policy) noexcept nogil:

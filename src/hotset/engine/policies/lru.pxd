@@ -32,3 +32,7 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
 
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
     return mark == policy.state.epoch % 256
+
+
+cdef inline unsigned age_of(const Policy* policy, Handle entry) noexcept nogil:
+    return (policy.state.epoch - node_of(policy, entry).mark) % 256

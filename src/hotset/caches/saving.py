@@ -1,0 +1,71 @@
+"""Saves a Cache as a snapshot, and loads one. Keys and values are spelled as a store has them."""
+
+import pickle
+from collections.abc import Hashable, Iterable, Iterator
+from operator import attrgetter
+from typing import Any
+
+from hotset.caches.encoding import from_stored, to_stored
+from hotset.persistence.entries import HOTTEST, Entry, KeyForm, unix_milliseconds
+from hotset.persistence.snapshots import (
+    AnyPath,
+    checked_snapshot,
+    entries_in,
+    payloads_of,
+    write_snapshot,
+)
+
+Item = tuple[Any, Any, float | None]  # a key, its value, and the seconds that it has left
+
+
+def save_items(path: AnyPath, items: Iterable[Item], count: int) -> int:
+    """They come the coldest first, and are about `count`. Return how many they were."""
+    saved = 0
+
+    def entries() -> Iterator[Entry]:
+        nonlocal saved
+        for key, value, ttl in items:
+            saved += 1
+            name, form = _spelled(key)
+            deadline = None if ttl is None else unix_milliseconds() + round(ttl * 1000)
+            rank = HOTTEST * saved // max(count, saved)
+            yield Entry(name, *to_stored(value, pickle), deadline, rank=rank, key_form=form)
+
+    write_snapshot(path, payloads_of(entries()))
+    return saved
+
+
+def load_items(path: AnyPath) -> list[Item]:
+    """Of database 0, the coldest first."""
+    with checked_snapshot(path) as contents:
+        entries = [
+            each for each in entries_in(contents) if not (each.database or each.has_expired())
+        ]
+    entries.sort(key=attrgetter("rank"))
+    values = [from_stored(entry.plain_value(), entry.kind, pickle) for entry in entries]
+    now = unix_milliseconds()
+    return [
+        (_key_of(entry), value, None if entry.deadline is None else (entry.deadline - now) / 1000)
+        for entry, value in zip(entries, values, strict=True)
+    ]
+
+
+def as_given(name: bytes) -> str | bytes:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name
+
+
+def _spelled(key: Hashable) -> tuple[bytes, KeyForm]:
+    if type(key) is bytes:
+        return key, KeyForm.BYTES
+    if type(key) is str and key.encode(errors="replace").decode() == key:
+        return key.encode(), KeyForm.NAME
+    return pickle.dumps(key), KeyForm.PICKLED
+
+
+def _key_of(entry: Entry) -> object:
+    if entry.key_form == KeyForm.PICKLED:
+        return pickle.loads(entry.key)
+    return entry.key if entry.key_form == KeyForm.BYTES else as_given(entry.key)

@@ -1,0 +1,98 @@
+"""`hotset dump`: a server's or a named store's entries, as a snapshot or as JSON Lines."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, nullcontext
+from itertools import islice
+from pathlib import Path
+
+from hotset.cli.pipeline import Pipeline
+from hotset.cli.target import Target, add_store_flags, named_store
+from hotset.cli.wire import Error
+from hotset.errors import DataError, HotsetError
+from hotset.persistence.disk import Disk, Draft
+from hotset.persistence.dumper import Dumper
+from hotset.persistence.json_lines import as_lines
+from hotset.persistence.records import Survey, unpack_entries
+from hotset.persistence.snapshots import write_snapshot
+from hotset.units import counted
+
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_LINES_AT_ONCE = 1000
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    add_store_flags(parser)
+    parser.add_argument("file", nargs="?", default="-", help="by default standard output")
+    parser.add_argument(
+        "--format",
+        choices=("snapshot", "jsonl"),
+        help="by default jsonl for standard output or a name such as x.jsonl, and else snapshot",
+    )
+    flags = parser.parse_args(words)
+    path, survey = None if flags.file == "-" else Path(flags.file), Survey()
+    is_json = not path or path.suffix.lower() in _JSON_SUFFIXES
+    is_json = flags.format == "jsonl" if flags.format else is_json
+    if not (is_json or path) and sys.stdout.isatty():
+        parser.error("a snapshot is binary, so name a file for it")
+    store = named_store(parser, flags)
+    payloads = _surveyed(Dumper(store) if store else _exported(Target.from_flags(flags)), survey)
+    try:
+        if path and (path.is_file() or not path.exists()):
+            _write(path.resolve(), payloads, is_json=is_json)
+        else:
+            _stream(path, payloads, is_json=is_json)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise DataError(f"cannot write {flags.file}: {error.strerror}") from None
+    print(f"Dumped {counted(survey.records, 'key')}.", file=sys.stderr)
+    return 0
+
+
+def _exported(target: Target) -> Iterator[bytes]:
+    with Pipeline(target) as server:
+        (reply,) = server.send([[b"EXPORT"]])
+        if isinstance(reply, Error) and reply.startswith(b"ERR unknown command"):
+            raise HotsetError(f"{target} is not hotset. To copy a Redis, use hotset load --from.")
+        while server.checked(reply) is not None:
+            yield reply
+            reply = server.ask(b"EXPORT", b"NEXT")
+
+
+def _surveyed(payloads: Iterator[bytes], survey: Survey) -> Iterator[bytes]:
+    for payload in payloads:
+        if not survey.add(payload):
+            raise DataError("the server's records are of a newer hotset than this one")
+        yield payload
+
+
+def _lines(payloads: Iterator[bytes]) -> Iterator[bytes]:
+    lines = as_lines(entry for payload in payloads for entry in unpack_entries(payload))
+    return iter(lambda: b"".join(islice(lines, _LINES_AT_ONCE)), b"")
+
+
+def _write(path: Path, payloads: Iterator[bytes], *, is_json: bool) -> None:
+    if not is_json:
+        write_snapshot(path, payloads)
+        return
+    with closing(Draft(Disk(), path)) as file:
+        for text in _lines(payloads):
+            file.write(text)
+        file.publish()
+
+
+def _stream(path: Path | None, payloads: Iterator[bytes], *, is_json: bool) -> None:
+    """To standard output, or a device or pipe, which cannot be replaced."""
+    with path.open("wb") if path else nullcontext(sys.stdout.buffer) as output:
+        if is_json:
+            output.writelines(_lines(payloads))
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                write_snapshot(whole := Path(folder, "snapshot"), payloads)
+                with whole.open("rb") as file:
+                    shutil.copyfileobj(file, output)
+        output.flush()

@@ -1,0 +1,50 @@
+"""Reads the strings of a live Redis or Valkey, with their deadlines."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from hotset.cli.pipeline import Pipeline
+from hotset.persistence.entries import Entry, unix_milliseconds
+from hotset.text import escape_controls
+
+_DATABASES = 16
+_KEYS_AT_ONCE = b"200"
+
+
+def read_strings(source: Pipeline, database: int | None, skipped: Counter[str]) -> Iterator[Entry]:
+    """Of one database, or all. What is not copied is counted by its reason."""
+    found = re.findall(rb"^db(\d+):keys=(\d+)", source.ask(b"INFO", b"keyspace"), re.MULTILINE)
+    for number, count in ((int(number), int(count)) for number, count in found):
+        if database not in (None, number):
+            continue
+        if number >= _DATABASES:
+            skipped[f"in database {number}"] += count
+            continue
+        if number or source.target.database:
+            source.ask(b"SELECT", b"%d" % number)
+        cursor = None
+        while cursor != b"0":
+            cursor, keys = source.ask(b"SCAN", cursor or b"0", b"COUNT", _KEYS_AT_ONCE)
+            yield from _read(source, number, keys, skipped)
+
+
+def _read(
+    source: Pipeline, database: int, keys: list[bytes], skipped: Counter[str]
+) -> Iterator[Entry]:
+    """A transaction for each key, so that its value and TTL belong together."""
+    commands = [
+        words
+        for key in keys
+        for words in ([b"MULTI"], [b"TYPE", key], [b"PTTL", key], [b"GET", key], [b"EXEC"])
+    ]
+    now = unix_milliseconds()  # before asking, so that no key lives longer here than there
+    replies = source.send(commands)
+    for key, result in zip(keys, replies[4::5], strict=True):
+        type_, ttl, value = source.checked(result)
+        if type_ not in (b"string", b"none"):
+            skipped[f"of type {escape_controls(type_)}"] += 1
+        elif value is None:
+            skipped["gone meanwhile"] += 1
+        else:
+            yield Entry(key, source.checked(value), 0, None if ttl < 0 else now + ttl, database)

@@ -1,0 +1,1 @@
+"""Snapshots and the append log, in one format that docs/persistence.md describes."""

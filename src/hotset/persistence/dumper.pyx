@@ -1,0 +1,172 @@
+"""Gives a store's entries as records, a few at a time, while others go on using it.
+
+Only a scan of the index is sure to meet every entry, and it can rank them only by their marks.
+So each shard's hottest entries go first, in their exact order, and the scan passes over those.
+"""
+
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.string cimport memset
+
+from hotset.engine.buffer cimport Buffer, bytes_at, contents, discard
+from hotset.engine.clock cimport shifted, wall_lead
+from hotset.engine.entry cimport (
+    Entry, body_length, client_flags_of, database_of, deadline_of, entry_at, hash_of, key_length,
+    kind_of, read_body,
+)
+from hotset.engine.failures cimport check
+from hotset.engine.gil cimport Call, enter, leave, new_call
+from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of, was_passed
+from hotset.engine.layout cimport Shard
+from hotset.engine.lists cimport FIRST_HANDLE, Handle, links_of
+from hotset.engine.machine cimport bit, prefetch
+from hotset.engine.policies.state cimport POLICY_LISTS
+from hotset.engine.policy cimport HOTTEST_BY_MARK, warmth_of
+from hotset.engine.shard cimport entry_count, is_dead
+from hotset.engine.store cimport Store
+from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY
+from hotset.engine.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.wheel cimport NEVER, Time
+from hotset.persistence.records cimport IS_COMPRESSED, PUT, RANKS, Fields, open_record
+
+
+cdef enum:
+    # These bound one hold of a shard to some hundreds of microseconds, and the others to tens.
+    MOST_EXACT = 2048
+    MOST_EXACT_BYTES = 1024 * 1024
+    ENTRIES_PER_HOLD = 256
+    FRAME_BYTES = 128 * 1024
+    PLACES = 4 * MOST_EXACT
+    AHEAD = 4  # buckets to prefetch
+
+
+cdef class Dumper:
+    """Each key that is there throughout comes once, as it was at some moment."""
+
+    cdef Store store
+    cdef readonly size_t count
+    cdef unsigned shard_number
+    cdef bint is_scanning
+    cdef uint32_t cursor
+    cdef Time lead  # of the wall clock
+    cdef Buffer output
+    cdef uint64_t exact[PLACES]  # a hash set of this shard's keys that went first
+
+    def __cinit__(self, Store store not None):
+        self.store = store
+
+    def __dealloc__(self):
+        discard(&self.output)
+
+    def __iter__(self):
+        return self
+
+    def __next__(self):
+        cdef Call call = new_call(&self.store.mapping)
+        cdef Shard* shard
+        cdef size_t holds = 0
+        self.output.end, self.lead = 0, wall_lead(&self.store.mapping.clock)
+        if self.shard_number == self.store.mapping.shard_count:
+            raise StopIteration
+        while self.shard_number < self.store.mapping.shard_count:
+            shard = &self.store.mapping.shards[self.shard_number]
+            enter(&call, bit(shard.number))
+            self.is_scanning = self.scan(shard) if self.is_scanning else self.start(shard)
+            leave(&call)
+            self.shard_number += not self.is_scanning
+            holds += 1
+            if self.output.end >= FRAME_BYTES or holds * ENTRIES_PER_HOLD * 32 >= FRAME_BYTES:
+                break
+        check(&self.store.mapping, OUT_OF_MEMORY if self.output.failed else DONE)
+        return contents(&self.output).data[:self.output.end]
+
+    cdef bint start(self, Shard* shard) noexcept nogil:
+        """Write the hottest entries, and return whether there are others."""
+        cdef Entry* hottest[MOST_EXACT]
+        cdef size_t count = 0, size = 0, i
+        cdef Handle number, node
+        for number in reversed(range(POLICY_LISTS)):
+            node = links_of(&shard.policy.lists, number).older
+            while node >= FIRST_HANDLE and count < MOST_EXACT and size < MOST_EXACT_BYTES:
+                hottest[count] = entry_at(&shard.heap.arena, node)
+                size += body_length(hottest[count])
+                node = hottest[count].order.older
+                count += 1
+        memset(self.exact, 0, sizeof(self.exact))
+        for i in reversed(range(count)):
+            if not is_dead(shard, hottest[i]):
+                self.place_of(shard, hottest[i])[0] = identity(shard, hottest[i])
+                self.write(
+                    shard, hottest[i], RANKS - 1 - i * (RANKS - 1 - HOTTEST_BY_MARK) // MOST_EXACT
+                )
+        self.cursor = 0
+        return count < entry_count(shard)
+
+    cdef inline uint64_t* place_of(self, const Shard* shard, const Entry* entry) noexcept nogil:
+        cdef uint64_t wanted = identity(shard, entry), position = wanted >> 24
+        while self.exact[position % PLACES] not in (0, wanted):
+            position += 1
+        return &self.exact[position % PLACES]
+
+    cdef bint scan(self, Shard* shard) noexcept nogil:
+        """Take one step, and return whether there are more."""
+        cdef int64_t budget = ENTRIES_PER_HOLD
+        cdef Bucket* bucket
+        cdef Entry* entry
+        cdef unsigned slot
+        while budget > 0 and self.output.end < FRAME_BYTES:
+            look_ahead(shard, self.cursor)
+            bucket = home_of(&shard.index, self.cursor)
+            while bucket:
+                budget -= max(filled(bucket), 1u)
+                for slot in range(filled(bucket)):
+                    entry = entry_at(&shard.heap.arena, bucket.entries[slot])
+                    if not (
+                        is_dead(shard, entry)
+                        or was_passed(&shard.index, self.cursor, entry)
+                        or self.place_of(shard, entry)[0]
+                    ):
+                        self.write(shard, entry, warmth_of(&shard.policy, bucket.entries[slot]))
+                bucket = overflow_of(&shard.index, bucket)
+            self.cursor = next_cursor(&shard.index, self.cursor)
+            if not self.cursor:
+                return False
+        return True
+
+    cdef void write(self, const Shard* shard, const Entry* entry, unsigned rank) noexcept nogil:
+        cdef Time deadline = deadline_of(entry)
+        cdef Fields fields = Fields(
+            operation=PUT,
+            database=database_of(entry),
+            kind=kind_of(entry),
+            flags=IS_COMPRESSED * is_compressed(entry),
+            rank=rank,
+            client_flags=client_flags_of(entry),
+            deadline=NEVER if deadline == NEVER else shifted(deadline, self.lead),
+            key=bytes_at(NULL, key_length(entry)),
+            value=bytes_at(NULL, raw_length(&shard.heap.arena, entry)),
+        )
+        cdef char* body = open_record(&self.output, &fields)
+        if body:
+            read_body(&shard.heap.arena, entry, 0, fields.key.length, body)
+            read_raw(&shard.heap.arena, entry, 0, fields.value.length, body + fields.key.length)
+            self.count += 1
+
+
+cdef inline uint64_t identity(const Shard* shard, const Entry* entry) noexcept nogil:
+    """Never zero. Two keys share one about once in 2**63 pairs."""
+    return hash_of(shard.index.seed, entry) + 2 * database_of(entry) | 1
+
+
+cdef inline void look_ahead(const Shard* shard, uint32_t cursor) noexcept nogil:
+    """Prefetch the next bucket's entries, and a later bucket."""
+    cdef const char* block
+    cdef unsigned slot
+    cursor = next_cursor(&shard.index, cursor)
+    cdef const Bucket* bucket = home_of(&shard.index, cursor)
+    for slot in range(filled(bucket)):
+        block = <const char*>entry_at(&shard.heap.arena, bucket.entries[slot])
+        prefetch(block)
+        prefetch(block + 64)
+    for _ in range(AHEAD):
+        cursor = next_cursor(&shard.index, cursor)
+    prefetch(home_of(&shard.index, cursor))

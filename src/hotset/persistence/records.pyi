@@ -1,0 +1,14 @@
+from typing_extensions import Buffer, disjoint_base
+
+from hotset.persistence.entries import Entry
+
+@disjoint_base
+class Survey:
+    records: int
+    pickles: int
+    pickled_keys: int
+    retimes: int
+    def add(self, payload: Buffer) -> bool: ...
+
+def pack_entry(entry: Entry) -> bytes: ...
+def unpack_entries(payload: Buffer) -> list[Entry]: ...

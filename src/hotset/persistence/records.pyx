@@ -1,0 +1,91 @@
+# cython: boundscheck=False
+"""Checks records, and converts them for Python. The format is in records.pxd."""
+
+from libc.string cimport memcpy
+
+from hotset.engine.buffer cimport borrow, contents, discard
+
+from hotset.persistence.entries import Entry, KeyForm
+
+
+cdef class Survey:
+    """Counts the records of some frames."""
+
+    def add(self, const unsigned char[::1] payload not None):
+        """Return whether it is all records, of sorts that this version knows."""
+        cdef size_t offset = 0, end = payload.shape[0]
+        cdef const char* data
+        cdef Fields fields
+        while offset < end:
+            data = <const char*>&payload[offset]
+            if end - offset < FIXED_SIZE or end - offset < record_size(data):
+                return False
+            read_record(data, &fields)
+            if not is_known(&fields):
+                return False
+            self.records += 1
+            self.pickles += fields.kind == PICKLE_KIND
+            self.pickled_keys += fields.flags & KEY_IS_PICKLED != 0
+            self.retimes += fields.operation == RETIME
+            self.by_rank[fields.rank] += 1
+            offset += record_size(data)
+        return True
+
+
+cdef inline bint is_known(const Fields* fields) noexcept nogil:
+    return (
+        PUT <= fields.operation <= FLUSH_ALL
+        and fields.kind <= LAST_KIND
+        and fields.flags <= KNOWN_FLAGS
+        and (fields.value.length > 4 or not fields.flags & IS_COMPRESSED)
+    )
+
+
+def pack_entry(entry):
+    cdef Buffer packed = Buffer(NULL, 0, 0, 0, False)
+    cdef Fields fields = Fields(
+        operation=PUT,
+        database=entry.database,
+        kind=entry.kind,
+        flags=entry.key_form * KEY_IS_BYTES | IS_COMPRESSED * <bint>entry.is_compressed,
+        rank=entry.rank,
+        client_flags=entry.client_flags,
+        deadline=INT64_MAX if entry.deadline is None else min(entry.deadline, INT64_MAX - 1),
+        key=borrow(entry.key),
+        value=borrow(entry.value),
+    )
+    if (fields.key.length | fields.value.length) >> 32:
+        raise ValueError("a key or a value of 4 GiB or more cannot be saved")
+    cdef char* body = open_record(&packed, &fields)
+    try:
+        if not body:
+            raise MemoryError
+        memcpy(body, fields.key.data, fields.key.length)
+        memcpy(body + fields.key.length, fields.value.data, fields.value.length)
+        return contents(&packed).data[:packed.end]
+    finally:
+        discard(&packed)
+
+
+def unpack_entries(const unsigned char[::1] payload not None):
+    """Of a snapshot's frame."""
+    cdef size_t offset = 0
+    cdef list entries = []
+    cdef Fields fields
+    if not Survey().add(payload):
+        raise ValueError("the records are damaged, or are from a newer hotset")
+    while offset < payload.shape[0]:
+        read_record(<const char*>&payload[offset], &fields)
+        offset += record_size(<const char*>&payload[offset])
+        entries.append(Entry(
+            fields.key.data[:fields.key.length],
+            fields.value.data[:fields.value.length],
+            fields.kind,
+            None if fields.deadline == INT64_MAX else fields.deadline,
+            fields.database,
+            fields.client_flags,
+            fields.rank,
+            fields.flags & IS_COMPRESSED != 0,
+            min(fields.flags // KEY_IS_BYTES, KeyForm.PICKLED),
+        ))
+    return entries

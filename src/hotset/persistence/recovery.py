@@ -1,0 +1,137 @@
+"""Brings a folder's data back into a store. Nothing is changed until all of it has been checked."""
+
+import hashlib
+import logging
+import os
+import shlex
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from hotset.engine.anonymous import create_store
+from hotset.engine.store import Store
+from hotset.errors import DataError
+from hotset.persistence.folder import Chain, Folder
+from hotset.persistence.frames import Contents, Purpose
+from hotset.persistence.loader import Loader
+from hotset.persistence.snapshots import checked_snapshot
+from hotset.persistence.stores import apply_file, save_store
+
+log = logging.getLogger("hotset.persistence")
+
+_CHECKING_SHARE = 0.2  # of the time, for the progress
+_ENTRY_OVERHEAD = 16  # about what an entry takes in a store beyond its record
+_SWEEP_STEP = 10_000
+
+
+class Recovered(NamedTuple):
+    generation: int  # for the next log
+    is_whole: bool  # the files hold just what the store does, so that log can go on from them
+    snapshot_bytes: int
+    log_bytes: int
+
+
+def identity(store: Store) -> bytes:
+    """It does not give away the store's seed."""
+    return hashlib.sha256(store.header.seed).digest()[:8]
+
+
+def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]) -> Recovered:
+    """Progress is a share of the whole. `on_progress` may raise, to give up."""
+    with ExitStack() as cleanup:
+        chain, done = folder.open_chain(cleanup), 0.0
+
+        def advance(size: float, share: float = 1 - _CHECKING_SHARE) -> None:
+            nonlocal done
+            on_progress(done := min(done + size / chain.size * share, 1))
+
+        for size in chain.check():
+            advance(size, _CHECKING_SHARE)
+        if chain.damage:
+            raise DataError(
+                f"{chain.damage}. Nothing was changed. Restore the folder from a backup, or keep "
+                f"what comes before the damage with: hotset check --repair "
+                f"{shlex.quote(str(folder.path))}"
+            )
+        if identity(store) in chain.store_ids:
+            log.info("the store has outlived its server, so it is newer than the disk")
+            is_whole = False
+        elif store.header.has_rings:
+            _merge(chain, store, advance)
+            is_whole = False
+        else:
+            is_whole = _replay(chain, store, advance) and bool(chain.files)
+        _tidy(folder, chain)
+        logs = [file for file in chain.files if file.header.purpose != Purpose.SNAPSHOT]
+        generations = [generation + 1 for generation, _ in folder.files("log")]
+        first = max((generation for generation, _ in folder.files("snapshot")), default=1)
+        log_bytes = sum(file.end for file in logs)
+        snapshot_bytes = sum(file.end for file in chain.files) - log_bytes
+        # A log that is written anew must not be taken for the one that its snapshot goes with.
+        generation = max([first + (bool(chain.files) and not is_whole), *generations])
+        return Recovered(generation, is_whole, snapshot_bytes, log_bytes)
+
+
+def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
+    """Return whether all of it fitted."""
+    defers_expiry = any(file.survey.retimes for file in chain.files)
+    loader = Loader(store, defers_expiry=defers_expiry)
+    for snapshot in chain.files[:1]:
+        count, header = snapshot.survey.records, store.header
+        if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
+            loader.expect(min(count, header.max_entries or count))
+    for file in chain.files:
+        apply_file(loader, file, advance)
+    loader.expect(0)
+    while defers_expiry and store.sweep(_SWEEP_STEP):
+        advance(0)
+    if dropped := store.statistics().evictions + loader.too_large:
+        log.info("%d entries did not fit", dropped)
+    store.reset_statistics()
+    return not dropped
+
+
+def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> None:
+    """Other processes may be using the store. They must see no past state, and keep their own."""
+    if not any(file.survey.records for file in chain.files[1:]):
+        for snapshot in chain.files[:1]:
+            apply_file(Loader(store, replaces=False), snapshot, advance)
+        return
+    scratch = create_store(replace(store.header, has_rings=False))
+    _replay(chain, scratch, advance)
+    with tempfile.TemporaryDirectory(prefix="hotset-") as elsewhere:
+        save_store(scratch, path := Path(elsewhere, "merged"))
+        del scratch
+        with checked_snapshot(path) as snapshot:
+            apply_file(Loader(store, replaces=False), snapshot, lambda _: advance(0))
+
+
+def _tidy(folder: Folder, chain: Chain) -> None:
+    folder.remove_drafts()
+    for path in reversed(chain.stranded):
+        log.warning("dropping %s, which needs a snapshot that was never finished", path)
+        folder.disk.remove(path)
+    if chain.files:
+        folder.remove_before(int(chain.files[0].path.stem.partition("-")[2]))
+        if (last := chain.files[-1]).damage:
+            cut = len(last.data) - last.end
+            log.warning(
+                "cutting a torn tail of %d bytes off %s at offset %d", cut, last.path, last.end
+            )
+        if last.header.purpose != Purpose.SNAPSHOT:
+            settle(folder, last)
+    folder.disk.sync_folder(folder.path)
+
+
+def settle(folder: Folder, file: Contents) -> None:
+    """Make a log's sound part all of it, and durable, before anything is built on it."""
+    descriptor = os.open(file.path, os.O_WRONLY)
+    try:
+        if file.damage:
+            folder.disk.truncate(descriptor, file.end)
+        folder.disk.sync(descriptor)
+    finally:
+        os.close(descriptor)
