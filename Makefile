@@ -6,18 +6,27 @@ STUBBED := $(subst /,.,$(patsubst src/%.pyi,%,$(shell find src -name '*.pyi')))
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
+GET_VALKEY := tests/support/get-valkey $(VENV)
 
-.PHONY: run test test-cache lint bench docs sanitize build clean
+.PHONY: run cluster soak test test-cache lint bench docs sanitize build clean
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
 run: build
 	@exec $(BIN)/hotset serve $(ARGS)
 
+# An etcd and three nodes on loopback. ARGS go to each node.
+cluster: build
+	@exec deploy/local-cluster $(BIN)/hotset $(ARGS)
+
 test: $(VENV)/.test build
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
+# Its partitions need root, for network namespaces.
+soak: $(VENV)/.test build
+	$(BIN)/pytest -m soak $(ARGS)
+
 test-cache: $(VENV)/.test build
-	$(BIN)/pytest tests/caches --ignore tests/caches/test_shared.py -k "not SharedCache" $(ARGS)
+	$(BIN)/pytest tests/caches --ignore tests/caches/test_shared.py -k "not (SharedCache or remote)" $(ARGS)
 
 lint: $(VENV)/.test build
 	$(BIN)/ruff check .
@@ -40,7 +49,7 @@ sanitize: $(VENV)/.test
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib PYTHONMALLOC=malloc \
 		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
-		$(BIN)/pytest --numprocesses 2 -m "not builds" $(ARGS)
+		$(BIN)/pytest --numprocesses 2 -m "not (builds or soak)" $(ARGS)
 
 build: $(VENV)/.built
 
@@ -52,7 +61,7 @@ $(VENV)/.tools: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(PIP) 'pip>=25.1'
 	$(GROUP) build
-	@echo "Compiling. The first time takes a minute or two."
+	@echo "Compiling. The first time takes a few minutes."
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	$(PIP) --no-build-isolation --editable .
 	@touch $@
@@ -63,10 +72,11 @@ $(VENV)/.built: $(VENV)/.tools setup.py $(NATIVE)
 
 $(VENV)/.test: $(VENV)/.tools
 	$(GROUP) test
-	$(GROUP) peers || echo "Valkey is not available here, so its tests will be skipped."
+	$(GET_VALKEY) || echo "Valkey is not available here, so its tests will be skipped."
 	npm install --silent --prefix $(VENV) ioredis redis || echo "Node's clients will be skipped."
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.tools
 	$(GROUP) bench
+	$(GET_VALKEY)
 	@touch $@

@@ -1,6 +1,7 @@
 """hotset: one cache engine, in a process, in shared memory and over the network."""
 
 import sys
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hotset.caches.local import Cache
@@ -8,6 +9,7 @@ from hotset.caches.memoize import cached
 from hotset.caches.stats import CacheInfo, Stats
 from hotset.errors import (
     CacheClosed,
+    CacheUnavailable,
     CounterOverflow,
     DataError,
     HotsetError,
@@ -25,6 +27,7 @@ __all__ = [
     "Cache",
     "CacheClosed",
     "CacheInfo",
+    "CacheUnavailable",
     "CounterOverflow",
     "Curve",
     "DataError",
@@ -32,7 +35,9 @@ __all__ = [
     "LockTimeout",
     "NotAnInteger",
     "RecursiveLoad",
+    "RemoteCache",
     "SharedCache",
+    "SignedPickle",
     "Stats",
     "StoreError",
     "UnstableKey",
@@ -40,20 +45,25 @@ __all__ = [
     "cached",
 ]
 
+# These are loaded only for those who use them.
+_HOMES = {
+    "RemoteCache": "hotset.caches.remote.cache",
+    "SharedCache": "hotset.caches.shared",
+    "SignedPickle": "hotset.caches.remote.serializers",
+}
+
 if TYPE_CHECKING:
+    from hotset.caches.remote.cache import RemoteCache
+    from hotset.caches.remote.serializers import SignedPickle
     from hotset.caches.shared import SharedCache
 else:
 
     def __getattr__(name: str) -> object:
-        """The store is loaded only for those who use it, and exists only on Linux."""
-        if name != "SharedCache":
+        if name not in _HOMES:
             raise AttributeError(f"module 'hotset' has no attribute {name!r}")
-        if sys.platform == "linux":
-            from hotset.caches.shared import SharedCache
-        else:
+        is_missing = name == "SharedCache" and sys.platform != "linux"
+        globals()[name] = _no_store if is_missing else getattr(import_module(_HOMES[name]), name)
+        return globals()[name]
 
-            def SharedCache(*_: object, **__: object) -> None:
-                raise StoreError("SharedCache needs Linux; Cache and cached work here")
-
-        globals()[name] = SharedCache
-        return SharedCache
+    def _no_store(*_: object, **__: object) -> None:
+        raise StoreError("SharedCache needs Linux; Cache, RemoteCache and cached work here")

@@ -1,23 +1,26 @@
-"""A Django cache backend: `"BACKEND": "hotset.django.HotsetCache"`, with a store as LOCATION."""
+"""A Django cache backend: `"BACKEND": "hotset.django.HotsetCache"`, with a store or a URL."""
 
 import functools
 from collections.abc import Callable, Coroutine, Iterable
+from contextlib import suppress
 from typing import Any
 
+from django.conf import settings
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from hotset.caches.backends import open_location, stored
-from hotset.caches.shared import SharedCache
+from hotset.caches.backends import Backend, is_url, open_location, signed_with, stored
+from hotset.errors import ValueTooLarge
 
-_OPTIONS = {"max_bytes", "max_entries", "policy", "shards", "compress_over", "serializer"}
+_STORE_OPTIONS = {"max_bytes", "max_entries", "policy", "shards", "compress_over", "serializer"}
+_URL_OPTIONS = {"near_entries", "prefix", "timeout", "serializer"}
 
 
 def _awaitable(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
-    """A call takes microseconds, far less than handing it to a thread as Django would."""
+    """A call on a store takes microseconds, far less than Django's handing it to a thread."""
 
     async def method(self: "HotsetCache", *args: Any, **kwargs: Any) -> Any:
-        return getattr(self, name)(*args, **kwargs)
+        return await self._cache._unblocked(functools.partial(getattr(self, name), *args, **kwargs))
 
     return method
 
@@ -30,17 +33,21 @@ class HotsetCache(BaseCache):
         self._location = location
         self._options = {name.lower(): value for name, value in params.get("OPTIONS", {}).items()}
         if not location:
-            raise ImproperlyConfigured('hotset needs a store\'s name, such as "LOCATION": "mysite"')
-        if unknown := self._options.keys() - _OPTIONS - {"cull_frequency"}:
-            known = ", ".join(sorted(_OPTIONS)).upper()
+            raise ImproperlyConfigured("hotset needs a store's name or a redis:// URL as LOCATION")
+        allowed = _URL_OPTIONS if is_url(location) else _STORE_OPTIONS
+        if unknown := self._options.keys() - allowed - {"cull_frequency"}:
+            known = ", ".join(sorted(allowed)).upper()
             raise ImproperlyConfigured(
                 f"hotset has no option {unknown.pop().upper()}, only {known}"
             )
         self._options.pop("cull_frequency", None)  # of Django's own backends, which cull in bulk
 
     @functools.cached_property
-    def _cache(self) -> SharedCache:
-        return open_location(self._location, **self._options)
+    def _cache(self) -> Backend:
+        options = self._options
+        if is_url(self._location) and "serializer" not in options:
+            options = options | signed_with(settings.SECRET_KEY, settings.SECRET_KEY_FALLBACKS)
+        return open_location(self._location, **options)
 
     def _key(self, key: Any, version: int | None) -> str:
         return self.make_and_validate_key(key, version=version)
@@ -88,6 +95,9 @@ class HotsetCache(BaseCache):
     ) -> list[Any]:
         """Return the keys whose values were too large."""
         ttl = self._ttl(timeout)
+        with suppress(ValueTooLarge):
+            self._cache.set_many({self._key(k, version): value for k, value in data.items()}, ttl)
+            return []
         return [
             key
             for key, value in data.items()

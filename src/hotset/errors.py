@@ -21,6 +21,10 @@ class CacheClosed(StoreError):
     """The cache was closed, or its store was destroyed."""
 
 
+class CacheUnavailable(HotsetError, ConnectionError):
+    """A RemoteCache's server cannot be reached in time, or refuses to serve."""
+
+
 class NotAnInteger(HotsetError, TypeError, ValueError):
     """`incr` found a value that is not an integer."""
 

@@ -10,7 +10,7 @@ from flask import Flask
 from flask_caching.backends.base import BaseCache
 
 from hotset.caches.arguments import seconds_in
-from hotset.caches.backends import open_location, stored
+from hotset.caches.backends import is_url, open_location, signed_with, stored
 
 Timeout = int | timedelta | None
 
@@ -37,6 +37,10 @@ class HotsetCache(BaseCache):
         options = {"key_prefix": config.get("CACHE_KEY_PREFIX") or "", **kwargs}
         if not args:
             options.setdefault("location", config.get("CACHE_HOTSET_LOCATION") or _own_store(app))
+        if is_url(args[0] if args else options["location"]):
+            options = (
+                signed_with(app.secret_key, app.config.get("SECRET_KEY_FALLBACKS") or ()) | options
+            )
         return cls(*args, **options)
 
     def _ttl(self, timeout: Timeout) -> float | None:
@@ -44,6 +48,10 @@ class HotsetCache(BaseCache):
 
     def get(self, key: str) -> Any:
         return self._cache.get(self.key_prefix + key)
+
+    def get_many(self, *keys: str) -> list[Any]:
+        found = self._cache.get_many(self.key_prefix + key for key in keys)
+        return [found.get(self.key_prefix + key) for key in keys]
 
     def set(self, key: str, value: Any, timeout: Timeout = None) -> bool:
         return stored(self._cache.set, self.key_prefix + key, value, self._ttl(timeout))

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hotset.caches.base import BaseCache
-from hotset.errors import CacheClosed, LockTimeout
+from hotset.errors import CacheClosed, CacheUnavailable, LockTimeout
 
 # By name: its family, and what it means.
 CACHE_METRICS: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
@@ -42,7 +42,7 @@ class CacheCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         figures = {}
         for label, cache in self._caches.items():
-            with suppress(CacheClosed, LockTimeout):  # one cache must not fail the whole scrape
+            with suppress(CacheClosed, CacheUnavailable, LockTimeout):  # the others still count
                 figures[label] = _figures(cache)
         for name, (kind, meaning) in CACHE_METRICS.items():
             family = kind(f"hotset_{name}", meaning, labels=["cache"])

@@ -13,6 +13,8 @@ import pytest
 
 from hotset import Cache, RecursiveLoad, UnstableKey, cached
 
+ALSO_REMOTE = True
+
 
 @pytest.fixture
 def serial():
@@ -150,7 +152,7 @@ def test_forgetting_during_a_call_beats_its_result(memoize, serial, forget):
 def test_a_stale_result_is_served_while_one_caller_refreshes_it(cache, clock, serial):
     entered, leave = threading.Event(), threading.Event()
 
-    @cached(cache, ttl=10, stale=5)
+    @cached(cache, ttl=10, stale=15)
     def function():
         if (number := serial()) == 1:
             entered.set()
@@ -165,11 +167,11 @@ def test_a_stale_result_is_served_while_one_caller_refreshes_it(cache, clock, se
         assert function() == 0
         leave.set()
         assert (refresher.result(), function()) == (1, 1)
-    clock.advance(14)
+    clock.advance(20)
     with pytest.raises(ZeroDivisionError):
         function()
     assert (len(cache), function()) == (1, 3)
-    clock.advance(15)
+    clock.advance(25)
     assert len(cache) == 0
 
 

@@ -1,7 +1,8 @@
-"""What every class of cache does, under every policy."""
+"""What every class of cache does, under every policy or on every server."""
 
 import dataclasses
 import datetime
+import functools
 import threading
 from collections.abc import MutableMapping
 from concurrent.futures import ThreadPoolExecutor
@@ -12,8 +13,8 @@ from hotset import HotsetError, NotAnInteger, ValueTooLarge
 
 
 @pytest.fixture
-def new_cache(new_cache, policy):
-    return lambda **options: new_cache(policy=policy, **options)
+def new_cache(new_cache, any_policy):
+    return functools.partial(new_cache, policy=any_policy) if any_policy else new_cache
 
 
 VALUES = [None, False, 0, "", b"", [], {}, 1.0, -0.0, True, 2**63, -(2**63), "é\ud800", "7", b"7"]
@@ -29,23 +30,23 @@ def test_a_value_comes_back_as_it_was(cache):
 
 def test_entry_is_gone_at_its_deadline(cache, clock):
     cache.set("k", "v", ttl=10)
-    clock.advance(9.999)
-    assert (cache.get("k"), cache.ttl("k")) == ("v", pytest.approx(0.001))
-    clock.advance(0.001)
+    clock.advance(10 - clock.tick)
+    assert (cache.get("k"), cache.ttl("k")) == ("v", clock.about(clock.tick))
+    clock.advance(clock.tick)
     assert ("k" in cache, list(cache), len(cache), cache.get("k")) == (False, [], 0, None)
-    assert cache.stats().expired_removals == 1
+    assert clock.remotes or cache.stats().expired_removals == 1
 
 
-def test_each_way_to_give_a_ttl(new_cache):
+def test_each_way_to_give_a_ttl(new_cache, clock):
     cache = new_cache(ttl=datetime.timedelta(minutes=1))
     cache["own"] = 1
     cache.put("never", 1, ttl=None)
-    cache.set("given", 1, 0.07)
+    cache.set("given", 1, 20.07)
     cache.set("endless", 1, ttl=float("inf"))
     assert {key: cache.ttl(key) for key in cache} == {
-        "own": 60,
+        "own": clock.about(60),
         "never": None,
-        "given": 0.07,
+        "given": clock.about(20.07),
         "endless": None,
     }
     for ttl in 0, -1, datetime.timedelta(0):
@@ -74,8 +75,8 @@ def test_a_bad_setting_is_refused(new_cache, options):
 
 
 def test_add_stores_only_an_absent_key(cache, clock):
-    assert (cache.add("k", None, ttl=1), cache.add("k", 2), cache["k"]) == (True, False, None)
-    clock.advance(1)
+    assert (cache.add("k", None, ttl=9), cache.add("k", 2), cache["k"]) == (True, False, None)
+    clock.advance(9)
     assert (cache.add("k", 3, ttl=0), cache.add("k", 4), cache["k"]) == (False, True, 4)
 
 
@@ -87,7 +88,7 @@ def test_delete_and_touch_say_whether_the_key_was_there(cache, clock):
         False,
     ]
     clock.advance(5)
-    assert (cache.ttl("a"), cache.ttl("b"), cache.touch("c", 9)) == (45, None, False)
+    assert (cache.ttl("a"), cache.ttl("b"), cache.touch("c", 9)) == (clock.about(45), None, False)
     assert [cache.touch("a", 0), cache.delete("a"), cache.delete("b"), cache.delete("c")] == [
         True,
         False,
@@ -100,7 +101,7 @@ def test_incr_counts_from_zero_and_keeps_the_deadline(new_cache, clock):
     cache = new_cache(ttl=10)
     assert cache.incr("n") == 1
     clock.advance(4)
-    assert (cache.incr("n", -5), cache["n"], cache.ttl("n")) == (-4, -4, 6)
+    assert (cache.incr("n", -5), cache["n"], cache.ttl("n")) == (-4, -4, clock.about(6))
     for value in "text", 1.5, True, None:
         cache["n"] = value
         with pytest.raises(NotAnInteger):
@@ -143,12 +144,14 @@ def test_it_is_a_mutable_mapping(cache):
     assert not cache
 
 
-def test_it_can_be_changed_while_it_is_iterated(cache):
-    cache.set_many({str(number): number for number in range(3000)})
-    assert sorted(cache.pop(key) for key, _ in cache.items()) == list(range(3000))
+def test_it_can_be_changed_while_it_is_iterated(cache, clock):
+    numbers = range(1200 if clock.remotes else 3000)
+    cache.set_many({str(number): number for number in numbers})
+    assert sorted(cache.pop(key) for key, _ in cache.items()) == list(numbers)
 
 
-def test_each_policy_picks_its_victim(new_cache, policy):
+@pytest.mark.local
+def test_each_policy_picks_its_victim(new_cache, any_policy):
     cache = new_cache(max_entries=3)
     cache.update(a=1, b=2, c=3)
     for key in "bbcaba" + "a":
@@ -156,9 +159,10 @@ def test_each_policy_picks_its_victim(new_cache, policy):
     cache.get("c")
     cache["d"] = 4
     victims = {"lru": "b", "fifo": "a", "lfu": "c", "tinylfu": "c"}
-    assert set("abcd") - set(cache) == {victims[policy]}
+    assert set("abcd") - set(cache) == {victims[any_policy]}
 
 
+@pytest.mark.local
 def test_looking_changes_neither_order_nor_statistics(new_cache):
     cache = new_cache(max_entries=2)
     cache.update(a=1, b=2)
@@ -174,6 +178,7 @@ def test_looking_changes_neither_order_nor_statistics(new_cache):
     assert "a" not in cache
 
 
+@pytest.mark.local
 def test_statistics_are_exact_and_frozen(new_cache):
     cache = new_cache(max_entries=2, max_bytes="1MiB")
     cache.update(a=1, b=2, c=3)
@@ -185,6 +190,7 @@ def test_statistics_are_exact_and_frozen(new_cache):
         stats.hits = 0
 
 
+@pytest.mark.local
 def test_bytes_are_limited_and_the_last_value_is_kept(new_cache):
     cache = new_cache(max_bytes="256KiB")
     for number in range(300):
@@ -193,6 +199,7 @@ def test_bytes_are_limited_and_the_last_value_is_kept(new_cache):
         assert cache.stats().size_bytes <= 256 * 1024
 
 
+@pytest.mark.local
 def test_a_value_that_can_never_fit_leaves_nothing_stale(new_cache):
     cache = new_cache(max_bytes="256KiB")
     cache.update(k="old", other=1)
@@ -201,15 +208,23 @@ def test_a_value_that_can_never_fit_leaves_nothing_stale(new_cache):
     assert (isinstance(caught.value, HotsetError), list(cache)) == (True, ["other"])
 
 
-@pytest.mark.parametrize("options", [{}, {"max_bytes": "4MiB"}], ids=["counted", "weighed"])
-def test_threads_lose_no_increment_no_hit_and_no_add(new_cache, options):
-    cache, barrier = new_cache(**options), threading.Barrier(6)
+def test_threads_lose_no_increment_no_hit_and_no_add(cache, clock):
+    race_threads(cache, 60 if clock.remotes else 3000)
+
+
+@pytest.mark.local
+def test_nor_do_they_when_values_are_weighed(new_cache):
+    race_threads(new_cache(max_bytes="4MiB"), 3000)
+
+
+def race_threads(cache, rounds):
+    barrier = threading.Barrier(6)
     cache["k"] = 1
 
     def work(_):
         barrier.wait()
-        return sum(cache.incr("n") and cache["k"] and cache.add(f"k{n}", 1) for n in range(3000))
+        return sum(cache.incr("n") and cache["k"] and cache.add(f"k{n}", 1) for n in range(rounds))
 
     with ThreadPoolExecutor(6) as pool:
-        assert sum(pool.map(work, range(6))) == 3000
-    assert (cache.stats().hits, cache["n"]) == (18_000, 18_000)
+        assert sum(pool.map(work, range(6))) == rounds
+    assert (cache.stats().hits, cache["n"]) == (6 * rounds, 6 * rounds)

@@ -9,6 +9,8 @@ import pytest
 from hotset import RecursiveLoad
 from tests.support.servers import eventually
 
+ALSO_REMOTE = True
+
 
 @pytest.fixture
 def pool():
@@ -51,10 +53,11 @@ def test_many_threads_cause_one_load(cache, pool, value):
     assert (cache.stats().hits, cache.stats().misses) == (1, 8)
 
 
-def test_a_failure_reaches_all_waiters_and_is_not_cached(cache, pool):
+def test_a_failure_reaches_all_waiters_and_is_not_cached(cache, clock, pool):
     gate = Gate(KeyError("down"))
     assert {future.exception() for future in ask_at_once(pool, cache, gate)} == {gate.outcome}
-    assert (gate.calls, cache.get_or_load("k", lambda: 2, ttl=5), cache.ttl("k")) == (1, 2, 5)
+    assert (gate.calls, cache.get_or_load("k", lambda: 2, ttl=5)) == (1, 2)
+    assert cache.ttl("k") == clock.about(5)
 
 
 def test_an_interrupted_leader_hands_over_to_a_waiter(cache, pool):
@@ -139,6 +142,7 @@ def test_whoever_asks_after_a_delete_gets_a_new_load(cache, pool):
     assert (future.result(), cache["k"]) == ("outdated", "fresh")
 
 
+@pytest.mark.local
 def test_a_result_too_large_to_keep_is_still_returned(new_cache, caplog):
     cache = new_cache(max_bytes="64KiB")
     assert (len(cache.get_or_load("k", lambda: b"v" * 100_000)), len(cache)) == (100_000, 0)

@@ -124,3 +124,15 @@ def test_it_fits_a_phone_in_either_scheme(serve, visit, scheme):
     )
     paper, ink = (int(re.findall(r"\d+", colour)[0]) for colour in colours[0])
     assert (paper - ink) * (1 if scheme == "light" else -1) > 150
+
+
+def test_it_shows_a_clusters_nodes_and_no_others(cluster, server, visit):
+    page = visit(cluster.nodes[0])
+    expect(page.locator("#cluster-note")).to_contain_text("All slots are served")
+    expect(page.locator("#nodes tbody tr")).to_have_count(3)
+    expect(page.locator("#nodes .present")).to_contain_text(cluster.nodes[0].address)
+    slots = page.locator("#nodes td:nth-child(2)").all_inner_texts()
+    assert sum(int(each.replace(",", "")) for each in slots) == 16384
+    page = visit(server)
+    expect(page.locator("main")).to_be_visible()
+    expect(page.locator("#cluster")).to_be_hidden()

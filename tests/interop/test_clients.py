@@ -1,10 +1,7 @@
 """Stock programs, and Node's clients, unchanged."""
 
-import os
 import subprocess
-import sys
 from contextlib import closing
-from pathlib import Path
 
 import pexpect
 import pytest
@@ -70,15 +67,7 @@ def test_redis_exporter(server, redis, program):
 
 
 @pytest.mark.parametrize("package", ["ioredis", "redis"])
-def test_node_client(server, program, package):
-    modules = Path(sys.prefix, "node_modules")
-    if not (modules / package).exists():
-        pytest.skip(f"needs {package}: npm install --prefix {sys.prefix} {package}")
-    script = Path(__file__).with_name("node") / f"with_{package}.cjs"
-    result = subprocess.run(
-        [program("node", "nodejs"), script, str(server.ports["redis"])],
-        env={"NODE_PATH": str(modules), "PATH": os.defpath},
-        capture_output=True,
-        text=True,
-    )
+def test_node_client(server, node_script, package):
+    command, environment = node_script(f"with_{package}.cjs", server.ports["redis"])
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, "done\n", "")

@@ -1,6 +1,7 @@
 """Real servers in their own processes."""
 
 import getpass
+import itertools
 import os
 import re
 import socket
@@ -15,6 +16,8 @@ from tests.support.clients import Http, Line, Memcached, Raw, Resp
 
 HOTSET = [sys.executable, "-m", "hotset"]
 FREE_PORTS = ["--port", "0", "--http-port", "0", "--line-port", "0"]
+_FIRST_PORT = 10_000 + os.getpid() % 40 * 500  # workers that start together have different ones
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
 
 
 def eventually(condition, seconds=20, pause=0.01):
@@ -33,15 +36,19 @@ class Server:
     def __init__(self, process, ports, banner="", log=None):
         self.process, self.ports, self.banner, self._log = process, ports, banner, log
         self._clients = []
-        self.tls = None  # for its clients
+        self.host, self.tls = "127.0.0.1", None  # for its clients
 
     @property
     def log(self):
         return Path(self._log.name).read_text()
 
+    @property
+    def address(self):
+        return f"{self.host}:{self.ports['redis']}"
+
     def connect(self, kind, address):
         self._clients.append(
-            kind(address if isinstance(address, str) else ("127.0.0.1", address), self.tls)
+            kind(address if isinstance(address, str) else (self.host, address), self.tls)
         )
         return self._clients[-1]
 
@@ -105,15 +112,18 @@ def running_hotset(*flags, command=HOTSET, ports=FREE_PORTS, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Below the ports that the kernel gives out, so it is still free when it is used again."""
+    while accepts(port := next(_PORTS)):
+        pass
+    return port
 
 
 @contextmanager
-def running_valkey(binary):
+def running_valkey(binary, *more_flags, port=None):
     with tempfile.TemporaryDirectory() as folder:
-        port, ready = free_port(), Path(folder, "socket")
+        port, ready = port or free_port(), Path(folder, "socket")
         flags = ["--port", str(port), "--bind", "127.0.0.1", "--save", "", "--unixsocket", ready]
+        flags += map(str, more_flags)
         with subprocess.Popen([binary, *flags], cwd=folder, stdout=subprocess.DEVNULL) as process:
             server = Server(process, {"redis": port})
             try:

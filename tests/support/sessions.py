@@ -3,6 +3,7 @@
 import asyncio
 from types import SimpleNamespace
 
+from hotset.cluster.replication import Replication
 from hotset.commands.client import Limits
 from hotset.commands.follower import Follower
 from hotset.commands.host import Peer
@@ -11,6 +12,7 @@ from hotset.commands.observer import Observer
 from hotset.commands.scripts import Scripts
 from hotset.engine.anonymous import create_store
 from hotset.engine.header import Header
+from hotset.persistence.pump import Pump
 from hotset.server.settings import Settings
 
 
@@ -20,10 +22,12 @@ def new_host(settings, store=None, is_frozen=True):
         limits=Limits(settings),
         password=settings.password,
         keeper=None,
+        cluster=None,
     )
     host.obstacle = lambda writes: None
+    host.replication = Replication(host, Pump(host.store).to_replicas, None, settings)
     host.observer = Observer(host)
-    host.follower = Follower(host.store)
+    host.follower = Follower(host.store, host.limits)
     host.channels, host.scripts = host.follower.channels, Scripts()
     host.store.compress_over(settings.compress_over)
     if is_frozen:

@@ -5,7 +5,7 @@ import operator
 from datetime import timedelta
 from enum import Enum
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from hotset.units import parse_size
 
@@ -21,6 +21,11 @@ UNSET = Unset.UNSET
 
 Duration: TypeAlias = float | timedelta
 Ttl: TypeAlias = Duration | Unset | None
+
+
+class Serializer(Protocol):
+    def dumps(self, value: Any, /) -> bytes: ...
+    def loads(self, data: bytes, /) -> Any: ...
 
 
 def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
@@ -55,3 +60,16 @@ def limit_in(limit: int | None, name: str) -> int | None:
 
 def bytes_in(size: int | str | None, name: str = "max_bytes") -> int | None:
     return limit_in(parse_size(size) if isinstance(size, str) else size, name)
+
+
+def checked_serializer(serializer: Serializer | None) -> Serializer | None:
+    if serializer is None or (hasattr(serializer, "dumps") and hasattr(serializer, "loads")):
+        return serializer
+    raise TypeError(f"serializer must have dumps and loads, and {serializer!r} does not")
+
+
+def as_given(name: bytes) -> str | bytes:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name

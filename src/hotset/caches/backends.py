@@ -1,22 +1,37 @@
 """What the web frameworks' backends share."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from hotset.caches.shared import SharedCache
+import hotset
 from hotset.caches.tracing import log
 from hotset.errors import ValueTooLarge
 
-_open: dict[str, tuple[dict[str, Any], SharedCache]] = {}
+if TYPE_CHECKING:
+    from hotset import RemoteCache, SharedCache
+
+Backend: TypeAlias = "SharedCache | RemoteCache"
+
+_open: dict[str, list[tuple[dict[str, Any], Backend]]] = {}
 
 
-def open_location(location: str, **options: Any) -> SharedCache:
+def is_url(location: str) -> bool:
+    return "://" in location
+
+
+def signed_with(secret: str | bytes | None, old_secrets: Sequence[str | bytes]) -> dict[str, Any]:
+    """The options for a URL. An application with no secret can store only plain data."""
+    return {"serializer": hotset.SignedPickle(secret, *old_secrets)} if secret else {}
+
+
+def open_location(location: str, **options: Any) -> Backend:
     """One handle for the whole process, since Django makes a backend for every thread and task."""
-    if "://" in location:
-        raise ValueError("the location must be the name of a store, not a URL")
-    if (found := _open.get(location)) and found[0] == options and not found[1].closed:
-        return found[1]
-    _open[location] = options, (cache := SharedCache(location, **options))
+    handles = _open[location] = [each for each in _open.get(location, ()) if not each[1].closed]
+    for its_options, cache in handles:
+        if its_options == options:
+            return cache
+    cache = (hotset.RemoteCache if is_url(location) else hotset.SharedCache)(location, **options)
+    handles.append((options, cache))
     return cache
 
 

@@ -15,7 +15,7 @@ from collections.abc import (
 from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
 from hotset.caches.arguments import UNSET, Ttl, seconds_in
-from hotset.caches.loading import NOTHING, Flight, Load
+from hotset.caches.loading import NOTHING, Flight, Load, Loadable
 from hotset.caches.stats import Stats
 from hotset.insight.curve import Curve
 
@@ -116,15 +116,36 @@ class BaseCache(MutableMapping[K, V]):
         self, key: K, loader: Callable[[], Awaitable[V]] | Callable[[], V], ttl: Ttl = UNSET
     ) -> V:
         """Like `get_or_load`. Cancelling one caller stops neither the load nor the others."""
-        value: V = self.get(key, NOTHING)
+        value: V = (await self._afetch(key, 0))[0]
         if value is NOTHING:
             value = await self._load(key, loader, ttl).run_async()
         return value
 
-    def _load(self, key: K, loader: Callable[[], object], ttl: Ttl, **options: Any) -> Load:
+    def _load(self, key: K, loader: Callable[[], object], ttl: Ttl) -> Load:
         if ttl is not UNSET:
             seconds_in(ttl)  # a bad one should not cost a load
-        return Load(self, self._flight_key(key), loader, ttl, **options)
+        return Load(self, self._flight_key(key), loader, ttl)
+
+    def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
+        """The value or NOTHING, and whether it is in its last `stale` seconds."""
+        value = self.get(key, NOTHING)
+        if value is NOTHING or not stale:
+            return value, False
+        try:
+            return value, seconds_in(self.ttl(key)) <= stale
+        except KeyError:
+            return value, True
+
+    async def _afetch(self, key: K, stale: float) -> tuple[Any, bool]:
+        return self._fetch(key, stale)
+
+    async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call something that uses the cache, without holding up the event loop."""
+        return function(*arguments)
+
+    @property
+    def _for_memoizing(self) -> Loadable:
+        return self
 
     # MutableMapping's own forms of these are not atomic, or count as reads.
 

@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from inspect import isasyncgen, isawaitable, iscoroutine, isgenerator
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.tracing import log
@@ -20,6 +20,8 @@ from hotset.errors import RecursiveLoad, ValueTooLarge
 
 if TYPE_CHECKING:
     import asyncio
+
+T = TypeVar("T")
 
 NOTHING: Any = object()
 
@@ -34,6 +36,7 @@ _enclosing: ContextVar[tuple["Flight", ...]] = ContextVar("hotset loads", defaul
 class Flight:
     def __init__(self, loop: "asyncio.AbstractEventLoop | None") -> None:
         self.is_outdated = False  # a write has overtaken it
+        self.was_refused = False  # that turned out only at its end, so waiters may have come since
         self.old = NOTHING  # the stale value that it is to replace
         self.lease: object = None  # for the cache's own use
         self.loop = loop
@@ -72,10 +75,10 @@ class Flight:
             with suppress(RuntimeError):  # the waiter's event loop is closed
                 wake()
 
-    def outcome(self) -> Any:
+    def outcome(self, *, is_own: bool) -> Any:
         if self.error is not None:
             raise self.error
-        return self.value
+        return NOTHING if self.was_refused and not is_own else self.value
 
     def depends_on(self, others: tuple["Flight", ...]) -> bool:
         seen, waiting = set(), [self]
@@ -87,11 +90,13 @@ class Flight:
 
 
 class Loadable(Protocol):
-    """What loading needs of a cache."""
+    """What loading and memoizing need of a cache."""
 
     @property
     def _flights(self) -> dict[Any, Flight]: ...
-    def get(self, key: Any, default: Any = ..., /) -> Any: ...
+    def _fetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
+    async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
+    async def _unblocked(self, function: Callable[..., T], /, *arguments: object) -> T: ...
     def _peek(self, key: Any, /) -> tuple[Any, float | None] | None: ...
     def _claim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     def _is_current(self, key: Any, flight: Flight, /) -> bool: ...
@@ -130,7 +135,7 @@ class Load:
                 flight.on_end(ended.set)
                 while not ended.wait(_ORPHAN_CHECK_SECONDS) and not flight.is_orphaned:
                     pass
-            if (value := flight.outcome()) is not NOTHING:
+            if (value := flight.outcome(is_own=False)) is not NOTHING:
                 return value
 
     async def run_async(self) -> Any:
@@ -153,7 +158,7 @@ class Load:
                     with suppress(TimeoutError):
                         async with asyncio.timeout(_ORPHAN_CHECK_SECONDS):
                             await ended.wait()
-            if (value := flight.outcome()) is not NOTHING:
+            if (value := flight.outcome(is_own=flight is mine)) is not NOTHING:
                 return value
             if flight is mine:
                 raise asyncio.CancelledError  # as its loader was
@@ -214,12 +219,13 @@ class Load:
     async def _lead_async(self, flight: Flight) -> None:
         import asyncio
 
+        unblocked, pauses = self._cache._unblocked, self._pauses_until_claimed(flight)
         with suppress(Exception), flight:  # the waiters raise it
-            for pause in self._pauses_until_claimed(flight):
+            while pause := await unblocked(lambda: next(pauses, 0)):
                 await asyncio.sleep(pause)
             if flight.value is NOTHING:
                 value: Awaitable[Any] | Any = self._loader()
-                self._keep(flight, await value if isawaitable(value) else value)
+                await unblocked(self._keep, flight, await value if isawaitable(value) else value)
 
     def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
         """Ends once this process may load the key, or the flight has a value without that."""

@@ -86,32 +86,35 @@ class Memoizer:
         return self._cache.delete(self._keys.of(args, kwargs))
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        value, load = self._look_up(args, kwargs)
-        return load.run() if load else value
+        key = self._keys.of(args, kwargs)
+        value, is_stale = self._cache._for_memoizing._fetch(key, self._stale)
+        if self._is_hit(value) and not is_stale:
+            return value
+        return self._load(key, value, args, kwargs).run()
 
     async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        value, load = self._look_up(args, kwargs)
-        return await load.run_async() if load else value
-
-    def _look_up(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Load | None]:
         key = self._keys.of(args, kwargs)
-        value = self._cache.get(key, NOTHING)
-        if value is NOTHING:
-            self._misses += 1
-        else:
-            self._hits += 1
-            if not (self._stale and self._is_stale(key)):
-                return value, None
-        self._keys.remember(key, args)
-        loader = functools.partial(self._function, *args, **kwargs)
-        options = {"stale": self._stale, "old": value, "unless": self._unless}
-        return value, self._cache._load(key, loader, self._ttl, **options)
+        value, is_stale = await self._cache._for_memoizing._afetch(key, self._stale)
+        if self._is_hit(value) and not is_stale:
+            return value
+        return await self._load(key, value, args, kwargs).run_async()
 
-    def _is_stale(self, key: Hashable) -> bool:
-        try:
-            return seconds_in(self._cache.ttl(key)) <= self._stale
-        except KeyError:
-            return True
+    def _is_hit(self, value: object) -> bool:
+        self._hits += value is not NOTHING
+        self._misses += value is NOTHING
+        return value is not NOTHING
+
+    def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
+        self._keys.remember(key, args)
+        return Load(
+            self._cache._for_memoizing,
+            self._cache._flight_key(key),
+            functools.partial(self._function, *args, **kwargs),
+            self._ttl,
+            stale=self._stale,
+            old=old,
+            unless=self._unless,
+        )
 
 
 class Bound(functools.partial[Any]):

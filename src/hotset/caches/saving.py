@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from operator import attrgetter
 from typing import Any
 
+from hotset.caches.arguments import as_given
 from hotset.caches.encoding import from_stored, to_stored
 from hotset.persistence.entries import HOTTEST, Entry, KeyForm, unix_milliseconds
 from hotset.persistence.snapshots import (
@@ -48,13 +49,6 @@ def load_items(path: AnyPath) -> list[Item]:
         (_key_of(entry), value, None if entry.deadline is None else (entry.deadline - now) / 1000)
         for entry, value in zip(entries, values, strict=True)
     ]
-
-
-def as_given(name: bytes) -> str | bytes:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name
 
 
 def _spelled(key: Hashable) -> tuple[bytes, KeyForm]:

@@ -4,14 +4,23 @@ import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from hotset.caches import sweeper
-from hotset.caches.arguments import UNSET, Duration, Ttl, bytes_in, default_seconds, limit_in
+from hotset.caches.arguments import (
+    UNSET,
+    Duration,
+    Serializer,
+    Ttl,
+    as_given,
+    bytes_in,
+    checked_serializer,
+    default_seconds,
+    limit_in,
+)
 from hotset.caches.base import BaseCache, listed
 from hotset.caches.claims import claims_on
 from hotset.caches.loading import Flight
-from hotset.caches.saving import as_given
 from hotset.caches.shared_core import SharedCore, key_bytes
 from hotset.caches.stats import Stats
 from hotset.engine.database import Database
@@ -26,11 +35,6 @@ from hotset.persistence.stores import apply_file, save_store
 Key = str | bytes
 
 _STEP = 1000  # entries to handle under one lock
-
-
-class Serializer(Protocol):
-    def dumps(self, value: Any, /) -> bytes: ...
-    def loads(self, data: bytes, /) -> Any: ...
 
 
 class SharedCache(SharedCore, BaseCache[Key, Any]):
@@ -55,10 +59,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         serializer: Serializer | None = None,
         curve: bool = False,
     ) -> None:
-        if serializer is not None and not (
-            hasattr(serializer, "dumps") and hasattr(serializer, "loads")
-        ):
-            raise TypeError(f"serializer must have dumps and loads, and {serializer!r} does not")
+        checked_serializer(serializer)
         self.default_ttl = None if ttl is None else default_seconds(ttl)
         self.compress_over = 0 if compress_over == 0 else bytes_in(compress_over, "compress_over")
         self._path = store_path(name)

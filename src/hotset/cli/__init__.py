@@ -18,6 +18,7 @@ _SUBCOMMANDS = {
     "dump": ("dump", "write a server's or a named store's entries to a file"),
     "load": ("restore", "load entries from a file, or from a live Redis"),
     "check": ("check", "verify or repair a data folder"),
+    "cluster": ("cluster", "show a cluster's nodes, or drain one"),
     "top": ("top", "watch a server or a named store"),
 }
 

@@ -59,6 +59,8 @@ def _announce(settings: Settings, endpoints: list[Endpoint]) -> None:
         settings.policy,
         settings.ttl and f"TTL {format_duration(settings.ttl)}",
         settings.data_dir and f"kept in {settings.data_dir} (fsync {settings.fsync})",
+        settings.replica_of and f"replica of {settings.replica_of}",
+        settings.cluster and f'in cluster "{settings.cluster_name}"',
         settings.password and "password required",
         settings.tls_cert and "TLS",
         settings.tls_ca and "client certificates required",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from hotset.commands.client import Client
 from hotset.commands.results import NOT_AN_INTEGER, SYNTAX_ERROR, CommandError
 from hotset.engine.kinds import is_integer
 
@@ -14,8 +15,10 @@ def integer(word: bytes, error: str = NOT_AN_INTEGER) -> int:
     return int(word)
 
 
-def database_number(word: bytes) -> int:
+def database_number(word: bytes, client: Client) -> int:
     number = integer(word)
+    if number and client.host.cluster:
+        raise CommandError("ERR a cluster has only database 0")
     if not 0 <= number < DATABASES:
         raise CommandError("ERR DB index is out of range")
     return number

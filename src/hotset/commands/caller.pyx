@@ -137,6 +137,7 @@ cdef class Caller:
                 words = self.interpreter.in_a_table(words)
             self.is_read_only, self.recording.version = is_read_only, 2
             client.db, client.meter, client.tracking = owner.db, owner.meter, owner.tracking
+            client.slot = owner.slot
             client.transaction, client.nesting = owner.transaction, WITH_GIL
             self.deadline_ns = monotonic_ns() + LONGEST_NS
             result = launcher(*((script, keys) + words))

@@ -3,6 +3,7 @@
 from hotset.commands import (  # noqa: F401
     admin,
     clients,
+    cluster,
     connection,
     counters,
     diagnostics,
@@ -14,6 +15,7 @@ from hotset.commands import (  # noqa: F401
     keyspace,
     presence,
     pubsub,
+    replication,
     saving,
     scripting,
     strings,

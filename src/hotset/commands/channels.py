@@ -60,6 +60,12 @@ class Channels:
             for name in self.names_of(client, sort):
                 self.unsubscribe(client, sort, name)
 
+    def close_shard_channel(self, name: bytes) -> None:
+        """Its slot has gone to another node, where its subscribers must now ask."""
+        for client in list(self._listeners[Sort.SHARD].get(name, ())):
+            push([client], Push((b"sunsubscribe", name, self.count_of(client, Sort.SHARD) - 1)))
+            self.unsubscribe(client, Sort.SHARD, name)
+
     def publish(self, channel: bytes, message: bytes) -> int:
         """Return the number of deliveries."""
         listeners = self._channels.get(channel)

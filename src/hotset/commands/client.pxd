@@ -4,6 +4,7 @@ from hotset.commands.meter cimport Meter
 from hotset.commands.reply cimport Reply
 from hotset.engine.buffer cimport Buffer
 from hotset.engine.database cimport Database
+from hotset.engine.slots cimport SlotSet
 from hotset.engine.transaction cimport Transaction
 from hotset.engine.wheel cimport Time
 
@@ -12,6 +13,9 @@ cdef enum Nesting:  # whether a command runs within EXEC or a script; see nestin
     NOT_NESTED
     WITHOUT_GIL
     WITH_GIL
+
+cdef enum:
+    NO_SLOT = -1
 
 
 cdef class Limits:
@@ -27,6 +31,9 @@ cdef class Limits:
     cdef public bint is_loading
     cdef public bint refuses_writes
     cdef Time default_ttl
+    cdef public SlotSet owned  # these three are None or zero outside a cluster
+    cdef public SlotSet served  # those of them that are not being handed over
+    cdef public int64_t serves_until_ns
 
 
 cdef class Client:
@@ -42,10 +49,12 @@ cdef class Client:
     cdef public bint is_subscribed
     cdef public bint is_monitor
     cdef public object tracking
-    cdef Nesting nesting
+    cdef readonly Nesting nesting
+    cdef public int slot  # in a cluster, of the transaction or the script under way
     cdef bint has_written  # since the transport last looked
     cdef public object parked  # the coroutine whose result is the next reply
     cdef tuple parked_call  # its command and words
+    cdef public bint must_repeat  # the coroutine only waits, and then the request is run anew
 
     cdef Meter meter  # of the thread that runs its requests
     cdef int64_t started_ns  # when the request being run began

@@ -8,6 +8,7 @@ from hotset.commands.meter import Meter
 from hotset.commands.reply import Reply
 from hotset.commands.tracker import Tracking
 from hotset.engine.database import Database
+from hotset.engine.slots import SlotSet
 
 @type_check_only
 class _Settings(Protocol):
@@ -27,6 +28,9 @@ class Limits:
     is_monitored: bool
     is_loading: bool
     refuses_writes: bool
+    owned: SlotSet | None
+    served: SlotSet | None
+    serves_until_ns: int
     max_key_size: int
     max_value_size: int
     max_arguments: int
@@ -36,6 +40,7 @@ class Limits:
     max_unread_pushes: int
     def __new__(cls, settings: _Settings) -> Limits: ...
     def update(self, settings: _Settings) -> None: ...
+    def visible(self, keys: list[bytes]) -> list[bytes]: ...
     @property
     def ttl(self) -> int | None: ...
 
@@ -51,6 +56,9 @@ class Client:
     dialect: int
     is_queuing: bool
     queued: int
+    nesting: int
+    slot: int
+    must_repeat: bool
     is_subscribed: bool
     is_monitor: bool
     tracking: Tracking | None

@@ -25,6 +25,10 @@ cdef class Limits:
         slow = settings.slowlog_log_slower_than
         self.slow_nanoseconds = INT64_MAX if slow < 0 else slow * 1000
 
+    def visible(self, keys):
+        """A cluster's node also holds copies of other nodes' keys, which clients do not see."""
+        return keys if self.owned is None else self.owned.among(keys)
+
     @property
     def ttl(self):
         return None if self.default_ttl == NEVER else self.default_ttl
@@ -33,6 +37,7 @@ cdef class Limits:
 cdef class Client:
     def __cinit__(self, host, peer, Meter meter not None, Reply reply not None, dialect=0):
         self.dialect = dialect
+        self.slot = NO_SLOT
         self.meter = meter
         self.host = host
         self.peer = peer

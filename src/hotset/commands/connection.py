@@ -4,7 +4,7 @@ from hotset.commands.arguments import Options, database_number, integer
 from hotset.commands.client import Client
 from hotset.commands.clients import checked_name
 from hotset.commands.host import is_password
-from hotset.commands.info import REDIS_VERSION
+from hotset.commands.info import REDIS_VERSION, server_mode
 from hotset.commands.pushes import collect_pushes
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, printable
 from hotset.commands.table import FAST, NO_AUTH, NO_SCRIPT, SECRET, Family, Flag
@@ -25,7 +25,7 @@ def echo(client: Client, message: bytes) -> bytes:
 @command("SELECT index", arity=2, flags=FAST)
 def select(client: Client, index: bytes) -> Status:
     """Switch to another of the 16 databases."""
-    client.select(database_number(index))
+    client.select(database_number(index, client))
     return OK
 
 
@@ -78,8 +78,8 @@ def hello(client: Client, requested: bytes | None = None, *words: bytes) -> dict
         "version": REDIS_VERSION,
         "proto": version,
         "id": client.peer.id,
-        "mode": "standalone",
-        "role": "master",
+        "mode": server_mode(client.host),
+        "role": "replica" if client.host.replication.role().primary else "master",
         "modules": [],
     }
 

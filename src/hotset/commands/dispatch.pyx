@@ -6,6 +6,7 @@ from libc.stdint cimport SIZE_MAX, int64_t
 from libc.stdio cimport snprintf
 
 from hotset.commands.client cimport WITHOUT_GIL
+from hotset.commands.locality cimport is_local
 from hotset.commands.meter cimport Dial, count_call
 from hotset.commands.native cimport Arguments
 from hotset.commands.request cimport is_key, key_count, key_name, save_request, words_of
@@ -162,6 +163,9 @@ cdef int finish(Client client, object command, list words, object result) except
 
 cdef int finish_parked(Client client, object result) except -1:
     (command, words), client.parked_call, client.parked = client.parked_call, None, None
+    if client.must_repeat:
+        client.must_repeat = False
+        return 0
     return finish(client, command, words, result)
 
 
@@ -202,6 +206,22 @@ cdef bint refuse(Client client, const Request* request) noexcept with gil:
         client.reply.result(error)
         count_refusal(client, request)
     return error is not None
+
+
+cdef bint divert(Client client, const Request* request) noexcept with gil:
+    """Return whether the cluster has refused, put off or forwarded the request."""
+    try:
+        words = words_of(request)
+        command = resolve(client, words)
+        result = client.host.cluster.divert(client, command, words)
+    except Exception as error:
+        result = error_reply(error)
+    if isinstance(result, CoroutineType):
+        client.parked, client.parked_call = result, (command, words)
+    elif result is not None:
+        client.reply.result(result)
+        count_refusal(client, request)
+    return result is not None
 
 
 cdef void count_refusal(Client client, const Request* request) noexcept nogil:
@@ -272,6 +292,9 @@ cdef void execute(Client client, Request* request) noexcept nogil:
     if request.size > min(client.limits.max_key_size, client.limits.max_value_size):
         if reject_oversized(client, request):
             count_refusal(client, request)
+            return
+    if client.limits.served is not None and not is_local(client, request):
+        if divert(client, request):
             return
     if client.is_queuing and route.is_queued:
         enqueue(client, request)

@@ -8,6 +8,7 @@ import logging
 import threading
 
 from hotset.commands.channels import Channels
+from hotset.commands.client import Limits
 from hotset.commands.notifications import notify
 from hotset.commands.tracker import Tracker
 from hotset.engine.changes import Change
@@ -21,7 +22,8 @@ _REST_SECONDS = 0.0005
 
 
 class Follower:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, limits: Limits) -> None:
+        self._limits = limits
         self.reader = Reader(store)
         self.lock = threading.RLock()  # also guards the tracker
         self.channels = Channels(self.reconsider)
@@ -72,4 +74,6 @@ class Follower:
         if self.tracker:
             self.tracker.invalidate(changes)
         if self._event_classes and self.channels:
+            if self._limits.owned:
+                changes = [each for each in changes if self._limits.visible([each.key])]
             notify(self.channels, self._event_classes, changes)

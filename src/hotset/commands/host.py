@@ -2,11 +2,13 @@
 
 import hashlib
 import hmac
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
+from hotset.commands.peers import Cluster, Replication
 from hotset.engine.store import Store
 from hotset.insight.watcher import Watcher
 from hotset.persistence.keeper import Keeper
@@ -27,10 +29,12 @@ class Peer:
     address: str
     local_address: str
     descriptor: int
+    protocol: str = "redis"
     name: str = ""
     library: str = ""
     library_version: str = ""
     export: Iterator[bytes] | None = None  # what EXPORT has yet to give it
+    waited_at: float = -math.inf  # in vain, for a slot to have an owner
     connected_at: float = field(default_factory=time.monotonic)
 
 
@@ -66,10 +70,16 @@ class Host(Protocol):
     keeper: Keeper | None
 
     @property
+    def replication(self) -> Replication: ...
+
+    @property
+    def cluster(self) -> Cluster | None: ...
+
+    @property
     def password(self) -> str | None: ...
 
     def obstacle(self, *, writes: bool) -> str | None:
-        """The error for a request that needs the data, while it is loading or cannot be saved."""
+        """The error for a request that needs the data, while it is loading or read-only."""
 
     def clients(self) -> list["Client"]: ...
 

@@ -12,6 +12,7 @@ from hotset.commands.arguments import Options
 from hotset.commands.channels import Sort
 from hotset.commands.client import Client
 from hotset.commands.host import Activity, Host
+from hotset.commands.peers import Role
 from hotset.commands.results import Verbatim, printable
 from hotset.commands.table import Family
 from hotset.commands.timings import Timing, total
@@ -67,7 +68,7 @@ def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
     activity, statistics = host.activity(), host.store.statistics()
     usage = resource.getrusage(resource.RUSAGE_SELF)
     return {
-        "Server": lambda: _server(activity),
+        "Server": lambda: _server(activity, server_mode(host)),
         "Clients": lambda: {
             "connected_clients": activity.connections,
             "maxclients": activity.max_connections,
@@ -77,7 +78,7 @@ def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
         "Memory": lambda: _memory(activity, statistics, host.store.header),
         "Persistence": lambda: _persistence(host.keeper),
         "Stats": lambda: {**_totals(activity, statistics), **_listeners(host)},
-        "Replication": lambda: {"role": "master", "connected_slaves": 0, "master_repl_offset": 0},
+        "Replication": lambda: _replication(host.replication.role()),
         "CPU": lambda: {
             "used_cpu_sys": f"{usage.ru_stime:.6f}",
             "used_cpu_user": f"{usage.ru_utime:.6f}",
@@ -86,7 +87,7 @@ def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
         "Commandstats": lambda: _command_totals(host.observer.commands.read()),
         "Latencystats": lambda: _latencies(host.observer.commands.read()),
         "Curve": lambda: _curve(host.watcher.curve()),
-        "Cluster": lambda: {"cluster_enabled": 0},
+        "Cluster": lambda: {"cluster_enabled": int(bool(host.cluster))},
         "Keyspace": lambda: {
             f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
             for number, size in enumerate(statistics.databases)
@@ -134,14 +135,18 @@ def _curve(curve: Curve | None) -> Fields:
     }
 
 
-def _server(activity: Activity) -> Fields:
+def server_mode(host: Host) -> str:
+    return "cluster" if host.cluster else "standalone"
+
+
+def _server(activity: Activity, mode: str) -> Fields:
     system = os.uname()
     return {
         "redis_version": REDIS_VERSION,
         "server_name": "hotset",
         "hotset_version": __version__,
-        "redis_mode": "standalone",
-        "server_mode": "standalone",
+        "redis_mode": mode,
+        "server_mode": mode,
         "os": f"{system.sysname} {system.release} {system.machine}",
         "arch_bits": sys.maxsize.bit_length() + 1,
         "multiplexing_api": "epoll",
@@ -218,6 +223,34 @@ def _persistence(keeper: Keeper | None) -> Fields:
         "aof_base_size": snapshots.size,
         "aof_current_size": snapshots.size + keeper.log_size,
         "aof_fsync": keeper.fsync,
+    }
+
+
+def _replication(role: Role) -> Fields:
+    fields: dict[str, object] = {"role": "slave" if role.primary else "master"}
+    if primary := role.primary:
+        fields |= {
+            "master_host": primary.address.host,
+            "master_port": primary.address.port,
+            "master_link_status": "up" if primary.state == "connected" else "down",
+            "master_last_io_seconds_ago": int(primary.silent_seconds),
+            "master_sync_in_progress": int(primary.state == "sync"),
+            "slave_repl_offset": primary.offset,
+            "slave_read_only": 1,
+        }
+    return {
+        **fields,
+        "connected_slaves": len(role.replicas),
+        **{
+            f"slave{number}": f"ip={each.address.host},port={each.address.port},"
+            f"state={'online' if each.is_whole else 'send_bulk'},offset={each.offset},"
+            f"lag={int(each.lag_seconds)}"
+            for number, each in enumerate(role.replicas)
+        },
+        "master_replid": role.feed_id,
+        "master_repl_offset": role.offset,
+        "sync_full": role.full_syncs,
+        "sync_partial_ok": role.resumed_syncs,
     }
 
 

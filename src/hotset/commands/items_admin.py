@@ -51,12 +51,14 @@ def quit_(client: Client, *_: bytes) -> NoReply:
 
 
 @command("FLUSH_ALL [exptime]", arity=-1, flags=WRITE)
-def flush_all(client: Client, exptime: bytes = b"0", *_: bytes) -> Status:
+def flush_all(client: Client, exptime: bytes = b"0", *_: bytes) -> object:
     """Remove all keys from database 0, now or later."""
     seconds: float = _number(exptime, "ERR invalid exptime argument")
     if seconds > _LONGEST_RELATIVE_SECONDS:
         seconds -= time.time()
     client.host.schedule_flush(seconds if seconds > 0 else None)
+    if seconds <= 0 and client.host.cluster:
+        return client.host.cluster.flush(everywhere=True)
     if seconds <= 0:
         client.db.clear()
     return OK

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from collections.abc import Iterator
 
 from hotset.commands.arguments import Options, database_number, integer
 from hotset.commands.client import Client
@@ -52,7 +53,7 @@ def copy(client: Client, source: bytes, destination: bytes, *words: bytes) -> bo
     database, replace = client.db.number, False
     for option in (options := Options(words)):
         if option == b"db":
-            database = database_number(options.value())
+            database = database_number(options.value(), client)
         elif option == b"replace":
             replace = True
         else:
@@ -67,17 +68,22 @@ async def keys(client: Client, pattern: bytes) -> list[bytes]:
     """List the keys that match a pattern."""
     matches = matcher(pattern)
     found: list[bytes] = []
-    cursor = size = 0
-    while True:
-        cursor, names = client.db.scan(cursor, _SCAN_STEP)
-        names = list(filter(matches, names))
+    size = 0
+    for some in visible_keys(client):
+        names = list(filter(matches, some))
         found += names
         size += sum(map(len, names))
         if size > client.limits.max_unread:
             raise CommandError("ERR the reply would pass max-unread; use SCAN")
-        if not cursor:
-            return found
         await asyncio.sleep(0)
+    return found
+
+
+def visible_keys(client: Client) -> Iterator[list[bytes]]:
+    cursor = None
+    while cursor != 0:
+        cursor, names = client.db.scan(cursor or 0, _SCAN_STEP)
+        yield client.limits.visible(names)
 
 
 @command("SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]", arity=-2, flags=READ)
@@ -100,7 +106,7 @@ def scan(client: Client, cursor: bytes, *words: bytes) -> list[object]:
             raise CommandError(SYNTAX_ERROR)
     matches = matcher(pattern)
     following, names = client.db.scan(int(cursor), count) if wanted_type == b"string" else (0, [])
-    return [str(following), list(filter(matches, names))]
+    return [str(following), list(filter(matches, client.limits.visible(names)))]
 
 
 @command("RANDOMKEY", arity=1, flags=READ)
@@ -110,7 +116,7 @@ def randomkey(client: Client) -> bytes | None:
     for _ in ("to the end", "from the start"):
         while True:
             cursor, names = client.db.scan(cursor, 64)
-            if names:
+            if names := client.limits.visible(names):
                 return random.choice(names)
             if not cursor:
                 break
@@ -118,23 +124,35 @@ def randomkey(client: Client) -> bytes | None:
 
 
 @server_command("DBSIZE", arity=1, flags=READ | FAST)
-def dbsize(client: Client) -> int:
+def dbsize(client: Client) -> object:
     """Count the keys in this database."""
-    return len(client.db)
+    return _count_visible(client) if client.host.cluster else len(client.db)
+
+
+async def _count_visible(client: Client) -> int:
+    count = 0
+    for names in visible_keys(client):
+        count += len(names)
+        await asyncio.sleep(0)
+    return count
 
 
 @server_command("FLUSHDB [ASYNC | SYNC]", arity=-1, flags=WRITE)
-def flushdb(client: Client, *words: bytes) -> Status:
+def flushdb(client: Client, *words: bytes) -> object:
     """Remove all keys from this database."""
     _check_flush_mode(words)
+    if client.host.cluster:
+        return client.host.cluster.flush()
     client.db.clear()
     return OK
 
 
 @server_command("FLUSHALL [ASYNC | SYNC]", arity=-1, flags=WRITE)
-def flushall(client: Client, *words: bytes) -> Status:
+def flushall(client: Client, *words: bytes) -> object:
     """Remove all keys from all databases."""
     _check_flush_mode(words)
+    if client.host.cluster:
+        return client.host.cluster.flush()
     client.db.store.clear()
     return OK
 

@@ -17,6 +17,8 @@ command = family.command
 @command("PUBLISH channel message", arity=3, flags=Flag.PUBSUB | FAST)
 def publish(client: Client, channel: bytes, message: bytes) -> int:
     """Send a message to a channel's subscribers."""
+    if cluster := client.host.cluster:
+        cluster.broadcast(channel, message)
     return client.host.channels.publish(channel, message)
 
 

@@ -2,10 +2,10 @@
 
 from libc.string cimport memcpy, strlen
 
-from hotset.engine.buffer cimport borrow, bytes_at, discard
+from hotset.engine.buffer cimport append, borrow, bytes_at, discard
 
 from hotset.commands.results import (
-    Boolean, CommandError, NoReply, Pairs, Push, Several, Status, Unordered, Verbatim,
+    Boolean, CommandError, NoReply, Pairs, Push, Several, Spelt, Status, Unordered, Verbatim,
 )
 
 
@@ -61,6 +61,10 @@ cdef class Reply:
         """Write what a Python command returned or raised."""
         if value is None:
             self.null()
+        elif type(value) is Spelt:
+            text = value.text
+            append(&self.output, <const char*>text, len(text))
+            self.errors += value.is_error
         elif isinstance(value, bytes):
             self.string(borrow(value))
         elif isinstance(value, int):

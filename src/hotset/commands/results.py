@@ -1,5 +1,7 @@
 """What a Python command may return or raise, besides plain values and collections."""
 
+from typing import NamedTuple
+
 from hotset.errors import HotsetError
 
 SYNTAX_ERROR = "ERR syntax error"
@@ -38,6 +40,13 @@ class Several(list[object]):
 
 class Boolean(int):
     """Where a plain bool would be an integer in every protocol."""
+
+
+class Spelt(NamedTuple):
+    """A reply that another node has already put in the client's protocol."""
+
+    text: bytes
+    is_error: bool
 
 
 class NoReply:

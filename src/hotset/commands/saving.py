@@ -14,6 +14,7 @@ from hotset.persistence.entries import Entry
 from hotset.persistence.keeper import Keeper
 from hotset.persistence.loader import Loader
 from hotset.persistence.records import pack_entry
+from hotset.persistence.sieve import in_slots
 
 _IMPORTED_KINDS = {kind.name.lower().encode(): kind for kind in Kind if kind != Kind.PICKLE}
 
@@ -68,6 +69,8 @@ def export(client: Client, *words: bytes) -> bytes | None:
         client.peer.export = Dumper(client.db.store)
     if (records := next(client.peer.export or iter(()), None)) is None:
         client.peer.export = None
+    elif owned := client.limits.owned:
+        return in_slots(records, owned)
     return records
 
 

@@ -97,6 +97,16 @@ cdef ShardSet shards_needed(Client client, bint* needs_gil) noexcept nogil:
     return shards
 
 
+cdef bint queue_writes(Client client) noexcept nogil:
+    cdef size_t offset = 0
+    cdef Request request
+    while offset < client.queue.end:
+        offset = load_request(&client.queue, offset, &request)
+        if request.route.writes:
+            return True
+    return False
+
+
 cdef void run_queue(Client client) noexcept nogil:
     """With the shards held, which it releases."""
     cdef size_t offset = 0, start = client.reply.output.end, before
@@ -136,6 +146,8 @@ cdef Status exec_(Client client, const Arguments* arguments) noexcept nogil:
         return reject(client, "ERR EXEC without MULTI")
     if client.is_spoiled:
         reject(client, "EXECABORT Transaction discarded because of previous errors.")
+    elif client.limits.refuses_writes and queue_writes(client):
+        reject(client, "EXECABORT Transaction discarded because writes are now refused.")
     else:
         shards = shards_needed(client, &needs_gil)
         if needs_gil:

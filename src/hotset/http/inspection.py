@@ -5,6 +5,7 @@ from dataclasses import asdict
 from urllib.parse import quote
 
 from hotset import __version__
+from hotset.commands.cluster import status_json
 from hotset.commands.host import Host
 from hotset.commands.meter import BOUNDS
 from hotset.commands.patterns import matcher
@@ -12,6 +13,7 @@ from hotset.commands.results import CommandError
 from hotset.commands.timings import Timings, total
 from hotset.engine.database import Database
 from hotset.engine.kinds import Kind
+from hotset.http.forwarding import ClusterDatabase
 from hotset.http.monitored import MonitoredDatabase
 from hotset.http.request import HttpError, Request
 from hotset.http.responses import error_response, json_response, no_content, response
@@ -54,6 +56,7 @@ class Inspection:
                 "latency": {"bounds_seconds": BOUNDS, "counts": timing.buckets},
                 "uptime_seconds": int(activity.uptime),
                 "version": __version__,
+                "in_cluster": bool(host.cluster),
             }
         )
 
@@ -61,6 +64,11 @@ class Inspection:
         if (curve := self._host.watcher.curve()) is None:
             return error_response(404, "the curve is off, because the server has --no-curve")
         return json_response(asdict(curve))
+
+    def cluster(self, request: Request) -> bytes:
+        if not self._host.cluster:
+            return error_response(404, "this server is in no cluster")
+        return response(200, status_json(self._host.cluster))
 
     def metrics(self, request: Request) -> bytes:
         from hotset.http import metrics  # a server that is never scraped need not hold its library
@@ -90,7 +98,7 @@ class Inspection:
             cursor, names = db.scan(cursor, wanted)
             keys += [
                 _named(name) | {"length": found.length, "ttl": found.ttl}
-                for name in filter(matches, names)
+                for name in filter(matches, self._host.limits.visible(names))
                 if (found := db.describe(name))
             ]
             if not cursor or len(keys) >= wanted:
@@ -100,7 +108,7 @@ class Inspection:
     def entry(self, request: Request) -> bytes:
         db, key = self._database(request), _key(request)
         description, found = db.describe(key), db.get(key, peek=True)
-        if not (description and found):
+        if not (description and found and self._host.limits.visible([key])):
             return error_response(404, "key not found")
         value, kind, ttl = found
         return json_response(
@@ -111,13 +119,16 @@ class Inspection:
         )
 
     def delete_entry(self, request: Request) -> bytes:
-        db = MonitoredDatabase(self._database(request), self._host.observer)
+        local = MonitoredDatabase(self._database(request), self._host.observer)
+        cluster = self._host.cluster
+        db = ClusterDatabase(local, cluster, request.outcome) if cluster else local
         if db.delete(_key(request)):
             return no_content()
         return error_response(404, "key not found")
 
     def _database(self, request: Request) -> Database:
-        return Database(self._host.store, _number(request, b"db", 0, 0, _LAST_DATABASE))
+        last = 0 if self._host.cluster else _LAST_DATABASE
+        return Database(self._host.store, _number(request, b"db", 0, 0, last))
 
 
 def _named(key: bytes) -> dict[str, object]:

@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 from hotset import __version__
 from hotset.commands.host import Host
 from hotset.commands.meter import BOUNDS
+from hotset.commands.peers import Layout, Role
 from hotset.commands.timings import Timing
 from hotset.insight.curve import Curve
 from hotset.persistence.keeper import Keeper
@@ -66,6 +67,9 @@ class _ServerCollector(Collector):
         commands = {(label,): each for label, each in host.observer.commands.read().items()}
         yield _histogram("command", "a Redis or line-protocol command", ["command"], commands)
         yield _histogram("http_request", "an HTTP request", ["method", "route"], self._http_timings)
+        yield from _replication(host.replication.role())
+        if host.cluster:
+            yield from _cluster(host.cluster.layout())
         if curve := host.watcher.curve():
             yield _estimates(curve, host.store.header.policy)
 
@@ -104,6 +108,39 @@ def _persistence(keeper: Keeper | None) -> dict[str, int | None]:
         "snapshot_bytes": keeper.snapshots.size,
         "log_bytes": keeper.log_size,
     }
+
+
+def _replication(role: Role) -> Iterator[Metric]:
+    if role.primary:
+        is_up = role.primary.state == "connected"
+        yield GaugeMetricFamily("hotset_primary_up", "1 while this replica follows.", is_up)
+    if replicas := {str(each.address): each for each in role.replicas}:
+        lag = {name: each.lag_bytes for name, each in replicas.items()}
+        yield _by_node("replica_lag_bytes", "Writes that a replica has not confirmed.", lag)
+        age = {name: each.lag_seconds for name, each in replicas.items()}
+        yield _by_node("replica_lag_seconds", "The age of the oldest of those.", age)
+
+
+def _cluster(layout: Layout) -> Iterator[Metric]:
+    for name, meaning, value in [
+        ("nodes", "Nodes with a lease.", len(layout.nodes)),
+        ("serving", "1 while this node's lease is surely valid.", layout.is_serving),
+        ("settled", "1 if all slots and copies are where they belong.", layout.is_settled),
+        ("unserved_slots", "Slots with no live owner.", layout.unserved_slots),
+    ]:
+        yield GaugeMetricFamily(f"hotset_cluster_{name}", meaning, value)
+    nodes = {str(node.address): node for node in layout.nodes}
+    owned = {name: node.slots for name, node in nodes.items()}
+    yield _by_node("cluster_slots", "Slots that a node owns.", owned)
+    copied = {name: node.copied_slots for name, node in nodes.items()}
+    yield _by_node("cluster_copied_slots", "Slots of which a node keeps a copy.", copied)
+
+
+def _by_node(name: str, meaning: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"hotset_{name}", meaning, labels=["node"])
+    for node, value in values.items():
+        family.add_metric([node], value)
+    return family
 
 
 def _histogram(

@@ -95,6 +95,25 @@ _KEYS = _object(keys=_array(_object(**_NAMED, length=_INTEGER, ttl=_LEFT)), curs
 _ENTRY = _object(
     **_NAMED, kind=_TEXT, length=_INTEGER, size_bytes=_INTEGER, ttl=_LEFT, preview=_TEXT, cut=_TRUTH
 )
+_CLUSTER = _object(
+    name=_TEXT,
+    state={"enum": ["ok", "fail"]},
+    is_serving=_TRUTH,
+    is_settled=_TRUTH,
+    **dict.fromkeys(["epoch", "replicas", "unserved_slots"], _INTEGER),
+    nodes=_array(
+        _object(
+            id=_TEXT,
+            address=_TEXT,
+            is_self=_TRUTH,
+            is_draining=_TRUTH,
+            slots=_INTEGER,
+            copied_slots=_INTEGER,
+            lag_bytes={"type": ["integer", "null"]},
+            lag_seconds={"type": ["number", "null"]},
+        )
+    ),
+)
 
 _PATHS: Schema = {
     "/v1/cache/{key}": {
@@ -183,6 +202,15 @@ _PATHS: Schema = {
             parameters=[_count(100, "By default 10.")],
         )
     },
+    "/v1/cluster": {
+        "get": _operation(
+            "Get the cluster's nodes, as this one sees them.",
+            {
+                200: _json("Lag is that of each node's copy of this one's slots.", _CLUSTER),
+                404: _ERROR,
+            },
+        )
+    },
     "/v1/keys": {
         "get": _operation(
             "List keys, a page at a time.",
@@ -221,7 +249,9 @@ _PATHS: Schema = {
     },
     "/health": {
         "get": _operation(
-            "Check that the server is ready, and its disk works.", {200: _OK}, security=[]
+            "Check that the server is ready, its disk works, and in a cluster its lease is valid.",
+            {200: _OK, 503: _ERROR},
+            security=[],
         )
     },
     "/openapi.json": {

@@ -1,8 +1,9 @@
 """A request as routes see it, and the settings that govern requests."""
 
+from asyncio import Future
 from email.message import Message
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol
 from urllib.parse import unquote_to_bytes
 
 from hotset.errors import HotsetError
@@ -32,13 +33,14 @@ class HttpError(HotsetError):
 
 
 class Request:
-    __slots__ = ("body", "headers", "method", "path", "query")
+    __slots__ = ("body", "headers", "method", "outcome", "path", "query")
 
     def __init__(self, method: bytes, target: bytes, headers: dict[bytes, bytes]) -> None:
         self.method = method
         self.path, _, self.query = target.partition(b"?")
         self.headers = headers  # by lower-case name
         self.body = b""
+        self.outcome: Future[Any] | None = None  # of forwarding it to other nodes
 
     def parameter(self, name: bytes) -> bytes | None:
         found = [

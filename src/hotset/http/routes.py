@@ -16,6 +16,7 @@ from hotset.engine.kinds import Kind
 from hotset.http import bodies, values
 from hotset.http.bodies import Body
 from hotset.http.dashboard import PAGE_FILES, page_file
+from hotset.http.forwarding import ClusterDatabase, Forwarded
 from hotset.http.inspection import Inspection
 from hotset.http.monitored import MonitoredDatabase
 from hotset.http.openapi import DOCUMENT
@@ -47,7 +48,8 @@ class Routes:
         self._host, self._limits, self._rules = host, host.limits, rules
         self._plain_db = Database(host.store)
         self._monitored_db = MonitoredDatabase(self._plain_db, host.observer)
-        self._db: Database | MonitoredDatabase = self._plain_db
+        self._db: Database | MonitoredDatabase | ClusterDatabase = self._plain_db
+        self._cluster = host.cluster
         timed: dict[tuple[bytes, bytes], Handler] = {
             (b"GET", _CACHE): self._get,
             (b"PUT", _CACHE): self._put,
@@ -67,6 +69,7 @@ class Routes:
             b"/v1/stats": {b"GET": inspection.stats},
             b"/v1/curve": {b"GET": inspection.curve},
             b"/v1/hotkeys": {b"GET": inspection.hot_keys},
+            b"/v1/cluster": {b"GET": inspection.cluster},
             b"/v1/keys": {b"GET": inspection.keys},
             b"/v1/entry": {b"GET": inspection.entry, b"DELETE": inspection.delete_entry},
             b"/metrics": {b"GET": inspection.metrics},
@@ -103,26 +106,37 @@ class Routes:
 
     def _check_obstacle(self, *, writes: bool, path: bytes) -> None:
         if path not in _ALWAYS_SERVED and (obstacle := self._host.obstacle(writes=writes)):
-            raise HttpError(503, obstacle.partition(" ")[2], RETRY_SOON)
+            prefix, _, cause = obstacle.partition(" ")
+            raise (
+                HttpError(403, cause) if prefix == "READONLY" else HttpError(503, cause, RETRY_SOON)
+            )
 
     def _health(self, request: Request) -> bytes:
         """Anybody may ask, so it names no path."""
-        if obstacle := self._host.obstacle(writes=True):
+        obstacle = self._host.obstacle(writes=True)
+        if obstacle and not obstacle.startswith("READONLY"):
             return unavailable(obstacle if self._limits.is_loading else obstacle.partition(":")[0])
+        if self._cluster and not self._cluster.serves([]):
+            return unavailable("CLUSTERDOWN this node has no valid lease from etcd")
         return json_response({"status": "ok"})
 
     def _run(self, number: int, handler: Callable[[Given], bytes], given: Given) -> bytes:
         limits, failed = self._limits, True
         self._db = self._monitored_db if limits.is_monitored else self._plain_db
+        if self._cluster:
+            self._db = ClusterDatabase(self._db, self._cluster, getattr(given, "outcome", None))
         started = perf_counter_ns()
         try:
             answer, failed = handler(given), False
             return answer
+        except Forwarded:
+            started = 0  # it counts when it is run again
+            raise
         finally:
-            elapsed = perf_counter_ns() - started
-            self._meter.record(number, elapsed, failed)
-            if elapsed >= limits.slow_nanoseconds:
-                self._log_slow(number, given, elapsed)
+            if started:
+                self._meter.record(number, elapsed := perf_counter_ns() - started, failed)
+                if elapsed >= limits.slow_nanoseconds:
+                    self._log_slow(number, given, elapsed)
 
     def _log_slow(self, number: int, given: Request | bytes, elapsed: int) -> None:
         """With no query, headers or body, any of which may hold a password."""

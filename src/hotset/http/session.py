@@ -4,6 +4,7 @@ Requests are queued as they are parsed and answered one at a time, so the transp
 asking while the client is behind with reading.
 """
 
+import asyncio
 import logging
 import re
 from collections import deque
@@ -12,6 +13,7 @@ from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrad
 
 from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 from hotset.http import guard
+from hotset.http.forwarding import Forwarded
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import error_response, with_header, without_body
 from hotset.http.routes import Routes
@@ -62,6 +64,8 @@ class HttpSession:
             return None
         try:
             response = self._routes.answer_get(match[1])
+        except Forwarded:
+            return None
         except Exception as error:
             response = self._refusal(error)
         self.commands += 1
@@ -102,8 +106,8 @@ class HttpSession:
         except HttpParserError as error:
             self.fail(400, f"the request is not valid HTTP: {error}")
 
-    def respond(self) -> bytes:
-        """The response to the first of the pending requests."""
+    def respond(self) -> bytes | asyncio.Task[object]:
+        """The response to the first of the pending requests, or a task after which to ask again."""
         request, connection = self.pending.popleft()
         self.has_written = False
         if isinstance(request, bytes):
@@ -112,6 +116,10 @@ class HttpSession:
             try:
                 response = self._routes.answer(request)
                 self.has_written = request.writes
+            except Forwarded as forwarded:
+                self.pending.appendleft((request, connection))
+                request.outcome = task = asyncio.create_task(forwarded.work())
+                return task
             except Exception as error:
                 response = self._refusal(error)
             if request.method == b"HEAD":

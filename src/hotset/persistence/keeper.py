@@ -67,7 +67,7 @@ class Keeper:
         self.is_loading = True
         self.failure: str | None = None  # why writes are refused
         self.snapshots = Snapshots(saved_at=time.time())
-        self._pump = Pump(store)
+        self.pump = Pump(store)
         self._log: AppendLog | None = None
         self._requests: list[Future[str | None]] = []  # the one under way, and the next
         self._requesting = threading.Lock()
@@ -93,9 +93,8 @@ class Keeper:
             raise DataError(
                 f"cannot use {error.filename or self.folder.path}: {error.strerror}"
             ) from None
-        self._log = AppendLog(self.folder, self._pump, identity(self._store), recovered)
+        self._log = AppendLog(self.folder, self.pump.to_log, identity(self._store), recovered)
         self.snapshots.size = recovered.snapshot_bytes
-        self._start_thread("pump", self._pump.run)
         if not (recovered.is_whole or recovered.snapshot_bytes or self._store.statistics().keys):
             self._try_snapshot(self._log)  # it is empty, and a new folder is then sound at once
         self._start_thread("log", self._keep_log, self._log)
@@ -122,15 +121,13 @@ class Keeper:
         self.interrupt()
         if not (append_log := self._log):
             return True
-        pump, *others = self._threads
-        for thread in others:
+        for thread in self._threads:
             thread.join()
         self._stopping.clear()
         is_safe = self._try_flush(append_log, sync=True) and append_log.is_whole
         if saves or not is_safe:
             is_safe = self._try_snapshot(append_log) or is_safe
-        self._pump.stop()
-        pump.join()
+        self.pump.stop()
         append_log.close()
         return is_safe
 

@@ -100,7 +100,12 @@ cdef class Loader:
         if self.records.failed:
             raise MemoryError
 
-    def advance(self, size_t most):
+    def apply_whole(self, bytes records):
+        """As one transaction."""
+        self.queue([records])
+        self.advance(len(records), True)
+
+    def advance(self, size_t most, bint at_once=False):
         """Apply about this many of the queued records, and return how many it was."""
         cdef Mapping* store = &self.store.mapping
         cdef size_t start = self.position, count = self.records.end // sizeof(Address), end
@@ -113,6 +118,8 @@ cdef class Loader:
             pin(store, DAWN * self.defers_expiry)
             end = min(self.position + RECORDS_PER_HOLD, count)
             status = self.apply_some(&call.transaction, end)
+            while at_once and status == DONE and self.position < count:
+                status = self.apply_some(&call.transaction, count)
             pin(store, 0)
             leave(&call)
         check(store, status)

@@ -10,7 +10,7 @@ import threading
 from hotset.persistence.disk import FramedFile
 from hotset.persistence.folder import Folder
 from hotset.persistence.frames import HEADER_SIZE, Header, Purpose
-from hotset.persistence.pump import Pump
+from hotset.persistence.pump import Outlet
 from hotset.persistence.recovery import Recovered
 
 
@@ -21,7 +21,7 @@ class Broken(OSError):
 class AppendLog:
     """Any thread may call it. A method that raises OSError may be called again later."""
 
-    def __init__(self, folder: Folder, pump: Pump, store_id: bytes, recovered: Recovered) -> None:
+    def __init__(self, folder: Folder, pump: Outlet, store_id: bytes, recovered: Recovered) -> None:
         self._folder, self._pump, self._store_id = folder, pump, store_id
         self._lock = threading.RLock()
         self._next_generation = recovered.generation

@@ -1,5 +1,6 @@
 from typing_extensions import disjoint_base
 
+from hotset.commands.client import Client
 from hotset.commands.host import Host, Peer
 from hotset.commands.meter import Meter
 from hotset.protocols.session import Session
@@ -7,3 +8,5 @@ from hotset.protocols.session import Session
 @disjoint_base
 class MemcachedSession(Session):
     def __new__(cls, host: Host, peer: Peer, meter: Meter) -> MemcachedSession: ...
+
+def run_item(owner: Client, words: list[bytes]) -> tuple[bytes, bool]: ...

@@ -4,9 +4,14 @@ from libc.stdint cimport INT32_MAX, uint64_t
 from libc.string cimport memchr, memcmp, memmove, memset, strlen, strncmp
 
 from hotset.commands.client cimport Client
+from hotset.commands.dispatch cimport prepare, run
 from hotset.commands.reply cimport Reply
+from hotset.commands.request cimport Request
 from hotset.commands.routes cimport MEMCACHED
-from hotset.engine.buffer cimport Buffer, Bytes, append, append_text, bytes_at, extend, room_for
+from hotset.engine.buffer cimport (
+    Buffer, Bytes, append, append_text, borrow, bytes_at, contents, extend, room_for,
+)
+from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.digits cimport MAX_DIGITS, parse_unsigned, write_unsigned
 from hotset.protocols.session cimport (
     INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
@@ -21,6 +26,7 @@ cdef enum:  # a request's style
 
 cdef enum:
     LONGEST_KEY = 250
+    MOST_ITEM_WORDS = 6  # in a command on one key
     BINARY_REQUEST = 0x80
     BINARY_HEADER_SIZE = 24
     BINARY_NOT_SUPPORTED = 0x83
@@ -99,6 +105,7 @@ cdef const char* arrange(Words* words, Parsed* parsed) noexcept nogil:
 
 cdef class MemcachedSession(Session):
     cdef size_t skipping  # bytes of a refused value that are yet to come
+    cdef int last_style
 
     def __cinit__(self, host, peer, meter):
         self.client = Client(host, peer, meter, MemcachedReply(), MEMCACHED)
@@ -169,18 +176,50 @@ cdef class MemcachedSession(Session):
         return MALFORMED
 
     cdef void answer(self, Parsed* parsed) noexcept nogil:
-        cdef Buffer* output = &self.client.reply.output
-        cdef size_t start = output.end, errors = self.client.reply.errors
+        cdef size_t start = self.client.reply.output.end, errors = self.client.reply.errors
         Session.answer(self, parsed)
         if parsed.style & IS_SKIPPED:
             self.skipping -= parsed.request.size
         elif parsed.style & IS_TOO_LARGE:
-            output.end, self.skipping = start, parsed.unwanted
-            self.client.reply.error("OOM object too large for cache")
-        elif parsed.style & IS_RETRIEVAL and self.client.reply.errors == errors:
-            append_text(output, "END\r\n")
-        if parsed.style & IS_SILENT:
+            self.skipping = parsed.unwanted
+        if self.client.parked is None:
+            self.round_off(parsed.style, start, errors)
+        self.last_style = parsed.style
+
+    def resume(self, result):
+        cdef size_t start = self.client.reply.output.end, errors = self.client.reply.errors
+        Session.resume(self, result)
+        self.round_off(self.last_style, start, errors)
+
+    cdef inline void round_off(self, int style, size_t start, size_t errors) noexcept nogil:
+        cdef Buffer* output = &self.client.reply.output
+        if style & IS_TOO_LARGE:
             output.end = start
+            self.client.reply.error("OOM object too large for cache")
+        elif style & IS_RETRIEVAL and self.client.reply.errors == errors:
+            append_text(output, "END\r\n")
+        if style & IS_SILENT:
+            output.end = start
+
+
+def run_item(Client owner not None, list words not None):
+    """On the owner's thread, for words that suit their command. See `Cluster.run_item`."""
+    cdef Client client = Client(owner.host, owner.peer, owner.meter, MemcachedReply(), MEMCACHED)
+    cdef Bytes views[MOST_ITEM_WORDS]
+    cdef Request request
+    cdef size_t i
+    request.words, request.count, request.size = views, min(len(words), MOST_ITEM_WORDS), 0
+    for i in range(request.count):
+        views[i] = borrow(<bytes?>words[i])
+        request.size += views[i].length
+    with nogil:
+        client.started_ns = monotonic_ns()
+        prepare(client, &request)
+        run(client, &request)
+    if client.reply.output.failed:
+        raise MemoryError
+    cdef Bytes reply = contents(&client.reply.output)
+    return reply.data[:reply.length], client.reply.errors > 0
 
 
 cdef class MemcachedReply(Reply):

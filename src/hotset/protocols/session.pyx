@@ -182,6 +182,9 @@ cdef class Session:
                     self.scanned = 0  # it was about a later request than the next to be parsed
                     break
                 self.answer(&batch[i])
+                if self.client.must_repeat:
+                    self.scanned = 0
+                    break
                 used += batch[i].request.size
             if outcome == MALFORMED and self.is_running():
                 self.fail(batch[count].problem)

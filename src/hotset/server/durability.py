@@ -5,7 +5,6 @@ import logging
 import time
 from collections.abc import Callable
 
-from hotset.commands.client import Limits
 from hotset.commands.results import one_line
 from hotset.engine.store import Store
 from hotset.persistence.folder import Folder
@@ -17,12 +16,14 @@ _PROGRESS_SECONDS = 1
 
 
 class Durability:
-    def __init__(self, folder: Folder, store: Store, fsync: str, limits: Limits) -> None:
-        self._store, self._limits, self._loop = store, limits, asyncio.get_running_loop()
+    def __init__(
+        self, folder: Folder, store: Store, fsync: str, on_obstacles: Callable[[], None]
+    ) -> None:
+        self._store, self._on_obstacles = store, on_obstacles
+        self._loop = asyncio.get_running_loop()
         self.keeper = Keeper(folder, store, fsync, self._on_change, self._on_progress)
         self.listeners: list[Callable[[], None]] = []  # for any thread, when the gate has moved
         self._waiting: list[tuple[int, Callable[[str | None], None]]] = []
-        limits.is_loading = True
 
     def obstacle(self, *, writes: bool) -> str | None:
         """An error, with Redis's prefix for it."""
@@ -82,8 +83,7 @@ class Durability:
             self.keeper.gate.ask()
 
     def _on_change(self) -> None:
-        self._limits.is_loading = self.keeper.is_loading
-        self._limits.refuses_writes = self.keeper.failure is not None
+        self._on_obstacles()
         self._on_progress()
 
     def _on_progress(self) -> None:

@@ -1,10 +1,13 @@
 """How each sort of setting is read from text, and written back."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
+from hotset.commands.peers import HOST_NAME, Address
 from hotset.units import format_duration, format_size, parse_duration, parse_size
 
 _OFF = {"off", "none", "no", "false"}
@@ -55,6 +58,41 @@ def _parse_switch(text: str) -> bool:
     return word not in _OFF | {"0"}
 
 
+def _parse_address(text: str, *, needs_port: bool = True) -> Address:
+    try:
+        parts = urlsplit(f"//{text.strip()}")
+        host, port = parts.hostname or "", parts.port or 0
+        is_bare = parts.netloc == text.strip() and "@" not in text
+        if is_bare and HOST_NAME.fullmatch(host) and (port or not needs_port):
+            return Address(host, port)
+    except ValueError:
+        pass
+    raise ValueError("it must look like cache.example.com:6379, 10.0.0.5:6379 or [::1]:6379")
+
+
+def _parse_urls(text: str) -> tuple[str, ...]:
+    """The error quotes none of it, since it may hold a password."""
+    urls = [url if "://" in url else f"http://{url}" for url in text.replace(",", " ").split()]
+    try:
+        if urls and all(
+            parts.scheme in ("http", "https")
+            and HOST_NAME.fullmatch(parts.hostname or "")
+            and parts.port != 0
+            and not (parts.path.strip("/") or parts.query or parts.fragment)
+            for parts in map(urlsplit, urls)
+        ):
+            return tuple(urls)
+    except ValueError:
+        pass
+    raise ValueError("it must look like http[s]://[user:password@]host:2379, with commas between")
+
+
+def _parse_label(text: str) -> str:
+    if not re.fullmatch(r"[\w.-]{1,100}", text, re.ASCII):
+        raise ValueError(f"{text!r} is not 1 to 100 letters, digits, dots, hyphens and underscores")
+    return text
+
+
 def text(placeholder: str) -> Format:
     return Format(placeholder, _parse_text)
 
@@ -75,3 +113,11 @@ DURATION = Format("DURATION", parse_duration, format_duration).within(1, _LONGES
 PATH = Format("PATH", lambda text: Path(_parse_text(text)).expanduser())
 SWITCH = Format("", _parse_switch, lambda value: str(value).lower())
 NAMES = Format("NAME[,...]", lambda text: tuple(text.lower().replace(",", " ").split()), ",".join)
+LABEL = Format("NAME", _parse_label)
+ADDRESS = Format("HOST:PORT", _parse_address)
+HOST = Format(
+    "HOST[:PORT]",
+    lambda text: _parse_address(text, needs_port=False),
+    lambda address: str(address).removesuffix(":0"),
+)
+URLS = Format("URL[,...]", _parse_urls, lambda urls: re.sub(r"//[^,]*@", "//", ",".join(urls)))

@@ -26,7 +26,7 @@ class HttpTransport(asyncio.Protocol):
         durability: Durability | None,
     ) -> None:
         self._durability = durability
-        self._is_held = False  # a response waits for the log
+        self._is_held = False  # a response waits for the log, or for other nodes
         self.session = session
         self._on_close = on_close
         self._transport: asyncio.Transport
@@ -88,12 +88,20 @@ class HttpTransport(asyncio.Protocol):
             self._is_paused or self._is_held or self._transport.is_closing()
         ):
             response = session.respond()
-            if self._durability and session.has_written:
+            if not isinstance(response, bytes):
+                self._is_held = True
+                response.add_done_callback(self._on_forwarded)
+            elif self._durability and session.has_written:
                 self._is_held = self._durability.hold(partial(self._release, response))
-            if not self._is_held:
+            if isinstance(response, bytes) and not self._is_held:
                 self._transport.write(response)
         if session.has_ended and not (session.pending or self._is_held or self._lingering_since):
             self._finish()
+
+    def _on_forwarded(self, task: asyncio.Task[object]) -> None:
+        if not task.cancelled():
+            task.exception()  # which its route raises, if the client is still there
+            self._release(b"", None)
 
     def _release(self, response: bytes, error: str | None) -> None:
         self._is_held = False

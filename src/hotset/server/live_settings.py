@@ -15,6 +15,8 @@ _REDIS_NAMES = {
     "maxclients": "max-connections",
     "timeout": "idle-timeout",
     "requirepass": "password",
+    "masterauth": "peer-password",
+    "repl-backlog-size": "replication-backlog",
     "proto-max-bulk-len": "max-value-size",
     "client-query-buffer-limit": "max-request-size",
     "loglevel": "log-level",
@@ -32,13 +34,13 @@ _REDIS_WORDS = {
 
 
 def describe(settings: Settings) -> dict[str, str]:
-    """Sizes are plain numbers, as clients expect. The password is never shown."""
+    """Sizes are plain numbers, as clients expect. No password is shown."""
     own = {}
     for name, option in OPTIONS.items():
         value = getattr(settings, option.attribute)
         is_plain = option.format.placeholder == SIZE.placeholder
         own[name] = "" if value is None else str(value) if is_plain else option.format.show(value)
-    own["password"] = "(hidden)" if settings.password else ""
+    own |= {name: "(hidden)" for name in ("password", "peer-password") if own[name]}
     redis = {alias: own[name] for alias, name in _REDIS_NAMES.items()}
     redis["port"] = str(settings.port or 0)
     redis["maxmemory-policy"] = f"allkeys-{settings.policy}"

@@ -6,7 +6,8 @@ import logging
 import socket
 import ssl
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from concurrent.futures import Future
 
 from hotset.commands.client import Client
 from hotset.commands.connection import let_go
@@ -93,7 +94,11 @@ class Registry:
             accepted.close()
             return True
         peer = Peer(
-            next(self._ids), format_address(remote), format_address(local), accepted.fileno()
+            next(self._ids),
+            format_address(remote),
+            format_address(local),
+            accepted.fileno(),
+            endpoint.protocol,
         )
         reactor, meter = next(self._next_reactor)
         session = _SESSIONS[endpoint.protocol](self._host, peer, meter)
@@ -113,6 +118,12 @@ class Registry:
         if found := self._native.get(client):
             connection, reactor = found
             reactor.drop(connection)
+
+    async def pass_reactors(self) -> None:
+        """Return once every request that was being run has finished."""
+        for reactor in self.reactors:
+            reactor.post((passed := Future[None]()).set_result, None)
+            await asyncio.shield(asyncio.wrap_future(passed))
 
     def traffic(self) -> Traffic:
         with self._lock:
@@ -136,10 +147,11 @@ class Registry:
         for transport in list(self._http):
             transport.close_if_overdue(request_timeout, idle_timeout, error)
 
-    def drain(self) -> None:
+    def drain(self, spared: Container[Client] = ()) -> None:
         """Close each connection once its requests are answered."""
         for connection, reactor in self._native_connections():
-            reactor.drain(connection)
+            if connection.session.client not in spared:
+                reactor.drain(connection)
         for transport in list(self._http):
             transport.drain()
 

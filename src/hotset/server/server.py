@@ -9,12 +9,13 @@ import signal
 import ssl
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import ExitStack
 from typing import Any
 
 import uvloop
 
+from hotset.cluster.replication import Replication
 from hotset.commands.client import Client, Limits
 from hotset.commands.follower import Follower
 from hotset.commands.host import Activity
@@ -25,15 +26,17 @@ from hotset.engine.database import Database
 from hotset.engine.header import Header
 from hotset.engine.named import open_store
 from hotset.engine.store import Store
-from hotset.errors import StoreError
+from hotset.errors import HotsetError, StoreError
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
 from hotset.insight.watcher import Watcher
 from hotset.persistence.folder import Folder
+from hotset.persistence.pump import Pump
 from hotset.server import live_settings
 from hotset.server.acceptor import Acceptor, connections_allowed
 from hotset.server.durability import Durability
 from hotset.server.huge_pages import convert_to_huge_pages
+from hotset.server.peering import check_peering, new_dialer, new_node, peer_context
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
 from hotset.server.sockets import Endpoint, open_endpoints
@@ -49,6 +52,7 @@ _DRAIN_SECONDS = 5.0
 def serve(settings: Settings, on_ready: Callable[[Settings, list[Endpoint]], None]) -> int:
     """Serve until told to stop, and return the exit status."""
     with ExitStack() as cleanup:
+        check_peering(settings)
         tls = server_context(settings)
         folder = _lock_folder(settings, cleanup)
         endpoints = open_endpoints(settings, cleanup)
@@ -125,15 +129,25 @@ class Server:
         self._commands_per_second = self._peak_used_bytes = 0
         self.observer = Observer(self)
         self.watcher = Watcher(store, curve=not settings.no_curve, hot_keys=True)
-        self.follower = Follower(store)
+        self.follower = Follower(store, self.limits)
         self.channels = self.follower.channels
         self.scripts = Scripts()
-        self._flush: asyncio.TimerHandle | None = None
+        self._flush: asyncio.Task[None] | None = None
         self._durability = (
-            Durability(folder, store, settings.fsync, self.limits) if folder else None
+            Durability(folder, store, settings.fsync, self.note_obstacles) if folder else None
         )
         self.keeper = self._durability.keeper if self._durability else None
         self._saves = True  # at the end
+        self._pump = self.keeper.pump if self.keeper else Pump(store)
+        self._dialer = dialer = new_dialer(settings)
+        self.replication = Replication(self, self._pump.to_replicas, dialer, settings)
+        self.cluster = (
+            new_node(self, self.replication, dialer, settings, endpoints)
+            if settings.cluster
+            else None
+        )
+        self._noting_obstacles = threading.Lock()
+        self.note_obstacles()
         self._routes = routes = Routes(self, settings)
         self._registry = Registry(
             self, settings, lambda: HttpSession(routes, settings), self._durability
@@ -157,11 +171,12 @@ class Server:
             for thread in threads:
                 thread.start()
             acceptors = [Acceptor(endpoint, self._registry.admit) for endpoint in self._endpoints]
-            if not self._durability or await self._durability.load(self._stopping):
+            if await self._get_ready():
                 chores += self._start_serving()
                 on_ready(self._settings, self._endpoints)
                 await self._stopping.wait()
             log.info("stopping")
+            await self._leave_peers()
             for acceptor in acceptors:
                 acceptor.close()
             await self._drain()
@@ -175,7 +190,32 @@ class Server:
             if self.keeper and not self.keeper.close(saves=self._saves):
                 log.error("the last writes are not on the disk")
                 self._exit_status = 1
+            self._pump.stop()
         return self._exit_status
+
+    async def _get_ready(self) -> bool:
+        """Return whether it did, before it was told to stop."""
+        if self._durability and not await self._durability.load(self._stopping):
+            return False
+        await self.replication.follow(self._settings.replica_of)
+        return not self.cluster or await self._unless_stopped(self.cluster.start())
+
+    async def _leave_peers(self) -> None:
+        """Clients are served meanwhile. A second signal says not to wait."""
+        if self.cluster:
+            self._stopping.clear()
+            await self._unless_stopped(self.cluster.hand_over())
+            await self.cluster.close()
+
+    async def _unless_stopped(self, work: Coroutine[Any, Any, None]) -> bool:
+        working, stopped = asyncio.create_task(work), asyncio.create_task(self._stopping.wait())
+        await asyncio.wait([working, stopped], return_when="FIRST_COMPLETED")
+        stopped.cancel()
+        if working.cancel():
+            await asyncio.wait([working])
+            return False
+        working.result()
+        return True
 
     def _start_serving(self) -> list[asyncio.Task[None]]:
         """The chores that would only disturb loading."""
@@ -187,7 +227,10 @@ class Server:
 
     def _reload_certificates(self) -> None:
         try:
-            self._registry.tls = server_context(self._settings)
+            self._registry.tls, self._dialer.tls = (
+                server_context(self._settings),
+                peer_context(self._settings),
+            )
             log.info("reloaded the certificates")
         except SettingsError as error:
             log.error("keeping the old certificates: %s", error)
@@ -204,9 +247,18 @@ class Server:
     async def _drain(self) -> None:
         """Finish the replies under way, unless a second signal says not to wait."""
         self._stopping.clear()
+        followers = self.replication.source.clients()
+        self._registry.drain(followers)
+        await self._wait_for_clients(
+            lambda: len(self._registry) > sum(not c.closing for c in followers)
+        )
+        await self.replication.close()
         self._registry.drain()
+        await self._wait_for_clients(lambda: len(self._registry) > 0)
+
+    async def _wait_for_clients(self, are_there: Callable[[], bool]) -> None:
         limit = time.monotonic() + _DRAIN_SECONDS
-        while len(self._registry) and time.monotonic() < limit and not self._stopping.is_set():
+        while are_there() and time.monotonic() < limit and not self._stopping.is_set():
             await asyncio.sleep(0.005)
 
     async def _keep_house(self) -> None:
@@ -231,6 +283,8 @@ class Server:
         """Raise StoreError if the store cannot do what these settings ask."""
         if values.get("memcached_port") is not None:
             self.store.require_layout(2, "the memcached protocol")
+        if values.get("replica_of"):
+            self.store.require_layout(2, "replication")
         if values.get("notify_keyspace_events"):
             self.store.require_layout(2, "keyspace notifications")
         self.store.compress_over(values.get("compress_over", self._settings.compress_over))
@@ -245,7 +299,7 @@ class Server:
         self.limits.update(settings)
         self.follower.configure(settings.notify_keyspace_events, settings.max_tracked)
         self.observer.limit_slow_log(settings.slowlog_max_len)
-        if not self.limits.is_loading:  # a log may still put off a deadline that has passed
+        if not (self.keeper and self.keeper.is_loading):  # a log may yet put off a past deadline
             self._registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
             for client in self.clients():
@@ -258,7 +312,16 @@ class Server:
         return self._settings.password
 
     def obstacle(self, *, writes: bool) -> str | None:
-        return self._durability.obstacle(writes=writes) if self._durability else None
+        of_disk = self._durability.obstacle(writes=writes) if self._durability else None
+        return of_disk or self.replication.obstacle(writes=writes)
+
+    def note_obstacles(self) -> None:
+        with self._noting_obstacles:
+            self.limits.is_loading = self.obstacle(writes=False) is not None
+            self.limits.refuses_writes = self.obstacle(writes=True) is not None
+
+    async def pass_requests(self) -> None:
+        await self._registry.pass_reactors()
 
     def clients(self) -> list[Client]:
         return self._registry.clients()
@@ -271,9 +334,19 @@ class Server:
             if self._flush:
                 self._flush.cancel()
             if seconds is not None:
-                self._flush = self._loop.call_later(seconds, Database(self.store).clear)
+                self._flush = asyncio.create_task(self._flush_after(seconds))
 
         self._loop.call_soon_threadsafe(reschedule)
+
+    async def _flush_after(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+        try:
+            if self.cluster:
+                await self.cluster.flush(everywhere=True)
+            elif not self.replication.role().primary:
+                Database(self.store).clear()
+        except HotsetError as error:
+            log.warning("a flush_all that was due has failed: %s", error)
 
     def activity(self) -> Activity:
         settings, traffic = self._settings, self._registry.traffic()

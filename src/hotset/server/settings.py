@@ -6,18 +6,23 @@ from pathlib import Path
 from typing import Any
 
 from hotset.commands.notifications import parse_classes, show_classes
+from hotset.commands.peers import Address
 from hotset.engine.geometry import MAX_BYTES, MAX_SHARDS, MIN_BYTES
 from hotset.engine.policies import POLICIES
 from hotset.errors import HotsetError
 from hotset.persistence.keeper import FSYNC_MODES
 from hotset.server.formats import (
+    ADDRESS,
     DURATION,
+    HOST,
+    LABEL,
     NAMES,
     NUMBER,
     PATH,
     PORT,
     SIZE,
     SWITCH,
+    URLS,
     Format,
     one_of,
     text,
@@ -98,6 +103,30 @@ class Settings:
         None, PATH, "keep the data in this folder, and load it at start"
     )
     fsync: str = _option("everysec", one_of(FSYNC_MODES), "when the append log is made durable")
+
+    replica_of: Address | None = _option(None, ADDRESS, "be a read-only copy of this hotset server")
+    replication_backlog: int = _limit(
+        16 * MIB, SIZE.within(KIB, 64 * GIB), "the writes to keep for replicas that come back"
+    )
+    peer_password: str | None = _option(
+        None, text("TEXT"), "the primary's password, if it is not this server's own", live=True
+    )
+    peer_ca: Path | None = _option(
+        None, PATH, "reach the primary or other nodes by TLS, and trust this authority"
+    )
+
+    cluster: tuple[str, ...] = _option((), URLS, "join the cluster that this etcd coordinates")
+    cluster_name: str = _option("hotset", LABEL, "tells clusters on one etcd apart")
+    replicas: int = _option(1, NUMBER.within(0, 8), "the copies of each slot, besides its owner's")
+    advertise: Address | None = _option(
+        None, HOST, "how clients and other nodes reach this one, if not at --host and --port"
+    )
+    cluster_lease: int = _option(
+        5000, DURATION.within(2000, 300_000), "how long after its death a node is replaced"
+    )
+    cluster_ca: Path | None = _option(None, PATH, "trust this authority for etcd's certificate")
+    cluster_cert: Path | None = _option(None, PATH, "show etcd this client certificate")
+    cluster_key: Path | None = _option(None, PATH, "its key, if that is in another file")
 
     password: str | None = _option(None, text("TEXT"), "what clients must give", live=True)
     password_file: Path | None = _option(None, PATH, "read the password from this file")

@@ -3,6 +3,7 @@
 import { causeOf, hasPassword, request, setPassword } from "./api.js";
 import { keyButton, startSearch } from "./browser.js";
 import { barRow, drawCurve, drawSparkline } from "./charts.js";
+import { showCluster } from "./cluster.js";
 import * as format from "./format.js";
 
 const INTERVAL_MS = 1000;
@@ -121,6 +122,7 @@ async function refresh() {
   try {
     const stats = { ...(await request("v1/stats")), at: performance.now() };
     const [curve, hotKeys] = await Promise.all([curveOrReason(), request("v1/hotkeys")]);
+    showCluster(stats.in_cluster ? await request("v1/cluster") : null);
     if (main.hidden) startSearch();
     main.hidden = false;
     showStats(stats);

@@ -1,0 +1,103 @@
+"""`hotset cluster`: shows a cluster's nodes, or moves everything off one."""
+
+import argparse
+import socket
+import sys
+import time
+from typing import Any
+
+import msgspec
+
+from hotset.cli.target import Target, add_target_flags, describe
+from hotset.cli.wire import Error, encode_command, read_reply
+from hotset.errors import HotsetError
+from hotset.text import escape_controls
+from hotset.units import counted, format_size
+
+Status = dict[str, Any]
+
+_REPLY_SECONDS = 10
+_POLL_SECONDS = 0.2
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    parser.add_argument(
+        "action",
+        choices=("status", "drain"),
+        help="show the cluster as this node sees it, or hand over this node's slots and copies",
+    )
+    add_target_flags(parser, ("redis",))
+    parser.add_argument("--json", action="store_true", help="print the status as JSON")
+    parser.epilog = "The exit status is 1 unless the node is serving and every slot has an owner."
+    flags = parser.parse_args(words)
+    target = Target.from_flags(flags)
+    with target.connect() as connection:
+        connection.settimeout(_REPLY_SECONDS)
+        try:
+            if flags.action == "drain":
+                _drain(connection)
+            status = _status(connection)
+        except OSError as error:
+            raise HotsetError(f"{target} has stopped answering: {describe(error)}") from None
+    print(msgspec.json.encode(status).decode() if flags.json else _show(status))
+    return int(status["state"] != "ok")
+
+
+def _ask(connection: socket.socket, subcommand: bytes) -> Any:
+    connection.sendall(encode_command([b"CLUSTER", subcommand]))
+    with connection.makefile("rb") as stream:
+        reply = read_reply(stream)
+    if isinstance(reply, Error):
+        is_alone = reply.endswith(b"support disabled")
+        raise HotsetError("the server is in no cluster" if is_alone else escape_controls(reply))
+    return reply
+
+
+def _status(connection: socket.socket) -> Status:
+    return msgspec.json.decode(_ask(connection, b"STATUS"), type=Status)
+
+
+def _drain(connection: socket.socket) -> None:
+    _check_others(_status(connection))
+    _ask(connection, b"DRAIN")
+    shown = None
+    while True:
+        _check_others(status := _status(connection))
+        left = sum(n["slots"] + n["copied_slots"] for n in status["nodes"] if n["is_self"])
+        if not left:
+            return
+        if left != shown:
+            print(f"{counted(shown := left, 'slot')} to hand over or copy", file=sys.stderr)
+        time.sleep(_POLL_SECONDS)
+
+
+def _check_others(status: Status) -> None:
+    if not status["is_serving"]:
+        raise HotsetError("the node has no valid lease from etcd")
+    if all(node["is_self"] or node["is_draining"] for node in status["nodes"]):
+        raise HotsetError("there is no other node to take the slots")
+
+
+def _show(status: Status) -> str:
+    rows = [("NODE", "ADDRESS", "SLOTS", "COPIES", "LAG", "")]
+    rows += [_row(node) for node in sorted(status["nodes"], key=lambda node: node["address"])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(escape_controls(line.encode()) for line in [_summary(status), *lines])
+
+
+def _summary(status: Status) -> str:
+    if not status["is_serving"]:
+        state = "this node has no valid lease from etcd, so what follows may be out of date"
+    elif status["unserved_slots"]:
+        state = f"{counted(status['unserved_slots'], 'slot')} with no owner"
+    else:
+        state = "all slots are served" + ("" if status["is_settled"] else ", and some are moving")
+    return f'Cluster "{status["name"]}", {counted(len(status["nodes"]), "node")}: {state}.'
+
+
+def _row(node: Status) -> tuple[str, str, str, str, str, str]:
+    lag = "-" if node["lag_bytes"] is None else format_size(node["lag_bytes"])
+    notes = ["this node"] * node["is_self"] + ["draining"] * node["is_draining"]
+    counts = str(node["slots"]), str(node["copied_slots"])
+    return node["id"][:8], node["address"], *counts, lag, ", ".join(notes)

@@ -1,0 +1,1 @@
+"""Past one machine: replicas, and a cluster whose nodes agree through etcd."""

@@ -1,0 +1,100 @@
+"""The keys that a node holds for others: it follows their owners, and drops what is not wanted."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+
+from hotset.cluster.copier import Copier
+from hotset.cluster.link import Dialer
+from hotset.cluster.view import View
+from hotset.commands.peers import Address
+from hotset.engine.database import Database
+from hotset.engine.slots import SlotSet
+from hotset.persistence.loader import Loader
+from hotset.persistence.sieve import stored_keys
+
+_SCAN_STEP = 1000
+# A group that another node has just decided to give this one may look unwanted for a moment.
+_GRACE_SECONDS = 5
+
+
+def keys_in(db: Database, slots: SlotSet) -> Iterator[list[bytes]]:
+    cursor = None
+    while cursor != 0:
+        cursor, names = db.scan(cursor or 0, _SCAN_STEP)
+        yield slots.among(names)
+
+
+async def delete_keys(db: Database, slots: SlotSet, check: Callable[[], object] = int) -> None:
+    """In steps. `check` comes before each, and may raise."""
+    for names in keys_in(db, slots):
+        check()
+        if names:
+            db.delete(*names)
+        await asyncio.sleep(0)
+
+
+class Copies:
+    def __init__(self, db: Database, dialer: Dialer, own: Address) -> None:
+        self._db, self._dialer, self._own = db, dialer, own
+        self._copiers: dict[str, Copier] = {}  # by the owner's id
+        self._held = frozenset[int]()
+        self._unwanted_since: dict[int, float] = {}
+        self._doomed = SlotSet()
+
+    def adopt(self, view: View) -> None:
+        """Once this returns, no other node writes to the groups that this one owns."""
+        followed, held = view.followed_by(self._own.host), view.held_by(self._own.host)
+        for owner in self._copiers.keys() - followed.keys():
+            self._copiers.pop(owner).want(frozenset())
+        for owner, groups in followed.items():
+            if owner not in self._copiers:
+                sink, address = _Mender(self._db), view.members[owner].address
+                self._copiers[owner] = Copier(self._dialer, sink, self._own, address, owner)
+            self._copiers[owner].want(groups)
+        since = self._unwanted_since | dict.fromkeys(self._held - held, time.monotonic())
+        self._unwanted_since = {group: at for group, at in since.items() if group not in held}
+        self._held = held
+        self._doomed.update(self._overdue())
+
+    async def purge(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if overdue := self._overdue():
+                self._doomed.update(overdue)
+                await delete_keys(self._db, self._doomed)
+                for group in overdue.keys() & self._unwanted_since.keys():
+                    if self._unwanted_since[group] == overdue[group]:
+                        del self._unwanted_since[group]
+
+    def _overdue(self) -> dict[int, float]:
+        limit = time.monotonic() - _GRACE_SECONDS
+        return {group: at for group, at in self._unwanted_since.items() if at < limit}
+
+
+class _Mender:
+    """Takes a snapshot over the keys that are there, and then drops those that it did not bring.
+
+    A node that has just handed a group over is its copy, and must stay one during the snapshot.
+    """
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._leftover: set[bytes] = set()
+
+    async def begin(self, groups: frozenset[int]) -> None:
+        self._leftover = set()
+        for names in keys_in(self._db, SlotSet(groups)):
+            self._leftover.update(names)
+            await asyncio.sleep(0)
+
+    def apply(self, records: bytes) -> None:
+        Loader(self._db.store).apply_whole(records)
+        if self._leftover:
+            self._leftover.difference_update(stored_keys(records))
+
+    async def finish(self) -> None:
+        while count := min(len(self._leftover), _SCAN_STEP):
+            self._db.delete(*(self._leftover.pop() for _ in range(count)))
+            await asyncio.sleep(0)
+        self._leftover = set()  # which also frees its table

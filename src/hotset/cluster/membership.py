@@ -1,0 +1,160 @@
+"""One lease from etcd, and the id that lives and dies with it.
+
+etcd counts a lease's time from when it gets a renewal. The node counts from when it sent that, and
+stops a fifth of the lease sooner still, so it has stopped before anybody sees it dead.
+"""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from operator import attrgetter
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from hotset.cluster.documents import Member, pack_map, pack_member, unpack_map, unpack_member
+from hotset.cluster.etcd import Etcd, EtcdError, LeaseLost
+from hotset.cluster.view import Changes, View
+
+log = logging.getLogger("hotset.cluster")
+
+_RENEWALS_PER_LEASE = 5
+_SAFE_SHARE = 0.8
+_RETRY_SECONDS = 0.2
+_NS_PER_SECOND = 10**9
+
+
+class Listeners(NamedTuple):
+    on_view: Callable[[View], None]
+    on_renewal: Callable[[int], None]  # with the time until which it is valid, in nanoseconds
+
+
+class Membership:
+    def __init__(self, etcd: Etcd, name: str, member: Member, listeners: Listeners) -> None:
+        self._etcd, self._listeners = etcd, listeners
+        self.member = replace(member, id=secrets.token_hex(20))
+        self._prefix = f"/hotset/{name}/"
+        self._map_key, self._node_keys = f"{self._prefix}map", f"{self._prefix}nodes/"
+        self._own_key = self._node_keys + self.member.id
+        self._lease, self._seconds = "", 0
+        self._view, self._is_over = View(), False
+        self._reading, self._read_at = asyncio.Lock(), 0.0
+        self._failure: EtcdError | None = None
+
+    async def join(self, seconds: int) -> None:
+        await self._read()  # before it is seen, in case that is in a format that it cannot read
+        sent_at = time.monotonic_ns()
+        self._lease, self._seconds = await self._etcd.grant(seconds)
+        await self.announce()
+        self._note_renewal(sent_at)
+        await self.refresh()
+
+    async def announce(self) -> None:
+        """This also makes any earlier `commit` fail that etcd has yet to see."""
+        await self._etcd.put(self._own_key, pack_member(self.member), self._lease)
+
+    def go_deaf(self) -> None:
+        self._is_over = True
+
+    async def leave(self) -> None:
+        """Once it has stopped serving."""
+        with suppress(EtcdError):
+            if self._lease:
+                await self._etcd.revoke(self._lease)
+
+    async def keep(self) -> None:
+        """Until it raises LeaseLost."""
+        complaint = None
+        while True:
+            await asyncio.sleep(
+                _RETRY_SECONDS if complaint else self._seconds / _RENEWALS_PER_LEASE
+            )
+            try:
+                await self._renew()
+                if complaint:
+                    log.info("etcd answers again")
+                complaint = None
+            except EtcdError as error:
+                if not complaint:
+                    log.warning(
+                        "cannot renew the lease, without which nothing is served: %s", error
+                    )
+                complaint = error
+
+    async def watch(self) -> None:
+        while True:
+            async for _ in self._etcd.changes(self._prefix):
+                with suppress(EtcdError):
+                    await self.refresh()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def poll(self) -> None:
+        """A watch can go deaf without a word."""
+        while True:
+            await asyncio.sleep(self._seconds / _RENEWALS_PER_LEASE)
+            with suppress(EtcdError):
+                await self.refresh()
+
+    async def refresh(self) -> None:
+        """Callers who come during one reading share the next, and its failure."""
+        asked_at = time.monotonic()
+        async with self._reading:
+            if self._read_at <= asked_at:
+                self._read_at, self._failure = time.monotonic(), EtcdError("it was interrupted")
+                try:
+                    view, self._failure = await self._read(), None
+                except EtcdError as error:
+                    self._failure = error
+                    raise
+                if view != self._view and not self._is_over:
+                    self._view = view
+                    self._listeners.on_view(view)
+            elif self._failure:
+                raise self._failure
+
+    async def commit(self, view: View, changes: Changes) -> None:
+        """Unless the view is out of date. Either way, it returns with a view that says which."""
+        holdings = [changes.get(group, holding) for group, holding in enumerate(view.holdings)]
+        try:
+            await self._etcd.put_if(
+                self._map_key, pack_map(holdings), self._prefix, view.revision, self._own_key
+            )
+            await self.refresh()
+        except EtcdError:
+            await self._resolve_doubt()
+
+    async def _resolve_doubt(self) -> None:
+        while True:
+            with suppress(EtcdError):
+                await self.announce()
+                return await self.refresh()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _renew(self) -> None:
+        sent_at = time.monotonic_ns()
+        await self._etcd.renew(self._lease)
+        # A leader that has been cut off may still renew a lease, but it cannot answer this.
+        if not await self._etcd.exists(self._own_key):
+            raise LeaseLost
+        self._note_renewal(sent_at)
+
+    def _note_renewal(self, sent_at: int) -> None:
+        self._listeners.on_renewal(sent_at + int(self._seconds * _SAFE_SHARE * _NS_PER_SECOND))
+
+    async def _read(self) -> View:
+        pairs = await self._etcd.read(self._prefix)
+        members = [
+            unpack_member(pair.key, pair.value)
+            for pair in sorted(pairs, key=attrgetter("created"))
+            if pair.key.startswith(self._node_keys)
+        ]
+        stored = next((pair for pair in pairs if pair.key == self._map_key), None)
+        return View(
+            revision=max((pair.changed for pair in pairs), default=0),
+            epoch=stored.changed if stored else 0,
+            members={member.id: member for member in members},
+            holdings=unpack_map(stored.key, stored.value) if stored else View().holdings,
+        )

@@ -1,0 +1,206 @@
+"""A server as a cluster's node. What `hotset.commands.peers.Cluster` describes."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+from hotset.cluster.broadcast import Broadcaster
+from hotset.cluster.copies import delete_keys
+from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
+from hotset.cluster.forwarding import Forwarder, run_relayed
+from hotset.cluster.link import Dialer, Links
+from hotset.cluster.ownership import Ownership, group_of
+from hotset.cluster.redirects import NO_LEASE, Redirects
+from hotset.cluster.replication import Replication, Server
+from hotset.cluster.tenure import Parts, Tenure, Terms
+from hotset.commands.client import Client
+from hotset.commands.peers import Address, Layout, Node, Wish
+from hotset.commands.results import OK, CommandError, Status
+from hotset.commands.table import Command
+from hotset.engine.database import Database
+from hotset.engine.slots import SLOTS, SLOTS_PER_GROUP, SlotSet
+from hotset.errors import DataError, HotsetError
+
+log = logging.getLogger("hotset.cluster")
+
+_REJOIN_SECONDS = 0.5
+_FIRST_CLAIM_SECONDS = 1
+_LONGEST_DRAIN_SECONDS = 60
+_LINGER_SECONDS = 1  # after a drain, for clients to be told where their slots went
+
+
+class ClusterNode:
+    def __init__(
+        self, server: Server, replication: Replication, dialer: Dialer, etcd: Etcd, terms: Terms
+    ) -> None:
+        self._server, self._source, self._terms = server, replication.source, terms
+        self._ownership = ownership = Ownership(server)
+        self._links = links, for_messages = Links(dialer), Links(dialer)
+        self._parts = Parts(server, self._source, ownership, etcd, dialer, links)
+        self._is_draining = False
+        self._tenure = Tenure(self._parts, terms, is_draining=False)
+        self._redirects = Redirects(ownership, terms.address)
+        self._forwarder = Forwarder(ownership, links)
+        self._broadcaster = Broadcaster(ownership, for_messages, server.limits, terms.address)
+        self._living: asyncio.Task[None] | None = None
+        self._source.check = self._check_wish
+        replication.count_copies = lambda offset: self._tenure.steward.count_copies(offset)
+
+    # Its life
+
+    async def start(self) -> None:
+        """Join, however long etcd takes to come up. Raise if it never will have this node."""
+        await self._join(fails_on=(EtcdRefusal, DataError))
+        self._living = asyncio.create_task(self._live())
+        await self._ownership.changed.wait_until(
+            lambda: not self.layout().unserved_slots, _FIRST_CLAIM_SECONDS
+        )
+
+    async def hand_over(self) -> None:
+        """Drain, unless there is nobody to take the slots or no etcd to record that."""
+        ownership = self._ownership
+        with suppress(CommandError):
+            await self.drain()
+            had_slots = bool(ownership.owned and ownership.view.targets[0])
+            if not await ownership.changed.wait_until(
+                lambda: not (ownership.has_lease and ownership.view.is_needed(ownership.id)),
+                _LONGEST_DRAIN_SECONDS,
+            ):
+                log.warning("gave up handing over slots after %d s", _LONGEST_DRAIN_SECONDS)
+            await asyncio.sleep(_LINGER_SECONDS * had_slots)
+
+    async def close(self) -> None:
+        if self._living:
+            self._living.cancel()
+            await asyncio.wait([self._living])
+        await self._tenure.end()
+        for links in self._links:
+            links.close()
+        await self._parts.etcd.close()
+
+    async def _join(self, fails_on: tuple[type[Exception], ...] = ()) -> None:
+        complaint = None
+        while True:
+            try:
+                await self._tenure.begin()
+                log.info('joined cluster "%s" as %s', self._terms.name, self.id)
+                return
+            except fails_on:
+                raise
+            except HotsetError as error:
+                if not complaint:
+                    log.warning("cannot join the cluster yet: %s", complaint := error)
+            await self._start_afresh()
+            await asyncio.sleep(_REJOIN_SECONDS)
+
+    async def _live(self) -> None:
+        while True:
+            try:
+                await self._tenure.run()
+            except LeaseLost:
+                log.warning("the lease has ended, so this node drops its keys and joins again")
+            except HotsetError as error:
+                log.error("this node drops its keys and joins again: %s", error)
+            except Exception:
+                log.exception("this node drops its keys and joins again")
+            # Or a WAIT of theirs could vouch for a write that has gone with the keys.
+            for client in self._server.clients():
+                if client.peer.protocol == "redis":
+                    self._server.disconnect(client)
+            await self._start_afresh()
+            await self._join()
+
+    async def _start_afresh(self) -> None:
+        await self._tenure.end()
+        self._server.store.clear()
+        self._tenure = Tenure(self._parts, self._terms, is_draining=self._is_draining)
+
+    def _check_wish(self, wish: Wish) -> None:
+        if not wish.node_id:
+            raise CommandError("ERR a cluster's node cannot have a replica; see --replicas")
+        if wish.node_id != self.id or not wish.wanted <= self._ownership.owned:
+            raise CommandError("ERR this node does not own those slots")
+
+    # What commands ask of it
+
+    @property
+    def id(self) -> str:
+        return self._ownership.id
+
+    def layout(self) -> Layout:
+        view = self._ownership.view
+        owned = Counter(holding.owner for holding in view.holdings)
+        copied = Counter(node for holding in view.holdings for node in holding.copies)
+        followers = {stream.name: stream.describe() for stream in self._source.streams()}
+        nodes = [
+            Node(
+                id=node,
+                address=member.address,
+                is_self=node == self.id,
+                is_draining=member.is_draining,
+                slots=owned[node] * SLOTS_PER_GROUP,
+                copied_slots=copied[node] * SLOTS_PER_GROUP,
+                lag_bytes=followers[node].lag_bytes if node in followers else None,
+                lag_seconds=followers[node].lag_seconds if node in followers else None,
+            )
+            for node, member in view.members.items()
+        ]
+        return Layout(
+            name=self._terms.name,
+            is_serving=self._ownership.has_lease,
+            is_settled=view.is_settled,
+            epoch=view.epoch,
+            replicas=view.replicas,
+            unserved_slots=SLOTS - sum(node.slots for node in nodes),
+            nodes=nodes,
+        )
+
+    def ranges(self) -> list[tuple[int, int, str, Address]]:
+        return self._ownership.view.ranges
+
+    def divert(self, client: Client, command: Command, words: list[bytes]) -> object:
+        forwards = client.peer.protocol != "redis"
+        return (self._forwarder if forwards else self._redirects).divert(client, command, words)
+
+    def serves(self, keys: Sequence[bytes]) -> bool:
+        return self._ownership.has_lease and self._ownership.served.issuperset(map(group_of, keys))
+
+    def broadcast(self, channel: bytes, message: bytes) -> None:
+        self._broadcaster.post(channel, message)
+
+    def run_item(self, client: Client, words: list[bytes]) -> tuple[bytes, bool]:
+        return run_relayed(client, words)
+
+    async def forward(self, key: bytes, *words: bytes | int) -> object:
+        return await self._forwarder.forward(key, *words)
+
+    async def refresh(self) -> None:
+        with suppress(EtcdError, DataError):
+            await self._tenure.membership.refresh()
+
+    async def drain(self) -> None:
+        if not self._ownership.has_lease:
+            raise CommandError(NO_LEASE)
+        self._is_draining = True
+        try:
+            await self._tenure.drain()
+        except HotsetError as error:
+            raise CommandError(f"CLUSTERDOWN {error}") from None
+
+    async def flush(self, *, everywhere: bool = False) -> Status:
+        """Key by key, since copies of other nodes' slots must stay."""
+        if everywhere:
+            await self._forwarder.ask_all("FLUSHDB")
+            return OK
+        ownership, groups = self._ownership, self._ownership.owned
+
+        def check() -> None:
+            if not ownership.has_lease:
+                raise CommandError(NO_LEASE)
+            if ownership.served != groups:
+                raise CommandError("TRYAGAIN slots moved during the flush")
+
+        await delete_keys(Database(self._server.store), SlotSet(groups), check)
+        return OK

@@ -1,0 +1,64 @@
+"""Which groups a node may serve just now. Reactors read that through their limits."""
+
+import time
+
+from hotset.cluster.signals import Signal
+from hotset.cluster.view import View
+from hotset.commands.channels import Sort
+from hotset.commands.host import Host
+from hotset.engine.slots import SLOTS_PER_GROUP, SlotSet, key_slot
+
+
+def group_of(key: bytes) -> int:
+    return key_slot(key) // SLOTS_PER_GROUP
+
+
+class Ownership:
+    """Only the event loop changes it. Any thread may read it."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._owned_slots = host.limits.owned = SlotSet()
+        self._served_slots = host.limits.served = SlotSet()
+        self.id, self.view = "", View()
+        self.owned = self.served = frozenset[int]()
+        self._paused = frozenset[int]()
+        self.uninformed = frozenset[str]()  # heirs that may not know yet what they were given
+        self.changed = Signal()
+
+    @property
+    def has_lease(self) -> bool:
+        return time.monotonic_ns() < self._host.limits.serves_until_ns
+
+    def serves(self, group: int) -> bool:
+        return group in self.served and self.has_lease
+
+    def extend(self, until_ns: int) -> None:
+        self._host.limits.serves_until_ns = until_ns
+        self.changed.send()
+
+    def pause(self, groups: frozenset[int]) -> None:
+        """These and no others."""
+        self._paused = groups
+        self._publish()
+
+    def adopt(self, view: View) -> None:
+        owned = view.owned_by(self.id) if self.id in view.members else frozenset()
+        lost, self.owned, self.view = self.owned - owned, owned, view
+        self._publish()
+        if lost:
+            self._send_away_listeners(lost)
+
+    def _publish(self) -> None:
+        self.served = self.owned - self._paused
+        self._served_slots.update(self.served)
+        self._owned_slots.update(self.owned)
+        self.changed.send()
+
+    def _send_away_listeners(self, lost: frozenset[int]) -> None:
+        follower = self._host.follower
+        with follower.lock:
+            follower.tracker.invalidate_all()
+        for channel in follower.channels.names(Sort.SHARD):
+            if group_of(channel) in lost:
+                follower.channels.close_shard_channel(channel)

@@ -1,0 +1,111 @@
+"""Connects a server to the others: its primary and replicas, or its cluster."""
+
+import ipaddress
+import math
+import socket
+import ssl
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
+
+from hotset.certificates import CertificateError, load_authority, load_identity
+from hotset.cluster.link import Dialer
+from hotset.cluster.replication import Replication, Server
+from hotset.commands.peers import Address
+from hotset.server.settings import OPTIONS, Settings, SettingsError
+from hotset.server.sockets import Endpoint
+
+if TYPE_CHECKING:
+    from hotset.cluster.node import ClusterNode
+
+_ONLY_IN_A_CLUSTER = [name for name in OPTIONS if name.startswith("cluster-")]
+_ONLY_IN_A_CLUSTER += ["replicas", "advertise"]
+_NEVER_IN_A_CLUSTER = {
+    "name": "processes that attach would write past the slots' owners",
+    "data-dir": "a node that returns must drop its keys, and copies do a disk's work",
+    "replica-of": "its nodes copy each other; see --replicas",
+}
+
+
+def check_peering(settings: Settings) -> None:
+    for name in () if settings.cluster else _ONLY_IN_A_CLUSTER:
+        if OPTIONS[name].attribute in settings.given:
+            raise SettingsError(f"--{name} needs --cluster")
+    for name, reason in _NEVER_IN_A_CLUSTER.items() if settings.cluster else ():
+        if getattr(settings, OPTIONS[name].attribute):
+            raise SettingsError(f"--cluster does not go with --{name}: {reason}")
+    if settings.cluster_key and not settings.cluster_cert:
+        raise SettingsError("--cluster-key needs --cluster-cert")
+
+
+def peer_context(settings: Settings) -> ssl.SSLContext | None:
+    """A server shows its own certificate to others, and trusts one that shows the same."""
+    if not (settings.tls_cert or settings.peer_ca):
+        return None
+    authority = settings.peer_ca or settings.tls_ca
+    context = _client_context(authority, settings.tls_cert, settings.tls_key)
+    if settings.tls_cert and not authority:
+        load_authority(context, settings.tls_cert)
+    return context
+
+
+def new_dialer(settings: Settings) -> Dialer:
+    return Dialer(peer_context(settings), lambda: settings.peer_password or settings.password)
+
+
+def new_node(
+    server: Server,
+    replication: Replication,
+    dialer: Dialer,
+    settings: Settings,
+    endpoints: list[Endpoint],
+) -> "ClusterNode":
+    # A server that is alone need not hold an HTTP client.
+    from hotset.cluster.etcd import Etcd
+    from hotset.cluster.node import ClusterNode
+    from hotset.cluster.tenure import Terms
+
+    if not settings.port:
+        raise SettingsError("--cluster needs the Redis protocol, by which nodes talk; give --port")
+    host, port = settings.advertise or (_reachable_host(settings, endpoints[0]), 0)
+    seconds = math.ceil(settings.cluster_lease / 1000)
+    terms = Terms(
+        settings.cluster_name, Address(host, port or settings.port), settings.replicas, seconds
+    )
+    tls = _client_context(settings.cluster_ca, settings.cluster_cert, settings.cluster_key)
+    # Two of etcd's members may be tried in vain before the lease is in doubt.
+    etcd = Etcd(settings.cluster, tls, timeout=max(seconds / 5, 1))
+    return ClusterNode(server, replication, dialer, etcd, terms)
+
+
+def _reachable_host(settings: Settings, endpoint: Endpoint) -> str:
+    """For a server that listens on every address, the one by which it reaches etcd."""
+    if not ipaddress.ip_address(endpoint.host).is_unspecified:
+        return settings.host.strip("[]")
+    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
+    for url in map(urlsplit, settings.cluster):
+        try:
+            with socket.socket(family, socket.SOCK_DGRAM) as probe:
+                probe.connect((url.hostname, url.port or 2379))  # which sends nothing
+                return str(probe.getsockname()[0]).removeprefix("::ffff:")
+        except (OSError, UnicodeError):
+            continue
+    raise SettingsError(
+        "there is no route to etcd by which to tell this node's address; give --advertise"
+    )
+
+
+def _client_context(
+    authority: Path | None, certificate: Path | None, key: Path | None
+) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        if authority:
+            load_authority(context, authority)
+        else:
+            context.load_default_certs()
+        if certificate:
+            load_identity(context, certificate, key)
+    except CertificateError as error:
+        raise SettingsError(str(error)) from None
+    return context

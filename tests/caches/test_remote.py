@@ -1,0 +1,269 @@
+"""What only a RemoteCache does."""
+
+import asyncio
+import datetime
+import decimal
+import multiprocessing
+import os
+import pickle
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from hotset import CacheUnavailable, RemoteCache, SignedPickle, ValueTooLarge, cached
+from hotset.caches.remote import leases, link
+from tests.support.relay import relaying
+from tests.support.servers import eventually, free_port
+
+# As envelope version 1 wrote them.
+ENVELOPES = {
+    b"\xffHS\x01t\xc3\xa9": "é",
+    b"\xffHS\x01b12": b"12",
+    b'\xffHS\x01j{"a":[1.5,null]}': {"a": [1.5, None]},
+    b'\xffHS\x01d["tuple",[1,["date","2020-02-29"]]]': (1, datetime.date(2020, 2, 29)),
+}
+
+
+@pytest.fixture
+def connect():
+    """Makes handles that share a prefix."""
+    with ExitStack() as cleanup:
+        shared = {"prefix": uuid.uuid4().hex}
+        yield lambda url, **options: cleanup.enter_context(RemoteCache(url, **shared | options))
+
+
+@pytest.fixture
+def own_url(server):
+    return f"redis://{server.address}"
+
+
+@pytest.fixture
+def relay(server):
+    with relaying(server.ports["redis"]) as relay:
+        relay.url = f"redis://127.0.0.1:{relay.port}"
+        yield relay
+
+
+def reads(redis):
+    return int(redis.info()["keyspace_hits"])
+
+
+def test_other_clients_share_bytes_and_integers(connect, own_url, redis):
+    cache = connect(own_url, prefix="app:")
+    cache.update(raw=b"\x00\xff", number=41)
+    assert (redis("GET", "app:raw"), redis("INCR", "app:number")) == (b"\x00\xff", 42)
+    redis("SET", "app:theirs", "text")
+    assert (cache["number"], cache["theirs"]) == (42, b"text")
+
+
+@pytest.mark.parametrize(("stored", "value"), ENVELOPES.items())
+def test_version_1_of_the_envelope(connect, own_url, redis, stored, value):
+    cache = connect(own_url, prefix="")
+    redis("SET", "old", stored)
+    cache["new"] = value
+    assert (cache["old"], redis("GET", "new")) == (value, stored)
+
+
+def test_plain_data_needs_no_pickle_and_other_objects_do(connect, own_url):
+    cache = connect(own_url)
+    cache["k"] = value = {(1, b"a"): {decimal.Decimal("1.10"), uuid.UUID(int=1)}, 2: 2**70}
+    assert cache["k"] == value
+    with pytest.raises(TypeError, match=r"SignedPickle\(secret\)"):
+        cache["k"] = range(3)
+    with pytest.raises(ValueError, match="SignedPickle"):
+        connect(own_url, serializer=pickle)
+
+
+def test_only_what_was_signed_with_the_secret_is_unpickled(connect, own_url, caplog):
+    connect(own_url, serializer=SignedPickle("old"))["k"] = range(3)
+    assert connect(own_url, serializer=SignedPickle("new", "old"))["k"] == range(3)
+    for serializer in None, SignedPickle("new"):
+        assert connect(own_url, serializer=serializer).get("k", "miss") == "miss"
+    assert "not signed with this secret" in caplog.text
+
+
+def test_a_prefix_confines_clear_and_closing_removes_nothing(connect, url):
+    stem = uuid.uuid4().hex
+    odd, other = connect(url, prefix=stem + "[a]*"), connect(url, prefix=stem + "a")
+    for cache in odd, other:
+        cache.set_many({f"k{number}": number for number in range(50)})
+    odd.clear()
+    other.close()
+    assert (len(odd), len(again := connect(url, prefix=stem + "a"))) == (0, 50)
+    again.clear()
+
+
+def test_a_value_that_can_never_fit_leaves_nothing_stale(connect, serve):
+    cache = connect(f"redis://{serve('--max-bytes', '1MiB').address}")
+    cache["k"] = b"old"
+    with pytest.raises(ValueTooLarge):
+        cache["k"] = b"v" * 2_000_000
+    assert "k" not in cache
+
+
+def test_near_hits_do_not_reach_the_server(connect, own_url, redis, monkeypatch):
+    monkeypatch.setattr(link, "TRUST_SECONDS", 60)
+    cache, plain = connect(own_url), connect(own_url, near_entries=0)
+    cache["k"] = [1]
+    cache["k"].append("changes no other caller's value")
+    before = reads(redis)
+    assert ([cache["k"] for _ in range(100)], reads(redis)) == ([[1]] * 100, before)
+    assert (plain["k"], plain["k"], reads(redis) > before) == ([1], [1], True)
+
+
+def test_another_clients_writes_are_seen(connect, url, monkeypatch):
+    monkeypatch.setattr(link, "TRUST_SECONDS", 60)
+    reader, writer = connect(url), connect(url)
+    for number in range(30):
+        writer[key := f"k{number % 5}"] = number
+        eventually(lambda: reader[key] == number, pause=0)  # noqa: B023
+    writer.clear()
+    eventually(lambda: reader.get(key) is None)
+
+
+def test_a_near_entry_never_outlives_its_key(connect, relay, monkeypatch):
+    monkeypatch.setattr(link, "TRUST_SECONDS", 60)
+    cache = connect(relay.url, timeout=1)
+    cache.set("k", "v", ttl=0.3)
+    expired_at = time.monotonic() + 0.3
+    cache.get("k")
+    relay.silence()
+    time.sleep(max(expired_at - time.monotonic(), 0))
+    with pytest.raises(CacheUnavailable):
+        cache.get("k")
+
+
+def test_whatever_overtakes_a_reply_wins(connect, own_url, monkeypatch):
+    cache, read = connect(own_url), link.Link.read
+    cache["k"] = "old"
+
+    def read_and_be_overtaken(self, names):
+        replies = read(self, names)
+        monkeypatch.undo()
+        cache["k"] = "new"
+        return replies
+
+    monkeypatch.setattr(link.Link, "read", read_and_be_overtaken)
+    assert (cache["k"], len(cache._near.entries), cache["k"]) == ("old", 0, "new")
+
+
+@pytest.mark.parametrize("fault", ["cut", "silence"])
+def test_a_link_that_fails_empties_the_near_cache(connect, own_url, relay, fault):
+    cache, writer = connect(relay.url, timeout=0.5), connect(own_url)
+    writer["k"] = "old"
+    assert cache["k"] == "old"
+    getattr(relay, fault)()
+    writer["k"] = "new"
+    time.sleep(link.TRUST_SECONDS if fault == "silence" else 0.01)
+    with pytest.raises(CacheUnavailable, match=f"{relay.port} is unavailable"):
+        cache.get("k")
+    relay.mend()
+    assert (len(cache._near.entries), cache["k"], len(cache._near.entries)) == (0, "new", 1)
+
+
+def test_handles_that_share_nothing_but_the_server_load_once(connect, url):
+    calls = []
+
+    def load():
+        calls.append(time.sleep(0.2))
+        return "v"
+
+    caches = [connect(url) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda cache: cache.get_or_load("{k", load, ttl=60), caches))
+    assert (results, len(calls), list(caches[0])) == (["v"] * 4, 1, ["{k"])
+
+
+def test_a_load_is_taken_over_from_a_process_that_died(connect, own_url, monkeypatch):
+    monkeypatch.setattr(leases, "LEASE_MS", 300)
+    cache = connect(own_url)
+    cache["near"] = cache.get("near", 1)
+
+    def die_loading():
+        assert cache.incr("near") == 2
+        cache.get_or_load("k", lambda: os._exit(7))
+
+    assert cache["near"] == 1
+    (child := multiprocessing.get_context("fork").Process(target=die_loading)).start()
+    child.join()
+    assert (child.exitcode, cache.get_or_load("k", lambda: "mine")) == (7, "mine")
+    assert cache["near"] == 2
+
+
+def test_memoized_functions_outlast_an_outage_and_log_it_once(connect, relay, caplog):
+    cache, calls = connect(relay.url), []
+
+    @cached(cache)
+    def double(number):
+        calls.append(number)
+        return 2 * number
+
+    @cached(cache)
+    async def triple(number):
+        return 3 * number
+
+    relay.cut()
+    assert ([double(1) for _ in range(20)], asyncio.run(triple(1))) == ([2] * 20, 3)
+    assert (len(calls), len(caplog.records)) == (20, 1)
+    relay.mend()
+    eventually(lambda: double(1) == 2 and len(cache) == 1)
+
+
+def test_async_calls_leave_the_loop_free(connect, relay):
+    cache = connect(relay.url, timeout=20)
+
+    async def main():
+        await cache.aset("k", 1)
+        relay.silence()
+        calls = (
+            cache.aget("k"),
+            cache.aincr("n"),
+            cache.aget_or_load("x", lambda: asyncio.sleep(0, 3)),
+        )
+        waiting = asyncio.gather(*calls)
+        await asyncio.sleep(0.05)
+        relay.mend()
+        return await waiting
+
+    assert asyncio.run(main()) == [1, 1, 3]
+
+
+def test_password_and_tls(connect, serve, authority, tmp_path):
+    files = "--tls-cert", "server.pem", "--tls-key", "server.key"
+    server = serve(*files, "--password", "open", cwd=tmp_path)
+    url = f"rediss://:open@{server.address}?ssl_ca_certs={tmp_path}/ca.pem"
+    cache = connect(url)
+    cache["k"] = "v"
+    assert (cache["k"], len(cache._near.entries), "open" in repr(cache)) == ("v", 1, False)
+    for wrong in url.replace(":open", ":shut"), url.partition("?")[0]:
+        with pytest.raises(CacheUnavailable) as caught:
+            connect(wrong).get("k")
+        assert "open@" not in str(caught.value) and "shut" not in str(caught.value)
+
+
+def test_it_follows_a_cluster_through_a_drain(connect, new_cluster):
+    cluster = new_cluster(2)
+    reader, writer = (connect(f"redis://{cluster.nodes[0].address}") for _ in range(2))
+    keys = [f"k{number}" for number in range(40)]
+    writer.set_many(dict.fromkeys(keys, "old"))
+    assert set(reader.get_many(keys).values()) == {"old"}
+    cluster.nodes[0].process.terminate()
+    assert cluster.nodes[0].process.wait(30) == 0
+    writer.set_many(dict.fromkeys(keys, "new"))
+    assert [reader[key] for key in keys] == ["new"] * 40
+
+
+@pytest.mark.parametrize("url", ["localhost", "http://h", "redis://:se/cret@h", "redis://h?no=1"])
+def test_a_bad_url_is_refused_without_its_password(url):
+    with pytest.raises(ValueError, match="URL") as caught:
+        RemoteCache(url)
+    assert "cret" not in str(caught.value)
+
+
+def test_nothing_is_connected_until_it_is_used(connect):
+    cache = pickle.loads(pickle.dumps(connect(f"redis://127.0.0.1:{free_port()}")))
+    with pytest.raises(CacheUnavailable, match="refused"):
+        cache["k"] = 1

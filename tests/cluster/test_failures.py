@@ -1,0 +1,107 @@
+"""Nodes and etcd die, stop and come back."""
+
+import signal
+
+import pytest
+
+from tests.cluster.witnesses import witnessing
+from tests.support.clusters import Cluster, running_etcd
+from tests.support.servers import eventually, free_port
+
+KEYS = [f"key{number}" for number in range(300)]
+LEASE = "--cluster-lease", 4
+
+
+def fill(cluster, copies=1):
+    cluster.client().mset_nonatomic({key: key for key in KEYS})
+    assert {node.redis()("WAIT", copies, 0) for node in cluster.living()} == {copies}
+
+
+def values(cluster):
+    return [value and value.decode() for value in cluster.client().mget_nonatomic(KEYS)]
+
+
+def test_no_confirmed_write_is_lost_with_a_killed_node(new_cluster):
+    cluster = new_cluster(3, *LEASE)
+    fill(cluster)
+    with witnessing(cluster):
+        cluster.nodes[1].kill()
+    assert values(cluster.settle()) == KEYS
+
+
+def test_a_node_that_was_stopped_serves_nothing_and_brings_no_key_back(new_cluster):
+    cluster = new_cluster(3, *LEASE)
+    stopped, *others = cluster.nodes
+    fill(cluster)
+    key, early = cluster.key_of(stopped, "key"), stopped.redis()
+    with witnessing(cluster) as witnesses:
+        stopped.process.send_signal(signal.SIGSTOP)
+        witnesses.see_progress()
+        cluster.settle(others)
+        deleted = [others[0].line()(f"DEL {each}") for each in KEYS[::2]]
+        early.send(f"GET {key}\r\n".encode())
+        stopped.process.send_signal(signal.SIGCONT)
+        assert (set(deleted), early.rest()[:12]) in [({"OK"}, b"-CLUSTERDOWN"), ({"OK"}, b"")]
+        cluster.settle()
+    assert values(cluster) == [None if n % 2 == 0 else key for n, key in enumerate(KEYS)]
+
+
+def test_while_etcd_is_down_nothing_is_served_and_nothing_is_lost(etcd_binary):
+    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE) as cluster:
+        fill(cluster.grow(2))
+        node = cluster.nodes[0]
+        client, http, key = node.redis(), node.http(), cluster.key_of(node, "key")
+        with witnessing(cluster):
+            etcd.kill()
+            eventually(lambda: http("GET", "/health").status == 503)
+            assert client("GET", key).startswith("CLUSTERDOWN")
+            assert node.line()(f"GET {key}").startswith("ERR CLUSTERDOWN")
+            assert http("GET", f"/v1/cache/{key}").status == 503
+            etcd.start()
+        assert (values(cluster), "etcd answers again" in node.log) == (KEYS, True)
+
+
+@pytest.mark.soak
+def test_a_node_that_starts_again_at_once_replaces_its_ghost(new_cluster):
+    cluster, port = new_cluster(2, *LEASE), free_port()
+    node = cluster.add("--port", port)
+    fill(cluster.settle())
+    with witnessing(cluster):
+        node.kill()
+        cluster.add("--port", port)
+        cluster.settle()
+    assert values(cluster) == KEYS
+
+
+@pytest.mark.soak
+def test_two_copies_outlast_two_deaths(new_cluster):
+    cluster = new_cluster(5, *LEASE, "--replicas", 2)
+    fill(cluster, copies=2)
+    cluster.nodes[0].kill(), cluster.nodes[3].kill()
+    assert values(cluster.settle()) == KEYS
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("victim", ["joining", "giving"])
+@pytest.mark.parametrize("keys", [0, 2000, 60_000])
+def test_a_death_in_the_middle_of_a_join(new_cluster, victim, keys):
+    cluster = new_cluster(3, *LEASE)
+    cluster.client().mset_nonatomic({f"{{{n % 999}}}{n}": b"v" * 500 for n in range(keys + 1)})
+    fill(cluster)
+    with witnessing(cluster) as witnesses:
+        witnesses.watch(joined := cluster.add())
+        (joined if victim == "joining" else cluster.nodes[0]).kill()
+        cluster.settle()
+    assert values(cluster) == KEYS
+
+
+@pytest.mark.soak
+def test_every_node_in_turn_is_killed_and_replaced(new_cluster):
+    cluster = new_cluster(3, *LEASE)
+    fill(cluster)
+    with witnessing(cluster) as witnesses:
+        for _ in range(6):
+            cluster.living()[0].kill()
+            witnesses.watch(cluster.add())
+            cluster.settle()
+    assert values(cluster) == KEYS

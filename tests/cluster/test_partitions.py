@@ -1,0 +1,113 @@
+"""Each node has a network namespace, and nftables cuts it off from some of the others."""
+
+import os
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+
+from tests.cluster.witnesses import witnessing
+from tests.support.clusters import SLOTS, Cluster, running_etcd
+from tests.support.servers import HOTSET, eventually
+
+pytestmark = pytest.mark.soak
+
+# A range that is set aside for tests of networks. Clients and etcd are at .1, on the bridge.
+BRIDGE = "198.18.77.1"
+
+
+def run(line, **options):
+    subprocess.run(line.split(), check=True, text=True, **options)
+
+
+class Network:
+    def __init__(self, cleanup):
+        self._cleanup, self._name, self._spaces = cleanup, f"hs{os.getpid()}", {}
+        run(f"ip link add {self._name} type bridge")
+        cleanup.callback(run, f"ip link delete {self._name}")
+        run(f"ip address add {BRIDGE}/24 dev {self._name}")
+        run(f"ip link set {self._name} up")
+
+    def add_host(self):
+        """Its address, and the words that run a command there."""
+        number = len(self._spaces) + 2
+        host, space = f"198.18.77.{number}", f"{self._name}n{number}"
+        run(f"ip netns add {space}")
+        self._cleanup.callback(run, f"ip netns delete {space}")
+        run(f"ip link add {space} type veth peer name eth0 netns {space}")
+        self._cleanup.callback(run, f"ip link delete {space}")
+        run(f"ip link set {space} master {self._name} up")
+        for words in f"address add {host}/24 dev eth0", "link set eth0 up", "link set lo up":
+            run(f"ip -n {space} {words}")
+        self._spaces[host] = space
+        return host, ["ip", "netns", "exec", space]
+
+    def cut(self, node, *, peers=(), etcd_port=None):
+        """Clients still reach it."""
+        rules = [f"ip daddr {peer.host} drop" for peer in peers]
+        rules += [f"ip daddr {BRIDGE} tcp dport {etcd_port} drop"] if etcd_port else []
+        chain = f"chain out {{ type filter hook output priority 0; {'; '.join(rules)}; }}"
+        run(
+            f"ip netns exec {self._spaces[node.host]} nft -f -",
+            input=f"table ip cut {{\n{chain}\n}}",
+        )
+
+    def heal(self, node):
+        run(f"ip netns exec {self._spaces[node.host]} nft delete table ip cut")
+
+
+@pytest.fixture
+def parts(etcd_binary, program):
+    program("nft", "nftables"), program("ip", "iproute2")
+    with ExitStack() as cleanup:
+        network = Network(cleanup)
+        etcd = cleanup.enter_context(running_etcd(etcd_binary, host=BRIDGE))
+        cluster = cleanup.enter_context(Cluster(etcd.url, "--cluster-lease", 3, "--no-auth"))
+        for _ in range(3):
+            host, inside = network.add_host()
+            cluster.add("--host", "0.0.0.0", host=host, command=[*inside, *HOTSET])
+        yield network, cluster.settle(), etcd.client.base_url.port
+
+
+@pytest.mark.parametrize("from_peers_too", [False, True])
+def test_a_node_that_is_cut_off_from_etcd_stops_before_another_starts(parts, from_peers_too):
+    network, cluster, etcd_port = parts
+    lonely, *others = cluster.nodes
+    key = cluster.key_of(lonely)
+    assert lonely.redis().pipeline([("SET", key, "old"), ("WAIT", 1, 0)]) == ["OK", 1]
+    with witnessing(cluster) as witnesses:
+        network.cut(lonely, peers=others * from_peers_too, etcd_port=etcd_port)
+        cluster.settle(others)
+        witnesses.see_progress()
+        assert lonely.redis()("GET", key).startswith("CLUSTERDOWN")
+        assert others[0].line()(f"DEL {key}") == "OK"
+        network.heal(lonely)
+        cluster.settle()
+    assert (cluster.owner_of(key), lonely.redis()("GET", key)) == (lonely, None)
+
+
+def test_nodes_that_reach_only_etcd_go_on_but_confirm_nothing(parts):
+    network, cluster, _ = parts
+    lonely, *others = cluster.nodes
+    client, key = lonely.redis(), cluster.key_of(lonely)
+    with witnessing(cluster):
+        network.cut(lonely, peers=others)
+        assert client.pipeline([("SET", key, "new"), ("WAIT", 1, 500)]) == ["OK", 0]
+        network.heal(lonely)
+        assert client("WAIT", 1, 15_000) == 1
+    lonely.kill()
+    assert cluster.settle().client().get(key) == b"new"
+
+
+def test_a_copy_that_has_long_been_cut_off_does_not_take_over(parts):
+    network, cluster, _ = parts
+    lonely, *others = cluster.nodes
+    client, key = lonely.redis(), cluster.key_of(lonely)
+    assert client.pipeline([("SET", key, "old"), ("WAIT", 1, 0)]) == ["OK", 1]
+    network.cut(lonely, peers=others)
+    assert client("DEL", key) == 1
+    (before,) = [node for node in cluster.status(lonely)["nodes"] if node["is_self"]]
+    left = SLOTS - before["slots"] - before["copied_slots"]
+    eventually(lambda: sum(n["copied_slots"] for n in cluster.status(lonely)["nodes"]) == left, 30)
+    lonely.kill()
+    assert cluster.settle().client().get(key) is None
