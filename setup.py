@@ -10,6 +10,7 @@ from setuptools import Extension, setup
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 BUILDS = {  # the compiler's flags, and the linker's
     "release": (["-O2", "-g0"], []),
+    "unoptimized": (["-O0", "-g0"], []),
     "sanitize": (["-O1", "-g", *SANITIZERS], SANITIZERS),
     "crash-points": (["-O2", "-g0", "-fsanitize-coverage=trace-pc"], []),
 }

@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.builds, pytest.mark.timeout(900)]
 
 def run(*command, **options):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment["HOTSET_BUILD"] = "unoptimized"  # the other tests have the real one
     result = subprocess.run(
         list(map(str, command)), capture_output=True, text=True, env=environment, **options
     )

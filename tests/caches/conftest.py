@@ -49,8 +49,11 @@ def clock():
 
 
 def pytest_generate_tests(metafunc):
-    """Tests run on the local classes. In a module with ALSO_REMOTE, all but `local` ones do more."""
-    if "kind" not in metafunc.fixturenames:
+    """Tests run on the local classes, and in a module with ALSO_REMOTE on each sort of server."""
+    own = [
+        name for mark in metafunc.definition.iter_markers("parametrize") for name in mark.args[:1]
+    ]
+    if "kind" not in metafunc.fixturenames or "kind" in own:
         return
     is_remote_too = getattr(metafunc.module, "ALSO_REMOTE", False)
     remote = [] if metafunc.definition.get_closest_marker("local") else [*REMOTE_KINDS]

@@ -70,7 +70,7 @@ def test_a_bad_ttl_changes_nothing(cache, ttl, error):
     ids=str,
 )
 def test_a_bad_setting_is_refused(new_cache, options):
-    with pytest.raises((ValueError, TypeError), match=r"max_entries|not a size|ttl"):
+    with pytest.raises((ValueError, TypeError), match=r"max_entries|not a size|ttl|'max_bytes'"):
         new_cache(**options)
 
 

@@ -92,7 +92,8 @@ def test_a_prefix_confines_clear_and_closing_removes_nothing(connect, url):
         cache.set_many({f"k{number}": number for number in range(50)})
     odd.clear()
     other.close()
-    assert (len(odd), len(again := connect(url, prefix=stem + "a"))) == (0, 50)
+    again = connect(url, prefix=stem + "a")
+    assert (len(odd), len(again)) == (0, 50)
     again.clear()
 
 
@@ -241,7 +242,7 @@ def test_password_and_tls(connect, serve, authority, tmp_path):
     for wrong in url.replace(":open", ":shut"), url.partition("?")[0]:
         with pytest.raises(CacheUnavailable) as caught:
             connect(wrong).get("k")
-        assert "open@" not in str(caught.value) and "shut" not in str(caught.value)
+        assert "@" not in str(caught.value)
 
 
 def test_it_follows_a_cluster_through_a_drain(connect, new_cluster):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from tests.cluster.witnesses import witnessing
 from tests.support.clusters import SLOTS
-from tests.support.servers import eventually, run_hotset
+from tests.support.servers import eventually, free_port, run_hotset
 
 KEYS = [f"key{number}" for number in range(500)]
 
@@ -110,8 +110,18 @@ def test_a_transaction_whose_slot_has_moved_is_not_run(new_cluster):
     assert client.pipeline([("MULTI",), ("SET", key, 1)]) == ["OK", "QUEUED"]
     cluster.nodes[0].redis()("CLUSTER", "DRAIN")
     cluster.settle()
-    assert client("EXEC").split()[0] in ("MOVED", "ASK")
+    assert client("EXEC").startswith("MOVED")
     assert (client("ECHO", "x"), cluster.client().get(key)) == (b"x", None)
+
+
+def test_clients_are_told_to_ask_an_heir_that_may_not_know(new_cluster):
+    cluster, unreachable = new_cluster(1, "--replicas", 0), f"127.0.0.1:{free_port()}"
+    client = cluster.nodes[0].redis()
+    client.pipeline(("SET", key, 1) for key in KEYS)
+    heir = cluster.add("--advertise", unreachable).redis()
+    key = eventually(lambda: heir("RANDOMKEY"))
+    assert client("GET", key).split()[::2] == ["ASK", unreachable]
+    assert heir.pipeline([("ASKING",), ("GET", key)]) == ["OK", b"1"]
 
 
 def test_nodes_that_all_stop_at_once_do_not_wait_for_each_other(new_cluster):

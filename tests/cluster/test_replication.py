@@ -205,6 +205,11 @@ def test_a_primary_that_is_not_hotset_is_named(serve, valkey):
     assert replica.redis().info()["master_link_status"] == "down"
 
 
+def test_waiting_is_not_slow(serve):
+    client = serve("--slowlog-log-slower-than", 300_000).redis()
+    assert client.pipeline([("WAIT", 1, 400), ("SLOWLOG", "LEN")]) == [0, 0]
+
+
 def test_a_client_that_hangs_up_stops_waiting(server):
     waiter, client = server.redis(), server.redis()
     waiter.send(b"WAIT 1 0\r\n")

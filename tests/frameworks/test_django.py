@@ -1,4 +1,6 @@
 import asyncio
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -73,6 +75,24 @@ def test_the_rest_of_the_interface(cache, caplog):
     assert (cache.delete("a"), cache.delete("c"), cache.add("d", 1)) == (False, True, True)
     asyncio.run(cache.aclear())
     assert "d" not in cache
+
+
+def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
+    site = f"""if True:
+        import asyncio, sys
+        from django.conf import settings
+        from django.core.cache import cache
+        backend = {{"BACKEND": "hotset.django.HotsetCache", "LOCATION": "redis://{server.address}"}}
+        settings.configure(SECRET_KEY=sys.argv[1], CACHES={{"default": backend}})
+        print(cache.get("k"), cache.add("n", 1), cache.incr("n"))
+        asyncio.run(cache.aset("k", range(3)))
+    """
+    outputs = [
+        subprocess.run([sys.executable, "-c", site, key], capture_output=True, text=True).stdout
+        for key in ("first", "first", "second")
+    ]
+    assert outputs == ["None True 2\n", "range(0, 3) False 3\n", "None False 4\n"]
+    assert (redis("GET", ":1:n"), 0 < redis("TTL", ":1:k") <= 300) == (b"4", True)
 
 
 def test_bad_settings_are_named():

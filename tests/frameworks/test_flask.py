@@ -53,3 +53,16 @@ def test_the_rest_of_the_interface(cache, store):
         [(1,), None],
     )
     assert (cache.delete_many("x", "a"), cache.clear(), list(store)) == (["a"], True, ["another's"])
+
+
+def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
+    def backend(secret):
+        (app := Flask("test")).secret_key = secret
+        config = {"CACHE_TYPE": "hotset.flask.HotsetCache", "CACHE_KEY_PREFIX": "p:"}
+        return Cache(app, config=config | {"CACHE_HOTSET_LOCATION": f"redis://{server.address}"})
+
+    redis("SET", "another's", 1)
+    first, second = backend("first"), backend("second")
+    first.set("k", range(3))
+    assert (first.get("k"), second.get("k")) == (range(3), None)
+    assert (first.clear(), redis("KEYS", "*")) == (True, [b"another's"])

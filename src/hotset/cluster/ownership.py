@@ -22,8 +22,8 @@ class Ownership:
         self._served_slots = host.limits.served = SlotSet()
         self.id, self.view = "", View()
         self.owned = self.served = frozenset[int]()
-        self._paused = frozenset[int]()
-        self.uninformed = frozenset[str]()  # heirs that may not know yet what they were given
+        self.paused = frozenset[int]()  # their requests wait, during a handover
+        self.unsure_until: dict[str, float] = {}  # heirs that could not be told what they got
         self.changed = Signal()
 
     @property
@@ -39,7 +39,7 @@ class Ownership:
 
     def pause(self, groups: frozenset[int]) -> None:
         """These and no others."""
-        self._paused = groups
+        self.paused = groups
         self._publish()
 
     def adopt(self, view: View) -> None:
@@ -50,7 +50,7 @@ class Ownership:
             self._send_away_listeners(lost)
 
     def _publish(self) -> None:
-        self.served = self.owned - self._paused
+        self.served = self.owned - self.paused
         self._served_slots.update(self.served)
         self._owned_slots.update(self.owned)
         self.changed.send()

@@ -57,10 +57,12 @@ class Redirects:
         """None while the slot is between owners."""
         if not self._ownership.has_lease:
             return NO_LEASE
-        owner = self._ownership.view.owner_of(slot // SLOTS_PER_GROUP)
-        if not owner or owner.address == self._own:
+        owner = self._ownership.view.owner_of(group := slot // SLOTS_PER_GROUP)
+        if not owner or owner.address == self._own or group in self._ownership.paused:
             return None
-        kind = "ASK" if owner.id in self._ownership.uninformed else "MOVED"
+        kind = (
+            "ASK" if time.monotonic() < self._ownership.unsure_until.get(owner.id, 0) else "MOVED"
+        )
         return f"{kind} {slot} {owner.host}:{owner.port}"
 
     async def _wait(self, client: Client, slot: int) -> None:

@@ -191,17 +191,15 @@ class Steward:
                 for group, heir in heirs.items()
                 if group in confirmed[heir]
             }
-            ownership.uninformed = frozenset(heirs.values())
             if changes:
                 await self._membership.commit(view, changes)
         except BaseException:
             ownership.extend(0)  # the map may yet change, so this id must never serve again
             raise
+        if given := changes.keys() - ownership.owned:
+            log.info("handed over %d slots", len(given) * SLOTS_PER_GROUP)
+            await asyncio.gather(*(self._inform(view, h) for h in {heirs[g] for g in given}))
         ownership.pause(frozenset())
-        if given := len(changes.keys() - ownership.owned):
-            log.info("handed over %d slots", given * SLOTS_PER_GROUP)
-            await asyncio.gather(*(self._inform(view, heir) for heir in ownership.uninformed))
-        ownership.uninformed = frozenset()
 
     def _copies_after(
         self, view: View, group: int, others: list[str], confirmed: dict[str, frozenset[int]]
@@ -210,9 +208,12 @@ class Steward:
         return (self._id, *(node for node in others if group in confirmed[node]))[: view.replicas]
 
     async def _inform(self, view: View, heir: str) -> None:
-        with suppress(OSError, CommandError):
+        """Before clients are sent there. ASK would do that too, but fails in some that get it."""
+        try:
             async with asyncio.timeout(_CATCH_UP_SECONDS):
                 await (await self._links.to(view.members[heir].address)).call("ASKING")
+        except (OSError, CommandError):
+            self._ownership.unsure_until[heir] = time.monotonic() + self._patience
 
 
 def _by_node(nodes_by_group: dict[int, tuple[str, ...]]) -> dict[str, set[int]]:

@@ -78,7 +78,7 @@ class Tenure:
         ownership.extend(0)
         self._adopt(View())
         ownership.pause(frozenset())
-        ownership.uninformed = frozenset()
+        ownership.unsure_until.clear()
         source.reset()
         await server.pass_requests()
         await self.membership.leave()

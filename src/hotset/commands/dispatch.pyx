@@ -24,6 +24,7 @@ from hotset.engine.transaction cimport (
 )
 
 from hotset.commands.invoke import error_reply, refusal, resolve, run_to_end
+from hotset.commands.table import Flag
 
 
 cdef void prepare(Client client, Request* request) noexcept nogil:
@@ -166,6 +167,8 @@ cdef int finish_parked(Client client, object result) except -1:
     if client.must_repeat:
         client.must_repeat = False
         return 0
+    if Flag.BLOCKING in command.flags:
+        client.started_ns = monotonic_ns()
     return finish(client, command, words, result)
 
 

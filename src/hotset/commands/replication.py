@@ -6,7 +6,7 @@ from hotset.commands.arguments import integer
 from hotset.commands.client import Client
 from hotset.commands.peers import HOST_NAME, Address, Wish
 from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, Family
+from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, Family, Flag
 from hotset.engine.slots import GROUPS
 
 _ALONE = NO_SCRIPT | NO_MULTI
@@ -39,7 +39,7 @@ def role(client: Client) -> list[object]:
     return ["master", role.offset, replicas]
 
 
-@command("WAIT numreplicas timeout", arity=3, flags=_ALONE)
+@command("WAIT numreplicas timeout", arity=3, flags=Flag.BLOCKING | _ALONE)
 async def wait(client: Client, wanted: bytes, timeout: bytes) -> int:
     """Wait for replicas to have all writes so far, and count those that do."""
     count = integer(wanted)
@@ -69,7 +69,7 @@ async def start(client: Client, *words: bytes) -> tuple[str, bool, list[str]]:
     return await client.host.replication.start_stream(client, wish)
 
 
-@command("FOLLOW NEXT", arity=2, flags=ADMIN | READ | _ALONE)
+@command("FOLLOW NEXT", arity=2, flags=Flag.BLOCKING | ADMIN | READ | _ALONE)
 async def next_(client: Client) -> tuple[int, bool, bytes]:
     """Confirm the last records, and wait up to a second for more."""
     return await client.host.replication.next_batch(client)

@@ -20,6 +20,7 @@ class Flag(IntFlag):
     NO_MULTI = auto()
     NOSCRIPT = auto()
     PUBSUB = auto()
+    BLOCKING = auto()  # it waits for others, and that time is not the command's
     MOVABLEKEYS = auto()  # the third word says how many keys follow it
 
     SENSITIVE = auto()  # an argument may be a password

@@ -13,7 +13,7 @@ PAGE_FILES = {
     b"/static/icon.svg": ("icon.svg", b"image/svg+xml"),
 } | {
     f"/static/{name}.js".encode(): (f"{name}.js", _SCRIPT)
-    for name in ("api", "browser", "charts", "format", "main")
+    for name in ("api", "browser", "charts", "cluster", "format", "main")
 }
 # Even if a key were ever taken for HTML, it could run nothing and send nothing away.
 _HEADERS = (

@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit
@@ -41,8 +41,15 @@ def public_url(url: str) -> str:
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
 
+def _run_pipeline(client: Any, commands: Sequence[Words]) -> Any:
+    with client.pipeline(transaction=False) as pipeline:
+        for words in commands:
+            pipeline.execute_command(*words)
+        return pipeline.execute(raise_on_error=False)  # whose error would quote the value
+
+
 class Servers:
-    """`run` never tries again, since an increment whose reply was lost may have been made."""
+    """Nothing is sent twice, since an increment whose reply was lost may have been made."""
 
     def __init__(self, url: str, timeout: float) -> None:
         self._url, self._public_url = url, public_url(url)
@@ -65,21 +72,16 @@ class Servers:
         self._lock = threading.Lock()
 
     def run(self, *words: bytes | str | int) -> Any:
-        with self._translated():
-            return self._client().execute_command(*words)
+        return self._routed(lambda client: client.execute_command(*words))
 
     def run_all(self, commands: Sequence[Words]) -> list[Any]:
         """In a pipeline. All are run, and then the first refusal is raised."""
         if len(commands) < 2:
             return [self.run(*words) for words in commands]
-        with self._translated(), self._client().pipeline(transaction=False) as pipeline:
-            for words in commands:
-                pipeline.execute_command(*words)
-            # Its own error would quote the command, with the value.
-            replies: list[Any] = pipeline.execute(raise_on_error=False)
-            for reply in replies:
-                if isinstance(reply, Exception):
-                    raise reply
+        replies: list[Any] = self._routed(lambda client: _run_pipeline(client, commands))
+        for reply in replies:
+            if isinstance(reply, Exception):
+                raise self.explained(reply) from reply
         return replies
 
     def run_everywhere(self, *words: str) -> list[Any]:
@@ -133,6 +135,20 @@ class Servers:
             yield
         except FAILURES as error:
             raise self.explained(error) from error
+
+    def _routed(self, call: Callable[[Any], Any]) -> Any:
+        """A node that refuses a connection has run nothing, and may have left its cluster."""
+        with self._translated():
+            client = self._client()
+            try:
+                return call(client)
+            except redis.ConnectionError as error:
+                if client is self._single or not isinstance(
+                    error.__context__, ConnectionRefusedError
+                ):
+                    raise
+            client.nodes_manager.initialize()
+            return call(client)
 
     def _client(self) -> Any:
         if self._found is None:
