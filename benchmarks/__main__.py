@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import hotset
 from benchmarks import (
+    cluster,
     cpu,
     drop_in,
     features,
@@ -20,6 +21,7 @@ from benchmarks import (
     library,
     memory,
     persistence,
+    remote,
     report,
     servers,
     shared,
@@ -84,6 +86,16 @@ SUITES = {
         lambda: _valkey_and("memcached", "memcached"),
     ),
     "persistence": Suite([persistence.one_million, persistence.ten_million], _valkey),
+    "remote": Suite(
+        [
+            remote.near_cache,
+            remote.replica,
+            cluster.failover,
+            cluster.join_and_drain,
+            cluster.placement,
+        ],
+        lambda: f"{_valkey()} and redis-py {metadata.version('redis')}",
+    ),
     "features": Suite(
         [features.tinylfu_time, features.curve_cost, features.compression],
         lambda: "hotset without each feature",

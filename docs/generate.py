@@ -17,6 +17,8 @@ TITLES = {
     "pubsub": "Pub/sub",
     "connection": "Connections",
     "server": "The server",
+    "replication": "Replication",
+    "cluster": "The cluster",
 }
 
 

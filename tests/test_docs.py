@@ -69,7 +69,8 @@ def test_console_example(block, serve, program, tmp_path):
 
 @pytest.mark.usefixtures("store_dir")
 @pytest.mark.parametrize("block", blocks("python"))
-def test_python_example(block, tmp_path):
+def test_python_example(block, server, tmp_path):
+    block = block.replace("localhost:6379", server.address)
     (tmp_path / "example.py").write_text(block)
     result = subprocess.run(
         [sys.executable, "example.py"], capture_output=True, text=True, cwd=tmp_path

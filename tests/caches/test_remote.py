@@ -14,6 +14,7 @@ from contextlib import ExitStack
 import pytest
 
 from hotset import CacheUnavailable, RemoteCache, SignedPickle, ValueTooLarge, cached
+from hotset.caches import loading
 from hotset.caches.remote import leases, link
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
@@ -211,6 +212,48 @@ def test_memoized_functions_outlast_an_outage_and_log_it_once(connect, relay, ca
     assert (len(calls), len(caplog.records)) == (20, 1)
     relay.mend()
     eventually(lambda: double(1) == 2 and len(cache) == 1)
+
+
+def test_a_server_that_refuses_writes_still_gives_memoized_results(connect, serve):
+    server, calls = serve(), []
+    function = cached(connect(f"redis://{server.address}"))(lambda number: calls.append(number))
+    function(0)
+    server.redis()("REPLICAOF", "127.0.0.1", free_port())
+    assert ([function(number) for number in (1, 0, 1, 0)], calls) == ([None] * 4, [0, 1, 1])
+
+
+def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url, monkeypatch):
+    monkeypatch.setattr(loading, "LEASE_SECONDS", 0.05)
+    slow, impatient = connect(own_url), connect(own_url)
+
+    def load():
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(impatient.get_or_load, "k", lambda: "second").result() and "first"
+
+    assert (slow.get_or_load("k", load), impatient["k"]) == ("first", "first")
+
+
+def test_news_that_another_thread_has_yet_to_apply_is_not_missed(connect, own_url):
+    reader, writer = connect(own_url), connect(own_url)
+    writer["k"] = "old"
+    assert reader["k"] == "old"
+    writer["k"] = "new"
+    (own,) = reader._near._links.values()
+    with own.lock:
+        assert own._connection.can_read(20)  # which takes it from the socket
+        assert reader["k"] == "new"
+
+
+def test_an_async_load_needs_none_of_the_loops_threads(connect, own_url):
+    cache = connect(own_url)
+
+    async def main():
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
+        leader = asyncio.create_task(cache.aget_or_load("k", lambda: asyncio.sleep(0.05, "v")))
+        await asyncio.sleep(0)
+        return await asyncio.to_thread(cache.get_or_load, "k", str), await leader
+
+    assert asyncio.run(main()) == ("v", "v")
 
 
 def test_async_calls_leave_the_loop_free(connect, relay):

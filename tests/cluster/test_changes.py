@@ -82,6 +82,7 @@ def test_a_drain_moves_data_that_has_no_copy(new_cluster):
     with counting(cluster):
         result = run_hotset("cluster", "drain", "-p", leaving.ports["redis"], text=True)
     assert (result.returncode, "this node, draining" in result.stdout) == (0, True), result.stderr
+    assert leaving.redis()("WAIT", 1, 0) == 0
     leaving.kill()
     values = first.redis().pipeline(("GET", f"big{n}") for n in range(2000))
     assert values == [b"%d" % n * 3000 for n in range(2000)]
@@ -122,6 +123,15 @@ def test_clients_are_told_to_ask_an_heir_that_may_not_know(new_cluster):
     key = eventually(lambda: heir("RANDOMKEY"))
     assert client("GET", key).split()[::2] == ["ASK", unreachable]
     assert heir.pipeline([("ASKING",), ("GET", key)]) == ["OK", b"1"]
+
+
+def test_a_forwarded_batch_ends_at_max_unread(new_cluster):
+    cluster = new_cluster(2, "--max-unread", "4MiB", "--replicas", 0)
+    node, key = cluster.nodes[0], cluster.key_of(cluster.nodes[1])
+    keys = [f"{{{key}}}{number}" for number in range(9)]
+    cluster.client().mset(dict.fromkeys(keys, b"v" * 1_000_000))
+    assert "max-unread" in node.line()(f"MGET {' '.join(keys * 30)}")
+    assert "max-unread" in node.http()("POST", "/v1/batch/get", {"keys": keys}).json["error"]
 
 
 def test_nodes_that_all_stop_at_once_do_not_wait_for_each_other(new_cluster):

@@ -1,11 +1,14 @@
 """Nodes and etcd die, stop and come back."""
 
 import signal
+import time
 
 import pytest
 
+from hotset import RemoteCache
 from tests.cluster.witnesses import witnessing
 from tests.support.clusters import Cluster, running_etcd
+from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
 
 KEYS = [f"key{number}" for number in range(300)]
@@ -59,6 +62,48 @@ def test_while_etcd_is_down_nothing_is_served_and_nothing_is_lost(etcd_binary):
             assert http("GET", f"/v1/cache/{key}").status == 503
             etcd.start()
         assert (values(cluster), "etcd answers again" in node.log) == (KEYS, True)
+
+
+def test_leases_that_all_end_in_a_stall_of_etcd_cost_no_key(etcd_binary):
+    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE) as cluster:
+        fill(cluster.grow(2))
+        etcd.process.send_signal(signal.SIGSTOP)
+        time.sleep(5)
+        etcd.process.send_signal(signal.SIGCONT)
+        eventually(lambda: any("lease has ended" in node.log for node in cluster.nodes))
+        assert values(cluster.settle()) == KEYS
+
+
+def test_the_clients_of_a_node_that_is_cut_off_from_etcd_go_elsewhere(etcd, new_cluster):
+    cluster = new_cluster(1, *LEASE)
+    with relaying(etcd.client.base_url.port) as relay:
+        lonely = cluster.add("--cluster", f"127.0.0.1:{relay.port}")
+        fill(cluster.settle())
+        key, tracker, subscriber = cluster.key_of(lonely, "key"), lonely.redis(), lonely.redis()
+        tracker.pipeline([("HELLO", 3), ("CLIENT", "TRACKING", "ON"), ("GET", key)])
+        subscriber("SUBSCRIBE", "news")
+        with RemoteCache(f"redis://{lonely.address}") as cache:
+            assert cache[key] == key.encode()
+            relay.cut()
+            assert (tracker.read(), subscriber.rest()) == ((b"invalidate", None), b"")
+            cluster.settle(cluster.nodes[:1])
+            assert cache[key] == key.encode()
+
+
+@pytest.mark.parametrize("fault", ["is full", "has a strange key"])
+def test_nodes_go_on_serving_while_etcd(etcd_binary, fault):
+    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url) as cluster:
+        fill(cluster.grow(1), copies=0)
+        (first,) = cluster.nodes
+        first.process.send_signal(signal.SIGSTOP)  # so that it has yet to hand anything over
+        cluster.add()
+        if fault == "is full":
+            etcd.call("maintenance/alarm", action="ACTIVATE", alarm="NOSPACE")
+        else:
+            etcd.put(f"/hotset/{cluster.name}/nodes/strange", b"?")
+        first.process.send_signal(signal.SIGCONT)
+        eventually(lambda: "no slot can move" in first.log)
+        assert first.redis().pipeline(("GET", key) for key in KEYS) == [k.encode() for k in KEYS]
 
 
 @pytest.mark.soak

@@ -76,6 +76,16 @@ def test_a_replica_expires_keys_without_its_primary(serve, primary):
     assert copy("MGET", "k", "lasting") == [None, b"1"]
 
 
+@pytest.mark.parametrize("words", [("PERSIST", "k"), ("EXPIRE", "k", 60), ("GETEX", "k", "EX", 60)])
+def test_a_deadline_that_is_put_off_saves_the_key_on_a_replica_that_lags(serve, primary, words):
+    client, replica = primary.redis(), follow(serve, primary.address)
+    replica.process.send_signal(signal.SIGSTOP)
+    client.pipeline([("MULTI",), ("SET", "k", "v", "PX", 20), words, ("EXEC",)])
+    time.sleep(0.03)
+    replica.process.send_signal(signal.SIGCONT)
+    assert (client("WAIT", 1, 0), replica.redis()("GET", "k")) == (1, b"v")
+
+
 def test_both_ends_say_how_far_they_are(serve, primary):
     client, replica = primary.redis(), follow(serve, primary.address)
     assert client.pipeline([("SET", "k", "v"), ("WAIT", 1, 0)]) == ["OK", 1]
@@ -217,6 +227,7 @@ def test_a_client_that_hangs_up_stops_waiting(server):
     waiter.close()
     eventually(lambda: b"cmd=wait" not in client("CLIENT", "LIST"))
     assert client.pipeline([("WAIT", 0, 0), ("WAIT", 1, 1)]) == [0, 0]
+    assert client.pipeline([("MULTI",), ("WAIT", 1, 0), ("EXEC",)])[2] == [0]
 
 
 @pytest.mark.parametrize("address", ["host", "host:0", "host:x", "redis://h:1", "u:secret@h:1"])

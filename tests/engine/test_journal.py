@@ -151,6 +151,7 @@ def test_a_writer_killed_in_a_transaction_larger_than_the_ring_costs_at_most_one
             time.sleep(0.01)
             drained(reader)
     db.set(b"after", b"v")
+    len(db)  # which empties the shard that it left dirty
     drained(reader)
     db.set(b"next", b"v")
     assert [change.key for change in drained(reader)] == [b"next"]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from hotset.cluster.copier import Copier
 from hotset.cluster.link import Dialer
-from hotset.cluster.view import View
+from hotset.cluster.view import Legacy, View
 from hotset.commands.peers import Address
 from hotset.engine.database import Database
 from hotset.engine.slots import SlotSet
@@ -35,16 +35,17 @@ async def delete_keys(db: Database, slots: SlotSet, check: Callable[[], object] 
 
 
 class Copies:
-    def __init__(self, db: Database, dialer: Dialer, own: Address) -> None:
-        self._db, self._dialer, self._own = db, dialer, own
+    def __init__(self, db: Database, dialer: Dialer, own: Address, legacy: Legacy) -> None:
+        self._db, self._dialer, self._own, self._legacy = db, dialer, own, legacy
         self._copiers: dict[str, Copier] = {}  # by the owner's id
-        self._held = frozenset[int]()
+        self._held = legacy.groups
         self._unwanted_since: dict[int, float] = {}
         self._doomed = SlotSet()
 
     def adopt(self, view: View) -> None:
         """Once this returns, no other node writes to the groups that this one owns."""
-        followed, held = view.followed_by(self._own.host), view.held_by(self._own.host)
+        followed = view.followed_by(self._own.host)
+        held = view.held_by(self._own.host) | self._legacy.left_in(view)
         for owner in self._copiers.keys() - followed.keys():
             self._copiers.pop(owner).want(frozenset())
         for owner, groups in followed.items():

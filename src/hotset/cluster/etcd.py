@@ -19,7 +19,13 @@ Json = dict[str, Any]
 _LEASE_NOT_FOUND = 5  # gRPC's NOT_FOUND
 # A token ends when it is old, and when etcd starts again or its users change.
 _NEEDS_LOGIN = ("invalid auth token", "revision of auth store is old", "user name is empty")
-_FOR_GOOD = ("authentication failed", "permission denied", "user name is empty", "CommonName")
+_FOR_GOOD = (
+    "authentication failed",
+    "permission denied",
+    "user name is empty",
+    "CommonName",
+    "space exceeded",
+)
 _LONGEST_WATCH_SECONDS = 60  # since one whose server has vanished would never end
 
 

@@ -7,18 +7,16 @@ from typing import Any
 
 from hotset.cluster.link import Links, Word, describe
 from hotset.cluster.ownership import Ownership, group_of
-from hotset.cluster.redirects import NO_LEASE
 from hotset.commands.client import Client
-from hotset.commands.peers import Address
+from hotset.commands.gathering import gather
+from hotset.commands.peers import NO_LEASE, Address
 from hotset.commands.results import OK, CommandError, Spelt
 from hotset.commands.table import ITEM_COMMANDS, Command
 from hotset.protocols.memcached import run_item
 
 _LONGEST_SEARCH_SECONDS = 3
 _RETRY_SECONDS = 0.01
-_KEYS_AT_ONCE = 256
 _REDIRECTS = ("MOVED ", "ASK ")
-_REPLY_TOO_LARGE = "ERR the reply would pass max-unread"
 
 
 class Forwarder:
@@ -89,13 +87,7 @@ class Forwarder:
     async def _for_each(
         self, client: Client, keys: Sequence[bytes], ask: Callable[[bytes], Awaitable[Any]]
     ) -> list[Any]:
-        replies, size = [], 0
-        for start in range(0, len(keys), _KEYS_AT_ONCE):
-            some = await asyncio.gather(*map(ask, keys[start : start + _KEYS_AT_ONCE]))
-            if (size := size + sum(len(reply or b"") for reply in some)) > client.limits.max_unread:
-                raise CommandError(_REPLY_TOO_LARGE)
-            replies += some
-        return replies
+        return await gather(keys, ask, lambda reply: len(reply or b""), client.limits.max_unread)
 
 
 def run_relayed(client: Client, words: list[bytes]) -> tuple[bytes, bool]:

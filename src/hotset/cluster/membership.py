@@ -16,8 +16,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from hotset.cluster.documents import Member, pack_map, pack_member, unpack_map, unpack_member
-from hotset.cluster.etcd import Etcd, EtcdError, LeaseLost
+from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.view import Changes, View
+from hotset.errors import DataError
 
 log = logging.getLogger("hotset.cluster")
 
@@ -43,9 +44,9 @@ class Membership:
         self._view, self._is_over = View(), False
         self._reading, self._read_at = asyncio.Lock(), 0.0
         self._failure: EtcdError | None = None
+        self._obstacle, self._stuck_until = "", 0.0
 
     async def join(self, seconds: int) -> None:
-        await self._read()  # before it is seen, in case that is in a format that it cannot read
         sent_at = time.monotonic_ns()
         self._lease, self._seconds = await self._etcd.grant(seconds)
         await self.announce()
@@ -61,9 +62,10 @@ class Membership:
 
     async def leave(self) -> None:
         """Once it has stopped serving."""
-        with suppress(EtcdError):
-            if self._lease:
-                await self._etcd.revoke(self._lease)
+        if lease := self._lease:
+            self._lease = ""
+            with suppress(EtcdError):
+                await self._etcd.revoke(lease)
 
     async def keep(self) -> None:
         """Until it raises LeaseLost."""
@@ -105,26 +107,48 @@ class Membership:
             if self._read_at <= asked_at:
                 self._read_at, self._failure = time.monotonic(), EtcdError("it was interrupted")
                 try:
-                    view, self._failure = await self._read(), None
+                    view, self._failure = await self.read(), None
                 except EtcdError as error:
                     self._failure = error
                     raise
+                except DataError as error:
+                    self._failure = self._note_obstacle(error)
+                    raise self._failure from None
                 if view != self._view and not self._is_over:
                     self._view = view
                     self._listeners.on_view(view)
             elif self._failure:
                 raise self._failure
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the map could lately not be read or changed, for a reason that will last."""
+        return time.monotonic() < self._stuck_until
+
     async def commit(self, view: View, changes: Changes) -> None:
-        """Unless the view is out of date. Either way, it returns with a view that says which."""
+        """Unless the view is out of date. If it was done, it returns with a view that says so."""
         holdings = [changes.get(group, holding) for group, holding in enumerate(view.holdings)]
         try:
-            await self._etcd.put_if(
-                self._map_key, pack_map(holdings), self._prefix, view.revision, self._own_key
-            )
+            try:
+                if not await self._etcd.put_if(
+                    self._map_key, pack_map(holdings), self._prefix, view.revision, self._own_key
+                ):
+                    with suppress(EtcdError):
+                        await self.refresh()
+                    return
+            except EtcdRefusal as error:  # the put that fills etcd is refused, and yet made
+                self._note_obstacle(error)
             await self.refresh()
-        except EtcdError:
+        except EtcdError as error:
+            log.warning("asking etcd whether the map was changed: %s", error)
             await self._resolve_doubt()
+
+    def _note_obstacle(self, error: Exception) -> EtcdError:
+        """The slots stay where they are, which is safe for as long as the lease lasts."""
+        if self._obstacle != str(error):
+            log.error("no slot can move: %s", error)
+        self._obstacle, self._stuck_until = str(error), time.monotonic() + self._seconds / 2
+        return EtcdError(self._obstacle)
 
     async def _resolve_doubt(self) -> None:
         while True:
@@ -144,7 +168,7 @@ class Membership:
     def _note_renewal(self, sent_at: int) -> None:
         self._listeners.on_renewal(sent_at + int(self._seconds * _SAFE_SHARE * _NS_PER_SECOND))
 
-    async def _read(self) -> View:
+    async def read(self) -> View:
         pairs = await self._etcd.read(self._prefix)
         members = [
             unpack_member(pair.key, pair.value)

@@ -10,17 +10,18 @@ from hotset.cluster.broadcast import Broadcaster
 from hotset.cluster.copies import delete_keys
 from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.forwarding import Forwarder, run_relayed
-from hotset.cluster.link import Dialer, Links
+from hotset.cluster.link import Dialer, Links, describe
 from hotset.cluster.ownership import Ownership, group_of
-from hotset.cluster.redirects import NO_LEASE, Redirects
+from hotset.cluster.redirects import Redirects
 from hotset.cluster.replication import Replication, Server
 from hotset.cluster.tenure import Parts, Tenure, Terms
+from hotset.cluster.view import Legacy
 from hotset.commands.client import Client
-from hotset.commands.peers import Address, Layout, Node, Wish
+from hotset.commands.peers import NO_LEASE, Address, Layout, Node, Wish
 from hotset.commands.results import OK, CommandError, Status
 from hotset.commands.table import Command
 from hotset.engine.database import Database
-from hotset.engine.slots import SLOTS, SLOTS_PER_GROUP, SlotSet
+from hotset.engine.slots import GROUPS, SLOTS, SLOTS_PER_GROUP, SlotSet
 from hotset.errors import DataError, HotsetError
 
 log = logging.getLogger("hotset.cluster")
@@ -40,7 +41,8 @@ class ClusterNode:
         self._links = links, for_messages = Links(dialer), Links(dialer)
         self._parts = Parts(server, self._source, ownership, etcd, dialer, links)
         self._is_draining = False
-        self._tenure = Tenure(self._parts, terms, is_draining=False)
+        self._legacy = Legacy()
+        self._tenure = Tenure(self._parts, terms, self._legacy, is_draining=False)
         self._redirects = Redirects(ownership, terms.address)
         self._forwarder = Forwarder(ownership, links)
         self._broadcaster = Broadcaster(ownership, for_messages, server.limits, terms.address)
@@ -84,15 +86,15 @@ class ClusterNode:
         complaint = None
         while True:
             try:
+                await self._start_afresh()
                 await self._tenure.begin()
                 log.info('joined cluster "%s" as %s', self._terms.name, self.id)
                 return
             except fails_on:
                 raise
-            except HotsetError as error:
+            except Exception as error:
                 if not complaint:
-                    log.warning("cannot join the cluster yet: %s", complaint := error)
-            await self._start_afresh()
+                    log.warning("cannot join the cluster yet: %s", describe(complaint := error))
             await asyncio.sleep(_REJOIN_SECONDS)
 
     async def _live(self) -> None:
@@ -100,22 +102,26 @@ class ClusterNode:
             try:
                 await self._tenure.run()
             except LeaseLost:
-                log.warning("the lease has ended, so this node drops its keys and joins again")
-            except HotsetError as error:
-                log.error("this node drops its keys and joins again: %s", error)
+                log.warning("the lease has ended, so this node joins again")
+                self._legacy = Legacy(self.id, self._ownership.view.owned_by(self.id))
             except Exception:
                 log.exception("this node drops its keys and joins again")
-            # Or a WAIT of theirs could vouch for a write that has gone with the keys.
+                self._legacy = Legacy()
+            # Or a WAIT of theirs could vouch for a write that has gone with its slot.
             for client in self._server.clients():
                 if client.peer.protocol == "redis":
                     self._server.disconnect(client)
-            await self._start_afresh()
             await self._join()
 
     async def _start_afresh(self) -> None:
+        """With no keys but those of slots that nobody else has owned since this node did."""
         await self._tenure.end()
-        self._server.store.clear()
-        self._tenure = Tenure(self._parts, self._terms, is_draining=self._is_draining)
+        if kept := self._legacy.left_in(await self._tenure.membership.read()):
+            await delete_keys(Database(self._server.store), SlotSet(set(range(GROUPS)) - kept))
+        else:
+            self._server.store.clear()
+        self._legacy = self._legacy._replace(groups=kept)
+        self._tenure = Tenure(self._parts, self._terms, self._legacy, is_draining=self._is_draining)
 
     def _check_wish(self, wish: Wish) -> None:
         if not wish.node_id:
@@ -177,7 +183,7 @@ class ClusterNode:
         return await self._forwarder.forward(key, *words)
 
     async def refresh(self) -> None:
-        with suppress(EtcdError, DataError):
+        with suppress(EtcdError):
             await self._tenure.membership.refresh()
 
     async def drain(self) -> None:

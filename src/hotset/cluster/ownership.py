@@ -1,5 +1,6 @@
 """Which groups a node may serve just now. Reactors read that through their limits."""
 
+import asyncio
 import time
 
 from hotset.cluster.signals import Signal
@@ -25,6 +26,7 @@ class Ownership:
         self.paused = frozenset[int]()  # their requests wait, during a handover
         self.unsure_until: dict[str, float] = {}  # heirs that could not be told what they got
         self.changed = Signal()
+        self._lapse: asyncio.TimerHandle | None = None
 
     @property
     def has_lease(self) -> bool:
@@ -35,6 +37,10 @@ class Ownership:
 
     def extend(self, until_ns: int) -> None:
         self._host.limits.serves_until_ns = until_ns
+        if self._lapse:
+            self._lapse.cancel()
+        seconds = (until_ns - time.monotonic_ns()) / 1e9
+        self._lapse = asyncio.get_running_loop().call_later(max(seconds, 0), self._on_lapse)
         self.changed.send()
 
     def pause(self, groups: frozenset[int]) -> None:
@@ -53,6 +59,14 @@ class Ownership:
         self.served = self.owned - self.paused
         self._served_slots.update(self.served)
         self._owned_slots.update(self.owned)
+        self.changed.send()
+
+    def _on_lapse(self) -> None:
+        """Others may now take over, and this node's listeners would hear nothing of it."""
+        self._send_away_listeners(self.owned)
+        for client in self._host.clients():
+            if client.is_subscribed:
+                self._host.disconnect(client)
         self.changed.send()
 
     def _send_away_listeners(self, lost: frozenset[int]) -> None:

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 from hotset.cluster.ownership import Ownership
 from hotset.commands.client import Client
-from hotset.commands.peers import Address
+from hotset.commands.peers import NO_LEASE, Address
 from hotset.commands.results import CommandError
 from hotset.commands.table import Command
 from hotset.commands.transactions import abandon_transaction
 from hotset.engine.slots import SLOTS_PER_GROUP, key_slot
-
-NO_LEASE = "CLUSTERDOWN this node has no valid lease from etcd"
 
 _NO_SLOT = -1
 _LONGEST_WAIT_SECONDS = 3

@@ -1,6 +1,5 @@
 """A server's part as a primary or a replica. What `hotset.commands.peers.Replication` describes."""
 
-import math
 import secrets
 import select
 import time
@@ -42,7 +41,7 @@ class Replication:
         self._server, self._dialer, self._rules = server, dialer, rules
         self._own = Address(secrets.token_hex(20), rules.port or 0)
         self.source = Source(server, outlet, rules, self._check_wish)
-        self.count_copies: Callable[[int], int] = self._count_replicas  # a cluster has its own way
+        self.count_copies: Callable[[int], int | None] = self._count_replicas  # or a cluster's way
         self._copier: Copier | None = None
         self._is_replica, self._is_syncing = bool(rules.replica_of), False
 
@@ -121,13 +120,17 @@ class Replication:
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         offset, limit = self.source.feed.pull(), time.monotonic() + seconds
 
+        def count() -> int | None:
+            """None if there is nothing to wait for."""
+            return None if self._is_replica or client.closing else self.count_copies(offset)
+
         def is_over() -> bool:
-            return self._is_replica or client.closing or self.count_copies(offset) >= wanted
+            return (copies := count()) is None or copies >= wanted
 
         while not await self.source.heard.wait_until(is_over, min(limit - time.monotonic(), 1)):
-            if time.monotonic() >= limit or (seconds == math.inf and _has_hung_up(client)):
+            if time.monotonic() >= limit or _has_hung_up(client):
                 break
-        return 0 if self._is_replica or client.closing else self.count_copies(offset)
+        return count() or 0
 
     def _count_replicas(self, offset: int) -> int:
         streams = self.source.streams()

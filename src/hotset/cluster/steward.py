@@ -19,7 +19,7 @@ from hotset.cluster.ownership import Ownership
 from hotset.cluster.replication import Server
 from hotset.cluster.source import Source
 from hotset.cluster.stream import Stream
-from hotset.cluster.view import Changes, View
+from hotset.cluster.view import Changes, Legacy, View
 from hotset.commands.results import CommandError
 from hotset.engine.database import Database
 from hotset.engine.slots import SLOTS_PER_GROUP, SlotSet
@@ -41,10 +41,12 @@ class Steward:
         membership: Membership,
         links: Links,
         patience: float,
+        legacy: Legacy,
     ) -> None:
         self._server, self._source, self._links = server, source, links
         self._ownership, self._membership = ownership, membership
         self._id, self._patience = membership.member.id, patience
+        self._legacy, self._began_at = legacy, time.monotonic()
         self._streams: dict[str, Stream] = {}
         self._heard_at: dict[str, float] = {}
         self._proposed: Changes = {}
@@ -60,10 +62,13 @@ class Steward:
 
     async def step(self) -> None:
         view = self._ownership.view
-        if not (self._ownership.has_lease and self._id in view.members):
+        if (
+            not (self._ownership.has_lease and self._id in view.members)
+            or self._membership.is_stuck
+        ):
             return
         self._listen()
-        if claims := view.claims(self._id):
+        if claims := self._claims(view):
             await self._claim(view, claims)
         elif heirs := view.heirs(self._id, self._has_copy):
             await self._hand_over(view, heirs)
@@ -82,7 +87,7 @@ class Steward:
         self._lists = lists
         self._source.heard.send()
 
-    def count_copies(self, offset: int) -> int:
+    def count_copies(self, offset: int) -> int | None:
         """A copy counts only if all that would take over before it have the writes too."""
         confirmed = self._confirmed(offset)
         return min(
@@ -90,7 +95,7 @@ class Steward:
                 len(list(takewhile(bool, (groups <= confirmed[node] for node in copies))))
                 for copies, groups in self._lists.items()
             ),
-            default=0,
+            default=None,
         )
 
     # What the copies have
@@ -129,10 +134,20 @@ class Steward:
 
     # Changes
 
+    def _claims(self, view: View) -> Changes:
+        claims = view.claims(self._id, self._legacy.left_in(view))
+        if self._legacy.id and time.monotonic() < self._began_at + self._patience / 4:
+            # Leases often end together. Let the others come back for what they still have.
+            return {g: claims[g] for g in claims.keys() - self._without_copy(view, claims)}
+        return claims
+
+    def _without_copy(self, view: View, claims: Changes) -> list[int]:
+        groups = claims.keys() - self._legacy.left_in(view)
+        return [group for group in groups if self._id not in view.holdings[group].copies]
+
     async def _claim(self, view: View, claims: Changes) -> None:
         # Whatever it has of these is partial or stale, and may hold keys that were deleted.
-        unlisted = [group for group in claims if self._id not in view.holdings[group].copies]
-        if unlisted:
+        if unlisted := self._without_copy(view, claims):
             await self._discard(view, unlisted)
         if view is self._ownership.view:
             await self._membership.commit(view, claims)

@@ -15,7 +15,7 @@ from hotset.cluster.ownership import Ownership
 from hotset.cluster.replication import Server
 from hotset.cluster.source import Source
 from hotset.cluster.steward import Steward
-from hotset.cluster.view import View
+from hotset.cluster.view import Legacy, View
 from hotset.commands.peers import Address
 from hotset.engine.database import Database
 
@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
 
 class Tenure:
-    def __init__(self, parts: Parts, terms: Terms, *, is_draining: bool) -> None:
+    def __init__(self, parts: Parts, terms: Terms, legacy: Legacy, *, is_draining: bool) -> None:
         self._parts, self._terms = parts, terms
         server, source, ownership, etcd, dialer, links = parts
         member = Member("unnamed", *terms.address, terms.replicas, is_draining)
@@ -47,9 +47,9 @@ class Tenure:
         self.membership = Membership(etcd, terms.name, member, listeners)
         ownership.id = self.membership.member.id
         own = Address(ownership.id, terms.address.port)
-        self._copies = Copies(Database(server.store), dialer, own)
+        self._copies = Copies(Database(server.store), dialer, own, legacy)
         patience = 2 * terms.lease_seconds
-        self.steward = Steward(server, source, ownership, self.membership, links, patience)
+        self.steward = Steward(server, source, ownership, self.membership, links, patience, legacy)
 
     async def begin(self) -> None:
         await self.membership.join(self._terms.lease_seconds)

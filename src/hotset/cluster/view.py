@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import groupby
+from typing import NamedTuple
 
 from hotset.cluster.documents import Holding, Member
 from hotset.cluster.placement import place
@@ -80,12 +81,15 @@ class View:
                 groups[owner.id].append(group)
         return {owner: frozenset(some) for owner, some in groups.items()}
 
-    def claims(self, node: str) -> Changes:
+    def claims(self, node: str, kept: frozenset[int]) -> Changes:
+        """`kept` is what is left to it of its own groups under an earlier id."""
         claims = {}
         for group, (owner, copies) in enumerate(self.holdings):
             if owner not in self.members:
                 alive = self.alive(copies)
-                if (alive or self.targets[group])[:1] == (node,):
+                if group in kept:
+                    claims[group] = Holding(node, alive)
+                elif (alive or self.targets[group])[:1] == (node,):
                     claims[group] = Holding(node, alive[1:])
         return claims
 
@@ -115,6 +119,16 @@ class View:
 
     def _holdings_of(self, node: str) -> Iterator[tuple[int, Holding]]:
         return (each for each in enumerate(self.holdings) if each[1].owner == node)
+
+
+class Legacy(NamedTuple):
+    """What a node owned when its lease ended. Its keys are the latest until another owns them."""
+
+    id: str = ""
+    groups: frozenset[int] = frozenset()
+
+    def left_in(self, view: View) -> frozenset[int]:
+        return frozenset(group for group in self.groups if view.holdings[group].owner == self.id)
 
 
 _place = lru_cache(maxsize=1)(place)

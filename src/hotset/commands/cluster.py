@@ -9,7 +9,7 @@ import msgspec
 from hotset.commands.arguments import integer
 from hotset.commands.client import Client
 from hotset.commands.keyspace import visible_keys
-from hotset.commands.peers import Cluster
+from hotset.commands.peers import NO_LEASE, Address, Cluster
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, Verbatim
 from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, WRITE, Family, Keys
 from hotset.engine.slots import SLOTS, key_slot
@@ -28,10 +28,18 @@ def _cluster(client: Client) -> Cluster:
     return client.host.cluster
 
 
-@command("ASKING", arity=1, flags=_ALONE)
+def _ranges(cluster: Cluster) -> list[tuple[int, int, str, Address]]:
+    """A map that may be out of date would keep clients from asking a node that knows better."""
+    if not cluster.serves([]):
+        raise CommandError(NO_LEASE)
+    return cluster.ranges()
+
+
+@command("ASKING", arity=1, flags=FAST)
 async def asking(client: Client) -> Status:
     """Have the node read the slot map again, as after an ASK redirection."""
-    await _cluster(client).refresh()
+    if (cluster := _cluster(client)) and not client.nesting:
+        await cluster.refresh()
     return OK
 
 
@@ -61,7 +69,7 @@ def slots(client: Client) -> list[object]:
     """List the ranges of slots, with their owners."""
     return [
         [first, last, [*address, owner, {}]]
-        for first, last, owner, address in _cluster(client).ranges()
+        for first, last, owner, address in _ranges(_cluster(client))
     ]
 
 
@@ -102,7 +110,7 @@ def nodes(client: Client) -> Verbatim:
 
 def _ranges_by_owner(cluster: Cluster) -> defaultdict[str, list[tuple[int, int]]]:
     ranges = defaultdict(list)
-    for first, last, owner, _ in cluster.ranges():
+    for first, last, owner, _ in _ranges(cluster):
         ranges[owner].append((first, last))
     return ranges
 

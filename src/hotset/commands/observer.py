@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hotset.commands.host import Host
 
 _REDACTED = b"(redacted)"
-_PASSWORD_SETTINGS = (b"password", b"requirepass")
+_PASSWORD_SETTINGS = (b"password", b"peer-password", b"masterauth", b"requirepass")
 # These bound a slow log's memory, as in Redis.
 _MOST_WORDS = 32
 _LONGEST_WORD = 128

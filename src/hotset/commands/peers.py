@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hotset.commands.table import Command
 
 HOST_NAME = re.compile(r"[\w.:%-]{1,255}", re.ASCII)
+NO_LEASE = "CLUSTERDOWN this node has no valid lease from etcd"
 
 
 class Address(NamedTuple):

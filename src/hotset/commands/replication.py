@@ -39,7 +39,7 @@ def role(client: Client) -> list[object]:
     return ["master", role.offset, replicas]
 
 
-@command("WAIT numreplicas timeout", arity=3, flags=Flag.BLOCKING | _ALONE)
+@command("WAIT numreplicas timeout", arity=3, flags=Flag.BLOCKING)
 async def wait(client: Client, wanted: bytes, timeout: bytes) -> int:
     """Wait for replicas to have all writes so far, and count those that do."""
     count = integer(wanted)
@@ -48,6 +48,8 @@ async def wait(client: Client, wanted: bytes, timeout: bytes) -> int:
         raise CommandError("ERR timeout is negative")
     if client.host.replication.role().primary:
         raise CommandError("ERR WAIT cannot be used with replica instances.")
+    if client.nesting:  # no replica can have the writes of a transaction that is under way
+        return 0
     return await client.host.replication.wait(client, count, milliseconds / 1000 or math.inf)
 
 

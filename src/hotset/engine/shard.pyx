@@ -165,11 +165,13 @@ cdef void replace(
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
     """Change the deadline of an entry that is TIMED."""
     cdef Shard* shard = key.shard
+    # A replica may have dropped the key at its old deadline by the time that it hears of this.
+    cdef unsigned flags = HAS_VALUE if deadline > deadline_of(entry) else 0
     mark_dirty(shard)
     tally(shard, entry, -1)
     change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
-    announce(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, 0)
+    announce(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, flags)
 
 
 cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:

@@ -5,10 +5,11 @@ Forwarded, and the route is run again once they have.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from hotset.commands.gathering import TooMuch, gather
 from hotset.commands.peers import Cluster
 from hotset.commands.results import CommandError
 from hotset.engine.database import Database
@@ -19,8 +20,6 @@ from hotset.http.responses import RETRY_SOON
 from hotset.persistence.entries import unix_milliseconds
 
 T = TypeVar("T")
-
-_KEYS_AT_ONCE = 256
 
 
 class Forwarded(Exception):
@@ -42,14 +41,10 @@ class ClusterDatabase:
 
     def get_many(self, names: Sequence[bytes], limit: int) -> list[Record | None]:
         async def fetch_all() -> list[Record | None]:
-            records: list[Record | None] = []
-            size = 0
-            for start in range(0, len(names), _KEYS_AT_ONCE):
-                some = await asyncio.gather(*map(self._fetch, names[start : start + _KEYS_AT_ONCE]))
-                if (size := size + sum(len(record[0]) for record in some if record)) > limit:
-                    break
-                records += some
-            return records
+            try:
+                return await gather(names, self._fetch, lambda r: len(r[0]) if r else 0, limit)
+            except TooMuch:
+                return []  # fewer than were asked for, as a database gives
 
         return self._run(names, lambda: self._db.get_many(names, limit), fetch_all)
 
@@ -59,13 +54,13 @@ class ClusterDatabase:
 
     def set_many(self, items: Mapping[bytes, tuple[bytes, int]], ttl: int | None) -> None:
         async def store_all() -> None:
-            await _for_each(items.items(), partial(self._store, ttl))
+            await gather(list(items.items()), partial(self._store, ttl))
 
         self._run(list(items), lambda: self._db.set_many(items, ttl), store_all)
 
     def delete(self, *names: bytes) -> int:
         async def delete_all() -> int:
-            return sum(await _for_each(names, lambda name: self._ask(name, b"DEL", name)))
+            return sum(await gather(names, lambda name: self._ask(name, b"DEL", name)))
 
         return self._run(names, lambda: self._db.delete(*names), delete_all)
 
@@ -99,10 +94,3 @@ class ClusterDatabase:
             if prefix == "OOM":
                 raise HttpError(413, cause) from None
             raise HttpError(503, cause, RETRY_SOON) from None
-
-
-async def _for_each(items: Iterable[T], work: Callable[[T], Awaitable[Any]]) -> list[Any]:
-    listed, results = list(items), []
-    for start in range(0, len(listed), _KEYS_AT_ONCE):
-        results += await asyncio.gather(*map(work, listed[start : start + _KEYS_AT_ONCE]))
-    return results

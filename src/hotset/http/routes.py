@@ -10,6 +10,7 @@ from urllib.parse import unquote_to_bytes
 from msgspec import UNSET, Raw, UnsetType
 
 from hotset.commands.host import Host
+from hotset.commands.peers import NO_LEASE
 from hotset.commands.timings import Timings
 from hotset.engine.database import Database
 from hotset.engine.kinds import Kind
@@ -117,7 +118,7 @@ class Routes:
         if obstacle and not obstacle.startswith("READONLY"):
             return unavailable(obstacle if self._limits.is_loading else obstacle.partition(":")[0])
         if self._cluster and not self._cluster.serves([]):
-            return unavailable("CLUSTERDOWN this node has no valid lease from etcd")
+            return unavailable(NO_LEASE)
         return json_response({"status": "ok"})
 
     def _run(self, number: int, handler: Callable[[Given], bytes], given: Given) -> bytes:

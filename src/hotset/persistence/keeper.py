@@ -173,6 +173,7 @@ class Keeper:
             written, safe = append_log.flush(sync=sync)
         except (OSError, MemoryError) as error:
             self._set_failure(self._describe(error))
+            self._on_progress()  # each time, for a reply that was being put back to wait
             return False
         if self.failure and append_log.is_whole and not self._is_overgrown():
             self._set_failure(None)

@@ -162,8 +162,14 @@ cdef class Pump:
 
 
 cdef class Outlet:
+    """For one thread at a time."""
+
     cdef Pump pump
     cdef Basin* basin
+    cdef Buffer taken
+
+    def __dealloc__(self):
+        discard(&self.taken)
 
     def start(self):
         """Follow the changes from now on, and drop any that were not taken."""
@@ -194,18 +200,27 @@ cdef class Outlet:
 
     def take(self):
         """The records so far and the mark of their end. The records are None if some are lost."""
-        cdef Buffer* ready = &self.basin.ready
-        self.pump.hold()
-        try:
-            if self.basin.is_lost or self.pump.reader.is_lost or ready.failed:
-                return None, self.pump.mark
-            records = contents(ready).data[:ready.end]
-            ready.end = 0
-            if ready.capacity > LARGEST_IDLE_BUFFER:
-                discard(ready)
-            return records, self.pump.mark
-        finally:
+        cdef bint is_lost
+        cdef uint64_t mark
+        self.taken.end = 0
+        with nogil:  # a writer that has the GIL may be waiting for the pump
+            PyThread_acquire_lock(self.pump.lock, WAIT_LOCK)
+            self.pump.convert()
+            is_lost = self.basin.is_lost or self.pump.reader.is_lost or self.basin.ready.failed
+            if not is_lost:
+                self.taken, self.basin.ready = self.basin.ready, self.taken
+            mark = self.pump.mark
             PyThread_release_lock(self.pump.lock)
+        try:
+            return None if is_lost else contents(&self.taken).data[:self.taken.end], mark
+        except MemoryError:
+            self.pump.hold()
+            self.basin.is_lost = True
+            PyThread_release_lock(self.pump.lock)
+            return None, mark
+        finally:
+            if self.taken.capacity > LARGEST_IDLE_BUFFER:
+                discard(&self.taken)
 
 
 cdef Outlet outlet(Pump pump, Basin* basin):

@@ -10,7 +10,7 @@ import ssl
 import threading
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import uvloop
@@ -204,8 +204,10 @@ class Server:
         """Clients are served meanwhile. A second signal says not to wait."""
         if self.cluster:
             self._stopping.clear()
-            await self._unless_stopped(self.cluster.hand_over())
-            await self.cluster.close()
+            if not self._exit_status:
+                await self._unless_stopped(self.cluster.hand_over())
+            with suppress(TimeoutError):  # it waits for reactors, and one may have failed
+                await asyncio.wait_for(self.cluster.close(), _DRAIN_SECONDS)
 
     async def _unless_stopped(self, work: Coroutine[Any, Any, None]) -> bool:
         working, stopped = asyncio.create_task(work), asyncio.create_task(self._stopping.wait())

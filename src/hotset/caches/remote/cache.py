@@ -1,6 +1,5 @@
 """RemoteCache's operations."""
 
-import asyncio
 import math
 import os
 import pickle
@@ -29,6 +28,7 @@ from hotset.caches.remote.fallback import Fallback
 from hotset.caches.remote.leases import Leases, is_lease, lease_name, leased_name
 from hotset.caches.remote.near import Found, Near
 from hotset.caches.remote.servers import Servers, Words, public_url
+from hotset.caches.remote.workers import Workers
 from hotset.caches.stats import Stats
 from hotset.caches.tracing import log
 from hotset.errors import CacheClosed, CacheUnavailable, CounterOverflow, ValueTooLarge
@@ -94,6 +94,7 @@ class RemoteCache(BaseCache[Key, Any]):
         self._near = Near(self._servers, self.near_entries, _shareable)
         self._near_entry = self._near.entries.get
         self._leases, self._fallback = Leases(self._servers), Fallback(self)
+        self._workers = Workers(self.name, self.timeout)
         self._loads: dict[Any, Flight] = {}
 
     def _name(self, key: Key) -> bytes:
@@ -364,7 +365,7 @@ class RemoteCache(BaseCache[Key, Any]):
         return self._fetch_at_hand(key, stale) or await self._unblocked(self._fetch, key, stale)
 
     async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
-        return await asyncio.to_thread(function, *arguments)
+        return await self._workers.run_in_time(function, *arguments)
 
     # Loading
 

@@ -1,9 +1,10 @@
 """A RemoteCache as memoized functions use it: while it is unavailable, it is merely empty."""
 
-import asyncio
 from collections.abc import Callable
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from redis import ResponseError
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading import NOTHING, Flight
@@ -36,10 +37,10 @@ class Fallback:
 
     async def _afetch(self, key: Any, stale: float) -> tuple[Any, bool]:
         at_hand = self._cache._fetch_at_hand(key, stale)
-        return at_hand or await asyncio.to_thread(self._fetch, key, stale)
+        return at_hand or await self._unblocked(self._fetch, key, stale)
 
     async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
-        return await self._cache._unblocked(function, *arguments)
+        return await self._cache._workers.run(function, *arguments)
 
     def _peek(self, key: Any) -> tuple[Any, float | None] | None:
         return self._try(None, self._cache._peek, key)
@@ -65,7 +66,8 @@ class Fallback:
             now = monotonic()
             is_news, self._outage_until = now > self._outage_until, now + _CALM_SECONDS
             rest = max(_RESTS_PER_FAILURE * (now - started), _LEAST_REST_SECONDS)
-            self._resting_until = now + rest
+            if not isinstance(error.__cause__, ResponseError):  # it may refuse only writes
+                self._resting_until = now + rest
             if is_news:
                 log.warning("memoized functions run without their cache for now: %s", error)
             return otherwise

@@ -71,11 +71,12 @@ class Leases:
         self._has_work = threading.Event()
 
     def take(self, name: bytes, flight: Flight, *, force: bool) -> bool:
+        """Whether to load. A load by force is not stored, since the holder is alive and first."""
         lease, token = lease_name(name), os.urandom(16)
-        claim: Words = ("SET", lease, token, "PX", LEASE_MS, *(() if force else ("NX",)))
+        claim: Words = ("SET", lease, token, "PX", LEASE_MS, "NX")
         is_taken, old = self._servers.run_all([claim, ("GET", name)])
         if not is_taken:
-            return False
+            return force
         digest = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
         with self._lock:
             self._held[flight] = Lease(lease, token, digest)

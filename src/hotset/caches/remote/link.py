@@ -4,7 +4,6 @@ Replies and invalidations share it, so a reply proves that every invalidation fr
 request has been seen. It has no thread: callers read it, so a busy GIL cannot delay the news.
 """
 
-import select
 import threading
 from collections.abc import Callable, Sequence
 from time import monotonic
@@ -18,6 +17,7 @@ from hotset.caches.remote.servers import FAILURES
 TRUST_SECONDS = 1.0
 # Hits look at the socket this often. A look costs several hits, and a round trip takes longer.
 _LOOK_SECONDS = 0.00005
+_TURN_SECONDS = 0.001  # to wait for another thread's look, before asking the server instead
 _MOST_NEWS = 10_000  # to read in one look; past that, starting afresh is quicker
 
 
@@ -30,14 +30,15 @@ class Link:
         self.fresh_until = 0.0  # entries that came through it need no look before this
         self._connection, self._on_invalidation = connection, on_invalidation
         self._trusted_until = 0.0
-        self._descriptor = -1  # until it is open
+        self._is_open = False
 
     def look(self, *, may_wait: bool) -> bool:
         """Take any news, and return whether the entries that came through the link are good."""
         if (now := monotonic()) > self._trusted_until:
             return False
-        if not self.lock.acquire(blocking=False):  # its holder takes the news as it comes
-            return _is_quiet(self._descriptor) and not self.has_failed
+        # Its holder may have news that it has yet to apply.
+        if not self.lock.acquire(timeout=_TURN_SECONDS if may_wait else 0):
+            return False
         try:
             for _ in range(0 if self.has_failed else _MOST_NEWS):
                 if not self._connection.can_read(0):
@@ -59,7 +60,7 @@ class Link:
         """Each value and its PTTL. Any failure ends the link, and is raised."""
         connection, sent_at = self._connection, monotonic()
         try:
-            if self._descriptor < 0:
+            if not self._is_open:
                 self._open()
             commands = [(verb, name) for name in names for verb in ("GET", "PTTL")]
             connection.send_packed_command(connection.pack_commands(commands))
@@ -74,7 +75,7 @@ class Link:
     def close(self) -> None:
         self.has_failed, self.fresh_until, self._trusted_until = True, 0.0, 0.0
         self._connection.disconnect()
-        if self._descriptor >= 0:
+        if self._is_open:
             self._on_invalidation(None)
 
     def _vouch(self, since: float) -> None:
@@ -89,18 +90,10 @@ class Link:
             self._connection.read_response()
         except redis.ResponseError as error:
             raise NoTracking(str(error)) from None
-        self._descriptor = self._connection._sock.fileno()
+        self._is_open = True
 
     def _on_push(self, push: list[Any]) -> None:
         self._on_invalidation(push[1])
-
-
-def _is_quiet(descriptor: int) -> bool:
-    if not hasattr(select, "poll"):
-        return False
-    watch = select.poll()
-    watch.register(descriptor, select.POLLIN)
-    return not watch.poll(0)
 
 
 class NoTracking(redis.RedisError):

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import redis
 from redis.backoff import NoBackoff
 from redis.connection import parse_url
-from redis.exceptions import RedisClusterException
+from redis.exceptions import ClusterDownError, RedisClusterException
 from redis.maint_notifications import MaintNotificationsConfig
 from redis.retry import Retry
 
@@ -79,6 +79,12 @@ class Servers:
         if len(commands) < 2:
             return [self.run(*words) for words in commands]
         replies: list[Any] = self._routed(lambda client: _run_pipeline(client, commands))
+        if refused := [n for n, reply in enumerate(replies) if isinstance(reply, ClusterDownError)]:
+            with self._translated():
+                (client := self._client()).nodes_manager.initialize()
+                again = _run_pipeline(client, [commands[number] for number in refused])
+            for number, reply in zip(refused, again, strict=True):
+                replies[number] = reply
         for reply in replies:
             if isinstance(reply, Exception):
                 raise self.explained(reply) from reply
@@ -142,6 +148,8 @@ class Servers:
             client = self._client()
             try:
                 return call(client)
+            except ClusterDownError:  # from a node that may have been cut off, and replaced
+                pass
             except redis.ConnectionError as error:
                 if client is self._single or not isinstance(
                     error.__context__, ConnectionRefusedError
