@@ -19,7 +19,8 @@ cluster: build
 	@exec deploy/local-cluster $(BIN)/hotset $(ARGS)
 
 test: $(VENV)/.test build
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	@$(BIN)/python -m compileall -q src # or each of hundreds of servers may compile it anew
+	$(BIN)/pytest --numprocesses 4 $(ARGS)
 
 # Its partitions need root, for network namespaces.
 soak: $(VENV)/.test build

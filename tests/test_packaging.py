@@ -1,4 +1,4 @@
-"""A wheel, an sdist and a git URL each install outside the checkout, and serve."""
+"""A wheel that is built from the sdist, and a git URL, each install outside the checkout, and serve."""
 
 import os
 import shutil
@@ -67,7 +67,7 @@ def git_url(source, program):
     return f"git+file://{source}"
 
 
-@pytest.mark.parametrize("package", ["sdist", "wheel", "git_url"])
+@pytest.mark.parametrize("package", ["wheel", "git_url"])
 def test_it_installs_and_serves(package, request, tmp_path, serve):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     run(tmp_path / "venv/bin/pip", "install", request.getfixturevalue(package), cwd=tmp_path)

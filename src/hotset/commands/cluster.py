@@ -134,13 +134,13 @@ def info(client: Client) -> Verbatim:
     return Verbatim("".join(f"cluster_{name}:{value}\r\n" for name, value in fields.items()))
 
 
-@command("CLUSTER COUNTKEYSINSLOT slot", arity=3, flags=READ)
+@command("CLUSTER COUNTKEYSINSLOT slot", arity=3)
 async def countkeysinslot(client: Client, slot: bytes) -> int:
     """Count a slot's keys, by a scan of all keys."""
     return sum([len(names) async for names in _keys_in(client, slot)])
 
 
-@command("CLUSTER GETKEYSINSLOT slot count", arity=4, flags=READ)
+@command("CLUSTER GETKEYSINSLOT slot count", arity=4)
 async def getkeysinslot(client: Client, slot: bytes, count: bytes) -> list[bytes]:
     """List some of a slot's keys."""
     if integer(count) < 0:
