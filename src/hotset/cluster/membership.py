@@ -6,14 +6,11 @@ stops a fifth of the lease sooner still, so it has stopped before anybody sees i
 
 import asyncio
 import logging
-import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from operator import attrgetter
 from typing import NamedTuple
-
-from msgspec.structs import replace
 
 from hotset.cluster.documents import Member, pack_map, pack_member, unpack_map, unpack_member
 from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
@@ -36,7 +33,7 @@ class Listeners(NamedTuple):
 class Membership:
     def __init__(self, etcd: Etcd, name: str, member: Member, listeners: Listeners) -> None:
         self._etcd, self._listeners = etcd, listeners
-        self.member = replace(member, id=secrets.token_hex(20))
+        self.member = member
         self._prefix = f"/hotset/{name}/"
         self._map_key, self._node_keys = f"{self._prefix}map", f"{self._prefix}nodes/"
         self._own_key = self._node_keys + self.member.id

@@ -12,9 +12,10 @@ from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.forwarding import Forwarder, run_relayed
 from hotset.cluster.link import Dialer, Links, describe
 from hotset.cluster.ownership import Ownership, group_of
+from hotset.cluster.parts import Parts, Terms
 from hotset.cluster.redirects import Redirects
 from hotset.cluster.replication import Replication, Server
-from hotset.cluster.tenure import Parts, Tenure, Terms
+from hotset.cluster.tenure import Tenure
 from hotset.cluster.view import Legacy
 from hotset.commands.client import Client
 from hotset.commands.peers import NO_LEASE, Address, Layout, Node, Wish
@@ -39,16 +40,16 @@ class ClusterNode:
         self._server, self._source, self._terms = server, replication.source, terms
         self._ownership = ownership = Ownership(server)
         self._links = links, for_messages = Links(dialer), Links(dialer)
-        self._parts = Parts(server, self._source, ownership, etcd, dialer, links)
+        self._parts = Parts(terms, server, self._source, ownership, etcd, dialer, links)
         self._is_draining = False
         self._legacy = Legacy()
-        self._tenure = Tenure(self._parts, terms, self._legacy, is_draining=False)
+        self._tenure = Tenure(self._parts, self._legacy, is_draining=False)
         self._redirects = Redirects(ownership, terms.address)
         self._forwarder = Forwarder(ownership, links)
         self._broadcaster = Broadcaster(ownership, for_messages, server.limits, terms.address)
         self._living: asyncio.Task[None] | None = None
         self._source.check = self._check_wish
-        replication.count_copies = lambda offset: self._tenure.steward.count_copies(offset)
+        replication.count_copies = self._count_copies
 
     # Its life
 
@@ -121,7 +122,10 @@ class ClusterNode:
         else:
             self._server.store.clear()
         self._legacy = self._legacy._replace(groups=kept)
-        self._tenure = Tenure(self._parts, self._terms, self._legacy, is_draining=self._is_draining)
+        self._tenure = Tenure(self._parts, self._legacy, is_draining=self._is_draining)
+
+    def _count_copies(self, offset: int) -> int | None:
+        return self._tenure.steward.confirmations.count_copies(offset)
 
     def _check_wish(self, wish: Wish) -> None:
         if not wish.node_id:

@@ -63,7 +63,7 @@ def new_node(
     # A server that is alone need not hold an HTTP client.
     from hotset.cluster.etcd import Etcd
     from hotset.cluster.node import ClusterNode
-    from hotset.cluster.tenure import Terms
+    from hotset.cluster.parts import Terms
 
     if not settings.port:
         raise SettingsError("--cluster needs the Redis protocol, by which nodes talk; give --port")

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import os
 import secrets
 import signal
 import ssl
@@ -21,10 +20,7 @@ from hotset.commands.follower import Follower
 from hotset.commands.host import Activity
 from hotset.commands.observer import Observer
 from hotset.commands.scripts import Scripts
-from hotset.engine.anonymous import create_store
 from hotset.engine.database import Database
-from hotset.engine.header import Header
-from hotset.engine.named import open_store
 from hotset.engine.store import Store
 from hotset.errors import HotsetError, StoreError
 from hotset.http.routes import Routes
@@ -40,6 +36,7 @@ from hotset.server.peering import check_peering, new_dialer, new_node, peer_cont
 from hotset.server.registry import Registry
 from hotset.server.settings import Settings, SettingsError
 from hotset.server.sockets import Endpoint, open_endpoints
+from hotset.server.storage import lock_folder, store_for
 from hotset.server.tls import server_context
 from hotset.server.watching import watch
 
@@ -54,55 +51,14 @@ def serve(settings: Settings, on_ready: Callable[[Settings, list[Endpoint]], Non
     with ExitStack() as cleanup:
         check_peering(settings)
         tls = server_context(settings)
-        folder = _lock_folder(settings, cleanup)
+        folder = lock_folder(settings, cleanup)
         endpoints = open_endpoints(settings, cleanup)
-        store = _open_store(settings)
+        store = store_for(settings)
 
         async def run() -> int:
             return await Server(settings, store, endpoints, tls, folder).run(on_ready)
 
         return uvloop.run(run())
-
-
-def _lock_folder(settings: Settings, cleanup: ExitStack) -> Folder | None:
-    if not settings.data_dir:
-        if "fsync" in settings.given:
-            raise SettingsError("--fsync needs --data-dir")
-        return None
-    folder = Folder(settings.data_dir)
-    try:
-        folder.create()
-        folder.lock(cleanup)
-    except OSError as error:
-        raise SettingsError(f"--data-dir: cannot use {folder.path}: {error.strerror}") from None
-    if not os.access(folder.path, os.W_OK):
-        raise SettingsError(f"--data-dir: {folder.path} may not be written to")
-    return folder
-
-
-def _open_store(settings: Settings) -> Store:
-    """Open the store, and put the settings that it really has into `settings`."""
-    try:
-        if settings.name is None:
-            store = create_store(
-                Header.new(
-                    settings.max_bytes, settings.max_entries, settings.policy, settings.shards
-                )
-            )
-        else:
-            store = open_store(
-                settings.name,
-                max_bytes=settings.if_given("max_bytes"),
-                max_entries=settings.max_entries,
-                policy=settings.if_given("policy"),
-                shards=settings.shards,
-            )
-    except ValueError as error:
-        raise SettingsError(str(error)) from None
-    store.fail_fast()
-    for attribute in "max_bytes", "max_entries", "policy", "shards":
-        setattr(settings, attribute, getattr(store.header, attribute))
-    return store
 
 
 class Server:

@@ -1,0 +1,52 @@
+"""Opens the store and the data folder that the settings name."""
+
+import os
+from contextlib import ExitStack
+
+from hotset.engine.anonymous import create_store
+from hotset.engine.header import Header
+from hotset.engine.named import open_store
+from hotset.engine.store import Store
+from hotset.persistence.folder import Folder
+from hotset.server.settings import Settings, SettingsError
+
+
+def lock_folder(settings: Settings, cleanup: ExitStack) -> Folder | None:
+    if not settings.data_dir:
+        if "fsync" in settings.given:
+            raise SettingsError("--fsync needs --data-dir")
+        return None
+    folder = Folder(settings.data_dir)
+    try:
+        folder.create()
+        folder.lock(cleanup)
+    except OSError as error:
+        raise SettingsError(f"--data-dir: cannot use {folder.path}: {error.strerror}") from None
+    if not os.access(folder.path, os.W_OK):
+        raise SettingsError(f"--data-dir: {folder.path} may not be written to")
+    return folder
+
+
+def store_for(settings: Settings) -> Store:
+    """Open the store, and put the settings that it really has into `settings`."""
+    try:
+        if settings.name is None:
+            store = create_store(
+                Header.new(
+                    settings.max_bytes, settings.max_entries, settings.policy, settings.shards
+                )
+            )
+        else:
+            store = open_store(
+                settings.name,
+                max_bytes=settings.if_given("max_bytes"),
+                max_entries=settings.max_entries,
+                policy=settings.if_given("policy"),
+                shards=settings.shards,
+            )
+    except ValueError as error:
+        raise SettingsError(str(error)) from None
+    store.fail_fast()
+    for attribute in "max_bytes", "max_entries", "policy", "shards":
+        setattr(settings, attribute, getattr(store.header, attribute))
+    return store
