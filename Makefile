@@ -20,7 +20,7 @@ cluster: build
 
 test: $(VENV)/.test build
 	@$(BIN)/python -m compileall -q src # or each of hundreds of servers may compile it anew
-	$(BIN)/pytest --numprocesses 4 $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # Its partitions need root, for network namespaces.
 soak: $(VENV)/.test build
@@ -62,12 +62,11 @@ $(VENV)/.tools: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(PIP) 'pip>=25.1'
 	$(GROUP) build
-	@echo "Compiling. The first time takes a few minutes."
-	$(BIN)/python setup.py --quiet build_ext --inplace
-	$(PIP) --no-build-isolation --editable .
+	HOTSET_BUILD=nothing $(PIP) --no-build-isolation --editable .
 	@touch $@
 
 $(VENV)/.built: $(VENV)/.tools setup.py $(NATIVE)
+	@echo "Compiling. The first time takes a few minutes."
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	@touch $@
 

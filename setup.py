@@ -13,6 +13,7 @@ BUILDS = {  # the compiler's flags, and the linker's
     "unoptimized": (["-O0", "-g0"], []),
     "sanitize": (["-O1", "-g", *SANITIZERS], SANITIZERS),
     "crash-points": (["-O2", "-g0", "-fsanitize-coverage=trace-pc"], []),
+    "nothing": ([], []),  # for an sdist, or an editable install that is compiled apart
 }
 BUILD = os.environ.get("HOTSET_BUILD", "release")
 COMPILE = [
@@ -45,6 +46,7 @@ PORTABLE = {"encoding", "local_core", "memoized", "miniatures", "model", "record
 sources = [
     source
     for source in sorted(Path("src").rglob("*.pyx"))
+    if BUILD != "nothing"
     if sys.platform == "linux" or source.stem in PORTABLE
     if BUILD != "crash-points" or source.parent.name == "engine" or source.stem in PORTABLE
 ]

@@ -26,6 +26,11 @@ for _name in list(os.environ):
         del os.environ[_name]
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that the run does not end by waiting for one of them."""
+    items.sort(key=lambda item: item.get_closest_marker("builds") is None)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

@@ -1,4 +1,8 @@
-"""A wheel that is built from the sdist, and a git URL, each install outside the checkout, and serve."""
+"""A wheel, an sdist and a git URL each install outside the checkout, and serve.
+
+Each compiles the whole project. The wheel is built from the sdist, so it stands for all three
+in make test, and the others are left to make soak.
+"""
 
 import os
 import shutil
@@ -13,9 +17,9 @@ ROOT = Path(__file__).parents[1]
 pytestmark = [pytest.mark.builds, pytest.mark.timeout(900)]
 
 
-def run(*command, **options):
+def run(*command, build="unoptimized", **options):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    environment["HOTSET_BUILD"] = "unoptimized"  # the other tests have the real one
+    environment["HOTSET_BUILD"] = build  # the other tests have the real one
     result = subprocess.run(
         list(map(str, command)), capture_output=True, text=True, env=environment, **options
     )
@@ -41,6 +45,7 @@ def sdist(source, tmp_path_factory):
         "--outdir",
         folder,
         shutil.copytree(source, folder / "tree"),
+        build="nothing",  # an sdist holds no C, so translating to it would only take time
     )
     return next(folder.glob("*.tar.gz"))
 
@@ -67,7 +72,10 @@ def git_url(source, program):
     return f"git+file://{source}"
 
 
-@pytest.mark.parametrize("package", ["wheel", "git_url"])
+@pytest.mark.parametrize(
+    "package",
+    ["wheel", *(pytest.param(name, marks=pytest.mark.soak) for name in ("sdist", "git_url"))],
+)
 def test_it_installs_and_serves(package, request, tmp_path, serve):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     run(tmp_path / "venv/bin/pip", "install", request.getfixturevalue(package), cwd=tmp_path)
