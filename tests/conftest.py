@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -24,6 +25,9 @@ settings.load_profile("seeded")
 for _name in list(os.environ):
     if _name in ("PORT", "CAPACITY_BYTES", "SWEEP_INTERVAL_MS") or _name.startswith("HOTSET_"):
         del os.environ[_name]
+
+# A shell starts its background jobs with SIGINT ignored, and our children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):
