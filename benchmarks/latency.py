@@ -21,7 +21,7 @@ _STARTS: list[Start] = [partial(servers.hotset, "1GiB"), servers.valkey]
 _VALUE = b"x" * 32
 _EXPIRING = 1_000_000
 _READ_KEYS = 10_000
-_TIME_TO_FILL = 2.5
+_TIME_TO_FILL = 6
 _LONGEST_EXPIRY = 60
 
 
