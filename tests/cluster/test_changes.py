@@ -5,8 +5,11 @@ import threading
 from collections import Counter
 from contextlib import contextmanager
 
+import pytest
+
 from tests.cluster.witnesses import witnessing
-from tests.support.clusters import SLOTS
+from tests.support.clusters import SLOTS, Cluster
+from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port, run_hotset
 
 KEYS = [f"key{number}" for number in range(500)]
@@ -116,13 +119,44 @@ def test_a_transaction_whose_slot_has_moved_is_not_run(new_cluster):
 
 
 def test_clients_are_told_to_ask_an_heir_that_may_not_know(new_cluster):
-    cluster, unreachable = new_cluster(1, "--replicas", 0), f"127.0.0.1:{free_port()}"
-    client = cluster.nodes[0].redis()
+    cluster, port = new_cluster(1, "--replicas", 0), free_port()
+    (owner,), client = cluster.nodes, cluster.nodes[0].redis()
     client.pipeline(("SET", key, 1) for key in KEYS)
-    heir = cluster.add("--advertise", unreachable).redis()
-    key = eventually(lambda: heir("RANDOMKEY"))
-    assert client("GET", key).split()[::2] == ["ASK", unreachable]
+    with relaying(port) as relay:
+        address = f"127.0.0.1:{relay.port}"
+        heir = cluster.add("--port", port, "--advertise", address).redis()
+        cluster.settle()
+        key = client("RANDOMKEY")
+        relay.cut()
+        client("CLUSTER", "DRAIN")
+        eventually(lambda: cluster.status(owner)["is_settled"])
+        assert client("GET", key).split()[::2] == ["ASK", address]
     assert heir.pipeline([("ASKING",), ("GET", key)]) == ["OK", b"1"]
+
+
+@pytest.mark.parametrize("mistake", ["address", "password"])
+def test_a_node_that_cannot_be_reached_gets_no_slots(new_cluster, mistake):
+    cluster = new_cluster(1, "--cluster-lease", 5)
+    (owner,), client = cluster.nodes, cluster.nodes[0].redis()
+    client.pipeline(("SET", key, 1) for key in KEYS)
+    flags = {
+        "address": ["--advertise", f"127.0.0.1:{free_port()}"],
+        "password": ["--password", "x"],
+    }
+    stranger = cluster.add(*flags[mistake])
+    eventually(lambda: any(node["problem"] for node in cluster.status(owner)["nodes"]), 30)
+    status = run_hotset("cluster", "status", "-p", owner.ports["redis"], text=True)
+    assert (status.returncode, "unreachable: " in status.stdout) == (1, True)
+    stranger.process.terminate()
+    assert stranger.process.wait(30) == 0
+    assert client.pipeline(("GET", key) for key in KEYS) == [b"1"] * len(KEYS)
+
+
+def test_a_node_that_reaches_no_other_is_not_healthy(etcd):
+    with Cluster(etcd.url, "--cluster-lease", 5) as cluster:
+        first, second = (cluster.add("--password", word).http() for word in ("right", "wrong"))
+        eventually(lambda: second("GET", "/health").status == 503, 30)
+        assert first("GET", "/health").status == 200
 
 
 def test_a_forwarded_batch_ends_at_max_unread(new_cluster):

@@ -66,6 +66,15 @@ def test_a_replica_refuses_writes_by_every_door(serve, primary):
     assert client("WAIT", 1, 1).startswith("ERR WAIT cannot be used with replica")
 
 
+def test_a_replica_is_not_healthy_until_it_has_a_copy(serve):
+    http = serve("--replica-of", f"127.0.0.1:{(port := free_port())}").http()
+    assert http("GET", "/health").status == 503
+    primary = serve("--port", port)
+    eventually(lambda: http("GET", "/health").status == 200)
+    primary.kill()
+    assert http("GET", "/health").status == 200
+
+
 def test_a_replica_expires_keys_without_its_primary(serve, primary):
     copy, client = follow(serve, primary.address).redis(), primary.redis()
     assert client.pipeline([("SET", "k", 1, "PX", 300), ("SET", "lasting", 1)]) == ["OK"] * 2

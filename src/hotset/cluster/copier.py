@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import Protocol
 
-from hotset.cluster.link import Dialer, Link, describe
+from hotset.cluster.link import Dialer, Link, explain
 from hotset.commands.peers import Address, Primary
 from hotset.commands.results import CommandError
 from hotset.engine.slots import GROUPS
@@ -54,7 +54,8 @@ class Copier:
             self._task = asyncio.create_task(self._run()) if groups else None
 
     def describe(self) -> Primary:
-        return Primary(self.primary, self._state, self._offset, time.monotonic() - self._heard_at)
+        silence = time.monotonic() - self._heard_at
+        return Primary(self.primary, self._state, self._offset, silence, bool(self._whole))
 
     async def _run(self) -> None:
         while True:
@@ -103,9 +104,6 @@ def _flags(groups: frozenset[int]) -> bytes:
 
 
 def _explain(error: Exception) -> str:
-    cause = describe(error)
-    if isinstance(error, CommandError) and "unknown command" in cause:
+    if isinstance(error, CommandError) and "unknown command" in str(error):
         return "it is no hotset server with replication. To copy a Redis, use hotset load --from."
-    if cause.startswith(("NOAUTH", "WRONGPASS")):
-        return "it wants another password. Give it as --peer-password."
-    return cause
+    return explain(error)

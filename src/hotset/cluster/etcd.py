@@ -164,6 +164,8 @@ class Etcd:
         if failure.get("code") == _LEASE_NOT_FOUND and "lease" in cause:
             raise LeaseLost
         is_for_good = any(words in cause for words in _FOR_GOOD)
+        if "user name is empty" in cause:
+            cause += ". Put a user and password in --cluster's URL."
         raise (EtcdRefusal if is_for_good else EtcdError)(one_line(cause))
 
 

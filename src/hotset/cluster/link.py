@@ -16,6 +16,7 @@ from hotset.commands.results import CommandError, one_line
 
 Word = bytes | str | int
 
+_CLOSED_BY_SERVER = "the server closed the connection"
 _CONNECT_SECONDS = 2
 # Longer than a server parks a request from another: a wait for records, or for a slot's owner.
 _SILENCE_SECONDS = 5
@@ -54,7 +55,7 @@ class Link(asyncio.Protocol):
         self._check_silence()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.close(describe(error) if error else "the server closed the connection")
+        self.close(describe(error) if error else _CLOSED_BY_SERVER)
 
     def data_received(self, data: bytes) -> None:
         self._heard_at = time.monotonic()
@@ -130,3 +131,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate fails: {error.verify_message}"
     return one_line(str(getattr(error, "strerror", None) or error) or type(error).__name__)
+
+
+def explain(error: Exception) -> str:
+    """Why a link to a peer failed, and what may help."""
+    cause = describe(error)
+    if cause.startswith(("NOAUTH", "WRONGPASS")):
+        return "it wants another password. Give both one password, or use --peer-password."
+    if cause == _CLOSED_BY_SERVER:
+        return f"{cause}. If it uses TLS, give --peer-ca or --tls-cert."
+    return cause

@@ -154,6 +154,7 @@ class ClusterNode:
                 copied_slots=copied[node] * SLOTS_PER_GROUP,
                 lag_bytes=followers[node].lag_bytes if node in followers else None,
                 lag_seconds=followers[node].lag_seconds if node in followers else None,
+                problem=self._tenure.steward.contacts.problems.get(node),
             )
             for node, member in view.members.items()
         ]

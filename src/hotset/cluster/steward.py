@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 
 from hotset.cluster.confirmations import CATCH_UP_SECONDS, Confirmations
+from hotset.cluster.contacts import Contacts
 from hotset.cluster.copies import delete_keys
 from hotset.cluster.documents import Holding
 from hotset.cluster.membership import Membership
@@ -30,6 +31,7 @@ class Steward:
         self._membership, self._id, self._legacy = membership, membership.member.id, legacy
         self._lease_seconds = parts.terms.lease_seconds
         self.confirmations = Confirmations(parts.source, patience=2 * self._lease_seconds)
+        self.contacts = Contacts(parts)
         self._proposed: Changes = {}
         # Leases often end together, and the others may yet come back for what they have.
         self._modest_until = time.monotonic() + self._lease_seconds / 2 if legacy.id else 0
@@ -55,12 +57,15 @@ class Steward:
         known.take_roll()
         if claims := view.claims(self._id, self._legacy.left_in(view)):
             await self._claim(view, claims)
-        elif heirs := view.heirs(self._id, known.has_copy):
+        elif heirs := view.heirs(self._id, self._could_serve):
             await self._hand_over(view, heirs)
         if view is self._ownership.view and (
-            changes := view.relistings(self._id, known.has_copy, known.is_heard)
+            changes := view.relistings(self._id, self._could_serve, known.is_heard)
         ):
             await self._relist(view, changes)
+
+    def _could_serve(self, node: str, group: int) -> bool:
+        return node in self.contacts.reached and self.confirmations.has_copy(node, group)
 
     async def _claim(self, view: View, claims: Changes) -> None:
         # Whatever it has of these is partial or stale, and may hold keys that were deleted.

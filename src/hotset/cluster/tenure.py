@@ -37,7 +37,7 @@ class Tenure:
         works = membership.keep, membership.watch, membership.poll, self.steward.run
         try:
             async with asyncio.TaskGroup() as tasks:
-                for work in *works, self._copies.purge:
+                for work in *works, self.steward.contacts.run, self._copies.purge:
                     tasks.create_task(work())
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None

@@ -40,6 +40,7 @@ class Primary:
     state: str  # as ROLE says it: "connecting", "sync" or "connected"
     offset: int
     silent_seconds: float
+    is_copied: bool  # whole, as it was at some time
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Node:
     copied_slots: int
     lag_bytes: int | None  # of its copies of this node's slots, if it has any
     lag_seconds: float | None
+    problem: str | None  # why this node has never been able to reach it
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,13 @@ class Layout:
     @property
     def state(self) -> str:
         return "ok" if self.is_serving and not self.unserved_slots else "fail"
+
+    @property
+    def is_stranded(self) -> bool:
+        """Whether this node has no slots, and can reach none of the others that have."""
+        return any(node.slots for node in self.nodes) and all(
+            node.problem for node in self.nodes if node.slots
+        )
 
 
 class Replication(Protocol):

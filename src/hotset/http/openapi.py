@@ -111,6 +111,7 @@ _CLUSTER = _object(
             copied_slots=_INTEGER,
             lag_bytes={"type": ["integer", "null"]},
             lag_seconds={"type": ["number", "null"]},
+            problem={"type": ["string", "null"]},
         )
     ),
 )

@@ -119,6 +119,10 @@ class Routes:
             return unavailable(obstacle if self._limits.is_loading else obstacle.partition(":")[0])
         if self._cluster and not self._cluster.serves([]):
             return unavailable(NO_LEASE)
+        if self._cluster and self._cluster.layout().is_stranded:
+            return unavailable("CLUSTERDOWN this node cannot reach the others")
+        if (primary := self._host.replication.role().primary) and not primary.is_copied:
+            return unavailable("LOADING this replica has yet to copy its primary")
         return json_response({"status": "ok"})
 
     def _run(self, number: int, handler: Callable[[Given], bytes], given: Given) -> bytes:

@@ -11,7 +11,7 @@ function summary(cluster) {
 }
 
 function nodeRow(node) {
-  const notes = [node.is_self && "this node", node.is_draining && "draining"].filter(Boolean);
+  const notes = [node.is_self && "this node", node.is_draining && "draining", node.problem && `unreachable: ${node.problem}`].filter(Boolean);
   const row = document.createElement("tr");
   row.classList.toggle("present", node.is_self);
   for (const text of [
