@@ -1,7 +1,7 @@
 """A Django cache backend: `"BACKEND": "hotset.django.HotsetCache"`, with a store or a URL."""
 
 import functools
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,10 +9,10 @@ from django.conf import settings
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from hotset.caches.backends import Backend, is_url, open_location, signed_with, stored
+from hotset.caches.backends import STORE_LIMITS, Backend, is_url, open_location, signed_with, stored
 from hotset.errors import ValueTooLarge
 
-_STORE_OPTIONS = {"max_bytes", "max_entries", "policy", "shards", "compress_over", "serializer"}
+_STORE_OPTIONS = {*STORE_LIMITS, "serializer"}
 _URL_OPTIONS = {"near_entries", "prefix", "timeout", "serializer"}
 
 
@@ -28,8 +28,10 @@ def _awaitable(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
 class HotsetCache(BaseCache):
     """A timeout of None never expires, and zero expires at once."""
 
-    def __init__(self, location: str, params: dict[str, Any]) -> None:
+    def __init__(self, location: str | Sequence[str], params: dict[str, Any]) -> None:
         super().__init__(params)
+        if not isinstance(location, str):  # as for Django's Redis backend, the first is the primary
+            location = next(iter(location or ()), "")
         self._location = location
         self._options = {name.lower(): value for name, value in params.get("OPTIONS", {}).items()}
         if not location:

@@ -11,6 +11,7 @@ from flask_caching.backends.base import BaseCache
 
 from hotset.caches.arguments import seconds_in
 from hotset.caches.backends import is_url, open_location, signed_with, stored
+from hotset.caches.tracing import log
 
 Timeout = int | timedelta | None
 
@@ -35,6 +36,8 @@ class HotsetCache(BaseCache):
         cls, app: Flask, config: dict[str, Any], args: list[Any], kwargs: dict[str, Any]
     ) -> Self:
         options = {"key_prefix": config.get("CACHE_KEY_PREFIX") or "", **kwargs}
+        if config.get("CACHE_REDIS_URL") and not (args or config.get("CACHE_HOTSET_LOCATION")):
+            log.warning("hotset uses no CACHE_REDIS_URL. For a server, set CACHE_HOTSET_LOCATION.")
         if not args:
             options.setdefault("location", config.get("CACHE_HOTSET_LOCATION") or _own_store(app))
         if is_url(args[0] if args else options["location"]):

@@ -245,12 +245,16 @@ def test_news_that_another_thread_has_yet_to_apply_is_not_missed(connect, own_ur
 
 
 def test_an_async_load_needs_none_of_the_loops_threads(connect, own_url):
-    cache = connect(own_url)
+    cache, is_loading = connect(own_url), asyncio.Event()
+
+    async def load():
+        is_loading.set()
+        return await asyncio.sleep(0.05, "v")
 
     async def main():
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
-        leader = asyncio.create_task(cache.aget_or_load("k", lambda: asyncio.sleep(0.05, "v")))
-        await asyncio.sleep(0)
+        leader = asyncio.create_task(cache.aget_or_load("k", load))
+        await is_loading.wait()
         return await asyncio.to_thread(cache.get_or_load, "k", str), await leader
 
     assert asyncio.run(main()) == ("v", "v")
@@ -286,6 +290,15 @@ def test_password_and_tls(connect, serve, authority, tmp_path):
         with pytest.raises(CacheUnavailable) as caught:
             connect(wrong).get("k")
         assert "@" not in str(caught.value)
+    with pytest.raises(CacheUnavailable, match="needs a password"):
+        connect(url.replace(":open@", "")).get("k")
+    with pytest.raises(CacheUnavailable, match="must begin with rediss://"):
+        connect(f"redis://{server.address}").get("k")
+
+
+def test_the_port_of_another_protocol_is_named_as_such(connect, server):
+    with pytest.raises(CacheUnavailable, match="does not speak the Redis protocol"):
+        connect(f"redis://127.0.0.1:{server.ports['http']}").get("k")
 
 
 def test_it_follows_a_cluster_through_a_drain(connect, new_cluster):
@@ -300,7 +313,13 @@ def test_it_follows_a_cluster_through_a_drain(connect, new_cluster):
     assert [reader[key] for key in keys] == ["new"] * 40
 
 
-@pytest.mark.parametrize("url", ["localhost", "http://h", "redis://:se/cret@h", "redis://h?no=1"])
+@pytest.mark.parametrize(
+    "url",
+    [
+        *("localhost", "http://h", "redis://:se/cret@h", "redis://h?no=1", "redis://a,redis://b"),
+        *("redis://h?ssl_ca_certs=ca.pem", "rediss://:secret@h?ssl_ca_certs=absent.pem"),
+    ],
+)
 def test_a_bad_url_is_refused_without_its_password(url):
     with pytest.raises(ValueError, match="URL") as caught:
         RemoteCache(url)

@@ -68,6 +68,36 @@ def test_bad_line_is_named_and_nothing_is_loaded(server, redis):
     assert redis("DBSIZE") == 0
 
 
+def test_a_database_that_is_named_is_the_only_one_touched(server, redis):
+    redis.pipeline([["SET", "k", "zero"], ["SELECT", 4], ["SET", "k", "four"]])
+    dump = run_hotset("dump", *address(server), "-n", 4, check=True).stdout
+    run_hotset("load", "-u", f"redis://{server.address}/5", input=dump, check=True)
+    found = redis.pipeline([["SELECT", 5], ["GET", "k"], ["SELECT", 0], ["GET", "k"]])
+    assert found[1::2] == [b"four", b"zero"]
+    mixed = run_hotset("load", *address(server), "-n", 0, input=LINES.encode())
+    assert (b"several databases" in mixed.stderr, redis("DBSIZE")) == (True, 1)
+
+
+def test_a_cluster_is_loaded_through_any_node(new_cluster):
+    cluster = new_cluster(2)
+    lines = "".join(f'{{"key": "k{n}", "value": {n}}}\n' for n in range(100))
+    refused = run_hotset("load", *address(cluster.nodes[0]), input=lines + LINES, text=True)
+    assert "only database 0, and some keys are of another. Nothing" in refused.stderr
+    loaded = run_hotset("load", *address(cluster.nodes[0]), input=lines, text=True)
+    assert loaded.stdout == "Loaded 100 keys.\n"
+    assert cluster.client().mget_nonatomic([f"k{n}" for n in range(100)]) == [
+        b"%d" % n for n in range(100)
+    ]
+
+
+def test_a_source_may_have_tls_when_the_destination_has_none(server, serve, authority, tmp_path):
+    source = serve("--tls-cert", "server.pem", "--tls-key", "server.key", cwd=tmp_path)
+    source.tls = authority.context()
+    source.redis()("SET", "k", "v")
+    flags = "--from", f"rediss://{source.address}", "--cacert", tmp_path / "ca.pem"
+    assert run_hotset("load", *address(server), *flags).stdout == b"Loaded 1 key.\n"
+
+
 def entries(data):
     return list(read_lines(io.BytesIO(data), data[:8]))
 

@@ -70,7 +70,7 @@ def test_each_way_to_give_the_password(serve, tmp_path):
 
 
 def test_a_missing_or_wrong_server_is_explained(server):
-    assert b"Is hotset serve running?" in run_hotset("cli", "-p", free_port(), "PING").stderr
+    assert b"Is the server running?" in run_hotset("cli", "-p", free_port(), "PING").stderr
     assert (
         b"does not speak the Redis protocol"
         in run_hotset("cli", "-p", server.ports["http"], "PING").stderr

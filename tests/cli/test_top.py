@@ -59,7 +59,7 @@ def test_on_a_terminal_it_outlasts_the_server_and_q_quits(serve, monkeypatch):
 def test_what_cannot_be_watched_is_named(serve, valkey, store_dir):
     for flags, cause in [
         (["--name", "absent"], 'there is no store "absent"'),
-        (["-p", serve("--password", "secret").ports["redis"]], "NOAUTH"),
+        (["-p", serve("--password", "secret").ports["redis"]], "Give --password"),
         (["-p", valkey.ports["redis"]], "is not a hotset server"),
     ]:
         result = run_hotset("top", *flags, text=True)

@@ -95,6 +95,14 @@ def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
     assert (redis("GET", ":1:n"), 0 < redis("TTL", ":1:k") <= 300) == (b"4", True)
 
 
+def test_locations_as_other_backends_take_them(server, redis, store_dir, caplog):
+    options = {"OPTIONS": {"SERIALIZER": None}}
+    HotsetCache([f"redis://{server.address}", "redis://replica"], options).set("n", 1)
+    assert redis("GET", ":1:n") == b"1"
+    assert HotsetCache(server.address, {}).get("n") is None
+    assert "names a store on this machine" in caplog.text
+
+
 def test_bad_settings_are_named():
     with pytest.raises(ImproperlyConfigured, match="LOCATION"):
         HotsetCache("", {})

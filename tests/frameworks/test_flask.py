@@ -66,3 +66,12 @@ def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
     first.set("k", range(3))
     assert (first.get("k"), second.get("k")) == (range(3), None)
     assert (first.clear(), redis("KEYS", "*")) == (True, [b"another's"])
+
+
+def test_settings_that_are_meant_for_another_kind_of_cache(store_dir, caplog):
+    config = {"CACHE_TYPE": "hotset.flask.HotsetCache"}
+    Cache(Flask("test"), config=config | {"CACHE_REDIS_URL": "redis://localhost"})
+    assert "set CACHE_HOTSET_LOCATION" in caplog.text
+    config |= {"CACHE_HOTSET_LOCATION": "redis://localhost", "CACHE_OPTIONS": {"max_bytes": 2**20}}
+    with pytest.raises(TypeError, match="max_bytes is only for a store"):
+        Cache(Flask("test"), config=config)

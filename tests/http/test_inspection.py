@@ -1,6 +1,7 @@
 from statistics import mean
 
 import pytest
+from redis import Redis
 
 from hotset import Cache
 from tests.support.traffic import replay, zipf
@@ -10,6 +11,8 @@ def test_the_curve_agrees_with_exact_replays_and_with_info(serve):
     server, keys = serve("--max-entries", 500), zipf(40_000, 10_000)
     redis, http, twin = server.redis(), server.http(), Cache(500)
     assert http("GET", "/v1/curve").json["summary"].startswith("Too little data")
+    with Redis("127.0.0.1", server.ports["redis"]) as client:
+        assert client.info("curve")["curve_summary"].startswith("Too little data")
     commands = []
     for key in keys:
         commands += [("GET", key)] if replay(twin, [key]) else [("GET", key), ("SET", key, "v")]

@@ -64,6 +64,7 @@ def test_compressed_files_whole_joined_and_cut_short(compress):
         table().rstrip(),
         table().replace("2000", "2.0E+03"),
         table() + ",Total,4055\n",
+        table() + "Total,,4055\n",
     ],
 )
 def test_a_table_as_a_spreadsheet_saves_it(text):
@@ -78,7 +79,12 @@ def test_one_column_as_a_spreadsheet_saves_it(start):
 
 def test_columns_by_name_or_number():
     assert read(table(header=("t", "page", "weight")), key="Page", size="weight") == SIZED
-    assert read(table().partition("\n")[2], key="2", size="3") == SIZED
+
+
+@pytest.mark.parametrize("title", ["", "Monday,,\r\n,,\r\n", "Monday\n"])
+@pytest.mark.parametrize("header", ["", "time,key,size\n", "t,page,weight\n"])
+def test_numbered_columns_pass_over_a_title_and_a_header(title, header):
+    assert read(title + header + table().partition("\n")[2], key="2", size="3") == SIZED
 
 
 def test_keys_that_look_like_a_table_can_be_read_as_lines():
@@ -92,6 +98,9 @@ def test_a_missing_size_is_the_keys_own_or_the_mean():
 def test_a_column_of_operations():
     expected = Trace.of((operation, "a", None) for operation in (WRITE, READ, DELETE, READ))
     assert read("Op,key\nSET,a\nget,a\ndelete,a\nhget,a\n") == expected
+    assert read("key,method\na,W\na,R\na,DELETE\na,\n") == expected
+    _, how = read_trace(io.BytesIO(b"op,key\nget,a\nevict,a\nhget,a\n"))
+    assert how.endswith('taking "evict", "hget" for reads')
 
 
 def test_monitor_output():
@@ -115,6 +124,9 @@ def test_monitor_output():
         ("when,what\n1,a\n2,b\n", {}, 'no column is plainly the keys; the first row is "when"'),
         (table(), {"key": "page"}, 'no column is named "page"'),
         (table(), {"size": "weight"}, 'no column is named "weight"'),
+        (table(), {"key": "4"}, "there is no column 4"),
+        ("time key\n1 a\n2 a\n", {"key": "2"}, "spaces do not"),
+        ("NOAUTH Authentication required.\n\n", {}, "Give redis-cli the password"),
         ("key,key\na,b\n", {}, "two columns are named"),
         ("key,size\na,1\nb,1.5\n", {}, 'line 3: the size "1.5" is not a whole number'),
         ("key,size\na,-1\n", {}, "line 2: the size"),
@@ -125,7 +137,7 @@ def test_monitor_output():
         (b"\x7fELF\x02\x01\x01\x00\x00", {}, "not a text file"),
         (b"PK\x03\x04", {}, "a workbook"),
         (bz2.compress(b"a\n"), {}, "bzip2"),
-        (gzip.compress(b"a\n")[:-8] + bytes(8), {}, "damaged"),
+        (gzip.compress(b"a\n", mtime=0)[:-8] + bytes(8), {}, "damaged"),
     ],
 )
 def test_a_bad_trace_gets_its_cause(data, options, cause):

@@ -88,6 +88,14 @@ def test_missing_file_is_named(written, tmp_path):
     assert f"{LOG} is missing" in outcome(tmp_path, later)
 
 
+def test_snapshot_without_its_log_is_loaded_with_a_warning(written, tmp_path, caplog):
+    files, history, _ = written
+    restore(tmp_path, {SNAPSHOT: files[SNAPSHOT]})
+    assert f"{LOG} is missing" in run_hotset("check", tmp_path, text=True).stdout
+    assert outcome(tmp_path, {SNAPSHOT: files[SNAPSHOT], "my.hotset": b""}) == history.states[SAVED]
+    assert (f"{LOG} is missing" in caplog.text, "my.hotset is not used" in caplog.text) == (1, 1)
+
+
 def test_newer_format_stops_the_server_and_is_not_repaired(written, tmp_path):
     files = written[0] | {LOG: written[0][LOG][:8] + b"\x02" + written[0][LOG][9:]}
     restore(tmp_path, files)

@@ -22,6 +22,7 @@ def refusal(*flags):
     [
         (["--host", "0.0.0.0"], "Add --password or --password-file, or --no-auth"),
         (["--max-byte", "1MiB"], "Did you mean --max-bytes?"),
+        (["--maxmemory", "1gb"], "Did you mean --max-bytes?"),
         (["--policy", "best"], "--policy: 'best' is not one of lru, fifo, lfu"),
         (["--max-bytes", "64KiB", "--shards", "16"], "Lower shards"),
         (["--name", "../up"], "cannot name a store"),

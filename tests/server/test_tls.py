@@ -130,3 +130,9 @@ def test_the_tools_take_rediss_urls(serve_tls, tmp_path):
     assert json.loads(run("bench", *files, *load.split()))["misses"] == 0
     assert "--cacert names its authority" in run("cli", "PING")
     assert "cannot connect" in run("cli", *files[:2], "PING")
+
+
+@pytest.mark.parametrize("words", ["cli PING", "top --once", "bench", "cluster status"])
+def test_a_tool_without_tls_is_told_of_it(serve_tls, words):
+    tool, *rest = words.split()
+    assert "--tls" in run_hotset(tool, "-p", serve_tls().ports["redis"], *rest, text=True).stderr

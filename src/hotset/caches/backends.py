@@ -1,5 +1,6 @@
 """What the web frameworks' backends share."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
     from hotset import RemoteCache, SharedCache
 
 Backend: TypeAlias = "SharedCache | RemoteCache"
+
+_ADDRESS = re.compile(r"[\w.-]+:\d{4,5}")
+STORE_LIMITS = {"max_bytes", "max_entries", "policy", "shards", "compress_over"}
 
 _open: dict[str, list[tuple[dict[str, Any], Backend]]] = {}
 
@@ -30,6 +34,10 @@ def open_location(location: str, **options: Any) -> Backend:
     for its_options, cache in handles:
         if its_options == options:
             return cache
+    if _ADDRESS.fullmatch(location):
+        log.warning("%r names a store on this machine. A server's URL begins redis://", location)
+    if is_url(location) and (limits := options.keys() & STORE_LIMITS):
+        raise TypeError(f"{limits.pop()} is only for a store. A server has its own setting.")
     cache = (hotset.RemoteCache if is_url(location) else hotset.SharedCache)(location, **options)
     handles.append((options, cache))
     return cache

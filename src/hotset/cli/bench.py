@@ -13,14 +13,14 @@ from rich.console import Console
 from rich.progress import Progress
 
 from hotset.cli.load import KEY_DIGITS, Load
-from hotset.cli.target import Target, add_target_flags, flag_type
+from hotset.cli.target import Target, add_target_flags, describe_refusal, flag_type
 from hotset.cli.wire import encode_command
 from hotset.errors import HotsetError
 from hotset.server.acceptor import connections_allowed
 from hotset.server.formats import NUMBER, SIZE, Format
-from hotset.text import escape_controls
 from hotset.units import format_size
 
+_HINT = ". Is this the port of that --protocol, and does it need --tls or --cert?"
 _KEY = b"bench:" + KEY_DIGITS
 _PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "p99.9": 0.999}
 _REFRESH_SECONDS = 0.1
@@ -116,11 +116,10 @@ def _drive(load: Load, requests: int, progress: Progress, title: str) -> float:
             load.run(_REFRESH_SECONDS, requests)
         except ConnectionError as error:
             if not load.errors:
-                hint = "" if load.completed else ". Is this the port of that --protocol?"
-                raise HotsetError(f"{error}{hint}") from None
+                raise HotsetError(f"{error}{'' if load.completed else _HINT}") from None
         now = time.perf_counter()
         if load.errors:
-            raise HotsetError(f"a request failed: {escape_controls(load.first_error.strip())}")
+            raise HotsetError(f"a request failed: {describe_refusal(load.first_error)}")
         if load.completed == requests:
             return now - start
         if load.completed > before:

@@ -58,11 +58,13 @@ def _report(chain: Chain) -> Damage | None:
             break
     for path in chain.stranded:
         print(f"{path.name}: not used, since its snapshot was never finished")
+    for oddity in chain.oddities:
+        print(f"{oddity}.")
     torn = chain.files[-1].damage if chain.files else None
     if chain.damage:
         print(f"{chain.damage}.")
     elif torn:
         print(f"{torn.path} has a torn tail from offset {torn.offset}, which a server cuts off.")
     else:
-        print("All is sound.")
+        print("The rest is sound." if chain.oddities else "All is sound.")
     return chain.damage or torn

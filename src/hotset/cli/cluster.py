@@ -1,15 +1,15 @@
 """`hotset cluster`: shows a cluster's nodes, or moves everything off one."""
 
 import argparse
-import socket
 import sys
 import time
 from typing import Any
 
 import msgspec
 
-from hotset.cli.target import Target, add_target_flags, describe
-from hotset.cli.wire import Error, encode_command, read_reply
+from hotset.cli.pipeline import Pipeline
+from hotset.cli.target import Target, add_target_flags
+from hotset.cli.wire import Error
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
 from hotset.units import counted, format_size
@@ -28,41 +28,36 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     )
     add_target_flags(parser, ("redis",))
     parser.add_argument("--json", action="store_true", help="print the status as JSON")
-    parser.epilog = "The exit status is 1 unless the node is serving and every slot has an owner."
+    parser.epilog = (
+        "The exit status is 1 if the node is not serving, a slot has no owner, "
+        "or another node cannot be reached."
+    )
     flags = parser.parse_args(words)
-    target = Target.from_flags(flags)
-    with target.connect() as connection:
-        connection.settimeout(_REPLY_SECONDS)
-        try:
-            if flags.action == "drain":
-                _drain(connection)
-            status = _status(connection)
-        except OSError as error:
-            raise HotsetError(f"{target} has stopped answering: {describe(error)}") from None
+    with Pipeline(Target.from_flags(flags), _REPLY_SECONDS) as server:
+        if flags.action == "drain":
+            _drain(server)
+        status = _status(server)
     print(msgspec.json.encode(status).decode() if flags.json else _show(status))
-    return int(status["state"] != "ok")
+    return int(status["state"] != "ok" or any(node["problem"] for node in status["nodes"]))
 
 
-def _ask(connection: socket.socket, subcommand: bytes) -> Any:
-    connection.sendall(encode_command([b"CLUSTER", subcommand]))
-    with connection.makefile("rb") as stream:
-        reply = read_reply(stream)
-    if isinstance(reply, Error):
-        is_alone = reply.endswith(b"support disabled")
-        raise HotsetError("the server is in no cluster" if is_alone else escape_controls(reply))
-    return reply
+def _ask(server: Pipeline, subcommand: bytes) -> Any:
+    (reply,) = server.send([[b"CLUSTER", subcommand]])
+    if isinstance(reply, Error) and reply.endswith(b"support disabled"):
+        raise HotsetError("the server is in no cluster")
+    return server.checked(reply)
 
 
-def _status(connection: socket.socket) -> Status:
-    return msgspec.json.decode(_ask(connection, b"STATUS"), type=Status)
+def _status(server: Pipeline) -> Status:
+    return msgspec.json.decode(_ask(server, b"STATUS"), type=Status)
 
 
-def _drain(connection: socket.socket) -> None:
-    _check_others(_status(connection))
-    _ask(connection, b"DRAIN")
+def _drain(server: Pipeline) -> None:
+    _check_others(_status(server))
+    _ask(server, b"DRAIN")
     shown = None
     while True:
-        _check_others(status := _status(connection))
+        _check_others(status := _status(server))
         left = sum(n["slots"] + n["copied_slots"] for n in status["nodes"] if n["is_self"])
         if not left:
             return
@@ -74,7 +69,7 @@ def _drain(connection: socket.socket) -> None:
 def _check_others(status: Status) -> None:
     if not status["is_serving"]:
         raise HotsetError("the node has no valid lease from etcd")
-    if all(node["is_self"] or node["is_draining"] for node in status["nodes"]):
+    if all(node["is_self"] or node["is_draining"] or node["problem"] for node in status["nodes"]):
         raise HotsetError("there is no other node to take the slots")
 
 
@@ -91,6 +86,8 @@ def _summary(status: Status) -> str:
         state = "this node has no valid lease from etcd, so what follows may be out of date"
     elif status["unserved_slots"]:
         state = f"{counted(status['unserved_slots'], 'slot')} with no owner"
+    elif count := sum(bool(node["problem"]) for node in status["nodes"]):
+        state = f"this node cannot reach {count} of them"
     else:
         state = "all slots are served" + ("" if status["is_settled"] else ", and some are moving")
     return f'Cluster "{status["name"]}", {counted(len(status["nodes"]), "node")}: {state}.'
@@ -99,5 +96,6 @@ def _summary(status: Status) -> str:
 def _row(node: Status) -> tuple[str, str, str, str, str, str]:
     lag = "-" if node["lag_bytes"] is None else format_size(node["lag_bytes"])
     notes = ["this node"] * node["is_self"] + ["draining"] * node["is_draining"]
+    notes += [f"unreachable: {node['problem']}"] * bool(node["problem"])
     counts = str(node["slots"]), str(node["copied_slots"])
     return node["id"][:8], node["address"], *counts, lag, ", ".join(notes)

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 
-from hotset.cli.target import Target, describe
+from hotset.cli.target import Target
 from hotset.cli.wire import (
     Error,
     Reply,
@@ -26,6 +26,7 @@ class Console:
     def __init__(self, target: Target, *, raw: bool) -> None:
         self.target = target
         self._raw = raw
+        self._has_replied = False
         self._connect()
 
     def _connect(self) -> None:
@@ -72,15 +73,21 @@ class Console:
         try:
             if request:
                 self._socket.sendall(request)
-            if self.target.protocol == "redis":
-                return read_reply(self._stream)
-            line = read_line(self._stream)
+            reply = self._read()
         except OSError as error:
             self.close()
-            raise HotsetError(f"lost {self.target}: {describe(error)}") from None
+            cause = self.target.describe(error, has_replied=self._has_replied)
+            raise HotsetError(f"lost {self.target}: {cause}") from None
         except KeyboardInterrupt:
             self.close()  # or the late reply would be taken for the next command's
             raise
+        self._has_replied = True
+        return reply
+
+    def _read(self) -> Reply:
+        if self.target.protocol == "redis":
+            return read_reply(self._stream)
+        line = read_line(self._stream)
         return Error(line) if line.startswith(b"ERR") else line
 
     def _show(self, reply: Reply, *, is_text: bool = False) -> bool:

@@ -10,14 +10,15 @@ from itertools import islice
 from pathlib import Path
 
 from hotset.cli.pipeline import Pipeline
-from hotset.cli.target import Target, add_store_flags, named_store
+from hotset.cli.target import Target, add_store_flags, chosen_database, named_store
 from hotset.cli.wire import Error
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.disk import Disk, Draft
 from hotset.persistence.dumper import Dumper
+from hotset.persistence.entries import Entry
 from hotset.persistence.json_lines import as_lines
 from hotset.persistence.records import Survey, unpack_entries
-from hotset.persistence.snapshots import write_snapshot
+from hotset.persistence.snapshots import payloads_of, write_snapshot
 from hotset.units import counted
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -39,7 +40,11 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     if not (is_json or path) and sys.stdout.isatty():
         parser.error("a snapshot is binary, so name a file for it")
     store = named_store(parser, flags)
-    payloads = _surveyed(Dumper(store) if store else _exported(Target.from_flags(flags)), survey)
+    payloads = Dumper(store) if store else _exported(Target.from_flags(flags))
+    if (database := chosen_database(flags)) is not None:
+        entries = _entries(_surveyed(payloads, Survey()))
+        payloads = payloads_of(entry for entry in entries if entry.database == database)
+    payloads = _surveyed(payloads, survey)
     try:
         if path and (path.is_file() or not path.exists()):
             _write(path.resolve(), payloads, is_json=is_json)
@@ -70,8 +75,12 @@ def _surveyed(payloads: Iterator[bytes], survey: Survey) -> Iterator[bytes]:
         yield payload
 
 
+def _entries(payloads: Iterator[bytes]) -> Iterator[Entry]:
+    return (entry for payload in payloads for entry in unpack_entries(payload))
+
+
 def _lines(payloads: Iterator[bytes]) -> Iterator[bytes]:
-    lines = as_lines(entry for payload in payloads for entry in unpack_entries(payload))
+    lines = as_lines(_entries(payloads))
     return iter(lambda: b"".join(islice(lines, _LINES_AT_ONCE)), b"")
 
 

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 
 from hotset.cli.pipeline import Pipeline
+from hotset.commands.arguments import DATABASES
 from hotset.persistence.entries import Entry, unix_milliseconds
 from hotset.text import escape_controls
 
-_DATABASES = 16
 _KEYS_AT_ONCE = b"200"
 
 
@@ -18,7 +18,7 @@ def read_strings(source: Pipeline, database: int | None, skipped: Counter[str]) 
     for number, count in ((int(number), int(count)) for number, count in found):
         if database not in (None, number):
             continue
-        if number >= _DATABASES:
+        if number >= DATABASES:
             skipped[f"in database {number}"] += count
             continue
         if number or source.target.database:

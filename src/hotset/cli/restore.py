@@ -14,10 +14,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from hotset.cli.importer import Importer
 from hotset.cli.pipeline import Pipeline
 from hotset.cli.redis_source import read_strings
-from hotset.cli.target import Target, add_store_flags, named_store
-from hotset.cli.wire import Error
+from hotset.cli.target import Target, add_store_flags, chosen_database, named_store
 from hotset.engine.kinds import Kind
 from hotset.engine.store import Store
 from hotset.errors import DataError
@@ -35,9 +35,6 @@ _OTHER_FILES = {
     b"\x1f\x8b": "compressed. Pipe it through zcat",
     b"\x28\xb5\x2f\xfd": "compressed. Pipe it through zstdcat",
 }
-_BYTES_AT_ONCE = 256 * 1024
-_BYTES_PER_COMMAND = 100
-_MOST_SORTED_BYTES = 256 * 1024**2
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
@@ -52,12 +49,14 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     flags = parser.parse_args(words)
     if flags.source and flags.file:
         parser.error("give a file or --from, not both")
+    if "://" in (flags.file or ""):
+        parser.error("give a server to copy with --from")
     if not flags.source and flags.file is None and sys.stdin.isatty():
         parser.error("name a file, pipe one in, or give --from")
     skipped: Counter[str] = Counter()
     with ExitStack() as cleanup:
         store = named_store(parser, flags, may_create=True)
-        destination = store or cleanup.enter_context(Pipeline(Target.from_flags(flags)))
+        destination = store or cleanup.enter_context(Pipeline(_destination_target(flags)))
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="hotset-")))
         try:
             snapshot = cleanup.enter_context(checked_snapshot(_staged(flags, scratch, skipped)))
@@ -66,6 +65,9 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
                 others = (each for each in entries_in(snapshot) if each.kind != Kind.PICKLE)
                 write_snapshot(scratch / "others", payloads_of(others))
                 snapshot = cleanup.enter_context(checked_snapshot(scratch / "others"))
+            if (database := chosen_database(flags)) is not None:
+                write_snapshot(scratch / "moved", payloads_of(_moved(snapshot, database)))
+                snapshot = cleanup.enter_context(checked_snapshot(scratch / "moved"))
             _check_pickles(snapshot, is_allowed=flags.allow_pickle, is_for_server=not store)
         except OSError as error:
             raise DataError(f"cannot use {error.filename or scratch}: {error.strerror}") from None
@@ -74,7 +76,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         loaded = (
             _apply(snapshot, destination, skipped)
             if isinstance(destination, Store)
-            else _send(snapshot, destination, skipped)
+            else Importer(destination, skipped).send(snapshot)
         )
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
     print(
@@ -108,6 +110,24 @@ def _staged(flags: argparse.Namespace, scratch: Path, skipped: Counter[str]) -> 
     return staged
 
 
+def _moved(snapshot: Contents, database: int) -> Iterator[Entry]:
+    seen = set()
+    for entry in entries_in(snapshot):
+        seen.add(entry.database)
+        if len(seen) > 1:
+            raise DataError(f"the keys are of several databases, which {database} would mix")
+        yield entry._replace(database=database)
+
+
+def _destination_target(flags: argparse.Namespace) -> Target:
+    """Certificates that are given for the source's sake do not mean that this has TLS too."""
+    own = copy.copy(flags)
+    source, url = (urlsplit(each or "").scheme for each in (flags.source, flags.url))
+    if source == "rediss" and not (flags.tls or url == "rediss"):
+        own.cacert = own.cert = own.insecure = None
+    return Target.from_flags(own)
+
+
 def _source_target(flags: argparse.Namespace) -> Target:
     """The destination's password is not sent to it. The certificates serve both."""
     own = copy.copy(flags)
@@ -139,46 +159,3 @@ def _apply(snapshot: Contents, store: Store, skipped: Counter[str]) -> int:
     apply_file(loader := Loader(store), snapshot)
     skipped.update({"expired": loader.expired, "too large for the cache": loader.too_large})
     return loader.stored
-
-
-def _send(snapshot: Contents, server: Pipeline, skipped: Counter[str]) -> int:
-    names = server.ask(b"CONFIG", b"GET", b"max-key-size", b"max-value-size")
-    if len(limits := dict(zip(names[::2], map(int, names[1::2]), strict=True))) < 2:
-        raise DataError(f"{server.target} is not hotset. Nothing was loaded.")
-    commands, size, loaded, database = [], 0, 0, None
-    for entry in _coldest_first(snapshot):
-        value = entry.plain_value()
-        if entry.has_expired():
-            skipped["expired"] += 1
-        elif len(entry.key) > limits[b"max-key-size"] or len(value) > limits[b"max-value-size"]:
-            skipped["too large for the cache"] += 1
-        else:
-            if entry.database != database:
-                commands.append([b"SELECT", b"%d" % (database := entry.database)])
-            numbers = b"%d" % entry.client_flags, b"%d" % (entry.deadline or 0)
-            commands.append([b"IMPORT", entry.key, value, Kind(entry.kind).name.encode(), *numbers])
-            size += len(entry.key) + len(value) + _BYTES_PER_COMMAND
-        if size > _BYTES_AT_ONCE:
-            loaded += _import(server, commands, skipped)
-            commands, size = [], 0
-    return loaded + _import(server, commands, skipped)
-
-
-def _import(server: Pipeline, commands: list[list[bytes]], skipped: Counter[str]) -> int:
-    loaded = 0
-    for command, reply in zip(commands, server.send(commands), strict=True):
-        if isinstance(reply, Error) and reply.startswith(b"OOM"):
-            skipped["too large for the cache"] += 1
-        else:
-            loaded += bool(server.checked(reply)) and command[0] == b"IMPORT"
-    return loaded
-
-
-def _coldest_first(snapshot: Contents) -> Iterator[Entry]:
-    """A large one is read several times, each for some of the ranks."""
-    passes = min(snapshot.end // _MOST_SORTED_BYTES + 1, 16)
-    if passes == 1:
-        yield from sorted(entries_in(snapshot), key=lambda entry: entry.rank)
-        return
-    for tier in range(passes):
-        yield from (each for each in entries_in(snapshot) if each.rank * passes // 256 == tier)

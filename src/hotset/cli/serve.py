@@ -90,13 +90,16 @@ def _row(endpoint: Endpoint, settings: Settings) -> tuple[str, str, str]:
     if endpoint.protocol == "redis":
         shell += "" if host == "127.0.0.1" else f" -h {host}"
         shell += " --tls" * has_tls
-        return "Redis", address, f"{shell} -p {endpoint.port} SET hello world"
+        command = "GET hello" if settings.replica_of else "SET hello world"
+        return "Redis", address, f"{shell} -p {endpoint.port} {command}"
     if endpoint.protocol == "http":
         curl = "curl -u :PASSWORD" if has_password else "curl"
         url = f"http{'s' * has_tls}://{format_address((host, endpoint.port))}/"
         return "HTTP", address, f"{curl} {url}v1/cache/hello  # the dashboard is {url}"
     pipe = f"openssl s_client -quiet {address}" if has_tls else f"nc -w1 {host} {endpoint.port}"
     if endpoint.protocol == "memcached":
-        return "memcached", address, f"printf 'get hello\\r\\n' | {pipe}"
+        login = "set auth 0 0 LENGTH\\r\\nuser PASSWORD\\r\\n" * has_password
+        note = "  # LENGTH counts the line after it" * has_password
+        return "memcached", address, f"printf '{login}get hello\\r\\n' | {pipe}{note}"
     commands = "AUTH PASSWORD\\nGET hello\\n" if has_password else "GET hello\\n"
     return "Line", address, f"printf '{commands}' | {pipe}"

@@ -12,6 +12,7 @@ from urllib.parse import unquote, urlsplit
 
 from hotset.certificates import load_authority, load_identity
 from hotset.cli.wire import Error, encode_command, quote, read_line, read_reply
+from hotset.commands.arguments import DATABASES
 from hotset.engine.named import open_store, store_path
 from hotset.engine.store import Store
 from hotset.errors import HotsetError
@@ -47,7 +48,7 @@ def add_target_flags(parser: argparse.ArgumentParser, protocols: Sequence[str]) 
     add("--cert", metavar="PATH", type=Path, help="the client's own certificate")
     add("--key", metavar="PATH", type=Path, help="its key, if that is in another file")
     add("--insecure", action="store_true", help="do not check the server's certificate")
-    add("-n", "--db", type=int, default=0, help="the database, on the Redis protocol")
+    add("-n", "--db", type=int, help="the database, on the Redis protocol")
     add("--protocol", choices=protocols, default="redis", help="default: %(default)s")
 
 
@@ -55,6 +56,15 @@ def add_store_flags(parser: argparse.ArgumentParser) -> None:
     """For a tool that works on a server or on a named store."""
     add_target_flags(parser, ("redis",))
     parser.add_argument("--name", help="this store in shared memory, instead of a server")
+
+
+def chosen_database(flags: argparse.Namespace) -> int | None:
+    """The one that the URL or --db names, if either does."""
+    in_url = urlsplit(flags.url or "").path.strip("/")
+    number: int | None = int(in_url) if in_url.isdecimal() else flags.db
+    if number is not None and not 0 <= number < DATABASES:
+        raise HotsetError(f"the database must be from 0 to {DATABASES - 1}")
+    return number
 
 
 def named_store(
@@ -86,7 +96,7 @@ class Target:
     @classmethod
     def from_flags(cls, flags: argparse.Namespace) -> Self:
         port = flags.port or _PORTS[flags.protocol]
-        target = cls(flags.protocol, flags.host, port, flags.unix, database=flags.db)
+        target = cls(flags.protocol, flags.host, port, flags.unix, database=flags.db or 0)
         try:
             target.password = _password(flags)
             if flags.url:
@@ -104,7 +114,7 @@ class Target:
             or not parts.hostname
             or not database.isdecimal()
         ):
-            raise ValueError(f"--url must look like {_URL}")
+            raise ValueError(f"a server's URL must look like {_URL}")
         self.host, self.port = parts.hostname, parts.port or self.port
         self.username = unquote(parts.username or "") or None
         self.password = unquote(parts.password or "") or self.password
@@ -123,7 +133,7 @@ class Target:
         except (OSError, UnicodeError) as error:
             if connection:
                 connection.close()
-            raise HotsetError(f"cannot connect to {self}: {describe(error)}") from None
+            raise HotsetError(f"cannot connect to {self}: {self.describe(error)}") from None
         connection.settimeout(None)
         return connection
 
@@ -163,19 +173,37 @@ class Target:
                     if isinstance(reply := read_reply(stream), Error):
                         raise ConnectionError(escape_controls(reply))
 
+    def describe(self, error: Exception, *, has_replied: bool = False) -> str:
+        """Why a connection failed, and what may help."""
+        cause = str(getattr(error, "strerror", None) or error)
+        match error:
+            case ssl.SSLError():
+                return _describe_tls(error)
+            case ConnectionRefusedError():
+                return f"{cause}. Is the server running?"
+            case ConnectionResetError() | BrokenPipeError() if not (has_replied or self.unix):
+                need = "a client certificate (--cert)" if self.tls else "TLS (--tls or rediss://)"
+                return f"{cause}. Does it need {need}?"
+        return cause
 
-def describe(error: Exception) -> str:
-    """Why a connection failed, and what may help."""
-    match error:
-        case ssl.SSLCertVerificationError():
-            return f"its certificate fails: {error.verify_message}. --cacert names its authority."
-        case ssl.SSLError() if "CERTIFICATE_REQUIRED" in str(error):
-            return "it requires a client certificate. Give --cert and --key."
-        case ssl.SSLError():
-            return f"TLS failed: {(error.reason or 'closed').lower().replace('_', ' ')}"
-        case ConnectionRefusedError():
-            return f"{error.strerror}. Is hotset serve running?"
-    return str(getattr(error, "strerror", None) or error)
+
+def describe_refusal(reply: bytes) -> str:
+    text = escape_controls(reply.strip().removeprefix(b"-"))
+    return f"{text} Give --password or --password-file." if text.startswith("NOAUTH") else text
+
+
+def _describe_tls(error: ssl.SSLError) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        cause = error.verify_message.rstrip(".")
+        hint = "Give --host a name in it" if "mismatch" in cause else "--cacert names its authority"
+        return f"its certificate fails: {cause}. {hint}."
+    reason = (error.reason or "closed").lower().replace("_", " ")
+    if "certificate required" in reason:
+        return "it requires a client certificate. Give --cert and --key."
+    if "unknown ca" in reason:
+        return "it does not trust the authority of --cert."
+    hint = ". Does this port use TLS?" if "wrong version" in reason or "record" in reason else ""
+    return f"TLS failed: {reason}{hint}"
 
 
 def _tls(flags: argparse.Namespace) -> ssl.SSLContext | None:

@@ -24,7 +24,7 @@ def encode_command(words: Sequence[bytes]) -> bytes:
 def read_line(stream: BinaryIO) -> bytes:
     line = stream.readline()
     if not line.endswith(b"\n"):
-        raise ConnectionError("the server closed the connection")
+        raise ConnectionResetError("the server closed the connection")
     return line.removesuffix(b"\n").removesuffix(b"\r")
 
 

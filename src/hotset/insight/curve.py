@@ -34,7 +34,10 @@ class Point:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve:
-    """Without `enough_data` there are no points and no policies, and the summary says so."""
+    """Without `enough_data` there are no points and no policies, and the summary says so.
+
+    The summary has no commas, at which clients split a value of INFO.
+    """
 
     points: list[Point]
     policies: dict[str, float]  # each one's hit rate at the present size
@@ -84,8 +87,8 @@ def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
     seen = reads - miniatures.unseen
     if twin.reads < ENOUGH_READS or seen <= 0:
         reason = (
-            f"Too little data so far: {twin.reads:,.0f} reads have been sampled, "
-            f"and the curve needs {ENOUGH_READS:,}."
+            f"Too little data so far: {twin.reads:.0f} reads have been sampled "
+            f"and the curve needs {ENOUGH_READS}."
         )
         return no_curve(reason, round(twin.reads), 1 / twin.weight)
 

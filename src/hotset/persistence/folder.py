@@ -26,6 +26,7 @@ class Chain:
     stranded: list[Path] = field(default_factory=list)  # later logs whose snapshot was never done
     damage: Damage | None = None  # the first that is more than a torn tail
     store_ids: set[bytes] = field(default_factory=set)
+    oddities: list[str] = field(default_factory=list)  # that stop nothing
 
     @property
     def size(self) -> int:
@@ -99,5 +100,13 @@ class Folder:
                     chain.files.append(log)
         except Damage as damage:
             chain.damage = damage
+        if snapshots and not logs:
+            path = self.file("log", first)
+            chain.oddities.append(f"{path} is missing, so writes since the snapshot are undone")
+        chain.oddities += [
+            f"{path} is not used. If it is a dump, give it to hotset load"
+            for path in sorted(self.path.glob("*.hotset"))
+            if not _NAME.fullmatch(path.name)
+        ]
         chain.store_ids |= {file.header.store_id for file in chain.files}
         return chain

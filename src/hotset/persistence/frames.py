@@ -49,6 +49,8 @@ class Header(NamedTuple):
 
     @classmethod
     def unpack(cls, path: Path, data: bytes) -> Self:
+        if data.startswith(b"{"):
+            raise Damage(path, 0, "it looks like JSON Lines, which only hotset load reads")
         if len(data) < _PREFIX.size or not data.startswith(MAGIC):
             raise Damage(path, 0, "it does not begin as hotset's files do")
         if (version := _PREFIX.unpack_from(data)[1]) > FORMAT_VERSION:

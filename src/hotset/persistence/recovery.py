@@ -56,6 +56,8 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
                 f"what comes before the damage with: hotset check --repair "
                 f"{shlex.quote(str(folder.path))}"
             )
+        for oddity in chain.oddities:
+            log.warning("%s", oddity)
         if identity(store) in chain.store_ids:
             log.info("the store has outlived its server, so it is newer than the disk")
             is_whole = False

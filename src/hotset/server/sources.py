@@ -18,6 +18,21 @@ _OTHER_VARIABLES = {
     "CAPACITY_BYTES": ("max-bytes", ""),
     "SWEEP_INTERVAL_MS": ("sweep-interval", "ms"),
 }
+# What Redis and memcached call our settings.
+_OTHER_NAMES = {
+    "appendfsync": "fsync",
+    "appendonly": "data-dir",
+    "bind": "host",
+    "dir": "data-dir",
+    "listen": "host",
+    "maxmemory": "max-bytes",
+    "maxmemory-policy": "policy",
+    "memory-limit": "max-bytes",
+    "requirepass": "password",
+    "tls": "tls-cert",
+    "tls-ca-cert-file": "tls-ca",
+    "unixsocket": "unix",
+}
 
 Values = dict[str, Any]  # by attribute
 
@@ -102,5 +117,7 @@ def _as_text(value: object) -> str:
 
 
 def suggestion(unknown: str, prefix: str = "") -> str:
+    if unknown in _OTHER_NAMES:
+        return f"Did you mean {prefix}{_OTHER_NAMES[unknown]}?"
     nearest = difflib.get_close_matches(unknown, OPTIONS.keys() - {unknown}, n=1, cutoff=0.5)
     return f"Did you mean {prefix}{nearest[0]}?" if nearest else "See hotset serve --help."

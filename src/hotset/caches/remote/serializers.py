@@ -107,5 +107,5 @@ def _read(spelt: Any) -> Any:
 def _refusal(what: str) -> TypeError:
     return TypeError(
         f"a {what} can be stored only as a pickle, and a RemoteCache does not unpickle unless it "
-        "has serializer=SignedPickle(secret)"
+        "has serializer=SignedPickle(secret), which Flask and Django make from their SECRET_KEY"
     )

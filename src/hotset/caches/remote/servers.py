@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
@@ -32,12 +33,19 @@ def public_url(url: str) -> str:
     parts = urlsplit(url)
     if parts.scheme not in ("redis", "rediss", "unix"):
         raise ValueError("the URL must begin with redis://, rediss:// or unix://")
+    if re.search(r",\s*rediss?://", url):
+        raise ValueError("give one URL. For a cluster, that of any node will do")
+    if parts.scheme != "rediss" and re.search(r"(^|&)ssl_", parts.query):
+        raise ValueError("a URL with TLS options must begin with rediss://")
     if parts.scheme != "unix" and not re.fullmatch(r"/?\d*", parts.path):
         raise ValueError("the URL's path must be a database's number; escape any / in a password")
     try:
-        parse_url(url)  # type: ignore[no-untyped-call]
+        options = parse_url(url)  # type: ignore[no-untyped-call]
     except ValueError:  # whose text may quote a piece of the password
         raise ValueError("the URL's port or options are not valid") from None
+    for name in "ssl_ca_certs", "ssl_certfile", "ssl_keyfile":
+        if name in options and not Path(options[name]).is_file():
+            raise ValueError(f"the URL's {name}, {options[name]!r}, is not a file")
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
 
@@ -133,7 +141,18 @@ class Servers:
             return ValueTooLarge(text)
         if is_refusal and "max-key-size" in text:
             return ValueError(text)
-        return CacheUnavailable(f"{self._public_url} is unavailable: {text}")
+        return CacheUnavailable(f"{self._public_url} is unavailable: {self._cause(error)}")
+
+    def _cause(self, error: Exception) -> str:
+        text, has_replied = str(error), self._found is not None
+        if isinstance(error, redis.AuthenticationError) and "HELLO" in text:
+            return "it needs a password, as in redis://:password@host"
+        if isinstance(error, redis.InvalidResponse) and not has_replied:
+            return "it does not speak the Redis protocol on this port"
+        is_plain = self._url.startswith("redis:")
+        if is_plain and not has_replied and re.search("closed by server|reset by peer", text):
+            return f"{text.rstrip('.')}. If it uses TLS, the URL must begin with rediss://"
+        return text
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from hotset.insight.traces.lines import read_lines
 FORMATS = ("lines", "csv", "monitor")
 
 _FIRST_LINES = 100  # in which to find what the format is
+_REFUSALS = ("NOAUTH ", "(error) NOAUTH ")  # all that a capture without the password holds
 
 
 def read_trace(
@@ -20,6 +21,8 @@ def read_trace(
     lines = read_lines(stream)
     start = list(islice(lines, _FIRST_LINES))
     lines = chain(start, lines)
+    if len(start) <= 2 and any(line.startswith(_REFUSALS) for line in start):
+        raise TraceError("it holds only a server's refusal. Give redis-cli the password with -a.")
     if format not in (None, "csv") and (key or size):
         raise TraceError(f"only a table has columns, and the format is {format}")
     if format == "monitor" or (not (format or key or size) and monitor.is_monitor(start)):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from hotset.insight.trace import Operation, Step, TraceError
@@ -12,14 +12,18 @@ from hotset.text import escape_controls
 from hotset.units import parse_size
 
 _DELIMITERS = "\t;,|"
+_NO_DELIMITER = " (tabs, commas, semicolons or bars part columns, and spaces do not)"
 _KEY_NAMES = ("key", "cachekey", "objid", "objectid", "url", "id")  # the likeliest first
 _SIZE_NAMES = ("size", "sizebytes", "bytes", "valuesize", "objsize", "objectsize")
-_OPERATION_NAMES = ("op", "operation", "command")
-_OPERATIONS = {  # any other is a read
-    **dict.fromkeys(["set", "put", "write", "add", "replace", "cas", "setex"], Operation.WRITE),
-    **dict.fromkeys(["append", "prepend", "incr", "decr", "update", "insert"], Operation.WRITE),
-    **dict.fromkeys(["del", "delete", "remove", "unlink"], Operation.DELETE),
+_OPERATION_NAMES = ("op", "operation", "command", "method")
+_OPERATION_WORDS = {
+    Operation.READ: "get gets mget read r head",
+    Operation.WRITE: "set setex add replace cas append prepend incr decr write w put post patch "
+    "update insert",
+    Operation.DELETE: "del delete d remove unlink",
 }
+_OPERATIONS = {word: each for each, words in _OPERATION_WORDS.items() for word in words.split()}
+_MOST_UNKNOWN = 5  # operations to name
 _LARGEST_SIZE = 2**40
 # Sizes are whole bytes, so three digits after a mark are thousands, and zeros are decimals.
 _NUMBER = re.compile(r"(\d{1,15}|[1-9]\d{0,2}(?:[,.'\u2019\s]\d{3})+)(?:[.,]0{1,2})?")
@@ -35,12 +39,15 @@ class Columns:
     key: int
     size: int | None
     operation: int | None = None
+    unknown_operations: set[str] = field(default_factory=set)  # grows as the rows are read
 
     def __str__(self) -> str:
         sizes = "" if self.size is None else f" and sizes in {self._name(self.size)}"
         if self.operation is not None:
             sizes = f", operations in {self._name(self.operation)}{sizes}"
-        return f"a table with keys in {self._name(self.key)}{sizes}"
+        unknown = ", ".join(map(_shown, sorted(self.unknown_operations)))
+        guess = unknown and f", taking {unknown} for reads"
+        return f"a table with keys in {self._name(self.key)}{sizes}{guess}"
 
     def _name(self, column: int) -> str:
         return _shown(self.header[column]) if self.header else f"column {column + 1}"
@@ -54,38 +61,71 @@ def find_columns(
     rows = [_cells(line, delimiter or ",") for line in first_lines]
     widths = Counter(len(row) for row in rows if any(row))
     width = max(widths, key=widths.__getitem__, default=0)
+    if key and key.isdecimal():
+        if not 0 < int(key) <= width:
+            raise TraceError(f"there is no column {key}{'' if delimiter else _NO_DELIMITER}")
+        return _numbered_columns(delimiter or ",", rows, int(key) - 1, size)
     # In a lone column, a key that happens to be "id" or "url" is no header.
     names = [key] if key else _KEY_NAMES if delimiter else _KEY_NAMES[:1]
-    is_numbered = bool(key and key.isdecimal())
     headers = [
         (number, row, column)
-        for number, row in enumerate([] if is_numbered else rows)
+        for number, row in enumerate(rows)
         if delimiter or key or sum(map(any, rows[:number])) <= 2  # or else more than a title
         if len(row) >= min(width, 2) and (column := _column_named(row, names)) is not None
     ]
     if headers:
         # A block above the table may have a cell such as "ID" too, but is seldom as wide.
-        usual = Counter(_filled(row) for row in rows if any(row)).most_common(1)[0][0]
+        usual = _usually_filled(rows)
         number, row, column = max(headers, key=lambda header: _filled(header[1]) >= usual)
-        operation = _column_named(row, _OPERATION_NAMES)
-        return Columns(
-            delimiter or ",", number + 1, row, column, _size_column(row, size), operation
-        )
-    if key and is_numbered and int(key):
-        return Columns(delimiter or ",", 0, (), int(key) - 1, _size_column((), size))
+        return _columns(delimiter or ",", number + 1, row, column, size)
     if not (delimiter or key or size or must_be_table):
         return None
     first = next((row for row in rows if any(row) and len(row) >= width), [])
     problem = f"no column is named {_shown(key)}" if key else "no column is plainly the keys"
+    problem += "" if delimiter else _NO_DELIMITER
     raise TraceError(
         f"{problem}; the first row is {', '.join(map(_shown, first[:12]))}. Give --key a "
-        "column's name, or its number if there is no header. If each line is one key, "
-        "use --format lines."
+        "column's name or number. If each line is one key, use --format lines."
+    )
+
+
+def _columns(
+    delimiter: str, first_line: int, header: Sequence[str], key: int, size: str | None
+) -> Columns:
+    operation = _column_named(header, _OPERATION_NAMES)
+    return Columns(delimiter, first_line, header, key, _size_column(header, size), operation)
+
+
+def _numbered_columns(
+    delimiter: str, rows: Sequence[Sequence[str]], key: int, size: str | None
+) -> Columns:
+    """There may be a header all the same, and a title with or without one."""
+    usual = _usually_filled(rows)
+    number = next(number for number, row in enumerate(rows) if _filled(row) >= usual)
+    if _is_header(rows[number], rows[number + 1 :]):
+        return _columns(delimiter, number + 1, rows[number], key, size)
+    has_title = all(_filled(row) <= 1 and not any(row[key:]) for row in rows[:number])
+    return _columns(delimiter, number if has_title else 0, (), key, size)
+
+
+def _is_header(row: Sequence[str], later: Sequence[Sequence[str]]) -> bool:
+    """It has a well-known name, or a word above a column of numbers."""
+    if {*map(_plain, row)} & {_KEY_NAMES[0], *_SIZE_NAMES, *_OPERATION_NAMES}:
+        return True
+    full = [each for each in later if _filled(each) >= _filled(row)]
+    return any(
+        top[:1].isalpha() and below and all(cell.isdecimal() for cell in below)
+        for top, *below in zip(row, *full, strict=False)
     )
 
 
 def _filled(row: Sequence[str]) -> int:
     return sum(map(bool, row))
+
+
+def _usually_filled(rows: Sequence[Sequence[str]]) -> int:
+    counts = Counter(_filled(row) for row in rows if any(row))
+    return max(counts, key=lambda filled: (counts[filled], filled))
 
 
 def _delimiter(first_lines: Sequence[str]) -> str | None:
@@ -150,21 +190,25 @@ def steps(lines: Iterable[str], columns: Columns) -> Iterator[Step]:
             if "\n" in key and columns.delimiter in key:
                 raise ValueError("a quote before it was never closed")
             if not key:
-                if any(cell.strip() for cell in row):
+                first = next(filter(None, map(str.strip, row)), None)
+                if first and _plain(first) not in _TOTAL_NAMES:
                     raise ValueError("it has no key")
             elif key != heading or [cell.strip() for cell in row] != columns.header:
                 size = _size(row, columns.size)
                 if size != total or _plain(key) not in _TOTAL_NAMES:
                     total += size or 0
-                    yield _operation(row, columns.operation), key, size
+                    yield _operation(row, columns), key, size
     except (ValueError, csv.Error) as error:
         raise TraceError(f"line {columns.first_line + rows.line_num}: {error}") from None
 
 
-def _operation(row: Sequence[str], column: int | None) -> Operation:
-    if column is None or column >= len(row):
+def _operation(row: Sequence[str], columns: Columns) -> Operation:
+    if columns.operation is None or columns.operation >= len(row):
         return Operation.READ
-    return _OPERATIONS.get(row[column].strip().lower(), Operation.READ)
+    word = row[columns.operation].strip().lower()
+    if word and word not in _OPERATIONS and len(columns.unknown_operations) < _MOST_UNKNOWN:
+        columns.unknown_operations.add(word)
+    return _OPERATIONS.get(word, Operation.READ)
 
 
 def _size(row: Sequence[str], column: int | None) -> int | None:

@@ -1,0 +1,106 @@
+"""Sends a snapshot's entries to a server, or to the nodes of its cluster that own them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+
+from hotset.cli.pipeline import Pipeline
+from hotset.cli.wire import Error
+from hotset.engine.kinds import Kind
+from hotset.errors import DataError, HotsetError
+from hotset.persistence.entries import Entry
+from hotset.persistence.frames import Contents
+from hotset.persistence.snapshots import entries_in
+from hotset.units import counted
+
+Commands = list[list[bytes]]
+
+_BYTES_AT_ONCE = 256 * 1024
+_BYTES_PER_COMMAND = 100
+_MOST_SORTED_BYTES = 256 * 1024**2
+_MOST_REDIRECTIONS = 5
+
+
+class Importer:
+    def __init__(self, server: Pipeline, skipped: Counter[str]) -> None:
+        self._server, self._skipped = server, skipped
+        self._nodes: dict[bytes, Pipeline] = {}  # by address
+        self._cleanup = ExitStack()
+        self._loaded = 0
+
+    def send(self, snapshot: Contents) -> int:
+        """Return how many entries were loaded."""
+        try:
+            with self._cleanup:
+                for commands in self._batches(snapshot):
+                    self._run(self._server, commands, _MOST_REDIRECTIONS)
+        except HotsetError as error:
+            progress = counted(self._loaded, "key") if self._loaded else "Nothing"
+            raise DataError(f"{str(error).rstrip('.')}. {progress} had been loaded.") from None
+        return self._loaded
+
+    def _limits(self, snapshot: Contents) -> tuple[int, int]:
+        """On keys and values. Raise if the server cannot take the snapshot at all."""
+        server = self._server
+        names = server.ask(b"CONFIG", b"GET", b"max-key-size", b"max-value-size")
+        if len(limits := dict(zip(names[::2], map(int, names[1::2]), strict=True))) < 2:
+            raise DataError(f"{server.target} is not hotset")
+        is_node = b"cluster_enabled:1" in server.ask(b"INFO", b"cluster")
+        if is_node and any(entry.database for entry in entries_in(snapshot)):
+            raise DataError("a cluster has only database 0, and some keys are of another")
+        return limits[b"max-key-size"], limits[b"max-value-size"]
+
+    def _batches(self, snapshot: Contents) -> Iterator[Commands]:
+        longest_key, longest_value = self._limits(snapshot)
+        commands, size, database = [], 0, None
+        for entry in _coldest_first(snapshot):
+            value = entry.plain_value()
+            if entry.has_expired():
+                self._skipped["expired"] += 1
+            elif len(entry.key) > longest_key or len(value) > longest_value:
+                self._skipped["too large for the cache"] += 1
+            else:
+                if entry.database != database:
+                    commands.append([b"SELECT", b"%d" % (database := entry.database)])
+                numbers = b"%d" % entry.client_flags, b"%d" % (entry.deadline or 0)
+                kind = Kind(entry.kind).name.encode()
+                commands.append([b"IMPORT", entry.key, value, kind, *numbers])
+                size += len(entry.key) + len(value) + _BYTES_PER_COMMAND
+            if size > _BYTES_AT_ONCE:
+                yield commands
+                commands, size = [], 0
+        yield commands
+
+    def _run(self, server: Pipeline, commands: Commands, redirections: int) -> None:
+        elsewhere: dict[bytes, Commands] = defaultdict(list)
+        refusal = None
+        for command, reply in zip(commands, server.send(commands), strict=True):
+            if not isinstance(reply, Error):
+                self._loaded += command[0] == b"IMPORT"
+            elif reply.startswith(b"OOM"):
+                self._skipped["too large for the cache"] += 1
+            elif reply.startswith((b"MOVED ", b"ASK ")) and redirections:
+                elsewhere[reply.split()[-1]] += [[b"ASKING"]] * reply.startswith(b"ASK") + [command]
+            else:
+                refusal = refusal or reply
+        server.checked(refusal)
+        for address, its_commands in elsewhere.items():
+            self._run(self._node(address), its_commands, redirections - 1)
+
+    def _node(self, address: bytes) -> Pipeline:
+        if address not in self._nodes:
+            host, _, port = address.decode().rpartition(":")
+            target = replace(self._server.target, host=host.strip("[]"), port=int(port), unix=None)
+            self._nodes[address] = self._cleanup.enter_context(Pipeline(target))
+        return self._nodes[address]
+
+
+def _coldest_first(snapshot: Contents) -> Iterator[Entry]:
+    """A large one is read several times, each for some of the ranks."""
+    passes = min(snapshot.end // _MOST_SORTED_BYTES + 1, 16)
+    if passes == 1:
+        yield from sorted(entries_in(snapshot), key=lambda entry: entry.rank)
+        return
+    for tier in range(passes):
+        yield from (each for each in entries_in(snapshot) if each.rank * passes // 256 == tier)
