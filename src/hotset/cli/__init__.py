@@ -1,10 +1,12 @@
 """The `hotset` command. Each subcommand is a module whose `run` takes a parser and the words."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from hotset import __version__
 from hotset.errors import HotsetError
@@ -35,8 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if sys.platform != "linux":
             raise HotsetError("the server and its tools need Linux")
-        module = import_module(f"hotset.cli.{module_name}")
-        status: int = module.run(
+        status: int = _imported(module_name).run(
             argparse.ArgumentParser(
                 prog=f"hotset {name}",
                 description=summary[0].upper() + summary[1:] + ".",
@@ -55,3 +56,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return status
+
+
+def _imported(name: str) -> ModuleType:
+    """Modules last as long as the process, so looking for garbage in them only slows its start."""
+    gc.disable()
+    try:
+        return import_module(f"hotset.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
