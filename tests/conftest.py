@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.authority import Authority
 from tests.support.clusters import Cluster, running_etcd
-from tests.support.servers import running_hotset, running_valkey
+from tests.support.servers import eventually, running_hotset, running_valkey
 
 settings.register_profile(
     "seeded",
@@ -69,6 +69,8 @@ def shared_server():
 def server(shared_server):
     """An empty server with the default settings, which the test must leave as they are."""
     client = shared_server.redis()
+    client("CLIENT", "KILL", "SKIPME", "yes")  # whichever an earlier test left open
+    eventually(lambda: client.info()["connected_clients"] == "1", pause=0.001)
     client("FLUSHALL")
     client("CONFIG", "RESETSTAT")
     client.close()

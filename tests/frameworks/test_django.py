@@ -97,7 +97,9 @@ def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
 
 def test_locations_as_other_backends_take_them(server, redis, store_dir, caplog):
     options = {"OPTIONS": {"SERIALIZER": None}}
-    HotsetCache([f"redis://{server.address}", "redis://replica"], options).set("n", 1)
+    backend = HotsetCache([f"redis://{server.address}", "redis://replica"], options)
+    with backend._cache:
+        backend.set("n", 1)
     assert redis("GET", ":1:n") == b"1"
     assert HotsetCache(server.address, {}).get("n") is None
     assert "names a store on this machine" in caplog.text

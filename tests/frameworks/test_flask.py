@@ -63,9 +63,10 @@ def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
 
     redis("SET", "another's", 1)
     first, second = backend("first"), backend("second")
-    first.set("k", range(3))
-    assert (first.get("k"), second.get("k")) == (range(3), None)
-    assert (first.clear(), redis("KEYS", "*")) == (True, [b"another's"])
+    with first.cache._cache, second.cache._cache:
+        first.set("k", range(3))
+        assert (first.get("k"), second.get("k")) == (range(3), None)
+        assert (first.clear(), redis("KEYS", "*")) == (True, [b"another's"])
 
 
 def test_settings_that_are_meant_for_another_kind_of_cache(store_dir, caplog):
