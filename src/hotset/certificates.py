@@ -13,6 +13,20 @@ class CertificateError(HotsetError):
     pass
 
 
+def client_context(
+    authority: Path | None, certificate: Path | None, key: Path | None
+) -> ssl.SSLContext:
+    """Without `authority`, it trusts the system's."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if authority:
+        load_authority(context, authority)
+    else:
+        context.load_default_certs()
+    if certificate:
+        load_identity(context, certificate, key)
+    return context
+
+
 def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
     """Without `key`, the certificate's file holds it too."""
     key = key or certificate
@@ -43,6 +57,11 @@ def load_authority(context: ssl.SSLContext, path: Path) -> None:
         raise CertificateError(f"cannot use {path}: {_cause(error)}") from None
 
 
+def plain_reason(error: ssl.SSLError) -> str:
+    """OpenSSL's WRONG_VERSION_NUMBER as "wrong version number". Empty if it gives no reason."""
+    return (getattr(error, "reason", None) or "").lower().replace("_", " ")
+
+
 def _read_pem(path: Path, what: str) -> str:
     try:
         text = read_document(path)
@@ -55,4 +74,4 @@ def _read_pem(path: Path, what: str) -> str:
 
 
 def _cause(error: ssl.SSLError) -> str:
-    return (error.reason or "it or its key is damaged").lower().replace("_", " ")
+    return plain_reason(error) or "it or its key is damaged"

@@ -12,8 +12,13 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
+from hotset.cli.flags import (
+    add_target_flags,
+    chosen_target,
+    flag_type,
+)
 from hotset.cli.load import KEY_DIGITS, Load
-from hotset.cli.target import Target, add_target_flags, describe_refusal, flag_type
+from hotset.cli.target import Target, describe_refusal
 from hotset.cli.wire import encode_command
 from hotset.errors import HotsetError
 from hotset.server.acceptor import connections_allowed
@@ -53,7 +58,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     if min(flags.clients * flags.pipeline, flags.requests) * flags.value_size > _MOST_IN_FLIGHT:
         parser.error(f"clients x pipeline x value-size is over {format_size(_MOST_IN_FLIGHT)}")
 
-    results = _measure(Target.from_flags(flags), flags)
+    results = _measure(chosen_target(flags), flags)
     print(json.dumps(results) if flags.json else _report(results))
     return 0
 

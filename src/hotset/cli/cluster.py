@@ -7,8 +7,11 @@ from typing import Any
 
 import msgspec
 
+from hotset.cli.flags import (
+    add_target_flags,
+    chosen_target,
+)
 from hotset.cli.pipeline import Pipeline
-from hotset.cli.target import Target, add_target_flags
 from hotset.cli.wire import Error
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
@@ -33,7 +36,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         "or another node cannot be reached."
     )
     flags = parser.parse_args(words)
-    with Pipeline(Target.from_flags(flags), _REPLY_SECONDS) as server:
+    with Pipeline(chosen_target(flags), _REPLY_SECONDS) as server:
         if flags.action == "drain":
             _drain(server)
         status = _status(server)

@@ -9,8 +9,14 @@ from contextlib import closing, nullcontext
 from itertools import islice
 from pathlib import Path
 
+from hotset.cli.flags import (
+    add_store_flags,
+    chosen_database,
+    chosen_target,
+    named_store,
+)
 from hotset.cli.pipeline import Pipeline
-from hotset.cli.target import Target, add_store_flags, chosen_database, named_store
+from hotset.cli.target import Target
 from hotset.cli.wire import Error
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.disk import Disk, Draft
@@ -40,7 +46,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     if not (is_json or path) and sys.stdout.isatty():
         parser.error("a snapshot is binary, so name a file for it")
     store = named_store(parser, flags)
-    payloads = Dumper(store) if store else _exported(Target.from_flags(flags))
+    payloads = Dumper(store) if store else _exported(chosen_target(flags))
     if (database := chosen_database(flags)) is not None:
         entries = _entries(_surveyed(payloads, Survey()))
         payloads = payloads_of(entry for entry in entries if entry.database == database)

@@ -14,10 +14,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from hotset.cli.flags import (
+    add_store_flags,
+    chosen_database,
+    chosen_target,
+    named_store,
+)
 from hotset.cli.importer import Importer
 from hotset.cli.pipeline import Pipeline
 from hotset.cli.redis_source import read_strings
-from hotset.cli.target import Target, add_store_flags, chosen_database, named_store
+from hotset.cli.target import Target
 from hotset.engine.kinds import Kind
 from hotset.engine.store import Store
 from hotset.errors import DataError
@@ -125,7 +131,7 @@ def _destination_target(flags: argparse.Namespace) -> Target:
     source, url = (urlsplit(each or "").scheme for each in (flags.source, flags.url))
     if source == "rediss" and not (flags.tls or url == "rediss"):
         own.cacert = own.cert = own.insecure = None
-    return Target.from_flags(own)
+    return chosen_target(own)
 
 
 def _source_target(flags: argparse.Namespace) -> Target:
@@ -134,7 +140,7 @@ def _source_target(flags: argparse.Namespace) -> Target:
     own.url, own.unix, own.port, own.db, own.tls = flags.source, None, None, 0, False
     if urlsplit(flags.source).scheme != "rediss":
         own.cacert = own.cert = own.insecure = None
-    target = Target.from_flags(own)
+    target = chosen_target(own)
     target.password = target.password if urlsplit(flags.source).password else None
     return target
 

@@ -10,7 +10,10 @@ from contextlib import closing
 from typing import cast
 
 from hotset.cli.console import Console
-from hotset.cli.target import Target, add_target_flags
+from hotset.cli.flags import (
+    add_target_flags,
+    chosen_target,
+)
 from hotset.errors import HotsetError
 
 
@@ -25,7 +28,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     parser.add_argument("command", nargs=argparse.REMAINDER, help="run this, and exit")
     parser.epilog = "The exit status is 1 if any reply was an error."
     flags = parser.parse_args(words)
-    with closing(Console(Target.from_flags(flags), raw=flags.raw)) as console:
+    with closing(Console(chosen_target(flags), raw=flags.raw)) as console:
         if flags.command:
             return int(not console.run([os.fsencode(word) for word in flags.command]))
         if not sys.stdin.isatty():

@@ -13,9 +13,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
+from hotset.cli.flags import (
+    flag_type,
+)
 from hotset.cli.plot import check_plot_path, draw_plot
 from hotset.cli.progress import Progress
-from hotset.cli.target import flag_type
 from hotset.engine.policies import POLICIES
 from hotset.errors import HotsetError
 from hotset.insight.simulation import OPTIMAL, Simulation, Size

@@ -15,8 +15,13 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.live import Live
 
+from hotset.cli.flags import (
+    add_store_flags,
+    chosen_target,
+    flag_type,
+    named_store,
+)
 from hotset.cli.readings import Reading, ServerSource, StoreSource
-from hotset.cli.target import Target, add_store_flags, flag_type, named_store
 from hotset.cli.top_screen import screen
 from hotset.errors import HotsetError
 from hotset.server.formats import DURATION, NUMBER
@@ -38,7 +43,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     store = named_store(parser, flags)
-    source = StoreSource(flags.name, store) if store else ServerSource(Target.from_flags(flags))
+    source = StoreSource(flags.name, store) if store else ServerSource(chosen_target(flags))
     readings = deque([source.read()], _MOST_READINGS)
     if flags.count or not sys.stdout.isatty():
         for _ in range(flags.count or 1):

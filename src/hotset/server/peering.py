@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
-from hotset.certificates import CertificateError, load_authority, load_identity
+from hotset.certificates import CertificateError, client_context, load_authority
 from hotset.cluster.link import Dialer
 from hotset.cluster.replication import Replication, Server
 from hotset.commands.peers import Address
@@ -98,14 +98,7 @@ def _reachable_host(settings: Settings, endpoint: Endpoint) -> str:
 def _client_context(
     authority: Path | None, certificate: Path | None, key: Path | None
 ) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        if authority:
-            load_authority(context, authority)
-        else:
-            context.load_default_certs()
-        if certificate:
-            load_identity(context, certificate, key)
+        return client_context(authority, certificate, key)
     except CertificateError as error:
         raise SettingsError(str(error)) from None
-    return context

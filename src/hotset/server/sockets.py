@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from hotset.commands.peers import Address
 from hotset.server.settings import Settings, SettingsError
 
 log = logging.getLogger("hotset.server")
@@ -31,6 +32,9 @@ class Endpoint:
     host: str  # or a Unix socket's path
     port: int | None
 
+    def __str__(self) -> str:
+        return self.host if self.port is None else format_address((self.host, self.port))
+
     @property
     def is_local(self) -> bool:
         return self.port is None or ipaddress.ip_address(self.host).is_loopback
@@ -39,8 +43,7 @@ class Endpoint:
 def format_address(address: tuple[str, int] | str) -> str:
     if isinstance(address, str):
         return f"{address}:0"
-    host, port = address[:2]
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    return str(Address(*address[:2]))
 
 
 def open_endpoints(settings: Settings, cleanup: ExitStack) -> list[Endpoint]:
