@@ -58,6 +58,15 @@ def test_errors_are_never_counted_as_speed(serve):
         assert bench(port, *flags, "-a", "pw")["misses"] == 0
 
 
+def test_a_clusters_node_is_named_as_such_with_a_way_that_works(cluster):
+    ports, flags = cluster.nodes[0].ports, ["--requests", 100, "--keyspace", 100]
+    result = run_hotset("bench", "-p", ports["redis"], *flags, text=True)
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "is a cluster's node" in result.stderr
+    assert "--protocol line" in result.stderr
+    assert bench(ports["line"], "--protocol", "line", *flags)["misses"] == 0
+
+
 @pytest.mark.parametrize(
     "flags", ["--clients 0", "--read-ratio 2", "--read-ratio nan", "--value-size big"]
 )

@@ -1,10 +1,12 @@
 import os
+import subprocess
 import sys
+from contextlib import contextmanager
 
 import pexpect
 import pytest
 
-from tests.support.servers import free_port, run_hotset
+from tests.support.servers import HOTSET, eventually, free_port, run_hotset
 
 
 @pytest.fixture
@@ -16,6 +18,25 @@ def cli(server):
         return result.stdout, result.returncode
 
     return run
+
+
+@contextmanager
+def piped_shell(server, protocol="redis"):
+    """Gives a function that sends one line, and returns the next line of output."""
+    command = [*HOTSET, "cli", "--protocol", protocol, "-p", str(server.ports[protocol])]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, text=True, **pipes) as shell:
+
+        def say(line):
+            print(line, file=shell.stdin, flush=True)
+            return shell.stdout.readline().strip()
+
+        yield say
+
+
+def kill_other_clients(redis):
+    assert redis("CLIENT", "KILL", "SKIPME", "yes") == 1
+    eventually(lambda: redis.info()["connected_clients"] == "1")
 
 
 def test_one_command_prints_its_raw_reply(cli, redis):
@@ -75,6 +96,47 @@ def test_a_missing_or_wrong_server_is_explained(server):
         b"does not speak the Redis protocol"
         in run_hotset("cli", "-p", server.ports["http"], "PING").stderr
     )
+
+
+def test_a_killed_connection_is_made_again_as_it_was(serve):
+    server = serve("--password", "pw")
+    (redis := server.redis())("AUTH", "pw")
+    with piped_shell(server) as say:
+        assert [say("AUTH pw"), say("SELECT 3"), say("INCR n")] == ["OK", "OK", "1"]
+        assert [say("WATCH n"), say("MULTI"), say("INCR n"), say("EXEC")][-1] == "2"
+        kill_other_clients(redis)
+        assert say("INCR n") == "3"
+    eventually(lambda: redis.info()["connected_clients"] == "1")
+    with piped_shell(server, "line") as say:
+        assert say('auth "pw"') == "OK"
+        kill_other_clients(redis)
+        assert say("INCR n") == "VALUE 1"
+
+
+@pytest.mark.parametrize("opening", ["MULTI", "WATCH n"])
+def test_a_transaction_does_not_go_on_over_a_new_connection(server, redis, opening):
+    with piped_shell(server) as say:
+        assert say(opening) == "OK"
+        kill_other_clients(redis)
+        assert "the transaction has ended" in say("INCR n")
+    assert redis("EXISTS", "n") == 0
+
+
+def test_it_follows_a_clusters_redirections(cluster):
+    first, second, third = keys = [cluster.key_of(node) for node in cluster.nodes]
+    with piped_shell(cluster.nodes[0]) as say:
+        assert [say(f"INCR {key}") for key in keys * 2] == ["1"] * 3 + ["2"] * 3
+        assert [say(f"WATCH {second}"), say("MULTI")] == ["OK", "OK"]
+        assert [say(f"INCR {second}"), say("EXEC")] == ["QUEUED", "3"]
+        assert (say("MULTI"), say(f"INCR {third}").split()[0]) == ("OK", "MOVED")
+        assert (say("DISCARD"), say(f"GET {first}")) == ("OK", "2")
+    assert cluster.client().mget_nonatomic(keys) == [b"2", b"3", b"2"]
+
+
+def test_redirections_in_a_circle_end(cli, server, redis):
+    error = f"ASK 1 {server.address}"
+    script = f"redis.call('INCR', 'tries') return redis.error_reply('{error}')"
+    assert (cli("EVAL", script, 0), redis("GET", "tries")) == ((f"{error}\n".encode(), 1), b"6")
 
 
 def test_the_prompt_completes_and_remembers_but_keeps_no_password(server, tmp_path):

@@ -25,7 +25,11 @@ from hotset.server.acceptor import connections_allowed
 from hotset.server.formats import NUMBER, SIZE, Format
 from hotset.units import format_size
 
-_HINT = ". Is this the port of that --protocol, and does it need --tls or --cert?"
+_WRONG_PORT = ". Is this the port of that --protocol, and does it need --tls or --cert?"
+_IS_A_NODE = (
+    "the server is a cluster's node, and bench follows no redirections. Give it the port for "
+    "--protocol line or http, on which a node forwards, or use redis-benchmark --cluster."
+)
 _KEY = b"bench:" + KEY_DIGITS
 _PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "p99.9": 0.999}
 _REFRESH_SECONDS = 0.1
@@ -121,8 +125,10 @@ def _drive(load: Load, requests: int, progress: Progress, title: str) -> float:
             load.run(_REFRESH_SECONDS, requests)
         except ConnectionError as error:
             if not load.errors:
-                raise HotsetError(f"{error}{'' if load.completed else _HINT}") from None
+                raise HotsetError(f"{error}{'' if load.completed else _WRONG_PORT}") from None
         now = time.perf_counter()
+        if load.first_error.startswith((b"-MOVED ", b"-ASK ")):
+            raise HotsetError(_IS_A_NODE)
         if load.errors:
             raise HotsetError(f"a request failed: {describe_refusal(load.first_error)}")
         if load.completed == requests:

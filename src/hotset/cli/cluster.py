@@ -7,11 +7,11 @@ from typing import Any
 
 import msgspec
 
+from hotset.cli.connection import Connection
 from hotset.cli.flags import (
     add_target_flags,
     chosen_target,
 )
-from hotset.cli.pipeline import Pipeline
 from hotset.cli.wire import Error
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
@@ -36,7 +36,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         "or another node cannot be reached."
     )
     flags = parser.parse_args(words)
-    with Pipeline(chosen_target(flags), _REPLY_SECONDS) as server:
+    with Connection(chosen_target(flags), _REPLY_SECONDS) as server:
         if flags.action == "drain":
             _drain(server)
         status = _status(server)
@@ -44,18 +44,18 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     return int(status["state"] != "ok" or any(node["problem"] for node in status["nodes"]))
 
 
-def _ask(server: Pipeline, subcommand: bytes) -> Any:
+def _ask(server: Connection, subcommand: bytes) -> Any:
     (reply,) = server.send([[b"CLUSTER", subcommand]])
     if isinstance(reply, Error) and reply.endswith(b"support disabled"):
         raise HotsetError("the server is in no cluster")
     return server.checked(reply)
 
 
-def _status(server: Pipeline) -> Status:
+def _status(server: Connection) -> Status:
     return msgspec.json.decode(_ask(server, b"STATUS"), type=Status)
 
 
-def _drain(server: Pipeline) -> None:
+def _drain(server: Connection) -> None:
     _check_others(_status(server))
     _ask(server, b"DRAIN")
     shown = None

@@ -1,47 +1,43 @@
-"""A conversation with a server: one command at a time, with each reply printed."""
+"""A conversation with a server: one command at a time, with each reply printed.
 
-import sys
-from collections.abc import Iterator
+It moves to whichever node of a cluster it is sent to, and connects again if a connection was
+closed between two commands. Within a transaction it does neither, since the rest of the
+transaction would then run as plain commands.
+"""
 
+import os
+from typing import BinaryIO
+
+from hotset.cli.connection import Connection
+from hotset.cli.display import print_reply
 from hotset.cli.target import Target
-from hotset.cli.wire import (
-    Error,
-    Reply,
-    Status,
-    encode_command,
-    quote,
-    read_line,
-    read_reply,
-)
+from hotset.cli.wire import MOST_REDIRECTIONS, Error, Reply, quote, read_line, redirection_in
 from hotset.errors import HotsetError
 from hotset.protocols.words import split
-from hotset.text import escape_controls
 
-# These reply with text for people.
 _LISTENING = (b"monitor", b"subscribe", b"psubscribe", b"ssubscribe")
-_TEXT_COMMANDS = ([b"info"], [b"client", b"list"], [b"client", b"info"])
+_REPLYING_IN_PROSE = ([b"info"], [b"client", b"list"], [b"client", b"info"])
 
 
 class Console:
     def __init__(self, target: Target, *, raw: bool) -> None:
         self.target = target
         self._raw = raw
-        self._has_replied = False
-        self._connect()
-
-    def _connect(self) -> None:
-        self._socket = self.target.connect()
-        self._stream = self._socket.makefile("rb")
+        self._connections: dict[str, Connection] = {}  # by address
+        self._is_queuing = self._is_watching = False
+        self._move_to(target)
 
     def close(self) -> None:
-        """The next command, if there is one, connects again."""
-        self._stream.close()
-        self._socket.close()
+        for connection in self._connections.values():
+            connection.close()
 
     def run_line(self, line: bytes) -> bool:
         """Run a command as it was typed, and return whether it succeeded."""
         if self.target.protocol == "line":
-            return self._show(self._exchange(line + b"\n"), is_text=True)
+            (reply,) = self._connection().exchange(line + b"\n", read=_read_line_reply)
+            if line.lower().startswith(b"auth ") and reply == b"OK":
+                self.target.password = os.fsdecode(split(line)[-1])
+            return self._show(reply, is_text=True)
         try:
             words = split(line)
         except ValueError as error:
@@ -51,79 +47,69 @@ class Console:
     def run(self, words: list[bytes]) -> bool:
         if self.target.protocol == "line":
             return self.run_line(" ".join(map(quote, words)).encode())
-        name = [word.lower() for word in words[:2]]
+        name, connection = [word.lower() for word in words[:2]], self._connection()
         try:
-            reply = self._exchange(encode_command(words))
+            (reply,) = connection.send([words])
         except HotsetError:
-            if name[0] != b"shutdown":
-                raise
-            return True
+            if name[0] == b"shutdown":  # which succeeds without a reply
+                return True
+            raise
+        for _ in range(0 if self._is_in_transaction else MOST_REDIRECTIONS):
+            if not (elsewhere := redirection_in(reply)):
+                break
+            connection = self._move_to(self.target.redirected(elsewhere))
+            *_, reply = connection.send([[b"ASKING"], words] if elsewhere.needs_asking else [words])
         while name[0] in _LISTENING and not isinstance(reply, Error):  # until Ctrl-C
             self._show(reply)
-            reply = self._exchange(b"")
-        if name[0] == b"select" and reply == b"OK":
-            self.target.database = int(words[1])
-        elif name[0] == b"reset":
-            self.target.database = 0
-        return self._show(reply, is_text=name[:1] in _TEXT_COMMANDS or name in _TEXT_COMMANDS)
+            (reply,) = connection.exchange(b"")
+        self._note_state(words, reply)
+        is_text = name[:1] in _REPLYING_IN_PROSE or name in _REPLYING_IN_PROSE
+        return self._show(reply, is_text=is_text)
 
-    def _exchange(self, request: bytes) -> Reply:
-        if self._stream.closed:
-            self._connect()
-        try:
-            if request:
-                self._socket.sendall(request)
-            reply = self._read()
-        except OSError as error:
-            self.close()
-            cause = self.target.describe(error, has_replied=self._has_replied)
-            raise HotsetError(f"lost {self.target}: {cause}") from None
-        except KeyboardInterrupt:
-            self.close()  # or the late reply would be taken for the next command's
-            raise
-        self._has_replied = True
-        return reply
+    @property
+    def _is_in_transaction(self) -> bool:
+        return self._is_queuing or self._is_watching
 
-    def _read(self) -> Reply:
-        if self.target.protocol == "redis":
-            return read_reply(self._stream)
-        line = read_line(self._stream)
-        return Error(line) if line.startswith(b"ERR") else line
+    def _connection(self) -> Connection:
+        if self._is_in_transaction and self._connections[str(self.target)].is_closed:
+            self._is_queuing = self._is_watching = False
+            raise HotsetError(f"lost {self.target}, so the transaction has ended. Begin it again.")
+        return self._move_to(self.target)
+
+    def _move_to(self, target: Target) -> Connection:
+        connection = self._connections.get(str(target))
+        if not connection or connection.is_closed:
+            if connection:
+                connection.close()
+            connection = self._connections[str(target)] = Connection(target, patience_seconds=None)
+        self.target = target
+        return connection
+
+    def _note_state(self, words: list[bytes], reply: Reply) -> None:
+        """Keep what another connection would need, or could not take over."""
+        match words[0].lower(), reply:
+            case b"auth", b"OK":
+                self.target.username = os.fsdecode(words[1]) if len(words) > 2 else None
+                self.target.password = os.fsdecode(words[-1])
+            case b"select", b"OK":
+                self.target.database = int(words[1])
+            case b"multi", b"OK":
+                self._is_queuing = True
+            case b"watch", b"OK":
+                self._is_watching = True
+            case b"unwatch", b"OK":
+                self._is_watching = False
+            case b"exec" | b"discard", _ if self._is_queuing:
+                self._is_queuing = self._is_watching = False
+            case b"reset", b"RESET":
+                self.target.database = 0
+                self._is_queuing = self._is_watching = False
 
     def _show(self, reply: Reply, *, is_text: bool = False) -> bool:
-        if self._raw:
-            sys.stdout.buffer.write(b"".join(line + b"\n" for line in _raw_lines(reply)))
-        elif is_text and isinstance(reply, bytes):
-            print(escape_controls(reply.replace(b"\r\n", b"\n").rstrip(), keep="\n"))
-        else:
-            print("\n".join(_lines(reply)))
-        sys.stdout.flush()
+        print_reply(reply, raw=self._raw, is_text=is_text)
         return not isinstance(reply, Error)
 
 
-def _raw_lines(reply: Reply) -> Iterator[bytes]:
-    if isinstance(reply, list):
-        for member in reply:
-            yield from _raw_lines(member)
-    else:
-        yield b"%d" % reply if isinstance(reply, int) else reply or b""
-
-
-def _lines(reply: Reply) -> list[str]:
-    match reply:
-        case None:
-            return ["(nil)"]
-        case int():
-            return [f"(integer) {reply}"]
-        case Error():
-            return [f"(error) {escape_controls(reply)}"]
-        case Status():
-            return [escape_controls(reply)]
-        case bytes():
-            return [quote(reply)]
-    width = len(str(len(reply)))
-    return [
-        (" " * (width + 2) if row else f"{number:>{width}}) ") + line
-        for number, member in enumerate(reply, 1)
-        for row, line in enumerate(_lines(member))
-    ] or ["(empty array)"]
+def _read_line_reply(stream: BinaryIO) -> bytes:
+    line = read_line(stream)
+    return Error(line) if line.startswith(b"ERR") else line

@@ -9,13 +9,13 @@ from contextlib import closing, nullcontext
 from itertools import islice
 from pathlib import Path
 
+from hotset.cli.connection import Connection
 from hotset.cli.flags import (
     add_store_flags,
     chosen_database,
     chosen_target,
     named_store,
 )
-from hotset.cli.pipeline import Pipeline
 from hotset.cli.target import Target
 from hotset.cli.wire import Error
 from hotset.errors import DataError, HotsetError
@@ -65,7 +65,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
 
 
 def _exported(target: Target) -> Iterator[bytes]:
-    with Pipeline(target) as server:
+    with Connection(target) as server:
         (reply,) = server.send([[b"EXPORT"]])
         if isinstance(reply, Error) and reply.startswith(b"ERR unknown command"):
             raise HotsetError(f"{target} is not hotset. To copy a Redis, use hotset load --from.")

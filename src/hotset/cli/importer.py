@@ -3,10 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 
-from hotset.cli.pipeline import Pipeline
-from hotset.cli.wire import Error
+from hotset.cli.connection import Connection
+from hotset.cli.target import Target
+from hotset.cli.wire import MOST_REDIRECTIONS, Error, Redirection, redirection_in
 from hotset.engine.kinds import Kind
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.entries import Entry
@@ -19,13 +19,12 @@ Commands = list[list[bytes]]
 _BYTES_AT_ONCE = 256 * 1024
 _BYTES_PER_COMMAND = 100
 _MOST_SORTED_BYTES = 256 * 1024**2
-_MOST_REDIRECTIONS = 5
 
 
 class Importer:
-    def __init__(self, server: Pipeline, skipped: Counter[str]) -> None:
+    def __init__(self, server: Connection, skipped: Counter[str]) -> None:
         self._server, self._skipped = server, skipped
-        self._nodes: dict[bytes, Pipeline] = {}  # by address
+        self._nodes: dict[str, Connection] = {}  # by address
         self._cleanup = ExitStack()
         self._loaded = 0
 
@@ -34,7 +33,7 @@ class Importer:
         try:
             with self._cleanup:
                 for commands in self._batches(snapshot):
-                    self._run(self._server, commands, _MOST_REDIRECTIONS)
+                    self._run(self._server, commands, MOST_REDIRECTIONS)
         except HotsetError as error:
             progress = counted(self._loaded, "key") if self._loaded else "Nothing"
             raise DataError(f"{str(error).rstrip('.')}. {progress} had been loaded.") from None
@@ -72,28 +71,26 @@ class Importer:
                 commands, size = [], 0
         yield commands
 
-    def _run(self, server: Pipeline, commands: Commands, redirections: int) -> None:
-        elsewhere: dict[bytes, Commands] = defaultdict(list)
+    def _run(self, server: Connection, commands: Commands, redirections: int) -> None:
+        elsewhere: dict[Redirection, Commands] = defaultdict(list)
         refusal = None
         for command, reply in zip(commands, server.send(commands), strict=True):
             if not isinstance(reply, Error):
                 self._loaded += command[0] == b"IMPORT"
             elif reply.startswith(b"OOM"):
                 self._skipped["too large for the cache"] += 1
-            elif reply.startswith((b"MOVED ", b"ASK ")) and redirections:
-                elsewhere[reply.split()[-1]] += [[b"ASKING"]] * reply.startswith(b"ASK") + [command]
+            elif redirections and (to := redirection_in(reply)):
+                elsewhere[to] += [[b"ASKING"], command] if to.needs_asking else [command]
             else:
                 refusal = refusal or reply
         server.checked(refusal)
-        for address, its_commands in elsewhere.items():
-            self._run(self._node(address), its_commands, redirections - 1)
+        for to, its_commands in elsewhere.items():
+            self._run(self._node(server.target.redirected(to)), its_commands, redirections - 1)
 
-    def _node(self, address: bytes) -> Pipeline:
-        if address not in self._nodes:
-            host, _, port = address.decode().rpartition(":")
-            target = replace(self._server.target, host=host.strip("[]"), port=int(port), unix=None)
-            self._nodes[address] = self._cleanup.enter_context(Pipeline(target))
-        return self._nodes[address]
+    def _node(self, target: Target) -> Connection:
+        if str(target) not in self._nodes:
+            self._nodes[str(target)] = self._cleanup.enter_context(Connection(target))
+        return self._nodes[str(target)]
 
 
 def _coldest_first(snapshot: Contents) -> Iterator[Entry]:

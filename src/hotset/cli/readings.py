@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hotset.cli.pipeline import Pipeline
+from hotset.cli.connection import Connection
 from hotset.cli.target import Target
 from hotset.commands.timings import Timing
 from hotset.engine.store import Store
 from hotset.errors import HotsetError
+from hotset.insight.curve import ENOUGH_READS
 from hotset.insight.watcher import Watcher
 from hotset.text import escape_controls
 
@@ -43,6 +44,7 @@ class StoreSource:
         self._store = store
         self.title = f'store "{name}"'
         self._watcher = Watcher(self._store, curve=True, hot_keys=True)
+        self._began_at = time.monotonic()
 
     def wait(self, seconds: float, pause: Pause = time.sleep) -> bool:
         end = time.monotonic() + seconds
@@ -50,6 +52,13 @@ class StoreSource:
             if pause(min(self._watcher.poll(), left)):
                 return True
         return False
+
+    def is_curve_coming(self, within_seconds: float) -> bool:
+        """Whether it lacks reads, but at their pace so far will have them in time."""
+        curve, elapsed = self._watcher.curve(), time.monotonic() - self._began_at
+        if not curve or curve.enough_data or elapsed > within_seconds:
+            return False
+        return curve.sampled_reads / elapsed * within_seconds >= ENOUGH_READS
 
     def read(self) -> Reading:
         if self._store.is_destroyed:
@@ -109,7 +118,7 @@ class ServerSource:
 
     def _ask(self, *commands: list[bytes]) -> list[Any]:
         """On a new connection each time, so that a server may restart."""
-        with Pipeline(self._target, _PATIENCE_SECONDS) as server:
+        with Connection(self._target, _PATIENCE_SECONDS) as server:
             replies = server.send(commands)
         server.checked(replies[0])
         if not isinstance(replies[0], bytes) or b"latency_buckets:" not in replies[0]:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from hotset.cli.pipeline import Pipeline
+from hotset.cli.connection import Connection
 from hotset.commands.arguments import DATABASES
 from hotset.persistence.entries import Entry, unix_milliseconds
 from hotset.text import escape_controls
@@ -12,7 +12,9 @@ from hotset.text import escape_controls
 _KEYS_AT_ONCE = b"200"
 
 
-def read_strings(source: Pipeline, database: int | None, skipped: Counter[str]) -> Iterator[Entry]:
+def read_strings(
+    source: Connection, database: int | None, skipped: Counter[str]
+) -> Iterator[Entry]:
     """Of one database, or all. What is not copied is counted by its reason."""
     found = re.findall(rb"^db(\d+):keys=(\d+)", source.ask(b"INFO", b"keyspace"), re.MULTILINE)
     for number, count in ((int(number), int(count)) for number, count in found):
@@ -30,7 +32,7 @@ def read_strings(source: Pipeline, database: int | None, skipped: Counter[str]) 
 
 
 def _read(
-    source: Pipeline, database: int, keys: list[bytes], skipped: Counter[str]
+    source: Connection, database: int, keys: list[bytes], skipped: Counter[str]
 ) -> Iterator[Entry]:
     """A transaction for each key, so that its value and TTL belong together."""
     commands = [

@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from hotset.cli.connection import Connection
 from hotset.cli.flags import (
     add_store_flags,
     chosen_database,
@@ -21,7 +22,6 @@ from hotset.cli.flags import (
     named_store,
 )
 from hotset.cli.importer import Importer
-from hotset.cli.pipeline import Pipeline
 from hotset.cli.redis_source import read_strings
 from hotset.cli.target import Target
 from hotset.engine.kinds import Kind
@@ -62,7 +62,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     skipped: Counter[str] = Counter()
     with ExitStack() as cleanup:
         store = named_store(parser, flags, may_create=True)
-        destination = store or cleanup.enter_context(Pipeline(_destination_target(flags)))
+        destination = store or cleanup.enter_context(Connection(_destination_target(flags)))
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="hotset-")))
         try:
             snapshot = cleanup.enter_context(checked_snapshot(_staged(flags, scratch, skipped)))
@@ -95,7 +95,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
 def _staged(flags: argparse.Namespace, scratch: Path, skipped: Counter[str]) -> Path:
     staged = scratch / "snapshot"
     if flags.source:
-        with Pipeline(_source_target(flags)) as source:
+        with Connection(_source_target(flags)) as source:
             database = source.target.database if urlsplit(flags.source).path.strip("/") else None
             write_snapshot(staged, payloads_of(read_strings(source, database, skipped)))
         return staged

@@ -3,10 +3,11 @@
 import os
 import socket
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from hotset.certificates import plain_reason
-from hotset.cli.wire import Error, encode_command, quote, read_line, read_reply
+from hotset.cli.wire import Error, Redirection, encode_command, quote, read_line, read_reply
 from hotset.commands.peers import Address
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
@@ -27,6 +28,10 @@ class Target:
 
     def __str__(self) -> str:
         return self.unix or str(Address(self.host, self.port))
+
+    def redirected(self, to: Redirection) -> Self:
+        """Another node of its cluster, with the same password and TLS."""
+        return replace(self, host=to.host or self.host, port=to.port, unix=None)
 
     def connect(self) -> socket.socket:
         """A connection that has given the password and chosen the database."""

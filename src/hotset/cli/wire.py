@@ -1,20 +1,38 @@
 """The client's side of RESP. Unlike a client library, it keeps each reply's exact type."""
 
+import re
 from collections.abc import Sequence
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 from hotset.text import escape_controls
 
+MOST_REDIRECTIONS = 5  # of one command, so that nodes that disagree cannot pass it round for ever
+_REDIRECTION = re.compile(rb"(MOVED|ASK) \d+ \[?([\w.:%-]*)\]?:(\d{1,5})")
+
 
 class Status(bytes):
-    pass
+    """A simple string, as opposed to data."""
 
 
 class Error(bytes):
-    pass
+    """An error reply, without its dash."""
 
 
 Reply: TypeAlias = "bytes | int | list[Reply] | None"
+
+
+class Redirection(NamedTuple):
+    """Where a cluster's node says that a key is."""
+
+    host: str  # empty if it is that node's own
+    port: int
+    needs_asking: bool  # the command must follow ASKING
+
+
+def redirection_in(reply: Reply) -> Redirection | None:
+    if isinstance(reply, Error) and (found := _REDIRECTION.fullmatch(reply)):
+        return Redirection(found[2].decode(), int(found[3]), needs_asking=found[1] == b"ASK")
+    return None
 
 
 def encode_command(words: Sequence[bytes]) -> bytes:
