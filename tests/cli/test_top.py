@@ -41,6 +41,17 @@ def test_one_screen_of_a_named_store():
         assert text in output
 
 
+@pytest.mark.usefixtures("store_dir")
+def test_one_screen_of_a_store_waits_for_the_curve_while_reads_come():
+    command = [*HOTSET, "top", "--name", "app", "--once"]
+    with SharedCache("app") as cache:
+        assert "Too little data" in run_hotset("top", "--name", "app", text=True, timeout=20).stdout
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as top:
+            # At most 500 reads a second, of which the curve needs 1000.
+            eventually(lambda: replay(cache, "aabbc") and top.poll() is not None, seconds=60)
+            assert "would not help" in top.stdout.read()
+
+
 def test_on_a_terminal_it_outlasts_the_server_and_q_quits(serve, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     server = serve()

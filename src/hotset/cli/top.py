@@ -28,12 +28,13 @@ from hotset.server.formats import DURATION, NUMBER
 
 _MOST_READINGS = 240  # enough for the widest sparkline
 _FIRST_INTERVAL = 0.3  # seconds, so that rates show at once
+_LONGEST_WAIT_FOR_CURVE = 30  # seconds
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     add_store_flags(parser)
     add = parser.add_argument
-    add("-i", "--interval", type=flag_type(DURATION), default="1s", help="default: %(default)s")
+    add("-i", "--interval", type=flag_type(DURATION), help="default: 1s")
     add(
         "--count", type=flag_type(NUMBER.within(1, 2**31)), help="print this many screens, and exit"
     )
@@ -45,14 +46,26 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     store = named_store(parser, flags)
     source = StoreSource(flags.name, store) if store else ServerSource(chosen_target(flags))
     readings = deque([source.read()], _MOST_READINGS)
-    if flags.count or not sys.stdout.isatty():
-        for _ in range(flags.count or 1):
-            source.wait(flags.interval / 1000)
-            readings.append(source.read())
-            Console().print(screen(source.title, readings))
-    else:
-        _watch(source, readings, flags.interval / 1000)
+    interval = flags.interval / 1000 if flags.interval else 1
+    if sys.stdout.isatty() and not flags.count:
+        _watch(source, readings, interval)
+        return 0
+    count = flags.count or 1
+    for _ in range(count):
+        source.wait(interval)
+        if isinstance(source, StoreSource) and count == 1 and not flags.interval:
+            _wait_for_curve(source)
+        readings.append(source.read())
+        Console().print(screen(source.title, readings))
     return 0
+
+
+def _wait_for_curve(source: StoreSource) -> None:
+    """A server has long had its curve, but a store's starts when this program does."""
+    if source.is_curve_coming(_LONGEST_WAIT_FOR_CURVE):
+        print("Waiting for enough reads to give the curve.", file=sys.stderr)
+    while source.is_curve_coming(_LONGEST_WAIT_FOR_CURVE):
+        source.wait(0.2)
 
 
 def _watch(source: ServerSource | StoreSource, readings: deque[Reading], interval: float) -> None:
