@@ -6,7 +6,7 @@ import os
 
 from hotset.cli.banner import print_banner
 from hotset.server.formats import SWITCH
-from hotset.server.server import serve
+from hotset.server.lifecycle import serve
 from hotset.server.settings import OPTIONS, Option
 from hotset.server.sources import load_settings, suggestion
 

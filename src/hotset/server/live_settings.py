@@ -1,5 +1,6 @@
 """The settings as CONFIG GET and CONFIG SET see them: under hotset's names and Redis's."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ from hotset.commands.results import CommandError, printable
 from hotset.server.formats import SIZE
 from hotset.server.settings import OPTIONS, Settings
 
-_REDIS_NAMES = {
+REDIS_NAMES = {
     "bind": "host",
     "unixsocket": "unix",
     "maxmemory": "max-bytes",
@@ -41,11 +42,11 @@ def describe(settings: Settings) -> dict[str, str]:
         is_plain = option.format.placeholder == SIZE.placeholder
         own[name] = "" if value is None else str(value) if is_plain else option.format.show(value)
     own |= {name: "(hidden)" for name in ("password", "peer-password") if own[name]}
-    redis = {alias: own[name] for alias, name in _REDIS_NAMES.items()}
+    redis = {alias: own[name] for alias, name in REDIS_NAMES.items()}
     redis["port"] = str(settings.port or 0)
     redis["maxmemory-policy"] = f"allkeys-{settings.policy}"
     redis["appendonly"] = "yes" if settings.data_dir else "no"
-    redis["timeout"] = str(-(-(settings.idle_timeout or 0) // 1000))
+    redis["timeout"] = str(math.ceil((settings.idle_timeout or 0) / 1000))
     return own | redis | _CONSTANTS
 
 
@@ -58,7 +59,7 @@ def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, A
             raise CommandError(
                 f"ERR Unknown option or number of arguments for CONFIG SET - '{_safe(name)}'"
             )
-        option = OPTIONS.get(_REDIS_NAMES.get(name, name))
+        option = OPTIONS.get(REDIS_NAMES.get(name, name))
         if text == present[name]:
             continue
         if not (option and option.live):

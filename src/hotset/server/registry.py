@@ -44,6 +44,7 @@ class Registry:
         settings: Settings,
         http_session: Callable[[], HttpSession],
         durability: Durability | None,
+        tls: ssl.SSLContext | None,
     ) -> None:
         self._host = host
         self._durability = durability
@@ -64,7 +65,7 @@ class Registry:
         self._http: set[HttpTransport] = set()
         self._past = Traffic()
         self.accepted = self.rejected = 0
-        self.tls: ssl.SSLContext | None = None
+        self.tls = tls  # for new connections
 
     def __len__(self) -> int:
         return len(self._native) + len(self._http)

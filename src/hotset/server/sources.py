@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hotset.server.live_settings import REDIS_NAMES
 from hotset.server.settings import OPTIONS, Settings, SettingsError
 from hotset.text import read_document, read_password
 
@@ -19,19 +20,12 @@ _OTHER_VARIABLES = {
     "SWEEP_INTERVAL_MS": ("sweep-interval", "ms"),
 }
 # What Redis and memcached call our settings.
-_OTHER_NAMES = {
-    "appendfsync": "fsync",
+_OTHER_NAMES = REDIS_NAMES | {
     "appendonly": "data-dir",
-    "bind": "host",
-    "dir": "data-dir",
     "listen": "host",
-    "maxmemory": "max-bytes",
-    "maxmemory-policy": "policy",
     "memory-limit": "max-bytes",
-    "requirepass": "password",
     "tls": "tls-cert",
     "tls-ca-cert-file": "tls-ca",
-    "unixsocket": "unix",
 }
 
 Values = dict[str, Any]  # by attribute
