@@ -25,6 +25,7 @@ def refusal(*flags):
         (["--maxmemory", "1gb"], "Did you mean --max-bytes?"),
         (["--policy", "best"], "--policy: 'best' is not one of lru, fifo, lfu"),
         (["--max-bytes", "64KiB", "--shards", "16"], "Lower shards"),
+        (["--port", "7000", "--line-port", "7000"], "--port and --line-port are both 7000. Give"),
         (["--name", "../up"], "cannot name a store"),
         (["--unix", "/dev/null/socket"], "--unix: cannot listen"),
         (["--port", "off", "--http-port", "off", "--line-port", "off"], "nothing to serve"),

@@ -1,9 +1,12 @@
 import json
+import re
 import signal
 import ssl
+from contextlib import suppress
 
 import pytest
 
+from hotset.server import tls
 from tests.support.authority import Authority
 from tests.support.clients import Raw, encode
 from tests.support.servers import eventually, run_hotset
@@ -74,6 +77,33 @@ def test_client_certificates(serve_tls, authority, tmp_path):
             server.http()("GET", "/health")
     server.tls = authority.context(with_certificate=True)
     assert (server.redis()("PING"), server.http()("GET", "/health").status) == ("PONG", 200)
+
+
+@pytest.mark.parametrize("protocol", ["redis", "http"])
+def test_failed_handshakes_get_one_warning_in_plain_words(serve_tls, protocol):
+    server = serve_tls("--log-level", "debug", "--tls-ca", "ca.pem")
+    trusting, server.tls = server.tls, None
+    server.raw(protocol).send(encode("PING"))
+    eventually(lambda: "it sent plain text" in server.log)
+    for server.tls in trusting, ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT):
+        with suppress(ssl.SSLError, ConnectionError):  # under TLS 1.3 it may learn only later
+            server.raw(protocol)
+    eventually(lambda: "showed no certificate" in server.log and "does not trust" in server.log)
+    assert re.findall(r"WARNING .*TLS with 127.0.0.1:\d+ failed: (.*)", server.log) == [
+        "it sent plain text, and this port takes only TLS"
+    ]
+
+
+def test_the_next_warning_counts_the_failures_in_between(caplog, monkeypatch):
+    failures = tls.FailureLog()
+    for address in "abc":
+        failures.note(address, ssl.SSLError())
+    monkeypatch.setattr(tls, "_SECONDS_BETWEEN_WARNINGS", 0)
+    failures.note("d", ssl.SSLError())
+    assert caplog.messages == [
+        "TLS with a failed: the connection was closed",
+        "TLS with d failed: the connection was closed (2 more failed since the last warning)",
+    ]
 
 
 def test_sighup_reloads_and_a_bad_file_changes_nothing(serve_tls, tmp_path):

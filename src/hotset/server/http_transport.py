@@ -11,6 +11,7 @@ from typing import cast
 from hotset.http.responses import unavailable
 from hotset.http.session import HttpSession
 from hotset.server.durability import Durability
+from hotset.server.tls import OnFailure
 
 _LINGER_SECONDS = 1.0
 
@@ -22,13 +23,14 @@ class HttpTransport(asyncio.Protocol):
         session: HttpSession,
         on_close: Callable[["HttpTransport"], None],
         tls: ssl.SSLContext | None,
+        on_tls_failure: OnFailure,
         request_timeout: int,
         durability: Durability | None,
     ) -> None:
         self._durability = durability
         self._is_held = False  # a response waits for the log, or for other nodes
         self.session = session
-        self._on_close = on_close
+        self._on_close, self._on_tls_failure = on_close, on_tls_failure
         self._transport: asyncio.Transport
         self._is_paused = False  # the client is behind with reading
         self._active_at = monotonic()
@@ -48,7 +50,9 @@ class HttpTransport(asyncio.Protocol):
                 ssl_handshake_timeout=patience if tls else None,
                 ssl_shutdown_timeout=_LINGER_SECONDS if tls else None,
             )
-        except (OSError, asyncio.CancelledError):
+        except (OSError, asyncio.CancelledError) as error:
+            if isinstance(error, ssl.SSLError):
+                self._on_tls_failure(error)
             if not self._is_open:
                 accepted.close()
                 self._on_close(self)

@@ -8,6 +8,7 @@ import ssl
 import threading
 from collections.abc import Callable, Container
 from concurrent.futures import Future
+from functools import partial
 
 from hotset.commands.client import Client
 from hotset.commands.connection import let_go
@@ -24,7 +25,7 @@ from hotset.server.http_transport import HttpTransport
 from hotset.server.reactor import Reactor
 from hotset.server.settings import Settings
 from hotset.server.sockets import Endpoint, format_address
-from hotset.server.tls import Cipher
+from hotset.server.tls import Cipher, FailureLog
 from hotset.server.traffic import Counted, Traffic
 from hotset.units import format_duration
 
@@ -66,6 +67,7 @@ class Registry:
         self._past = Traffic()
         self.accepted = self.rejected = 0
         self.tls = tls  # for new connections
+        self._tls_failures = FailureLog()
 
     def __len__(self) -> int:
         return len(self._native) + len(self._http)
@@ -75,41 +77,47 @@ class Registry:
             self.rejected += 1
             return False
         self.accepted += 1
-        if endpoint.protocol == "http":
-            with self._lock:
-                self._http.add(
-                    HttpTransport(
-                        accepted,
-                        self._http_session(),
-                        self._on_http_close,
-                        self.tls,
-                        self._settings.request_timeout,
-                        self._durability,
-                    )
-                )
-            return True
         try:
             local = accepted.getsockname()
             remote = accepted.getpeername() or local
         except OSError:  # it has already gone
             accepted.close()
             return True
-        peer = Peer(
-            next(self._ids),
-            format_address(remote),
-            format_address(local),
-            accepted.fileno(),
-            endpoint.protocol,
+        if endpoint.protocol == "http":
+            self._serve_on_loop(accepted, format_address(remote))
+        else:
+            self._serve_on_reactor(
+                endpoint, accepted, format_address(remote), format_address(local)
+            )
+        return True
+
+    def _serve_on_loop(self, accepted: socket.socket, remote: str) -> None:
+        transport = HttpTransport(
+            accepted,
+            self._http_session(),
+            self._on_http_close,
+            self.tls,
+            partial(self._tls_failures.note, remote),
+            self._settings.request_timeout,
+            self._durability,
         )
+        with self._lock:
+            self._http.add(transport)
+
+    def _serve_on_reactor(
+        self, endpoint: Endpoint, accepted: socket.socket, remote: str, local: str
+    ) -> None:
+        peer = Peer(next(self._ids), remote, local, accepted.fileno(), endpoint.protocol)
         reactor, meter = next(self._next_reactor)
         session = _SESSIONS[endpoint.protocol](self._host, peer, meter)
-        cipher = Cipher(self.tls, peer.address) if self.tls and endpoint.port else None
+        cipher = None
+        if self.tls and endpoint.port:
+            cipher = Cipher(self.tls, partial(self._tls_failures.note, remote))
         connection = Connection(accepted, session, cipher)
         with self._lock:
-            self._native[connection.session.client] = connection, reactor
-        log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, peer.address)
+            self._native[session.client] = connection, reactor
+        log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, remote)
         reactor.adopt(connection)
-        return True
 
     def clients(self) -> list[Client]:
         with self._lock:

@@ -6,6 +6,7 @@ import logging
 import socket
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Literal
 
@@ -48,6 +49,7 @@ def format_address(address: tuple[str, int] | str) -> str:
 
 def open_endpoints(settings: Settings, cleanup: ExitStack) -> list[Endpoint]:
     """Listen as the settings say, and put the ports that were really got into them."""
+    _check_ports_differ(settings)
     family, host = _resolve(settings)
     endpoints = {}
     # Named ports go first, so that a default never takes one of them.
@@ -67,6 +69,20 @@ def open_endpoints(settings: Settings, cleanup: ExitStack) -> list[Endpoint]:
     if not opened:
         raise SettingsError("every port is off or taken, so there is nothing to serve")
     return opened
+
+
+def _check_ports_differ(settings: Settings) -> None:
+    named = [setting for setting in _PORT_SETTINGS.values() if setting in settings.given]
+    for one, other in combinations(named, 2):
+        if (port := getattr(settings, one)) and port == getattr(settings, other):
+            raise SettingsError(
+                f"{_flag(one)} and {_flag(other)} are both {port}. "
+                "Give each protocol a port of its own, or set one to off."
+            )
+
+
+def _flag(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
 
 
 def _resolve(settings: Settings) -> tuple[socket.AddressFamily, str]:
@@ -92,7 +108,7 @@ def _resolve(settings: Settings) -> tuple[socket.AddressFamily, str]:
 def _listen_tcp(
     settings: Settings, setting: str, family: socket.AddressFamily, host: str
 ) -> socket.socket | None:
-    port, flag = getattr(settings, setting), "--" + setting.replace("_", "-")
+    port, flag = getattr(settings, setting), _flag(setting)
     if port is None:
         return None
     try:
