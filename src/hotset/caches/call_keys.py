@@ -175,11 +175,13 @@ class LocalKeys(Keys):
 
 class SharedKeys(Keys):
     def __init__(self, function: Function, cache: Any, key: Function | None) -> None:
-        from hotset.caches import stable_keys  # only a shared cache needs all that it imports
+        # Only a shared cache needs all that these import.
+        from hotset.caches.function_prefix import function_prefix
+        from hotset.caches.stable_keys import digest, spell
 
         super().__init__(function, cache, key)
-        self._spell, self._digest = stable_keys.spell, stable_keys.digest
-        self._prefix = stable_keys.function_prefix(function, cache._seed)
+        self._spell, self._digest = spell, digest
+        self._prefix = function_prefix(function, cache._seed)
 
     def owns(self, key: object) -> bool:
         return isinstance(key, str) and key.startswith(self._prefix)

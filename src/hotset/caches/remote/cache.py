@@ -1,10 +1,10 @@
-"""RemoteCache's operations."""
+"""RemoteCache: turns keys into names on the servers and values into bytes, and back."""
 
 import math
 import os
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
@@ -21,36 +21,28 @@ from hotset.caches.arguments import (
     limit_in,
     seconds_in,
 )
-from hotset.caches.base import BaseCache, listed
+from hotset.caches.base import listed
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.remote.awaitable import AwaitableCache, Key
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
-from hotset.caches.remote.leases import Leases, is_lease, lease_name, leased_name
+from hotset.caches.remote.leases import Leases, is_lease, leased_name
 from hotset.caches.remote.near import Found, Near
 from hotset.caches.remote.servers import Servers, Words, public_url
 from hotset.caches.remote.workers import Workers
+from hotset.caches.remote.writes import Writes, expiry_in
 from hotset.caches.stats import Stats
 from hotset.caches.tracing import log
 from hotset.errors import CacheClosed, CacheUnavailable, CounterOverflow, ValueTooLarge
 from hotset.units import format_size
 
-Key = str | bytes
 T = TypeVar("T")
 
 _LONGEST_VALUE = 512 * 1024**2  # a server would close the connection on a longer one
 _IMMUTABLE = (bytes, str, int, float, bool)
-# It returns digits, since Lua's numbers have only 53 bits.
-_INCREMENT = """
-    if redis.call('EXISTS', KEYS[1]) == 0 then
-        if #ARGV == 1 then return false end
-        redis.call('SET', KEYS[1], 0, unpack(ARGV, 2))
-    end
-    local total = redis.pcall('INCRBY', KEYS[1], ARGV[1])
-    return type(total) == 'table' and total or redis.call('GET', KEYS[1])
-"""
 
 
-class RemoteCache(BaseCache[Key, Any]):
+class RemoteCache(AwaitableCache):
     """A cache on the Redis, Valkey or hotset server at a URL, or on the cluster that it is in.
 
     The last `near_entries` values that were read stay in this process until the server says that
@@ -93,6 +85,7 @@ class RemoteCache(BaseCache[Key, Any]):
         self._servers = Servers(self._url, self.timeout)
         self._near = Near(self._servers, self.near_entries, _shareable)
         self._near_entry = self._near.entries.get
+        self._writes = Writes(self._servers, self._note_change)
         self._leases, self._fallback = Leases(self._servers), Fallback(self)
         self._workers = Workers(self.name, self.timeout)
         self._loads: dict[Any, Flight] = {}
@@ -220,21 +213,17 @@ class RemoteCache(BaseCache[Key, Any]):
         expiry = self._expiry(ttl)
         values = {self._name(key): value for key, value in dict(mapping).items()}
         if expiry is None:
-            self._delete(list(values))
+            self._writes.delete(list(values))
             return
         try:
-            commands = [("SET", name, self._wrap(value), *expiry) for name, value in values.items()]
-            with self._changing(values):
-                self._servers.run_all(commands)
+            self._writes.set_many({name: self._wrap(each) for name, each in values.items()}, expiry)
         except ValueTooLarge:
-            self._delete(list(values))  # no old value may be left
+            self._writes.delete(list(values))  # no old value may be left
             raise
 
     def add(self, key: Key, value: Any, ttl: Ttl = UNSET) -> bool:
         """Store a value if the key has none, and return whether it is now stored."""
-        name, expiry, data = self._name(key), self._expiry(ttl), self._wrap(value)
-        with self._changing([name]):
-            return expiry is not None and bool(self._servers.run("SET", name, data, "NX", *expiry))
+        return self._writes.add(self._name(key), self._wrap(value), self._expiry(ttl))
 
     def setdefault(self, key: Key, default: Any = None) -> Any:
         if (value := self.get(key, NOTHING)) is NOTHING and not self.add(key, default):
@@ -245,14 +234,14 @@ class RemoteCache(BaseCache[Key, Any]):
 
     def delete(self, key: Key) -> bool:
         """Remove a key, and return whether it was there."""
-        return self._delete([self._name(key)]) > 0
+        return self._writes.delete([self._name(key)]) > 0
 
     def __delitem__(self, key: Key) -> None:
         if not self.delete(key):
             raise KeyError(key)
 
     def delete_many(self, keys: Iterable[Key]) -> int:
-        return self._delete([self._name(key) for key in listed(keys)])
+        return self._writes.delete([self._name(key) for key in listed(keys)])
 
     def touch(self, key: Key, ttl: Ttl) -> bool:
         """Give a key a new TTL, and return whether it was there."""
@@ -280,33 +269,18 @@ class RemoteCache(BaseCache[Key, Any]):
             raise TypeError(f"delta must be an integer, not {delta!r}")
         if not -(2**63) <= delta < 2**63:
             raise CounterOverflow(f"delta must fit in 64 bits, and is {delta}")
-        name, expiry, amount = self._name(key), self._expiry(UNSET), int(delta)
-        with self._changing([name]):
-            if may_create and not expiry:
-                return int(self._servers.run("INCRBY", name, amount))
-            creation = expiry if may_create and expiry else ()
-            total = self._servers.run("EVAL", _INCREMENT, 1, name, amount, *creation)
-        return None if total is None else int(total)
+        expiry = self._expiry(UNSET) if may_create else None
+        return self._writes.increment(self._name(key), int(delta), expiry)
 
     def _take(self, key: Key, default: Any) -> Any:
-        name = self._name(key)
-        stored = self._remove([name], "GETDEL")[0]
+        stored = self._writes.take(name := self._name(key))
         value = self._value(name, None if stored is None else Found(stored, 0))
         return default if value is NOTHING else value
-
-    def _delete(self, names: list[bytes]) -> int:
-        return sum(self._remove(names, "DEL"))
-
-    def _remove(self, names: list[bytes], verb: str) -> list[Any]:
-        """A key's lease goes first, so that no load that began earlier brings the key back."""
-        commands = [each for n in names for each in (("DEL", lease_name(n)), (verb, n))]
-        with self._changing(names):
-            return self._servers.run_all(commands)[1::2]
 
     def _discard_where(self, is_doomed: Callable[[Any], bool]) -> None:
         for names in self._servers.scan(prefix := self._name(b"")):
             keys = {name: as_given(name.removeprefix(prefix)) for name in map(leased_name, names)}
-            self._delete([name for name, key in keys.items() if is_doomed(key)])
+            self._writes.delete([name for name, key in keys.items() if is_doomed(key)])
 
     def _wrap(self, value: object) -> bytes:
         if len(data := wrap(value, self._serializer)) > _LONGEST_VALUE:
@@ -314,52 +288,15 @@ class RemoteCache(BaseCache[Key, Any]):
         return data
 
     def _expiry(self, ttl: Ttl) -> Words | None:
-        """SET's options, or None for a TTL that is already over."""
-        seconds = seconds_in(self.default_ttl if ttl is UNSET else ttl)
-        if seconds >= 1e12:
-            return ()
-        return ("PX", max(math.ceil(seconds * 1000 - 1e-4), 1)) if seconds > 0 else None
+        return expiry_in(seconds_in(self.default_ttl if ttl is UNSET else ttl))
 
-    @contextmanager
-    def _changing(self, names: Iterable[bytes]) -> Iterator[None]:
-        """This process sees its own writes at once, even one whose reply was lost."""
-        try:
-            yield
-        finally:
-            self._near.invalidate(names)
-            for name in names if self._loads else ():
-                if flight := self._loads.get(name.removeprefix(self._prefix)):
-                    flight.is_outdated = True
+    def _note_change(self, names: Iterable[bytes]) -> None:
+        self._near.invalidate(names)
+        for name in names if self._loads else ():
+            if flight := self._loads.get(name.removeprefix(self._prefix)):
+                flight.is_outdated = True
 
     # For event loops
-
-    async def aget(self, key: Key, default: Any = None) -> Any:
-        value, _ = await self._afetch(key, 0)
-        return default if value is NOTHING else value
-
-    async def aset(self, key: Key, value: Any, ttl: Ttl = UNSET) -> None:
-        await self._unblocked(self.set, key, value, ttl)
-
-    async def aadd(self, key: Key, value: Any, ttl: Ttl = UNSET) -> bool:
-        return await self._unblocked(self.add, key, value, ttl)
-
-    async def adelete(self, key: Key) -> bool:
-        return await self._unblocked(self.delete, key)
-
-    async def aincr(self, key: Key, delta: int = 1) -> int:
-        return await self._unblocked(self.incr, key, delta)
-
-    async def atouch(self, key: Key, ttl: Ttl) -> bool:
-        return await self._unblocked(self.touch, key, ttl)
-
-    async def aget_many(self, keys: Iterable[Key]) -> dict[Key, Any]:
-        return await self._unblocked(self.get_many, listed(keys))
-
-    async def aset_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
-        await self._unblocked(self.set_many, dict(mapping), ttl)
-
-    async def adelete_many(self, keys: Iterable[Key]) -> int:
-        return await self._unblocked(self.delete_many, listed(keys))
 
     async def _afetch(self, key: Key, stale: float) -> tuple[Any, bool]:
         return self._fetch_at_hand(key, stale) or await self._unblocked(self._fetch, key, stale)
@@ -428,6 +365,7 @@ class RemoteCache(BaseCache[Key, Any]):
 
 
 def _shareable(stored: bytes) -> Any:
+    """The value if it is immutable, so that the near cache may give all callers the same one."""
     with suppress(Exception):
         if type(value := unwrap(stored, None)) in _IMMUTABLE:
             return value

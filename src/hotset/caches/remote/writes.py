@@ -1,0 +1,71 @@
+"""The commands that change keys on the servers, by their full names and with values as bytes.
+
+This process sees its own writes at once. So every write is reported to `on_change`, even one that
+failed, since it may be only the reply that was lost.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from hotset.caches.remote.leases import lease_name
+from hotset.caches.remote.servers import Servers, Words
+
+# It returns digits, since Lua's numbers have only 53 bits.
+_INCREMENT = """
+    if redis.call('EXISTS', KEYS[1]) == 0 then
+        if #ARGV == 1 then return false end
+        redis.call('SET', KEYS[1], 0, unpack(ARGV, 2))
+    end
+    local total = redis.pcall('INCRBY', KEYS[1], ARGV[1])
+    return type(total) == 'table' and total or redis.call('GET', KEYS[1])
+"""
+
+
+def expiry_in(seconds: float) -> Words | None:
+    """SET's options, or None for a TTL that is already over."""
+    if seconds >= 1e12:
+        return ()
+    return ("PX", max(math.ceil(seconds * 1000 - 1e-4), 1)) if seconds > 0 else None
+
+
+class Writes:
+    def __init__(self, servers: Servers, on_change: Callable[[Iterable[bytes]], None]) -> None:
+        self._servers, self._on_change = servers, on_change
+
+    def set_many(self, values: Mapping[bytes, bytes], expiry: Words) -> None:
+        with self._changing(values):
+            self._servers.run_all([("SET", name, data, *expiry) for name, data in values.items()])
+
+    def add(self, name: bytes, data: bytes, expiry: Words | None) -> bool:
+        with self._changing([name]):
+            return expiry is not None and bool(self._servers.run("SET", name, data, "NX", *expiry))
+
+    def increment(self, name: bytes, delta: int, expiry: Words | None) -> int | None:
+        """`expiry` is for a new key. If it is None, a missing key stays so, and gives None."""
+        with self._changing([name]):
+            if expiry == ():
+                return int(self._servers.run("INCRBY", name, delta))
+            total = self._servers.run("EVAL", _INCREMENT, 1, name, delta, *expiry or ())
+        return None if total is None else int(total)
+
+    def delete(self, names: list[bytes]) -> int:
+        return sum(self._remove(names, "DEL"))
+
+    def take(self, name: bytes) -> bytes | None:
+        stored: bytes | None = self._remove([name], "GETDEL")[0]
+        return stored
+
+    def _remove(self, names: list[bytes], verb: str) -> list[Any]:
+        """A key's lease goes first, so that no load that began earlier brings the key back."""
+        commands = [each for n in names for each in (("DEL", lease_name(n)), (verb, n))]
+        with self._changing(names):
+            return self._servers.run_all(commands)[1::2]
+
+    @contextmanager
+    def _changing(self, names: Iterable[bytes]) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._on_change(names)
