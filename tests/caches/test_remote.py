@@ -13,7 +13,15 @@ from contextlib import ExitStack
 
 import pytest
 
-from hotset import CacheUnavailable, RemoteCache, SignedPickle, ValueTooLarge, cached
+from hotset import (
+    CacheUnavailable,
+    CounterOverflow,
+    NotAnInteger,
+    RemoteCache,
+    SignedPickle,
+    ValueTooLarge,
+    cached,
+)
 from hotset.caches import loading
 from hotset.caches.remote import leases, link
 from tests.support.relay import relaying
@@ -96,6 +104,36 @@ def test_a_prefix_confines_clear_and_closing_removes_nothing(connect, url):
     again = connect(url, prefix=stem + "a")
     assert (len(odd), len(again)) == (0, 50)
     again.clear()
+
+
+@pytest.mark.parametrize("ttl", [None, 1000])
+def test_incr_counts_on_from_digits_in_text_or_bytes(connect, url, ttl):
+    cache = connect(url, ttl=ttl)
+    for digits, total in ("5", 6), (b"-5", -4), (str(2**63 - 2), 2**63 - 1):
+        cache.set("n", digits, ttl=100)
+        assert (cache["n"], cache.incr("n"), cache["n"]) == (digits, total, total)
+        assert 0 < cache.ttl("n") <= 100
+    for value, error in [
+        *((text, NotAnInteger) for text in ("05", "5 ", "", "-", "9" * 19, "1" * 40)),
+        (str(2**63 - 1), CounterOverflow),
+    ]:
+        cache.set("n", value, ttl=100)
+        with pytest.raises(error):
+            cache.incr("n")
+        assert (cache["n"], 0 < cache.ttl("n") <= 100) == (value, True)
+    cache.clear()
+
+
+def test_iteration_passes_over_other_clients_hashes_and_clear_does_not(connect, valkey, theirs):
+    cache = connect(f"redis://{valkey.address}", prefix="")
+    theirs("HSET", "hash", "field", "v")
+    cache["k"] = 1
+    assert (list(cache.items()), list(cache.values()), len(cache)) == ([("k", 1)], [1], 1)
+    for call in cache.get, cache.incr:
+        with pytest.raises(TypeError, match="holds a hash"):
+            call("hash")
+    cache.clear()
+    assert theirs("DBSIZE") == 0
 
 
 def test_a_value_that_can_never_fit_leaves_nothing_stale(connect, serve):

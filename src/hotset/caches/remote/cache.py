@@ -134,7 +134,7 @@ class RemoteCache(AwaitableCache):
     def __iter__(self) -> Iterator[Key]:
         """Gives each key that is there throughout once, as str if it is UTF-8."""
         seen = set()
-        for names in self._servers.scan(self._name(b"")):
+        for names in self._servers.scan(self._name(b""), of_type="string"):
             for name in names:
                 if name not in seen and not is_lease(name):
                     seen.add(name)

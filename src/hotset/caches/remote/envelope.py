@@ -17,6 +17,9 @@ _TAGS = {Kind.BYTES: b"b", Kind.TEXT: b"t", Kind.JSON: b"j", Kind.PICKLE: b"s"}
 _KINDS = {tag: kind for kind, tag in _TAGS.items()}
 _PLAIN_DATA = b"d"
 
+# A Lua pattern for text or bytes that hold only digits, which it captures.
+WRAPPED_DIGITS = b"^%b[%b%b](%%-?%%d+)$" % (_HEAD, _TAGS[Kind.TEXT], _TAGS[Kind.BYTES])
+
 
 def wrap(value: object, serializer: Serializer | None) -> bytes:
     data, kind = to_stored(value, serializer or PlainData)

@@ -102,14 +102,14 @@ class Servers:
         with self._translated():
             return [primary.execute_command(*words) for primary in self._primaries()]
 
-    def scan(self, prefix: bytes) -> Iterator[list[bytes]]:
+    def scan(self, prefix: bytes, of_type: str | None = None) -> Iterator[list[bytes]]:
         """The names that begin with the prefix, some at a time. One may come twice."""
         pattern = re.sub(rb"[][*?\\]", rb"\\\g<0>", prefix) + b"*"
         with self._translated():
             for primary in self._primaries():
                 cursor = None
                 while cursor != 0:
-                    cursor, names = primary.scan(cursor or 0, match=pattern, count=_SCAN_STEP)
+                    cursor, names = primary.scan(cursor or 0, pattern, _SCAN_STEP, _type=of_type)
                     yield names
 
     def node_of(self, name: bytes) -> Node:

@@ -6,20 +6,33 @@ failed, since it may be only the reply that was lost.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from hotset.caches.remote.envelope import WRAPPED_DIGITS
 from hotset.caches.remote.leases import lease_name
 from hotset.caches.remote.servers import Servers, Words
+from hotset.errors import NotAnInteger
 
-# It returns digits, since Lua's numbers have only 53 bits.
+# It takes the delta, WRAPPED_DIGITS, and any options for a new key. It returns digits, since Lua's
+# numbers have only 53 bits. No integer's envelope has 32 bytes, so it reads no more.
 _INCREMENT = """
-    if redis.call('EXISTS', KEYS[1]) == 0 then
-        if #ARGV == 1 then return false end
-        redis.call('SET', KEYS[1], 0, unpack(ARGV, 2))
+    local key, delta = KEYS[1], ARGV[1]
+    if redis.call('EXISTS', key) == 0 then
+        if #ARGV == 2 then return false end
+        redis.call('SET', key, 0, unpack(ARGV, 3))
     end
-    local total = redis.pcall('INCRBY', KEYS[1], ARGV[1])
-    return type(total) == 'table' and total or redis.call('GET', KEYS[1])
+    local total = redis.pcall('INCRBY', key, delta)
+    if type(total) == 'table' and string.find(total.err, 'not an integer') then
+        local stored = redis.call('GETRANGE', key, 0, 31)
+        local digits = #stored < 32 and string.match(stored, ARGV[2])
+        if digits then
+            redis.call('SET', key, digits, 'KEEPTTL')
+            total = redis.pcall('INCRBY', key, delta)
+            if type(total) == 'table' then redis.call('SET', key, stored, 'KEEPTTL') end
+        end
+    end
+    return type(total) == 'table' and total or redis.call('GET', key)
 """
 
 
@@ -46,8 +59,10 @@ class Writes:
         """`expiry` is for a new key. If it is None, a missing key stays so, and gives None."""
         with self._changing([name]):
             if expiry == ():
-                return int(self._servers.run("INCRBY", name, delta))
-            total = self._servers.run("EVAL", _INCREMENT, 1, name, delta, *expiry or ())
+                with suppress(NotAnInteger):  # it may yet be digits in an envelope
+                    return int(self._servers.run("INCRBY", name, delta))
+            arguments = delta, WRAPPED_DIGITS, *(expiry or ())
+            total = self._servers.run("EVAL", _INCREMENT, 1, name, *arguments)
         return None if total is None else int(total)
 
     def delete(self, names: list[bytes]) -> int:
