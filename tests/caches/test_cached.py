@@ -124,6 +124,8 @@ def test_what_cannot_be_cached_is_refused_when_it_is_decorated():
             cached(generator)
     with pytest.raises(TypeError, match="max_entries="):
         cached(128)
+    with pytest.raises(TypeError, match="Write max_entries= instead"):
+        cached(maxsize=10)
     with pytest.raises(TypeError, match="belong to the cache"):
         cached(Cache(), max_entries=5)
     with pytest.raises(ValueError, match="stale needs a ttl"):

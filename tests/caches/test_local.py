@@ -248,3 +248,11 @@ if not os.fork():
 print(os.waitstatus_to_exitcode(os.wait()[1]))
 """
     assert python(script) == "7"
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"), [("maxsize", "max_entries"), ("getsizeof", "sizeof"), ("timer", "clock")]
+)
+def test_another_librarys_argument_is_answered_with_ours(theirs, ours):
+    with pytest.raises(TypeError, match=f"has no argument {theirs}. Write {ours}= instead"):
+        Cache(**{theirs: 1})

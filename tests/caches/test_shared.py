@@ -280,3 +280,8 @@ def test_a_stopped_process_gives_a_timeout_and_a_killed_one_nothing():
     store = cache._db.store
     cache.close()
     audit(store)
+
+
+def test_another_librarys_argument_is_answered_with_ours():
+    with pytest.raises(TypeError, match="Write max_bytes= instead"):
+        SharedCache("app", size_limit=2**20)

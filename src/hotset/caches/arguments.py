@@ -1,13 +1,18 @@
 """The arguments that all caches take alike."""
 
+import functools
 import math
 import operator
+from collections.abc import Callable
 from datetime import timedelta
 from enum import Enum
 from numbers import Real
-from typing import Any, Protocol, TypeAlias
+from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
 from hotset.units import parse_size
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Unset(Enum):
@@ -26,6 +31,22 @@ Ttl: TypeAlias = Duration | Unset | None
 class Serializer(Protocol):
     def dumps(self, value: Any, /) -> bytes: ...
     def loads(self, data: bytes, /) -> Any: ...
+
+
+def known_elsewhere_as(**ours: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Has a function refuse another library's name for an argument by giving its own."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            if foreign := kwargs.keys() & ours.keys():
+                owner, name = function.__qualname__.removesuffix(".__init__"), min(foreign)
+                raise TypeError(f"{owner}() has no argument {name}. Write {ours[name]}= instead.")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
 
 
 def seconds_in(duration: Duration | None, name: str = "ttl") -> float:

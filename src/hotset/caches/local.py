@@ -5,7 +5,13 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from typing import Any, Literal
 
-from hotset.caches.arguments import Duration, bytes_in, default_seconds, limit_in
+from hotset.caches.arguments import (
+    Duration,
+    bytes_in,
+    default_seconds,
+    known_elsewhere_as,
+    limit_in,
+)
 from hotset.caches.base import BaseCache, K, V
 from hotset.caches.loading import Flight
 from hotset.caches.local_core import LocalCore
@@ -29,6 +35,7 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     _has_curve = False
 
+    @known_elsewhere_as(maxsize="max_entries", getsizeof="sizeof", timer="clock")
     def __init__(
         self,
         max_entries: int | None = None,

@@ -4,7 +4,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
-from hotset.caches.arguments import UNSET, Duration, Ttl, Unset, default_seconds, seconds_in
+from hotset.caches.arguments import (
+    UNSET,
+    Duration,
+    Ttl,
+    Unset,
+    default_seconds,
+    known_elsewhere_as,
+    seconds_in,
+)
 from hotset.caches.base import BaseCache
 from hotset.caches.local import Cache
 from hotset.caches.memoizer import Memoizer
@@ -62,6 +70,7 @@ def cached(
 ) -> Decorator: ...
 @overload
 def cached(cache: Callable[P, R]) -> CachedFunction[P, R]: ...
+@known_elsewhere_as(maxsize="max_entries", expire="ttl")
 def cached(
     cache: Any = None,
     *,

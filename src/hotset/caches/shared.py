@@ -16,6 +16,7 @@ from hotset.caches.arguments import (
     bytes_in,
     checked_serializer,
     default_seconds,
+    known_elsewhere_as,
     limit_in,
 )
 from hotset.caches.base import BaseCache, listed
@@ -46,6 +47,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
     the shards to the store.
     """
 
+    @known_elsewhere_as(maxsize="max_entries", size_limit="max_bytes")
     def __init__(
         self,
         name: str,
