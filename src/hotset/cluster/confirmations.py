@@ -35,13 +35,11 @@ class Confirmations:
     def count_copies(self, offset: int) -> int | None:
         """A copy counts only if all that would take over before it have the writes too."""
         confirmed = self._up_to(offset)
-        return min(
-            (
-                len(list(takewhile(bool, (groups <= confirmed[node] for node in copies))))
-                for copies, groups in self._lists.items()
-            ),
-            default=None,
+        counts = (
+            len(list(takewhile(bool, (groups <= confirmed[node] for node in copies))))
+            for copies, groups in self._lists.items()
         )
+        return min(counts, default=None)
 
     async def catch_up(self, nodes_by_group: Mapping[int, Sequence[str]]) -> Confirmed:
         """Wait a little for the nodes to have all writes so far, and say what each does have."""

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from hotset.cluster.link import Dialer, Link, explain
 from hotset.commands.peers import Address, Primary
@@ -19,6 +19,13 @@ _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.02, 1
 _QUIET_SECONDS = 1  # a break that is shorter than this is not worth a warning
 
 
+class Identity(NamedTuple):
+    """How a server introduces itself to a primary."""
+
+    name: str  # random, and in a cluster the node's id
+    port: int
+
+
 class Sink(Protocol):
     """Where records go. A snapshot comes between `begin` and `finish`."""
 
@@ -30,10 +37,10 @@ class Sink(Protocol):
 
 
 class Copier:
-    """`own` is this server's name and port. A cluster's node also names the one it expects."""
+    """In a cluster, `node_id` is that of the node that is expected at the primary's address."""
 
     def __init__(
-        self, dialer: Dialer, sink: Sink, own: Address, primary: Address, node_id: str = ""
+        self, dialer: Dialer, sink: Sink, own: Identity, primary: Address, node_id: str = ""
     ) -> None:
         self._dialer, self._sink, self._own = dialer, sink, own
         self.primary, self._node_id = primary, node_id

@@ -4,10 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 
-from hotset.cluster.copier import Copier
+from hotset.cluster.copier import Copier, Identity
 from hotset.cluster.link import Dialer
 from hotset.cluster.view import Legacy, View
-from hotset.commands.peers import Address
 from hotset.engine.database import Database
 from hotset.engine.slots import SlotSet
 from hotset.persistence.loader import Loader
@@ -25,7 +24,9 @@ def keys_in(db: Database, slots: SlotSet) -> Iterator[list[bytes]]:
         yield slots.among(names)
 
 
-async def delete_keys(db: Database, slots: SlotSet, check: Callable[[], object] = int) -> None:
+async def delete_keys(
+    db: Database, slots: SlotSet, check: Callable[[], None] = lambda: None
+) -> None:
     """In steps. `check` comes before each, and may raise."""
     for names in keys_in(db, slots):
         check()
@@ -35,7 +36,7 @@ async def delete_keys(db: Database, slots: SlotSet, check: Callable[[], object] 
 
 
 class Copies:
-    def __init__(self, db: Database, dialer: Dialer, own: Address, legacy: Legacy) -> None:
+    def __init__(self, db: Database, dialer: Dialer, own: Identity, legacy: Legacy) -> None:
         self._db, self._dialer, self._own, self._legacy = db, dialer, own, legacy
         self._copiers: dict[str, Copier] = {}  # by the owner's id
         self._held = legacy.groups
@@ -44,8 +45,8 @@ class Copies:
 
     def adopt(self, view: View) -> None:
         """Once this returns, no other node writes to the groups that this one owns."""
-        followed = view.followed_by(self._own.host)
-        held = view.held_by(self._own.host) | self._legacy.left_in(view)
+        followed = view.followed_by(self._own.name)
+        held = view.held_by(self._own.name) | self._legacy.left_in(view)
         for owner in self._copiers.keys() - followed.keys():
             self._copiers.pop(owner).want(frozenset())
         for owner, groups in followed.items():

@@ -66,22 +66,22 @@ class Membership:
 
     async def keep(self) -> None:
         """Until it raises LeaseLost."""
-        complaint = None
+        is_failing = False
         while True:
             await asyncio.sleep(
-                _RETRY_SECONDS if complaint else self._seconds / _RENEWALS_PER_LEASE
+                _RETRY_SECONDS if is_failing else self._seconds / _RENEWALS_PER_LEASE
             )
             try:
                 await self._renew()
-                if complaint:
+                if is_failing:
                     log.info("etcd answers again")
-                complaint = None
+                is_failing = False
             except EtcdError as error:
-                if not complaint:
+                if not is_failing:
                     log.warning(
                         "cannot renew the lease, without which nothing is served: %s", error
                     )
-                complaint = error
+                is_failing = True
 
     async def watch(self) -> None:
         while True:

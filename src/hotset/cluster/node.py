@@ -39,14 +39,16 @@ class ClusterNode:
     ) -> None:
         self._server, self._source, self._terms = server, replication.source, terms
         self._ownership = ownership = Ownership(server)
-        self._links = links, for_messages = Links(dialer), Links(dialer)
+        # Messages have links of their own, so that they never queue behind a parked request.
+        links, message_links = Links(dialer), Links(dialer)
+        self._links = links, message_links
         self._parts = Parts(terms, server, self._source, ownership, etcd, dialer, links)
         self._is_draining = False
         self._legacy = Legacy()
         self._tenure = Tenure(self._parts, self._legacy, is_draining=False)
         self._redirects = Redirects(ownership, terms.address)
         self._forwarder = Forwarder(ownership, links)
-        self._broadcaster = Broadcaster(ownership, for_messages, server.limits, terms.address)
+        self._broadcaster = Broadcaster(ownership, message_links, server.limits, terms.address)
         self._living: asyncio.Task[None] | None = None
         self._source.check = self._check_wish
         replication.count_copies = self._count_copies
@@ -72,7 +74,7 @@ class ClusterNode:
                 _LONGEST_DRAIN_SECONDS,
             ):
                 log.warning("gave up handing over slots after %d s", _LONGEST_DRAIN_SECONDS)
-            await asyncio.sleep(_LINGER_SECONDS * had_slots)
+            await asyncio.sleep(_LINGER_SECONDS if had_slots else 0)
 
     async def close(self) -> None:
         if self._living:
@@ -84,7 +86,7 @@ class ClusterNode:
         await self._parts.etcd.close()
 
     async def _join(self, fails_on: tuple[type[Exception], ...] = ()) -> None:
-        complaint = None
+        has_complained = False
         while True:
             try:
                 await self._start_afresh()
@@ -94,8 +96,9 @@ class ClusterNode:
             except fails_on:
                 raise
             except Exception as error:
-                if not complaint:
-                    log.warning("cannot join the cluster yet: %s", describe(complaint := error))
+                if not has_complained:
+                    log.warning("cannot join the cluster yet: %s", describe(error))
+                has_complained = True
             await asyncio.sleep(_REJOIN_SECONDS)
 
     async def _live(self) -> None:
@@ -144,6 +147,7 @@ class ClusterNode:
         owned = Counter(holding.owner for holding in view.holdings)
         copied = Counter(node for holding in view.holdings for node in holding.copies)
         followers = {stream.name: stream.describe() for stream in self._source.streams()}
+        problems = self._tenure.steward.contacts.problems
         nodes = [
             Node(
                 id=node,
@@ -154,7 +158,7 @@ class ClusterNode:
                 copied_slots=copied[node] * SLOTS_PER_GROUP,
                 lag_bytes=followers[node].lag_bytes if node in followers else None,
                 lag_seconds=followers[node].lag_seconds if node in followers else None,
-                problem=self._tenure.steward.contacts.problems.get(node),
+                problem=problems.get(node),
             )
             for node, member in view.members.items()
         ]

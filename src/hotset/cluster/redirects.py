@@ -58,10 +58,8 @@ class Redirects:
         owner = self._ownership.view.owner_of(group := slot // SLOTS_PER_GROUP)
         if not owner or owner.address == self._own or group in self._ownership.paused:
             return None
-        kind = (
-            "ASK" if time.monotonic() < self._ownership.unsure_until.get(owner.id, 0) else "MOVED"
-        )
-        return f"{kind} {slot} {owner.host}:{owner.port}"
+        may_not_know = time.monotonic() < self._ownership.unsure_until.get(owner.id, 0)
+        return f"{'ASK' if may_not_know else 'MOVED'} {slot} {owner.host}:{owner.port}"
 
     async def _wait(self, client: Client, slot: int) -> None:
         def is_decided() -> bool:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from hotset.cluster.copier import Copier
+from hotset.cluster.copier import Copier, Identity
 from hotset.cluster.link import Dialer
 from hotset.cluster.source import Backlog, Source
 from hotset.commands.client import Client
@@ -39,7 +39,7 @@ class Rules(Backlog, Protocol):
 class Replication:
     def __init__(self, server: Server, outlet: Outlet, dialer: Dialer, rules: Rules) -> None:
         self._server, self._dialer, self._rules = server, dialer, rules
-        self._own = Address(secrets.token_hex(20), rules.port or 0)
+        self._own = Identity(secrets.token_hex(20), rules.port or 0)
         self.source = Source(server, outlet, rules, self._check_wish)
         self.count_copies: Callable[[int], int | None] = self._count_replicas  # or a cluster's way
         self._copier: Copier | None = None
@@ -137,7 +137,7 @@ class Replication:
         return sum(each.whole == _EVERYTHING and each.has_confirmed(offset) for each in streams)
 
     def _lineage(self) -> list[str]:
-        return [self._own.host, *(self._copier.lineage if self._copier else ())]
+        return [self._own.name, *(self._copier.lineage if self._copier else ())]
 
     def _check_wish(self, wish: Wish) -> None:
         if wish.node_id or wish.wanted != _EVERYTHING:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from hotset.cluster.copier import Identity
 from hotset.cluster.copies import Copies
 from hotset.cluster.documents import Member
 from hotset.cluster.etcd import EtcdError
@@ -13,18 +14,18 @@ from hotset.cluster.membership import Listeners, Membership
 from hotset.cluster.parts import Parts
 from hotset.cluster.steward import Steward
 from hotset.cluster.view import Legacy, View
-from hotset.commands.peers import Address
 from hotset.engine.database import Database
 
 
 class Tenure:
     def __init__(self, parts: Parts, legacy: Legacy, *, is_draining: bool) -> None:
-        self._parts, terms, ownership = parts, parts.terms, parts.ownership
+        self._parts = parts
+        terms, ownership = parts.terms, parts.ownership
         ownership.id = secrets.token_hex(20)
         member = Member(ownership.id, *terms.address, terms.replicas, is_draining)
         listeners = Listeners(self._adopt, ownership.extend)
         self.membership = Membership(parts.etcd, terms.name, member, listeners)
-        own = Address(ownership.id, terms.address.port)
+        own = Identity(ownership.id, terms.address.port)
         self._copies = Copies(Database(parts.server.store), parts.dialer, own, legacy)
         self.steward = Steward(parts, self.membership, legacy)
 
