@@ -6,7 +6,7 @@ from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
 from hotset.commands.patterns import matcher
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, NoReply, Status
-from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, SECRET, Family, Keys
+from hotset.commands.table import ADMIN, ALONE, FAST, NO_SCRIPT, READ, SECRET, Family, Keys
 
 family = Family("server")
 family.container("CONFIG", "Read and change settings.")
@@ -20,7 +20,7 @@ def time_(client: Client) -> list[str]:
     return [str(part) for part in divmod(time.time_ns() // 1000, 1_000_000)]
 
 
-@command("SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE]", arity=-1, flags=ADMIN | NO_SCRIPT | NO_MULTI)
+@command("SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE]", arity=-1, flags=ADMIN | ALONE)
 def shutdown(client: Client, *words: bytes) -> NoReply:
     """Finish the replies under way, and stop the server."""
     options = set(Options(words))

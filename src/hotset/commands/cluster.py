@@ -11,11 +11,10 @@ from hotset.commands.client import Client
 from hotset.commands.keyspace import visible_keys
 from hotset.commands.peers import NO_LEASE, Address, Cluster
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, Verbatim
-from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, WRITE, Family, Keys
+from hotset.commands.table import ADMIN, ALONE, FAST, READ, WRITE, Family, Keys
 from hotset.engine.slots import SLOTS, key_slot
 
 _THIRD = Keys(2, 2, 1)
-_ALONE = NO_SCRIPT | NO_MULTI
 
 family = Family("cluster")
 family.container("CLUSTER", "Inspect the cluster.")
@@ -38,7 +37,8 @@ def _ranges(cluster: Cluster) -> list[tuple[int, int, str, Address]]:
 @command("ASKING", arity=1, flags=FAST)
 async def asking(client: Client) -> Status:
     """Have the node read the slot map again, as after an ASK redirection."""
-    if (cluster := _cluster(client)) and not client.nesting:
+    cluster = _cluster(client)
+    if not client.nesting:
         await cluster.refresh()
     return OK
 
@@ -169,14 +169,14 @@ def status_json(cluster: Cluster) -> bytes:
     return msgspec.json.encode(vars(layout) | {"state": layout.state, "nodes": nodes})
 
 
-@command("CLUSTER DRAIN", arity=2, flags=ADMIN | _ALONE)
+@command("CLUSTER DRAIN", arity=2, flags=ADMIN | ALONE)
 async def drain(client: Client) -> Status:
     """Begin to hand this node's slots and copies to the others. Only hotset has this."""
     await _cluster(client).drain()
     return OK
 
 
-@command("CLUSTER DELIVER channel message [channel message ...]", arity=-4, flags=ADMIN | _ALONE)
+@command("CLUSTER DELIVER channel message [channel message ...]", arity=-4, flags=ADMIN | ALONE)
 def deliver(client: Client, *words: bytes) -> Status:
     """Publish to this node's subscribers alone, for another node."""
     _cluster(client)
@@ -187,14 +187,14 @@ def deliver(client: Client, *words: bytes) -> Status:
     return OK
 
 
-@command("CLUSTER FETCH key", arity=3, keys=_THIRD, flags=ADMIN | READ | _ALONE)
+@command("CLUSTER FETCH key", arity=3, keys=_THIRD, flags=ADMIN | READ | ALONE)
 def fetch(client: Client, key: bytes) -> object:
     """Get a value with its kind and TTL, for another node's HTTP client."""
     _cluster(client)
     return client.db.get(key)
 
 
-@command("CLUSTER RELAY key word [word ...]", arity=-4, keys=_THIRD, flags=ADMIN | WRITE | _ALONE)
+@command("CLUSTER RELAY key word [word ...]", arity=-4, keys=_THIRD, flags=ADMIN | WRITE | ALONE)
 def relay(client: Client, key: bytes, verb: bytes, *words: bytes) -> tuple[bytes, bool]:
     """Run a memcached command on one key, for another node's client."""
     return _cluster(client).run_item(client, [verb, key, *words])

@@ -7,7 +7,7 @@ from hotset.commands.client import Client
 from hotset.commands.meter import BOUNDS
 from hotset.commands.observer import SlowEntry
 from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.table import ADMIN, NO_MULTI, NO_SCRIPT, Family
+from hotset.commands.table import ADMIN, ALONE, NO_SCRIPT, Family
 from hotset.commands.timings import Timing
 from hotset.insight.hot_keys import MOST_REPORTED
 
@@ -65,7 +65,7 @@ def latency_latest(client: Client) -> list[object]:
     return []
 
 
-@command("MONITOR", arity=1, flags=ADMIN | NO_SCRIPT | NO_MULTI)
+@command("MONITOR", arity=1, flags=ADMIN | ALONE)
 def monitor(client: Client) -> Status:
     """Be sent every command that the server runs, until RESET."""
     client.host.observer.set_monitoring(client, True)

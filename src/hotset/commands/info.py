@@ -64,36 +64,179 @@ def stats(client: Client) -> dict[str, object]:
     }
 
 
+def server_mode(host: Host) -> str:
+    return "cluster" if host.cluster else "standalone"
+
+
 def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
+    """Each is worked out only if it is wanted. They follow below, in this order."""
     activity, statistics = host.activity(), host.store.statistics()
-    usage = resource.getrusage(resource.RUSAGE_SELF)
     return {
         "Server": lambda: _server(activity, server_mode(host)),
-        "Clients": lambda: {
-            "connected_clients": activity.connections,
-            "maxclients": activity.max_connections,
-            "blocked_clients": 0,
-            "tracking_clients": len(host.follower.tracker.trackings),
-        },
+        "Clients": lambda: _clients(activity, host),
         "Memory": lambda: _memory(activity, statistics, host.store.header),
         "Persistence": lambda: _persistence(host.keeper),
         "Stats": lambda: {**_totals(activity, statistics), **_listeners(host)},
         "Replication": lambda: _replication(host.replication.role()),
-        "CPU": lambda: {
-            "used_cpu_sys": f"{usage.ru_stime:.6f}",
-            "used_cpu_user": f"{usage.ru_utime:.6f}",
-        },
+        "CPU": _cpu,
         "Modules": dict,
         "Commandstats": lambda: _command_totals(host.observer.commands.read()),
         "Latencystats": lambda: _latencies(host.observer.commands.read()),
         "Curve": lambda: _curve(host.watcher.curve()),
         "Cluster": lambda: {"cluster_enabled": int(bool(host.cluster))},
-        "Keyspace": lambda: {
-            f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
-            for number, size in enumerate(statistics.databases)
-            if size.keys
-        },
+        "Keyspace": lambda: _keyspace(statistics),
     }
+
+
+def _server(activity: Activity, mode: str) -> Fields:
+    system = os.uname()
+    return {
+        "redis_version": REDIS_VERSION,
+        "server_name": "hotset",
+        "hotset_version": __version__,
+        "redis_mode": mode,
+        "server_mode": mode,
+        "os": f"{system.sysname} {system.release} {system.machine}",
+        "arch_bits": sys.maxsize.bit_length() + 1,
+        "multiplexing_api": "epoll",
+        "process_id": os.getpid(),
+        "run_id": activity.run_id,
+        "tcp_port": activity.port,
+        "server_time_usec": time.time_ns() // 1000,
+        "uptime_in_seconds": int(activity.uptime),
+        "uptime_in_days": int(activity.uptime // 86400),
+        "config_file": printable(os.fsencode(activity.config_file)),
+        "reactor_threads": activity.threads,
+    }
+
+
+def _clients(activity: Activity, host: Host) -> Fields:
+    return {
+        "connected_clients": activity.connections,
+        "maxclients": activity.max_connections,
+        "blocked_clients": 0,
+        "tracking_clients": len(host.follower.tracker.trackings),
+    }
+
+
+def _memory(activity: Activity, statistics: StoreStatistics, header: Header) -> Fields:
+    resident = _resident_bytes()
+    sizes = {
+        "used_memory": statistics.used_bytes,
+        "used_memory_rss": resident,
+        "used_memory_peak": max(activity.peak_used_bytes, statistics.used_bytes),
+        "total_system_memory": os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(),
+        "maxmemory": header.max_bytes,
+    }
+    return {
+        **sizes,
+        **{f"{name}_human": _human(size) for name, size in sizes.items()},
+        "used_memory_startup": statistics.table_bytes,
+        "used_memory_dataset": statistics.size_bytes,
+        "used_memory_overhead": max(statistics.used_bytes - statistics.size_bytes, 0),
+        "maxmemory_policy": f"allkeys-{header.policy}",
+        "mem_fragmentation_ratio": f"{resident / statistics.used_bytes:.2f}",
+        "mem_allocator": "hotset",
+        "max_entries": header.max_entries or 0,
+        "shards": header.shards,
+    }
+
+
+def _resident_bytes() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    except OSError:  # no descriptor is free; the peak is the next best figure
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def _human(size: int) -> str:
+    power = min(max(size.bit_length() - 1, 0) // 10, 4)
+    return f"{size / 1024**power:.2f}{'BKMGT'[power]}" if power else f"{size}B"
+
+
+def _persistence(keeper: Keeper | None) -> Fields:
+    if not keeper:
+        return {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0}
+    snapshots, is_saving = keeper.snapshots, int(keeper.is_saving)
+    status = "err" if snapshots.failure else "ok"
+    return {
+        "loading": int(keeper.is_loading),
+        "loading_loaded_perc": f"{100 * keeper.loaded:.2f}",
+        "rdb_bgsave_in_progress": is_saving,
+        "rdb_saves": snapshots.count,
+        "rdb_last_save_time": int(snapshots.saved_at),
+        "rdb_last_bgsave_status": status,
+        "rdb_last_bgsave_time_sec": round(snapshots.seconds),
+        "aof_enabled": 1,
+        "aof_rewrite_in_progress": is_saving,
+        "aof_rewrite_scheduled": 0,
+        "aof_rewrites": snapshots.count,
+        "aof_last_bgrewrite_status": status,
+        "aof_last_write_status": "err" if keeper.failure else "ok",
+        "aof_base_size": snapshots.size,
+        "aof_current_size": snapshots.size + keeper.log_size,
+        "aof_fsync": keeper.fsync,
+    }
+
+
+def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
+    return {
+        "total_connections_received": activity.total_connections,
+        "total_commands_processed": activity.total_commands,
+        "instantaneous_ops_per_sec": activity.commands_per_second,
+        "total_net_input_bytes": activity.total_received,
+        "total_net_output_bytes": activity.total_sent,
+        "rejected_connections": activity.rejected_connections,
+        "expired_keys": statistics.expirations,
+        "evicted_keys": statistics.evictions,
+        "keyspace_hits": statistics.hits,
+        "keyspace_misses": statistics.misses,
+        "total_error_replies": activity.total_errors,
+        "shard_recoveries": statistics.recoveries,
+    }
+
+
+def _listeners(host: Host) -> Fields:
+    return {
+        "pubsub_channels": len(host.channels.names(Sort.CHANNEL)),
+        "pubsub_patterns": len(host.channels.names(Sort.PATTERN)),
+        "pubsubshard_channels": len(host.channels.names(Sort.SHARD)),
+        "tracking_total_keys": len(host.follower.tracker.readers),
+        "journal_gaps": host.follower.gaps,
+    }
+
+
+def _replication(role: Role) -> Fields:
+    fields: dict[str, object] = {"role": "slave" if role.primary else "master"}
+    if primary := role.primary:
+        fields |= {
+            "master_host": primary.address.host,
+            "master_port": primary.address.port,
+            "master_link_status": "up" if primary.state == "connected" else "down",
+            "master_last_io_seconds_ago": int(primary.silent_seconds),
+            "master_sync_in_progress": int(primary.state == "sync"),
+            "slave_repl_offset": primary.offset,
+            "slave_read_only": 1,
+        }
+    return {
+        **fields,
+        "connected_slaves": len(role.replicas),
+        **{
+            f"slave{number}": f"ip={each.address.host},port={each.address.port},"
+            f"state={'online' if each.is_whole else 'send_bulk'},offset={each.offset},"
+            f"lag={int(each.lag_seconds)}"
+            for number, each in enumerate(role.replicas)
+        },
+        "master_replid": role.feed_id,
+        "master_repl_offset": role.offset,
+        "sync_full": role.full_syncs,
+        "sync_partial_ok": role.resumed_syncs,
+    }
+
+
+def _cpu() -> Fields:
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return {"used_cpu_sys": f"{usage.ru_stime:.6f}", "used_cpu_user": f"{usage.ru_utime:.6f}"}
 
 
 def _command_totals(timings: Mapping[str, Timing]) -> Fields:
@@ -135,142 +278,9 @@ def _curve(curve: Curve | None) -> Fields:
     }
 
 
-def server_mode(host: Host) -> str:
-    return "cluster" if host.cluster else "standalone"
-
-
-def _server(activity: Activity, mode: str) -> Fields:
-    system = os.uname()
+def _keyspace(statistics: StoreStatistics) -> Fields:
     return {
-        "redis_version": REDIS_VERSION,
-        "server_name": "hotset",
-        "hotset_version": __version__,
-        "redis_mode": mode,
-        "server_mode": mode,
-        "os": f"{system.sysname} {system.release} {system.machine}",
-        "arch_bits": sys.maxsize.bit_length() + 1,
-        "multiplexing_api": "epoll",
-        "process_id": os.getpid(),
-        "run_id": activity.run_id,
-        "tcp_port": activity.port,
-        "server_time_usec": time.time_ns() // 1000,
-        "uptime_in_seconds": int(activity.uptime),
-        "uptime_in_days": int(activity.uptime // 86400),
-        "config_file": printable(os.fsencode(activity.config_file)),
-        "reactor_threads": activity.threads,
+        f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
+        for number, size in enumerate(statistics.databases)
+        if size.keys
     }
-
-
-def _memory(activity: Activity, statistics: StoreStatistics, header: Header) -> Fields:
-    resident = _resident_bytes()
-    sizes = {
-        "used_memory": statistics.used_bytes,
-        "used_memory_rss": resident,
-        "used_memory_peak": max(activity.peak_used_bytes, statistics.used_bytes),
-        "total_system_memory": os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(),
-        "maxmemory": header.max_bytes,
-    }
-    return {
-        **sizes,
-        **{f"{name}_human": _human(size) for name, size in sizes.items()},
-        "used_memory_startup": statistics.table_bytes,
-        "used_memory_dataset": statistics.size_bytes,
-        "used_memory_overhead": max(statistics.used_bytes - statistics.size_bytes, 0),
-        "maxmemory_policy": f"allkeys-{header.policy}",
-        "mem_fragmentation_ratio": f"{resident / statistics.used_bytes:.2f}",
-        "mem_allocator": "hotset",
-        "max_entries": header.max_entries or 0,
-        "shards": header.shards,
-    }
-
-
-def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
-    return {
-        "total_connections_received": activity.total_connections,
-        "total_commands_processed": activity.total_commands,
-        "instantaneous_ops_per_sec": activity.commands_per_second,
-        "total_net_input_bytes": activity.total_received,
-        "total_net_output_bytes": activity.total_sent,
-        "rejected_connections": activity.rejected_connections,
-        "expired_keys": statistics.expirations,
-        "evicted_keys": statistics.evictions,
-        "keyspace_hits": statistics.hits,
-        "keyspace_misses": statistics.misses,
-        "total_error_replies": activity.total_errors,
-        "shard_recoveries": statistics.recoveries,
-    }
-
-
-def _persistence(keeper: Keeper | None) -> Fields:
-    if not keeper:
-        return {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0}
-    snapshots, is_saving = keeper.snapshots, int(keeper.is_saving)
-    status = "err" if snapshots.failure else "ok"
-    return {
-        "loading": int(keeper.is_loading),
-        "loading_loaded_perc": f"{100 * keeper.loaded:.2f}",
-        "rdb_bgsave_in_progress": is_saving,
-        "rdb_saves": snapshots.count,
-        "rdb_last_save_time": int(snapshots.saved_at),
-        "rdb_last_bgsave_status": status,
-        "rdb_last_bgsave_time_sec": round(snapshots.seconds),
-        "aof_enabled": 1,
-        "aof_rewrite_in_progress": is_saving,
-        "aof_rewrite_scheduled": 0,
-        "aof_rewrites": snapshots.count,
-        "aof_last_bgrewrite_status": status,
-        "aof_last_write_status": "err" if keeper.failure else "ok",
-        "aof_base_size": snapshots.size,
-        "aof_current_size": snapshots.size + keeper.log_size,
-        "aof_fsync": keeper.fsync,
-    }
-
-
-def _replication(role: Role) -> Fields:
-    fields: dict[str, object] = {"role": "slave" if role.primary else "master"}
-    if primary := role.primary:
-        fields |= {
-            "master_host": primary.address.host,
-            "master_port": primary.address.port,
-            "master_link_status": "up" if primary.state == "connected" else "down",
-            "master_last_io_seconds_ago": int(primary.silent_seconds),
-            "master_sync_in_progress": int(primary.state == "sync"),
-            "slave_repl_offset": primary.offset,
-            "slave_read_only": 1,
-        }
-    return {
-        **fields,
-        "connected_slaves": len(role.replicas),
-        **{
-            f"slave{number}": f"ip={each.address.host},port={each.address.port},"
-            f"state={'online' if each.is_whole else 'send_bulk'},offset={each.offset},"
-            f"lag={int(each.lag_seconds)}"
-            for number, each in enumerate(role.replicas)
-        },
-        "master_replid": role.feed_id,
-        "master_repl_offset": role.offset,
-        "sync_full": role.full_syncs,
-        "sync_partial_ok": role.resumed_syncs,
-    }
-
-
-def _listeners(host: Host) -> Fields:
-    return {
-        "pubsub_channels": len(host.channels.names(Sort.CHANNEL)),
-        "pubsub_patterns": len(host.channels.names(Sort.PATTERN)),
-        "pubsubshard_channels": len(host.channels.names(Sort.SHARD)),
-        "tracking_total_keys": len(host.follower.tracker.readers),
-        "journal_gaps": host.follower.gaps,
-    }
-
-
-def _resident_bytes() -> int:
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-    except OSError:  # no descriptor is free; the peak is the next best figure
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-
-
-def _human(size: int) -> str:
-    power = min(max(size.bit_length() - 1, 0) // 10, 4)
-    return f"{size / 1024**power:.2f}{'BKMGT'[power]}" if power else f"{size}B"

@@ -112,8 +112,8 @@ def scan(client: Client, cursor: bytes, *words: bytes) -> list[object]:
 @command("RANDOMKEY", arity=1, flags=READ)
 def randomkey(client: Client) -> bytes | None:
     """Get any one key."""
-    cursor = random.getrandbits(32) * MAX_SHARDS + random.randrange(client.db.store.header.shards)
-    for _ in ("to the end", "from the start"):
+    anywhere = random.getrandbits(32) * MAX_SHARDS + random.randrange(client.db.store.header.shards)
+    for cursor in anywhere, 0:  # to the end, and then from the start
         while True:
             cursor, names = client.db.scan(cursor, 64)
             if names := client.limits.visible(names):

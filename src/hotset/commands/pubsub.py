@@ -5,9 +5,9 @@ from hotset.commands.client import Client
 from hotset.commands.patterns import matcher
 from hotset.commands.pushes import collect_pushes
 from hotset.commands.results import CommandError, Push, Several
-from hotset.commands.table import ALL, FAST, FIRST, NO_MULTI, NO_SCRIPT, Family, Flag
+from hotset.commands.table import ALL, ALONE, FAST, FIRST, Family, Flag
 
-_SUBSCRIPTION = Flag.PUBSUB | Flag.FOR_SUBSCRIBERS | NO_SCRIPT | NO_MULTI
+_SUBSCRIPTION = Flag.PUBSUB | Flag.FOR_SUBSCRIBERS | ALONE
 
 family = Family("pubsub")
 family.container("PUBSUB", "Inspect the subscriptions.")

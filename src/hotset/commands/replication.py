@@ -6,18 +6,16 @@ from hotset.commands.arguments import integer
 from hotset.commands.client import Client
 from hotset.commands.peers import HOST_NAME, Address, Wish
 from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.table import ADMIN, FAST, NO_MULTI, NO_SCRIPT, READ, Family, Flag
+from hotset.commands.table import ADMIN, ALONE, FAST, NO_SCRIPT, READ, Family, Flag
 from hotset.engine.slots import GROUPS
-
-_ALONE = NO_SCRIPT | NO_MULTI
 
 family = Family("replication")
 family.container("FOLLOW", "Copy this server, as its replicas do. Only hotset has this.")
 command = family.command
 
 
-@command("SLAVEOF host port", arity=3, flags=ADMIN | _ALONE)
-@command("REPLICAOF host port", arity=3, flags=ADMIN | _ALONE)
+@command("SLAVEOF host port", arity=3, flags=ADMIN | ALONE)
+@command("REPLICAOF host port", arity=3, flags=ADMIN | ALONE)
 async def replicaof(client: Client, host: bytes, port: bytes) -> Status:
     """Become a copy of another hotset server, or with NO ONE a primary again."""
     if client.host.cluster:
@@ -54,7 +52,7 @@ async def wait(client: Client, wanted: bytes, timeout: bytes) -> int:
 
 
 @command(
-    "FOLLOW START name port node feed offset wanted whole", arity=9, flags=ADMIN | READ | _ALONE
+    "FOLLOW START name port node feed offset wanted whole", arity=9, flags=ADMIN | READ | ALONE
 )
 async def start(client: Client, *words: bytes) -> tuple[str, bool, list[str]]:
     """Ask for groups of slots, from an offset if possible."""
@@ -71,7 +69,7 @@ async def start(client: Client, *words: bytes) -> tuple[str, bool, list[str]]:
     return await client.host.replication.start_stream(client, wish)
 
 
-@command("FOLLOW NEXT", arity=2, flags=Flag.BLOCKING | ADMIN | READ | _ALONE)
+@command("FOLLOW NEXT", arity=2, flags=Flag.BLOCKING | ADMIN | READ | ALONE)
 async def next_(client: Client) -> tuple[int, bool, bytes]:
     """Confirm the last records, and wait up to a second for more."""
     return await client.host.replication.next_batch(client)

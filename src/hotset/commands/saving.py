@@ -6,7 +6,7 @@ import time
 from hotset.commands.arguments import Options, integer
 from hotset.commands.client import Client
 from hotset.commands.results import OK, SYNTAX_ERROR, CommandError, Status, one_line
-from hotset.commands.table import ADMIN, FAST, FIRST, NO_MULTI, NO_SCRIPT, READ, STORE, Family
+from hotset.commands.table import ADMIN, ALONE, FAST, FIRST, NO_SCRIPT, READ, STORE, Family
 from hotset.engine.kinds import Kind, is_of_kind
 from hotset.errors import ValueTooLarge
 from hotset.persistence.dumper import Dumper
@@ -29,7 +29,7 @@ def _keeper(client: Client) -> Keeper:
     return keeper
 
 
-@command("SAVE", arity=1, flags=ADMIN | NO_SCRIPT | NO_MULTI)
+@command("SAVE", arity=1, flags=ADMIN | ALONE)
 async def save(client: Client) -> Status:
     """Write a snapshot, and reply when it is on the disk. Other clients go on."""
     if failure := await asyncio.shield(asyncio.wrap_future(_keeper(client).request_snapshot())):
@@ -60,7 +60,7 @@ def lastsave(client: Client) -> int:
     return int(keeper.snapshots.saved_at if keeper else time.time() - client.host.activity().uptime)
 
 
-@command("EXPORT [NEXT]", arity=-1, flags=READ | ADMIN | NO_SCRIPT | NO_MULTI)
+@command("EXPORT [NEXT]", arity=-1, flags=READ | ADMIN | ALONE)
 def export(client: Client, *words: bytes) -> bytes | None:
     """Get the first or the next records of a snapshot, or null at the end. Only hotset has this."""
     if list(Options(words)) not in ([], [b"next"]):

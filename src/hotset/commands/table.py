@@ -38,6 +38,7 @@ NO_SCRIPT = Flag.NOSCRIPT
 FAST = Flag.FAST
 NO_AUTH = Flag.NO_AUTH
 SECRET = Flag.SENSITIVE
+ALONE = NO_SCRIPT | NO_MULTI  # in neither a script nor a transaction
 OWN_FLAGS = Flag.SENSITIVE | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS
 
 
@@ -81,10 +82,8 @@ class Command:
     @property
     def needs_data(self) -> bool:
         """PING too, since clients take it for a sign that the server is ready."""
-        return bool(self.flags & (READ | WRITE | Flag.MOVABLEKEYS)) or self.name in (
-            "PING",
-            "WATCH",
-        )
+        uses_keys = bool(self.flags & (READ | WRITE | Flag.MOVABLEKEYS))
+        return uses_keys or self.name in ("PING", "WATCH")
 
     def keys_among(self, words: Sequence[bytes]) -> Sequence[bytes]:
         if Flag.MOVABLEKEYS not in self.flags:

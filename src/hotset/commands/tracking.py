@@ -124,18 +124,17 @@ def getredir(client: Client) -> int:
 @command("CLIENT TRACKINGINFO", arity=2, flags=NO_SCRIPT)
 def trackinginfo(client: Client) -> dict[str, object]:
     """Describe this connection's tracking."""
-    flags = ["off"]
+    flags = {"off": True}
     if tracking := client.tracking:
-        answer = "caching-yes" if tracking.mode == "optin" else "caching-no"
-        flags = [
-            "on",
-            tracking.mode,
-            answer * tracking.is_next_excepted,
-            "noloop" * (not tracking.has_loop),
-            "broken_redirect" * tracking.is_broken,
-        ]
+        flags = {
+            "on": True,
+            tracking.mode: bool(tracking.mode),
+            "caching-yes" if tracking.mode == "optin" else "caching-no": tracking.is_next_excepted,
+            "noloop": not tracking.has_loop,
+            "broken_redirect": tracking.is_broken,
+        }
     return {
-        "flags": Unordered(filter(None, flags)),
+        "flags": Unordered(flag for flag, is_set in flags.items() if is_set),
         "redirect": getredir(client),
         "prefixes": sorted(tracking.prefixes) if tracking else [],
     }

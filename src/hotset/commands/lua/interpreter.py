@@ -168,6 +168,6 @@ def _log(level: object = None, *parts: object) -> None:
 
 
 def _as_text(value: Any) -> bytes:
-    return (
-        b"%.14g" % value if type(value) in (int, float) else value if type(value) is bytes else b""
-    )
+    if type(value) in (int, float):
+        return b"%.14g" % value
+    return value if type(value) is bytes else b""
