@@ -1,3 +1,5 @@
+"""`python -m hotset`."""
+
 import sys
 
 from hotset.cli import main

@@ -102,12 +102,9 @@ class Keys(ABC):
         parameters, parts = self.binder.parameters, []
         if self.is_method and values:
             if parameters[0].kind is not Parameter.VAR_POSITIONAL:
-                parts, parameters, values = (
-                    [self._instance_part(values[0])],
-                    parameters[1:],
-                    values[1:],
-                )
-            elif args:
+                parts = [self._instance_part(values[0])]
+                parameters, values = parameters[1:], values[1:]
+            elif args:  # a decorator's *args, of which the instance is the first
                 parts, values[0] = [self._instance_part(args[0])], args[1:]
         return self._whole([*parts, *map(self._argument, parameters, values)])
 

@@ -1,7 +1,7 @@
 """One load for each key, however many threads and tasks ask.
 
 The first to ask starts a Flight and the others wait for it. No lock is held meanwhile, so
-loads of different keys never wait for each other. Between processes, the cache's own Claim
+loads of different keys never wait for each other. Between processes, the cache's own `_claim`
 decides who loads.
 """
 

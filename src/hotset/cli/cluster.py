@@ -65,7 +65,8 @@ def _drain(server: Connection) -> None:
         if not left:
             return
         if left != shown:
-            print(f"{counted(shown := left, 'slot')} to hand over or copy", file=sys.stderr)
+            print(f"{counted(left, 'slot')} to hand over or copy", file=sys.stderr)
+            shown = left
         time.sleep(_POLL_SECONDS)
 
 
@@ -98,7 +99,10 @@ def _summary(status: Status) -> str:
 
 def _row(node: Status) -> tuple[str, str, str, str, str, str]:
     lag = "-" if node["lag_bytes"] is None else format_size(node["lag_bytes"])
-    notes = ["this node"] * node["is_self"] + ["draining"] * node["is_draining"]
-    notes += [f"unreachable: {node['problem']}"] * bool(node["problem"])
+    notes = [
+        node["is_self"] and "this node",
+        node["is_draining"] and "draining",
+        node["problem"] and f"unreachable: {node['problem']}",
+    ]
     counts = str(node["slots"]), str(node["copied_slots"])
-    return node["id"][:8], node["address"], *counts, lag, ", ".join(notes)
+    return node["id"][:8], node["address"], *counts, lag, ", ".join(filter(None, notes))

@@ -40,9 +40,8 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         help="by default jsonl for standard output or a name such as x.jsonl, and else snapshot",
     )
     flags = parser.parse_args(words)
-    path, survey = None if flags.file == "-" else Path(flags.file), Survey()
-    is_json = not path or path.suffix.lower() in _JSON_SUFFIXES
-    is_json = flags.format == "jsonl" if flags.format else is_json
+    path = None if flags.file == "-" else Path(flags.file)
+    is_json = (flags.format or _format_for(path)) == "jsonl"
     if not (is_json or path) and sys.stdout.isatty():
         parser.error("a snapshot is binary, so name a file for it")
     store = named_store(parser, flags)
@@ -50,6 +49,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     if (database := chosen_database(flags)) is not None:
         entries = _entries(_surveyed(payloads, Survey()))
         payloads = payloads_of(entry for entry in entries if entry.database == database)
+    survey = Survey()
     payloads = _surveyed(payloads, survey)
     try:
         if path and (path.is_file() or not path.exists()):
@@ -62,6 +62,10 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         raise DataError(f"cannot write {flags.file}: {error.strerror}") from None
     print(f"Dumped {counted(survey.records, 'key')}.", file=sys.stderr)
     return 0
+
+
+def _format_for(path: Path | None) -> str:
+    return "jsonl" if not path or path.suffix.lower() in _JSON_SUFFIXES else "snapshot"
 
 
 def _exported(target: Target) -> Iterator[bytes]:

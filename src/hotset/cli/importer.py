@@ -61,7 +61,8 @@ class Importer:
                 self._skipped["too large for the cache"] += 1
             else:
                 if entry.database != database:
-                    commands.append([b"SELECT", b"%d" % (database := entry.database)])
+                    database = entry.database
+                    commands.append([b"SELECT", b"%d" % database])
                 numbers = b"%d" % entry.client_flags, b"%d" % (entry.deadline or 0)
                 kind = Kind(entry.kind).name.encode()
                 commands.append([b"IMPORT", entry.key, value, kind, *numbers])

@@ -65,15 +65,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         destination = store or cleanup.enter_context(Connection(_destination_target(flags)))
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="hotset-")))
         try:
-            snapshot = cleanup.enter_context(checked_snapshot(_staged(flags, scratch, skipped)))
-            if snapshot.survey.pickles and flags.skip_pickle:
-                skipped["pickled"] = snapshot.survey.pickles
-                others = (each for each in entries_in(snapshot) if each.kind != Kind.PICKLE)
-                write_snapshot(scratch / "others", payloads_of(others))
-                snapshot = cleanup.enter_context(checked_snapshot(scratch / "others"))
-            if (database := chosen_database(flags)) is not None:
-                write_snapshot(scratch / "moved", payloads_of(_moved(snapshot, database)))
-                snapshot = cleanup.enter_context(checked_snapshot(scratch / "moved"))
+            snapshot = _prepared(flags, scratch, skipped, cleanup)
             _check_pickles(snapshot, is_allowed=flags.allow_pickle, is_for_server=not store)
         except OSError as error:
             raise DataError(f"cannot use {error.filename or scratch}: {error.strerror}") from None
@@ -85,11 +77,27 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
             else Importer(destination, skipped).send(snapshot)
         )
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
-    print(
-        f"Loaded {counted(loaded, 'key')}.",
-        *[f"Skipped {reasons}."] * bool(reasons),
-    )
+    print(f"Loaded {counted(loaded, 'key')}." + (f" Skipped {reasons}." if reasons else ""))
     return 0
+
+
+def _prepared(
+    flags: argparse.Namespace, scratch: Path, skipped: Counter[str], cleanup: ExitStack
+) -> Contents:
+    """The source as a checked snapshot, with the changes that the flags ask for."""
+
+    def rewritten(name: str, entries: Iterator[Entry]) -> Contents:
+        write_snapshot(scratch / name, payloads_of(entries))
+        return cleanup.enter_context(checked_snapshot(scratch / name))
+
+    snapshot = cleanup.enter_context(checked_snapshot(_staged(flags, scratch, skipped)))
+    if snapshot.survey.pickles and flags.skip_pickle:
+        skipped["pickled"] = snapshot.survey.pickles
+        others = (each for each in entries_in(snapshot) if each.kind != Kind.PICKLE)
+        snapshot = rewritten("others", others)
+    if (database := chosen_database(flags)) is not None:
+        snapshot = rewritten("moved", _moved(snapshot, database))
+    return snapshot
 
 
 def _staged(flags: argparse.Namespace, scratch: Path, skipped: Counter[str]) -> Path:

@@ -155,7 +155,7 @@ def _resolve(wanted: list[Size | float], trace: Trace) -> list[Size]:
     sizes = [
         each
         if isinstance(each, Size)
-        else Size(max(math.floor(each * whole[0]), 1), whole.in_bytes)
+        else Size(max(math.floor(each * whole.amount), 1), whole.in_bytes)
         for each in wanted
     ]
     if trace.sizes is None and any(size.in_bytes for size in sizes):

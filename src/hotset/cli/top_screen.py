@@ -12,7 +12,7 @@ from rich.text import Text
 
 from hotset.cli.readings import Reading
 from hotset.text import escape_controls
-from hotset.units import format_seconds, format_size
+from hotset.units import counted, format_seconds, format_size
 
 _LEVELS = "▁▂▃▄▅▆▇█"
 _FIGURES_WIDTH = 56
@@ -55,7 +55,7 @@ def screen(title: str, readings: Sequence[Reading], problem: str | None = None) 
     last = readings[-1]
     facts = f"  {title} · {last.policy}"
     for count, noun in (last.entries, "key"), (last.connections, "connection"):
-        facts += "" if count is None else f" · {count:,} {noun}{'s' * (count != 1)}"
+        facts += "" if count is None else f" · {counted(count, noun)}"
     return Group(
         Text.assemble(("hotset", f"bold {_ACCENT}"), facts),
         Text(problem or "", "bold red"),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from hotset.commands.arguments import DATABASES
 from hotset.commands.results import CommandError, printable
 from hotset.server.formats import SIZE
 from hotset.server.settings import OPTIONS, Settings
@@ -26,7 +27,7 @@ REDIS_NAMES = {
     "appendfsync": "fsync",
 }
 # Redis's tools ask for these.
-_CONSTANTS = {"databases": "16", "save": ""}
+_CONSTANTS = {"databases": str(DATABASES), "save": ""}
 _REDIS_WORDS = {
     ("timeout", "0"): "off",
     ("loglevel", "notice"): "info",

@@ -28,11 +28,11 @@ _NEVER_IN_A_CLUSTER = {
 
 
 def check_peering(settings: Settings) -> None:
-    for name in () if settings.cluster else _ONLY_IN_A_CLUSTER:
-        if OPTIONS[name].attribute in settings.given:
+    for name in _ONLY_IN_A_CLUSTER:
+        if OPTIONS[name].attribute in settings.given and not settings.cluster:
             raise SettingsError(f"--{name} needs --cluster")
-    for name, reason in _NEVER_IN_A_CLUSTER.items() if settings.cluster else ():
-        if getattr(settings, OPTIONS[name].attribute):
+    for name, reason in _NEVER_IN_A_CLUSTER.items():
+        if settings.cluster and getattr(settings, OPTIONS[name].attribute):
             raise SettingsError(f"--cluster does not go with --{name}: {reason}")
     if settings.cluster_key and not settings.cluster_cert:
         raise SettingsError("--cluster-key needs --cluster-cert")
