@@ -4,11 +4,15 @@ import time
 from enum import IntEnum
 from typing import NamedTuple
 
+from hotset.engine.kinds import Kind, is_of_kind
 from hotset.errors import DataError
+from hotset.text import escape_controls
 
 HOTTEST = 255
 
 _LENGTH_PREFIX = 4
+_UNSTATED_SIZE = -1
+_LONGEST_SHOWN = 60
 
 
 class KeyForm(IntEnum):
@@ -29,14 +33,12 @@ class Entry(NamedTuple):
     key_form: int = KeyForm.NAME
 
     def plain_value(self) -> bytes:
-        if not self.is_compressed:
-            return self.value
-        import zstandard
-
-        try:
-            return zstandard.decompress(self.value[_LENGTH_PREFIX:])
-        except zstandard.ZstdError as error:
-            raise DataError(f"a compressed value is damaged: {error}") from None
+        """A checksum shows only that a file is as it was written, and not that it is right."""
+        value = _decompressed(self.value) if self.is_compressed else self.value
+        if not is_of_kind(value, kind := Kind(self.kind)):
+            key = escape_controls(self.key[:_LONGEST_SHOWN])
+            raise DataError(f'the value of "{key}" is not of the kind {kind.name.lower()}')
+        return value
 
     def has_expired(self) -> bool:
         return self.deadline is not None and self.deadline <= unix_milliseconds()
@@ -44,3 +46,18 @@ class Entry(NamedTuple):
 
 def unix_milliseconds() -> int:
     return time.time_ns() // 1_000_000
+
+
+def _decompressed(stored: bytes) -> bytes:
+    import zstandard
+
+    length, frame = int.from_bytes(stored[:_LENGTH_PREFIX], "little"), stored[_LENGTH_PREFIX:]
+    try:
+        # The library would reserve whatever size the frame claims.
+        if zstandard.frame_content_size(frame) in (length, _UNSTATED_SIZE):
+            value = zstandard.decompress(frame, max_output_size=length)
+            if len(value) == length:
+                return value
+    except zstandard.ZstdError as error:
+        raise DataError(f"a compressed value is damaged: {error}") from None
+    raise DataError("a compressed value is damaged: it has another length than it is said to")

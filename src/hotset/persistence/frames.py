@@ -98,19 +98,19 @@ class Contents:
 
     def check(self) -> Iterator[int]:
         """Find `end` and any damage, giving each frame's size as it goes."""
-        is_last = False
+        is_last, is_snapshot = False, self.header.purpose == Purpose.SNAPSHOT
         while self.end < len(self.data) and not (is_last or self.damage):
             start, length = self.end + _HEAD_SIZE, self._length_at(self.end)
             if length is None or not self._is_whole(self.end, length):
                 self._fail("a frame is cut short, or fails its checksum")
                 after = self.end + 1 if length is None else start + length
-                self.is_torn = self.header.purpose != Purpose.SNAPSHOT and not self._goes_on(after)
-            elif not self.survey.add(self.data[start : start + length]):
-                self._fail("a record is of a sort that this hotset does not know")
+                self.is_torn = not (is_snapshot or self._goes_on(after))
+            elif not self.survey.add(self.data[start : start + length], only_puts=is_snapshot):
+                self._fail("a record is malformed, or of a sort that this hotset does not know")
             else:
                 is_last, self.end = bool(self.data[self.end + len(_MARK)]), start + length
                 yield _HEAD_SIZE + length
-        if self.header.purpose == Purpose.SNAPSHOT and not (is_last or self.damage):
+        if is_snapshot and not (is_last or self.damage):
             self._fail("it ends before its last frame")
         elif self.end < len(self.data) and not self.damage:
             self._fail("it goes on after its last frame")

@@ -14,11 +14,14 @@ from msgspec import UNSET, Meta, Raw, UnsetType
 from hotset.engine.kinds import Kind, is_of_kind, kind_of_json
 from hotset.errors import DataError
 from hotset.persistence.entries import Entry, unix_milliseconds
+from hotset.text import escape_controls
 
 VERSION = 1
 
 _LONGEST_LINE = 1024**3
-_Time = Annotated[int, Meta(ge=0, le=2**62)]
+_LONGEST_CAUSE = 200  # it may quote the line
+_LATEST = 2**62
+_Time = Annotated[int, Meta(ge=0, le=_LATEST)]
 
 
 class _Line(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
@@ -38,6 +41,7 @@ class _Heading(msgspec.Struct, forbid_unknown_fields=True):
     hotset_format: int
 
 
+_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(_Line)}
 _read_line = msgspec.json.Decoder(_Line).decode
 
 
@@ -53,13 +57,13 @@ def as_lines(entries: Iterable[Entry]) -> Iterator[bytes]:
             "value": Raw(data) if is_bare else text,
             "kind": Kind(entry.kind).name.lower(),
             "db": entry.database,
-            "expires_at": entry.deadline and min(entry.deadline, 2**62),
+            "expires_at": None if entry.deadline is None else min(max(entry.deadline, 0), _LATEST),
             "flags": entry.client_flags,
             "rank": entry.rank,
             "encoding": encoding,
             "key_encoding": key_encoding,
         }
-        needed = {name: each for name, each in line.items() if each or name in ("key", "value")}
+        needed = {name: each for name, each in line.items() if each != _DEFAULTS[name]}
         yield msgspec.json.encode(needed) + b"\n"
 
 
@@ -83,7 +87,8 @@ def read_lines(stream: BinaryIO, start: bytes) -> Iterator[Entry]:
         name = codecs.lookup(encoding).name.removesuffix("-sig").upper()
         raise DataError(f"line {max(number, 1)} is not valid {name}; save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise DataError(f"line {number}: {error}") from None
+        cause = escape_controls(str(error)[:_LONGEST_CAUSE].encode(errors="backslashreplace"))
+        raise DataError(f"line {number}: {cause}") from None
     finally:
         text.detach()
 
@@ -102,7 +107,7 @@ def _entry(text: bytes) -> Entry | None:
     if line.ttl is not None and line.expires_at is not None:
         raise ValueError("it gives both ttl and expires_at")
     key = _from_base64(line.key.encode(), "key") if line.key_encoding else line.key.encode()
-    deadline = line.expires_at if line.ttl is None else unix_milliseconds() + line.ttl
+    deadline = line.expires_at if line.ttl is None else min(unix_milliseconds() + line.ttl, _LATEST)
     return Entry(key, data, kind, deadline, line.db, line.flags, line.rank)
 
 

@@ -8,10 +8,15 @@ from hotset.engine.buffer cimport borrow, contents, discard
 from hotset.persistence.entries import Entry, KeyForm
 
 
+cdef enum:
+    LENGTH_PREFIX = 4  # of a compressed value
+    MOST_EXPANSION = 32 * 1024  # zstd's densest block is four bytes, which stand for 128 KiB
+
+
 cdef class Survey:
     """Counts the records of some frames."""
 
-    def add(self, const unsigned char[::1] payload not None):
+    def add(self, const unsigned char[::1] payload not None, *, bint only_puts=False):
         """Return whether it is all records, of sorts that this version knows."""
         cdef size_t offset = 0, end = payload.shape[0]
         cdef const char* data
@@ -21,7 +26,7 @@ cdef class Survey:
             if end - offset < FIXED_SIZE or end - offset < record_size(data):
                 return False
             read_record(data, &fields)
-            if not is_known(&fields):
+            if not is_known(&fields) or only_puts and fields.operation != PUT:
                 return False
             self.records += 1
             self.pickles += fields.kind == PICKLE_KIND
@@ -37,7 +42,14 @@ cdef inline bint is_known(const Fields* fields) noexcept nogil:
         PUT <= fields.operation <= FLUSH_ALL
         and fields.kind <= LAST_KIND
         and fields.flags <= KNOWN_FLAGS
-        and (fields.value.length > 4 or not fields.flags & IS_COMPRESSED)
+        and (not fields.flags & IS_COMPRESSED or could_expand(fields.value))
+    )
+
+
+cdef inline bint could_expand(Bytes value) noexcept nogil:
+    """Whoever reads a compressed value first reserves the length that it claims."""
+    return value.length > LENGTH_PREFIX and (
+        number_at(value.data, LENGTH_PREFIX) <= <uint64_t>value.length * MOST_EXPANSION
     )
 
 
@@ -72,7 +84,7 @@ def unpack_entries(const unsigned char[::1] payload not None):
     cdef size_t offset = 0
     cdef list entries = []
     cdef Fields fields
-    if not Survey().add(payload):
+    if not Survey().add(payload, only_puts=True):
         raise ValueError("the records are damaged, or are from a newer hotset")
     while offset < payload.shape[0]:
         read_record(<const char*>&payload[offset], &fields)

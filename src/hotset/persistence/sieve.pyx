@@ -43,7 +43,7 @@ def without_pickles(bytes records not None):
     cdef char* key
     while end < len(records):
         start, end = end, read_next(records, end, &fields)
-        if fields.kind != PICKLE_KIND:
+        if fields.operation != PUT or fields.kind != PICKLE_KIND:
             append(&kept, <const char*>records + start, end - start)
             continue
         fields.operation, fields.kind, fields.flags = DELETE, 0, 0
