@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
 from hotset.http.routes import Routes
@@ -155,6 +156,9 @@ def test_stats_count_all_protocols(http, redis):
         ("POST", "/set", '{"key": "k", "value": 1, "ttl": -1}', 400, "$.ttl"),
         ("POST", "/set", '{"key": "k", "value": 1, "ttl": true}', 400, "$.ttl"),
         ("POST", "/set", '{"key": "k", "value": 1, "tll": 5}', 400, "unknown field `tll`"),
+        ("POST", "/set", f'{{"key": "k", "value": 1, "ttl": {2**62 + 1}}}', 400, "$.ttl"),
+        ("POST", "/set?ttl=soon", '{"key": "k", "value": 1, "ttl": 5}', 400, "ttl must be"),
+        ("POST", "/v1/batch/set?ttl=0", '{"items": {"k": 1}, "ttl": 5}', 400, "ttl must be"),
         ("POST", "/set", '{"key": 1, "value": 1}', 400, "$.key"),
         (
             "POST",
@@ -217,3 +221,35 @@ def test_openapi_is_valid_and_describes_every_route(http):
         for method in table[path].keys() - {b"HEAD"}
         if not path.startswith(b"/static/")
     }
+
+
+@pytest.mark.parametrize(("value", "is_valid"), [("/wA=", True), ("/wA", False), (None, False)])
+def test_openapi_and_the_routes_agree_on_base64(http, value, is_valid):
+    schemas = http("GET", "/openapi.json").json["components"]["schemas"]
+    for name, method, path, body in [
+        ("Put", "PUT", "/v1/cache/k", {"value": value}),
+        ("Set", "POST", "/set", {"key": "k", "value": value}),
+        ("Items", "POST", "/v1/batch/set", {"items": {"k": value}}),
+    ]:
+        body["encoding"] = "base64"
+        assert Draft202012Validator(schemas[name]).is_valid(body) == is_valid
+        assert (http(method, path, body).status < 300) == is_valid
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body", "names"),
+    [
+        ("GET", "/v1/keys", None, {"db", "cursor", "count"}),
+        ("GET", "/v1/hotkeys", None, {"count"}),
+        ("POST", "/set", {"key": "k", "value": 1}, {"ttl"}),
+        ("POST", "/v1/batch/set", {"items": {}}, {"ttl"}),
+    ],
+)
+def test_openapi_gives_the_range_of_each_number_in_a_query(http, method, path, body, names):
+    operation = http("GET", "/openapi.json").json["paths"][path][method.lower()]
+    schemas = {each["name"]: each["schema"] for each in operation["parameters"]}
+    for name in names:
+        least, most = schemas[name]["minimum"], schemas[name]["maximum"]
+        numbers = least - 1, least, most, most + 1
+        statuses = [http(method, f"{path}?{name}={number}", body).status for number in numbers]
+        assert [status // 100 for status in statuses] == [4, 2, 2, 4]

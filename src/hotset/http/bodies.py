@@ -17,7 +17,8 @@ MAX_TTL = 2**62
 
 # A value stays Raw, as the text that was sent, so that its numbers keep every digit.
 Key = Annotated[str, Meta(min_length=1)]
-Ttl = Annotated[float, Meta(gt=0, le=MAX_TTL, description="Milliseconds; null means never.")]
+_TTL = Meta(gt=0, le=MAX_TTL, description="Milliseconds; null means never.")
+Ttl = Annotated[int, _TTL] | Annotated[float, _TTL]  # a float would round a large integer
 Encoding = Annotated[Literal["base64"], Meta(description="The value is a string of base64.")]
 
 _ALL_BUT_BRACKETS = re.compile(r'"(?:[^"\\]++|\\.?)*+"?|[^"\[\]{}]++', re.DOTALL)

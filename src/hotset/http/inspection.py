@@ -20,8 +20,10 @@ from hotset.http.responses import error_response, json_response, no_content, res
 from hotset.insight.hot_keys import MOST_REPORTED
 from hotset.text import escape_controls
 
-_LAST_DATABASE = 15
-_MOST_KEYS = 1000
+LAST_DATABASE = 15
+LAST_CURSOR = 2**53  # which JavaScript can still hold exactly
+MOST_KEYS = 1000
+
 _MOST_SCANNED = 20_000  # entries for one request: a few milliseconds
 _LONGEST_PREVIEW = 16 * 1024
 
@@ -87,8 +89,8 @@ class Inspection:
         return json_response({"keys": keys})
 
     def keys(self, request: Request) -> bytes:
-        db, wanted = self._database(request), _number(request, b"count", 100, 1, _MOST_KEYS)
-        cursor = _number(request, b"cursor", 0, 0, 2**53)
+        db, wanted = self._database(request), _number(request, b"count", 100, 1, MOST_KEYS)
+        cursor = _number(request, b"cursor", 0, 0, LAST_CURSOR)
         try:
             matches = matcher(request.parameter(b"match") or b"*")
         except CommandError as error:
@@ -127,7 +129,7 @@ class Inspection:
         return error_response(404, "key not found")
 
     def _database(self, request: Request) -> Database:
-        last = 0 if self._host.cluster else _LAST_DATABASE
+        last = 0 if self._host.cluster else LAST_DATABASE
         return Database(self._host.store, _number(request, b"db", 0, 0, last))
 
 

@@ -5,7 +5,10 @@ from typing import Any
 import msgspec
 
 from hotset import __version__
+from hotset.commands.patterns import MAX_PATTERN_SIZE
 from hotset.http import bodies
+from hotset.http.inspection import LAST_CURSOR, LAST_DATABASE, MOST_KEYS
+from hotset.insight.hot_keys import MOST_REPORTED
 
 Schema = dict[str, Any]
 
@@ -27,8 +30,12 @@ def _array(items: Schema) -> Schema:
     return {"type": "array", "items": items}
 
 
-def _count(most: int, description: str) -> Schema:
-    return _parameter("count", "query", _INTEGER | {"minimum": 1, "maximum": most}, description)
+def _number(name: str, least: int, most: int, description: str) -> Schema:
+    return _parameter(name, "query", _INTEGER | {"minimum": least, "maximum": most}, description)
+
+
+def _if_encoded(**properties: Schema) -> Schema:
+    return {"dependentSchemas": {"encoding": {"properties": properties}}}
 
 
 def _json(description: str, schema: Schema) -> Schema:
@@ -56,8 +63,14 @@ _DONE: Schema = {"description": "Done."}
 _OK = _json("Done.", _object(status={"const": "ok"}))
 _OUTCOME: Schema = {"enum": ["ok", "not_found"]}
 _BASE64: Schema = {"const": "base64"}
-_TTL = _parameter("ttl", "query", _INTEGER | {"minimum": 1, "maximum": bodies.MAX_TTL}, "In ms.")
-_QUERY_KEY = _parameter("key", "query", _KEY, "The key, unless the body gives it.")
+_BASE64_TEXT = _TEXT | {"pattern": "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"}
+_CONDITIONS = {  # that the bodies' types cannot state
+    "Put": _if_encoded(value=_BASE64_TEXT),
+    "Set": _if_encoded(value=_BASE64_TEXT),
+    "Items": _if_encoded(items={"additionalProperties": _BASE64_TEXT}),
+}
+_TTL = _number("ttl", 1, bodies.MAX_TTL, "In ms, if the body gives none.")
+_QUERY_KEY = _parameter("key", "query", _KEY, "The key. Without it, the body must give one.")
 _HIT_HEADERS: Schema = {
     "X-Cache-Hit": {"schema": {"type": "boolean"}},
     "X-TTL-Remaining": {"schema": _INTEGER, "description": "In ms, if the key expires."},
@@ -79,7 +92,7 @@ _NAMED: Schema = {
     "id": _TEXT | {"description": "The exact key, percent-encoded."},
 }
 _LEFT: Schema = {"type": ["integer", "null"], "description": "In ms."}
-_DATABASE = _parameter("db", "query", _INTEGER | {"minimum": 0, "maximum": 15}, "By default 0.")
+_DATABASE = _number("db", 0, LAST_DATABASE, "By default 0.")
 _CURVE = _object(
     points=_array(_object(scale=_NUMBER, size_bytes=_INTEGER, entries=_INTEGER, hit_rate=_NUMBER)),
     policies={"type": "object", "additionalProperties": _NUMBER},
@@ -142,7 +155,10 @@ _PATHS: Schema = {
     },
     "/v1/batch/set": {
         "post": _operation(
-            "Store several values at one moment.", {204: _DONE}, **_body(bodies.Items)
+            "Store several values at one moment.",
+            {204: _DONE},
+            parameters=[_TTL],
+            **_body(bodies.Items),
         )
     },
     "/v1/batch/get": {
@@ -166,7 +182,10 @@ _PATHS: Schema = {
     },
     "/set": {
         "post": _operation(
-            "Store a value, by default for five minutes.", {200: _OK}, **_body(bodies.Set)
+            "Store a value, by default for five minutes.",
+            {200: _OK},
+            parameters=[_TTL],
+            **_body(bodies.Set),
         )
     },
     "/get": {
@@ -200,7 +219,7 @@ _PATHS: Schema = {
         "get": _operation(
             "Get the most used keys of the last minute or so.",
             {200: _json("The hottest first.", _HOT_KEYS)},
-            parameters=[_count(100, "By default 10.")],
+            parameters=[_number("count", 1, MOST_REPORTED, "By default 10.")],
         )
     },
     "/v1/cluster": {
@@ -218,9 +237,9 @@ _PATHS: Schema = {
             {200: _json("The cursor is 0 after the last page. A page may be empty.", _KEYS)},
             parameters=[
                 _DATABASE,
-                _parameter("match", "query", _TEXT, "A glob pattern."),
-                _parameter("cursor", "query", _INTEGER | {"minimum": 0}, "From the last page."),
-                _count(1000, "About how many; by default 100."),
+                _parameter("match", "query", _TEXT, f"A glob of at most {MAX_PATTERN_SIZE} bytes."),
+                _number("cursor", 0, LAST_CURSOR, "From the last page."),
+                _number("count", 1, MOST_KEYS, "About how many; by default 100."),
             ],
         )
     },
@@ -266,7 +285,7 @@ DOCUMENT: Schema = {
     "paths": _PATHS,
     "security": [{}, {"bearer": []}, {"basic": []}],
     "components": {
-        "schemas": _SCHEMAS,
+        "schemas": {name: each | _CONDITIONS.get(name, {}) for name, each in _SCHEMAS.items()},
         "securitySchemes": {name: {"type": "http", "scheme": name} for name in ("bearer", "basic")},
     },
 }

@@ -66,6 +66,5 @@ class Request:
 def _parse_content_type(header: bytes) -> tuple[str, str | None]:
     message = Message()
     message["Content-Type"] = header.decode("ascii", errors="replace")
-    return header.partition(b";")[0].strip().lower().decode(
-        "latin-1"
-    ), message.get_content_charset()
+    media_type = header.partition(b";")[0].strip().lower().decode("latin-1")
+    return media_type, message.get_content_charset()

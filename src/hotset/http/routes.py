@@ -194,7 +194,7 @@ class Routes:
             )
             for key, value in body.items.items()
         }
-        ttl = _query_ttl(request) if body.ttl is UNSET else body.ttl
+        ttl = _given_ttl(request, body)
         self._db.set_many(items, _milliseconds(ttl, self._rules.ttl))
         return no_content()
 
@@ -220,7 +220,7 @@ class Routes:
     def _plain_set(self, request: Request) -> bytes:
         body = self._body(request, bodies.Set)
         value = self._value(values.from_json(body.value, is_base64=bool(body.encoding)))
-        ttl = _query_ttl(request) if body.ttl is UNSET else body.ttl
+        ttl = _given_ttl(request, body)
         key = self._key(body.key.encode())
         self._db.set(key, *value, _milliseconds(ttl, self._rules.ttl or _SET_TTL))
         return json_response({"status": "ok"})
@@ -270,6 +270,11 @@ class Routes:
     def _check_count(self, batch: Sized) -> None:
         if len(batch) > (limit := self._rules.max_arguments):
             raise HttpError(413, f"the batch has more keys than max-arguments ({limit})")
+
+
+def _given_ttl(request: Request, body: bodies.Set | bodies.Items) -> float | UnsetType | None:
+    in_query = _query_ttl(request)  # a bad one is refused even if the body's comes first
+    return in_query if body.ttl is UNSET else body.ttl
 
 
 def _query_ttl(request: Request) -> float | UnsetType | None:
