@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 from hotset.insight.trace import Operation, Step, Trace, TraceError
 from hotset.insight.traces import monitor, table
+from hotset.insight.traces.columns import find_columns
 from hotset.insight.traces.lines import read_lines
 
 FORMATS = ("lines", "csv", "monitor")
@@ -27,7 +28,7 @@ def read_trace(
         raise TraceError(f"only a table has columns, and the format is {format}")
     if format == "monitor" or (not (format or key or size) and monitor.is_monitor(start)):
         return Trace.of(monitor.steps(lines)), "MONITOR output"
-    if format != "lines" and (columns := table.find_columns(start, key, size, format == "csv")):
+    if format != "lines" and (columns := find_columns(start, key, size, format == "csv")):
         return Trace.of(table.steps(lines, columns)), str(columns)
     return Trace.of(_one_key_a_line(lines)), "one key a line"
 
