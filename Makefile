@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 GROUP := $(PIP) --group
 GET_VALKEY := tests/support/get-valkey $(VENV)
 
-.PHONY: run cluster soak test test-cache lint bench docs sanitize build clean
+.PHONY: run cluster soak test test-cache lint bench docs sanitize fuzz build clean
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
 run: build
@@ -52,6 +52,12 @@ sanitize: $(VENV)/.test
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
 		$(BIN)/pytest --numprocesses 2 -m "not (builds or soak)" $(ARGS)
 
+# Needs clang and its runtime libraries. ARGS choose targets: ARGS="resp globs --seconds 60"
+fuzz: $(VENV)/.fuzz
+	CC=clang LDSHARED="clang -shared" HOTSET_BUILD=fuzz $(BIN)/python setup.py --quiet build \
+		--build-base build/fuzz --build-lib build/fuzz/lib
+	@$(BIN)/python -m tests.fuzz $(ARGS)
+
 build: $(VENV)/.built
 
 clean:
@@ -79,4 +85,8 @@ $(VENV)/.test: $(VENV)/.tools
 $(VENV)/.bench: $(VENV)/.tools
 	$(GROUP) bench
 	$(GET_VALKEY)
+	@touch $@
+
+$(VENV)/.fuzz: $(VENV)/.tools
+	$(GROUP) fuzz
 	@touch $@

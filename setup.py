@@ -12,6 +12,7 @@ BUILDS = {  # the compiler's flags, and the linker's
     "release": (["-O2", "-g0"], []),
     "unoptimized": (["-O0", "-g0"], []),
     "sanitize": (["-O1", "-g", *SANITIZERS], SANITIZERS),
+    "fuzz": (["-O1", "-g", "-fsanitize=fuzzer-no-link", *SANITIZERS], []),  # needs clang
     "crash-points": (["-O2", "-g0", "-fsanitize-coverage=trace-pc"], []),
     "nothing": ([], []),  # for an sdist, or an editable install that is compiled apart
 }

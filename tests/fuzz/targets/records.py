@@ -1,0 +1,83 @@
+"""Records, as a file or a primary gives them. The native readers all agree with the reference."""
+
+import io
+from contextlib import suppress
+from ctypes import c_ubyte
+
+from hotset.caches.encoding import from_stored
+from hotset.engine.audit import audit
+from hotset.engine.database import Database
+from hotset.engine.slots import GROUPS, SlotSet
+from hotset.errors import DataError, StoreError
+from hotset.persistence import sieve
+from hotset.persistence.json_lines import as_lines, read_lines
+from hotset.persistence.loader import Loader
+from hotset.persistence.records import Survey, pack_entry, unpack_entries
+from tests.fuzz import record_model as model
+from tests.fuzz.stores import entries_of, state_of, still_store
+
+_SLOTS = SlotSet(range(0, GROUPS, 2))
+
+
+def seeds():
+    yield from (record.pack() for record in model.PUTS)
+    for count in range(len(model.CHANGES) + 1):
+        yield model.packed(model.PUTS + model.CHANGES[:count])
+
+
+def check(data):
+    records, is_all = model.leading_records(data)
+    assert Survey().add(_fenced(data)) == is_all
+    payload = model.packed(records)
+    _check_sieves(payload, records)
+    for defers_expiry in False, True:
+        _check_loading(payload, records, defers_expiry)
+    puts = [record for record in records if record.operation == model.PUT]
+    for entry in unpack_entries(_fenced(model.packed(puts))):
+        _check_entry(entry)
+
+
+def _fenced(data):
+    """A copy with no zero byte after it, so that ASan sees a read of even one byte too many."""
+    return memoryview((c_ubyte * len(data)).from_buffer_copy(data)).cast("B") if data else data
+
+
+def _check_sieves(payload, records):
+    assert sieve.stored_keys(payload) == [r.key for r in records if r.operation == model.PUT]
+    ours = [r for r in records if r.operation <= model.DELETE and _SLOTS.among([r.key])]
+    assert sieve.in_slots(payload, _SLOTS) == model.packed(ours)
+    kept, is_all = model.leading_records(sieve.without_pickles(payload))
+    assert is_all
+    state = model.state_after(records, defers_expiry=False)
+    expected = {place: each for place, each in state.items() if each[2] != model.PICKLE}
+    assert model.state_after(kept, defers_expiry=False) == expected
+
+
+def _check_loading(payload, records, defers_expiry):
+    loader = Loader(store := still_store(), defers_expiry=defers_expiry)
+    loader.queue([_fenced(payload)])
+    assert loader.advance(len(records)) == len(records)
+    audit(store)
+    entries = entries_of(store)
+    assert state_of(entries) == model.state_after(records, defers_expiry=defers_expiry)
+    for entry in entries:
+        with suppress(StoreError):
+            value, *_ = Database(store, entry.database).get(entry.key)
+            assert entry.is_compressed or value == entry.value
+
+
+def _check_entry(entry):
+    """If its value is given out at all, Python can decode it, and JSON Lines carry it."""
+    try:
+        value = entry.plain_value()
+    except DataError:
+        return
+    assert not entry.is_compressed or len(value) == int.from_bytes(entry.value[:4], "little")
+    assert unpack_entries(pack_entry(entry)) == [entry]
+    if entry.kind != model.PICKLE:
+        from_stored(value, entry.kind, None)
+    text = b"".join(as_lines([entry]))
+    (back,) = read_lines(io.BytesIO(text), text)
+    assert back.has_expired() == entry.has_expired()
+    plain = entry._replace(value=value, is_compressed=False, key_form=0, deadline=back.deadline)
+    assert back == plain
