@@ -49,6 +49,17 @@ class Raw:
     def send(self, data):
         self.socket.sendall(data)
 
+    def read_line(self):
+        if not (line := self.stream.readline()).endswith(b"\n"):
+            raise ConnectionError("closed")
+        return line
+
+    def read_block(self, length):
+        """So many bytes, without the CRLF that follows them."""
+        if len(block := self.stream.read(length + 2)) < length + 2:
+            raise ConnectionError("closed")
+        return block[:-2]
+
     def rest(self):
         """Everything up to the server's closing of the connection."""
         return self.stream.read()
@@ -71,9 +82,7 @@ class Resp(Raw):
         return [self.read() for _ in commands]
 
     def read(self):
-        line = self.stream.readline()
-        if not line:
-            raise ConnectionError("closed")
+        line = self.read_line()
         kind, text = line[:1], line[1:-2]
         if kind == b"_" or line in (b"$-1\r\n", b"*-1\r\n"):
             return None
@@ -82,7 +91,7 @@ class Resp(Raw):
         if kind == b":":
             return int(text)
         if kind in b"$=":
-            return self.stream.read(int(text) + 2)[:-2]
+            return self.read_block(int(text))
         if kind in b",#":
             return text == b"t" if kind == b"#" else float(text)
         if kind == b">":

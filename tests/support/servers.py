@@ -32,6 +32,15 @@ def run_hotset(*arguments, **options):
     return subprocess.run([*HOTSET, *map(str, arguments)], capture_output=True, **options)
 
 
+def resident_bytes(pid):
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def open_descriptors(pid):
+    return len(list(Path(f"/proc/{pid}/fd").iterdir()))
+
+
 class Server:
     def __init__(self, process, ports, banner="", log=None):
         self.process, self.ports, self.banner, self._log = process, ports, banner, log
@@ -67,13 +76,14 @@ class Server:
     def raw(self, protocol):
         return self.connect(Raw, self.ports[protocol])
 
-    def close_clients(self):
+    def close_clients(self, but=None):
         while self._clients:
-            self._clients.pop().close()
+            if (client := self._clients.pop()) is not but:
+                client.close()
+        self._clients += [but] if but else []
 
     def resident_bytes(self):
-        pages = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
-        return pages * os.sysconf("SC_PAGE_SIZE")
+        return resident_bytes(self.process.pid)
 
     def kill(self):
         self.process.kill()
