@@ -55,7 +55,7 @@ class Follower:
 
     def run(self) -> None:
         while not self._is_stopping.wait(_REST_SECONDS):
-            if self._is_wanted.wait(1):
+            if self._is_wanted.wait(1) and not self._is_stopping.is_set():
                 self.reader.wait()
                 self.catch_up()
 
