@@ -30,6 +30,12 @@ for _name in list(os.environ):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--soak-minutes", type=float, default=20, help="how long the soak of all protocols lasts"
+    )
+
+
 def pytest_collection_modifyitems(items):
     """The longest tests start first, so that the run does not end by waiting for one of them."""
     items.sort(key=lambda item: item.get_closest_marker("builds") is None)
