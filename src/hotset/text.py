@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 _CHARSETS = frozenset(encodings.aliases.aliases) | frozenset(encodings.aliases.aliases.values())
+_LONGEST_FILE = 16 * 1024**2  # far more than any settings, password or bundle of certificates
 
 
 def decode(data: bytes, charset: str) -> str:
@@ -33,9 +34,14 @@ def decode_document(data: bytes, charset: str | None = None) -> str:
 def read_document(path: Path) -> str:
     """A text file's content, with LF line ends. ValueError names the file and the cause."""
     try:
-        text = decode_document(path.read_bytes())
+        with path.open("rb") as file:
+            data = file.read(_LONGEST_FILE + 1)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > _LONGEST_FILE:
+        raise ValueError(f"cannot read {path}: it is longer than {_LONGEST_FILE >> 20} MiB")
+    try:
+        text = decode_document(data)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}. Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -81,6 +81,8 @@ def read_lines(stream: BinaryIO, start: bytes) -> Iterator[Entry]:
     try:
         for line in iter(lambda: text.readline(_LONGEST_LINE), ""):
             number += 1
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"it is longer than {_LONGEST_LINE >> 30} GiB")
             if (line := line.strip("\ufeff\x1a \t\n")) and (entry := _entry(line.encode())):
                 yield entry
     except UnicodeError:
