@@ -57,9 +57,13 @@ def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
         return duration.total_seconds()
     if not isinstance(duration, Real):
         raise TypeError(f"{name} must be seconds, a timedelta or None, not {duration!r}")
-    if math.isnan(duration):
+    try:
+        seconds = float(duration)
+    except OverflowError:
+        return -math.inf if duration < 0 else math.inf
+    if math.isnan(seconds):
         raise ValueError(f"{name} must be a number, not nan")
-    return float(duration)
+    return seconds
 
 
 def default_seconds(ttl: Duration | None) -> float:
