@@ -1,7 +1,7 @@
 """What each path does. HTTP works on database 0."""
 
 import math
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter_ns
 from typing import TypeVar
@@ -187,7 +187,6 @@ class Routes:
 
     def _batch_set(self, request: Request) -> bytes:
         body = self._body(request, bodies.Items)
-        self._check_count(body.items)
         items = {
             self._key(key.encode()): self._value(
                 values.from_json(value, is_base64=bool(body.encoding))
@@ -240,7 +239,9 @@ class Routes:
     # Reading requests within the limits
 
     def _body(self, request: Request, shape: type[Body]) -> Body:
-        return bodies.read_body(request, shape, self._rules.max_json_depth)
+        return bodies.read_body(
+            request, shape, self._rules.max_json_depth, self._rules.max_arguments
+        )
 
     def _path_key(self, text: bytes) -> bytes:
         return self._key(unquote_to_bytes(text) if _PERCENT in text else text)
@@ -253,7 +254,6 @@ class Routes:
 
     def _batch_keys(self, request: Request) -> list[bytes]:
         keys = self._body(request, bodies.Keys).keys
-        self._check_count(keys)
         return [self._key(key.encode()) for key in dict.fromkeys(keys)]
 
     def _key(self, key: bytes) -> bytes:
@@ -266,10 +266,6 @@ class Routes:
         if len(value[0]) > (limit := self._rules.max_value_size):
             raise HttpError(413, f"the value is longer than max-value-size ({limit} bytes)")
         return value
-
-    def _check_count(self, batch: Sized) -> None:
-        if len(batch) > (limit := self._rules.max_arguments):
-            raise HttpError(413, f"the batch has more keys than max-arguments ({limit})")
 
 
 def _given_ttl(request: Request, body: bodies.Set | bodies.Items) -> float | UnsetType | None:
