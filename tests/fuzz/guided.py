@@ -11,6 +11,7 @@ import atheris
 
 from tests.fuzz import targets
 
+_TOKEN = re.compile(rb'\\x..|\\.|"?\r?\n|[A-Za-z_]{2,20}')
 _EDGES = [b"%d" % (2**bits + step) for bits in (31, 32, 63, 64) for step in (-1, 0)]
 
 
@@ -29,9 +30,9 @@ def main(name, folder, *flags):
 
 
 def _dictionary(seeds):
-    """The seeds' words, and numbers at which integers overflow."""
-    words = {word for seed in seeds for word in re.findall(rb"[A-Za-z_]{2,20}", seed)}
-    return "".join(f'"{word.decode()}"\n' for word in sorted(words) + _EDGES)
+    """The seeds' words, escapes and line ends, and numbers at which integers overflow."""
+    tokens = sorted({token for seed in seeds for token in _TOKEN.findall(seed)}) + _EDGES
+    return "".join('"\\x' + token.hex(" ").replace(" ", "\\x") + '"\n' for token in tokens)
 
 
 def _abort(unraisable):

@@ -10,7 +10,7 @@ from hotset.persistence.dumper import Dumper
 from hotset.persistence.records import unpack_entries
 
 NOW = 1_700_000_000_000  # in Unix milliseconds
-ROOMY, CRAMPED = 1024**2, 128 * 1024
+ROOMY, CRAMPED = 256 * 1024, 128 * 1024
 
 _YEAR = 365 * 86_400_000
 

@@ -5,7 +5,17 @@ They need neither atheris nor a special build, so any input can be checked anywh
 
 from importlib import import_module
 
-PARSERS = ("resp", "line", "memcached", "globs", "records", "folders", "json_lines", "traces")
+PARSERS = (
+    "resp",
+    "words",
+    "line",
+    "memcached",
+    "globs",
+    "records",
+    "folders",
+    "json_lines",
+    "traces",
+)
 
 
 def load(name):

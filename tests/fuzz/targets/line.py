@@ -5,9 +5,9 @@ import re
 from hotset.commands.patterns import matcher
 from hotset.engine.kinds import is_integer
 from hotset.protocols.line import LineSession
-from tests.fuzz.conversations import PLAIN, check_conversation, with_each_setting
+from tests.fuzz.conversations import PLAIN, check_conversation, in_each_setup
 from tests.fuzz.stores import NOW
-from tests.fuzz.words import is_http, plain_words
+from tests.fuzz.word_model import is_http, plain_words
 
 _VALUE = rb'(?:[^\0- "\x7f]++|"(?:[^\0-\x1f"\\\x7f]|\\["\\nrt]|\\x[0-9a-f]{2})*+")'
 _REPLIES = re.compile(
@@ -18,7 +18,7 @@ _ANY = object()
 
 
 def seeds():
-    return with_each_setting(
+    return in_each_setup(
         [
             b"AUTH secret\nSET k v 5000\r\nget k\nEXISTS k\nMGET k x\nDEL k\nDEL k\nPING\nQUIT\n",
             b'SET "a b" "\\x00\\n\\"\xc2\x85"\nGET "a b"\nSET "" NIL\nMGET "" x\nKEYS *\n"open\n',
@@ -29,8 +29,8 @@ def seeds():
 
 
 def check(data):
-    sent, settings, actual = check_conversation(LineSession, data, _check_replies)
-    if settings is not PLAIN:
+    sent, setup, actual = check_conversation(LineSession, data, _check_replies)
+    if setup is not PLAIN:
         return
     model, replies = {}, iter(actual.replies.split(b"\n")[:-1])
     for line in sent.split(b"\n")[:-1]:

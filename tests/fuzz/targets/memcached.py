@@ -3,7 +3,7 @@
 import re
 
 from hotset.protocols.memcached import MemcachedSession
-from tests.fuzz.conversations import check_conversation, with_each_setting
+from tests.fuzz.conversations import check_conversation, in_each_setup
 
 _VALUE = re.compile(rb"VALUE [^ \n]{1,250} \d{1,10} (\d+)(?: [1-9]\d*)?\r\n")
 _OTHER_REPLY = re.compile(
@@ -24,7 +24,7 @@ _CONVERSATIONS = [
 
 
 def seeds():
-    return with_each_setting(text.replace(b"|", b"\r\n") for text in _CONVERSATIONS)
+    return in_each_setup(text.replace(b"|", b"\r\n") for text in _CONVERSATIONS)
 
 
 def check(data):

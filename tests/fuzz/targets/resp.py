@@ -4,8 +4,8 @@ import re
 
 from hotset.commands.table import COMMANDS
 from hotset.protocols.resp import RespSession
-from tests.fuzz.conversations import PLAIN, check_conversation, outcome, with_each_setting
-from tests.fuzz.words import is_http, shell_words
+from tests.fuzz.conversations import PLAIN, check_conversation, in_each_setup, outcome
+from tests.fuzz.word_model import is_http, shell_words
 from tests.support.clients import encode
 
 _COUNT = re.compile(rb"\*(-?(?:0|[1-9]\d{0,17}))\r\n")
@@ -28,17 +28,18 @@ def seeds():
     for conversation in _CONVERSATIONS:
         lines = conversation.encode().split(b"|")
         texts += [b"\r\n".join([*lines, b""]), b"".join(encode(*line.split()) for line in lines)]
-    yield from with_each_setting(texts)
+    yield from in_each_setup(texts)
     for parent in COMMANDS.values():
         lines = [f"{each.name} {each.usage}" for each in parent.subcommands.values() or [parent]]
         yield b"\0\x10" + re.sub(r"[][|.]", "", "\n".join([*lines, ""])).encode()
 
 
 def check(data):
-    sent, settings, actual = check_conversation(RespSession, data, _check_replies)
-    if settings is PLAIN and actual.is_repeatable:
+    sent, setup, actual = check_conversation(RespSession, data, _check_replies)
+    if setup is PLAIN and actual.is_repeatable:
         requests, rest = _requests(sent)
-        expected = outcome(RespSession, [encode(*words) for words in requests], settings)
+        arrays = [encode(*words) for words in requests]
+        expected = outcome(RespSession, arrays, setup)
         assert actual.state == expected.state
         assert actual.replies.startswith(expected.replies), (actual, expected)
         if last := actual.replies[len(expected.replies) :]:
