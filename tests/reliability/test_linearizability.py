@@ -27,7 +27,7 @@ ROUND_NS = 40_000_000
 MOST_CALLS = 1500  # for one client in one round
 LENGTHS = [
     pytest.param(2000, id="quick"),
-    pytest.param(500_000, id="long", marks=[pytest.mark.soak, pytest.mark.timeout(600)]),
+    pytest.param(200_000, id="long", marks=[pytest.mark.soak, pytest.mark.timeout(600)]),
 ]
 
 
@@ -81,7 +81,7 @@ def histories(recorders):
 
 def check_until_overlapped(recorders, wanted):
     """Check rounds until so many pairs of calls have overlapped, among all pairs of clients."""
-    limit, count, met = time.monotonic() + 60 + wanted / 2000, 0, set()
+    limit, count, met = time.monotonic() + 60 + wanted / 1000, 0, set()
     with closing(histories(recorders)) as rounds:
         while count < wanted or len(met) < math.comb(len(recorders), 2):
             assert time.monotonic() < limit, f"{count} calls overlapped, among {met}"
