@@ -13,13 +13,7 @@ from tests.support.servers import running_hotset
 
 FOLDER = Path("build/fuzz")
 
-_LIMITS = [
-    "-max_len=4096",
-    "-len_control=20",
-    "-timeout=20",
-    "-rss_limit_mb=2048",
-    "-malloc_limit_mb=512",
-]
+_LIMITS = ["-max_len=4096", "-timeout=20", "-rss_limit_mb=2048", "-malloc_limit_mb=512"]
 
 
 class Result(NamedTuple):
