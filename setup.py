@@ -1,5 +1,6 @@
 """Builds the Cython modules. Everything else about the package is in pyproject.toml."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -23,21 +24,25 @@ COMPILE = [
     "-Wno-unused-function",
     *BUILDS[BUILD][0],
 ]
+# Cache's get and set are a tenth faster as one function each. The server's modules gain nothing.
+FLAGS_BY_MODULE = {"local_core": ["--param=max-inline-insns-single=3000"]}
 DIRECTIVES = {
     "language_level": 3,
     "cdivision": True,
     "auto_pickle": False,
     "embedsignature": True,
+    "emit_code_comments": False,
 }
 
 
 def extension(source: Path) -> Extension:
+    flags = COMPILE + FLAGS_BY_MODULE.get(source.stem, [])
     return Extension(
         ".".join(source.relative_to("src").with_suffix("").parts),
         [str(source)],
         include_dirs=["src"],
         depends=[str(header) for header in Path("src").rglob("*.h")],
-        extra_compile_args=[] if sys.platform == "win32" else COMPILE,
+        extra_compile_args=[] if sys.platform == "win32" else flags,
         extra_link_args=BUILDS[BUILD][1],
     )
 
@@ -51,6 +56,7 @@ sources = [
     if sys.platform == "linux" or source.stem in PORTABLE
     if BUILD != "crash-points" or source.parent.name == "engine" or source.stem in PORTABLE
 ]
+gc.disable()  # Cython's trees live to the end, and searching them takes a third of its time
 setup(
     ext_modules=cythonize(
         [extension(source) for source in sources],

@@ -77,6 +77,18 @@ def test_calls_that_differ_never_do(memoize, serial):
     assert function.cache_info()[:2] == (len(arguments), len(arguments))
 
 
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 8, 9])
+@pytest.mark.parametrize("home", [lambda: None, Cache])
+def test_a_hit_by_position_runs_no_python_code(home, count):
+    names = ", ".join(f"a{number}" for number in range(count))
+    function = cached(home())(eval(f"lambda {names}: object()"))
+    calls = [[part] * count for part in (-1, 2**70, "é" * 2, b"b", None, 1.5)][: 6 * count or 1]
+    results = [function(*arguments) for arguments in calls]
+    copies = pickle.loads(pickle.dumps(calls))  # equal, but not the same objects
+    assert [function(*arguments) for arguments in copies] == results
+    assert function.plain_hits == len(calls) == len(set(results))
+
+
 def test_functions_on_one_cache_never_collide(cache):
     def scaler(factor):
         return cached(cache)(lambda x: x * factor[0] if isinstance(factor, list) else x * factor)

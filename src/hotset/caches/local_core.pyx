@@ -7,18 +7,22 @@ running, and only then lets go of what it removed and calls `on_remove`.
 """
 
 from cpython.object cimport Py_EQ, PyObject_RichCompareBool
+from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.time cimport monotonic_ns
 from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX
 
+from hotset.caches.native_keys cimport (
+    DIFFERENT, EQUAL, Likeness, hash_as_tuple, likeness_of, likeness_to_parts, quick_hash,
+)
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
 from hotset.engine.policies.state cimport POLICY_LISTS
 from hotset.engine.policy cimport on_hit, shelter
 from hotset.engine.sampling cimport DELETE, HIT, MISS, WRITE, ticket_of
 from hotset.engine.table cimport (
-    add_slot, add_timers, deadline_at, first_position, free_table, next_position, number_of,
-    pick_slot, remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
+    add_slot, add_timers, deadline_at, first_position, free_table, next_position, next_with_hash,
+    number_of, pick_slot, remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
 )
 from hotset.engine.wheel cimport NEVER, change_deadline, next_due
 from hotset.insight.model cimport Access
@@ -27,6 +31,10 @@ from hotset.caches import sweeper, tracing
 from hotset.caches.arguments import UNSET as _UNSET
 from hotset.errors import NotAnInteger, ValueTooLarge
 
+
+cdef extern from "Python.h":
+    ctypedef struct PyListObject:
+        PyObject** ob_item
 
 cdef extern from "hotset/caches/clock.h":
     int64_t coarse_microseconds()
@@ -39,6 +47,7 @@ cdef enum:
 
 cdef object UNSET = _UNSET
 cdef object MISSING = object()
+cdef str EVICTED = "evicted", EXPIRED = "expired", DELETED = "deleted", REPLACED = "replaced"
 cdef Time CLOCK_OFFSET = <Time>1 << 61  # a custom clock may be negative, and the wheel's may not
 cdef bint may_trace = True
 
@@ -59,26 +68,11 @@ cdef int trace(str event, object key) except -1:
     return 0
 
 
-cdef inline bint compares_natively(object one, object other) noexcept:
-    return type(one) is type(other) and (type(one) is str or type(one) is int or type(one) is bytes)
-
-
-cdef inline int native_equality(object one, object other) except -2:
-    """1 or 0 if that can be told without running Python code, or else -1."""
-    cdef Py_ssize_t i
-    if one is other:
-        return 1
-    if compares_natively(one, other):
-        return PyObject_RichCompareBool(one, other, Py_EQ)
-    if type(one) is not tuple or type(other) is not tuple or len(<tuple>one) != len(<tuple>other):
-        return -1
-    for i in range(len(<tuple>one)):
-        if (<tuple>one)[i] is not (<tuple>other)[i]:
-            if not compares_natively((<tuple>one)[i], (<tuple>other)[i]):
-                return -1
-            if not PyObject_RichCompareBool((<tuple>one)[i], (<tuple>other)[i], Py_EQ):
-                return 0
-    return 1
+cdef inline void assign(PyObject** cell, object value) noexcept:
+    """Something else must be keeping the old object alive."""
+    Py_INCREF(value)
+    Py_XDECREF(cell[0])
+    cell[0] = <PyObject*>value
 
 
 cdef class LocalCore:
@@ -111,19 +105,21 @@ cdef class LocalCore:
         return value
 
     cdef inline object read(self, object key, object default):
-        value = LocalCore.hit(self, key, 0, MISSING)
-        if value is not MISSING:
-            return value
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t hashed = spread(quick_hash(key))
+        cdef Handle handle = self.find(key, hashed)
+        if self.is_fresh(handle, custom_now, 0):
+            return self.use(handle, custom_now)
         self.misses += 1
         if self._miniatures is not None:
-            self.show(MISS, spread(hash(key)), NO_HANDLE, self.custom_now())
+            self.show(MISS, hashed, NO_HANDLE, custom_now)
         if may_trace:
             trace("miss", key)
         return default
 
     def __contains__(self, key):
         cdef Time custom_now = self.custom_now()
-        cdef Handle handle = self.find(key, spread(hash(key)))
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
         return handle != NO_HANDLE and not self.is_due(handle, custom_now, 0)
 
     def __len__(self):
@@ -132,11 +128,11 @@ cdef class LocalCore:
 
     def _peek(self, key):
         cdef Time now = self.now()
-        cdef Handle handle = self.find(key, spread(hash(key)))
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
         cdef Time deadline = deadline_at(&self.table, handle) if handle else 0
         if deadline <= now:
             return None
-        value = self.objects[2 * number_of(handle) + 1]
+        value = <object>self.cells(handle)[1]
         return value, None if deadline == NEVER else (deadline - now) / <double>TICKS_PER_SECOND
 
     def _keys(self):
@@ -147,7 +143,7 @@ cdef class LocalCore:
         for number in range(POLICY_LISTS):
             handle = links_of(&self.table.policy.lists, number).newer
             while handle >= FIRST_HANDLE:
-                keys.append(self.objects[2 * number_of(handle)])
+                keys.append(<object>self.cells(handle)[0])
                 handle = links_of(&self.table.policy.lists, handle).newer
         return keys
 
@@ -166,17 +162,42 @@ cdef class LocalCore:
     cdef object hit(self, object key, Time margin, object default):
         """The value if it has more than `margin` left, or else `default`, which is no miss yet."""
         cdef Time custom_now = self.custom_now()
-        cdef Handle handle = self.find(key, spread(hash(key)))
-        if not handle:
-            return default
-        if self.table.timers and self.is_due(handle, custom_now, margin):
-            if not margin:
-                self.remove(handle, "expired")
-                self.settle()
-            return default
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
+        if self.is_fresh(handle, custom_now, margin):
+            return self.use(handle, custom_now)
+        return default
+
+    cdef object hit_parts(self, PyObject** parts, Py_ssize_t count, Time margin, object default):
+        """Like `hit` for the tuple of these parts, whose hashes run no Python code.
+
+        It looks only at the first key of that hash, so `default` proves nothing.
+        """
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t hashed = spread(hash_as_tuple(parts, count))
+        cdef size_t position = first_position(&self.table, hashed)
+        cdef Handle handle = next_with_hash(&self.table, hashed, &position)
+        if handle and likeness_to_parts(<object>self.cells(handle)[0], parts, count) == EQUAL:
+            if self.is_fresh(handle, custom_now, margin):
+                return self.use(handle, custom_now)
+        return default
+
+    cdef inline bint is_fresh(self, Handle handle, Time custom_now, Time margin) except -1:
+        if not (handle and self.table.timers and self.is_due(handle, custom_now, margin)):
+            return handle != NO_HANDLE
+        if not margin:
+            self.remove(handle, EXPIRED)
+            self.settle()
+        return False
+
+    cdef inline object use(self, Handle handle, Time custom_now):
         self.hits += 1
         on_hit(&self.table.policy, handle)
-        value = self.objects[2 * number_of(handle) + 1]
+        if self._miniatures is None and not may_trace:
+            return <object>self.cells(handle)[1]
+        return self.report_hit(handle, custom_now)
+
+    cdef object report_hit(self, Handle handle, Time custom_now):
+        key, value = <object>self.cells(handle)[0], <object>self.cells(handle)[1]
         if self._miniatures is not None:
             self.show(HIT, slot_of(&self.table, handle).hashed, handle, custom_now)
         if may_trace:
@@ -228,7 +249,7 @@ cdef class LocalCore:
         self.prepare(&write, key, value, ttl)
         cdef Handle handle = self.find_live(key, write.hashed, write.now)
         # A `set` that began just before the load did may have ended since.
-        cdef bint is_as_found = not handle or self.objects[2 * number_of(handle) + 1] is flight.old
+        cdef bint is_as_found = not handle or <object>self.cells(handle)[1] is flight.old
         if is_as_found and flight.is_outdated is False:
             self.store(&write, handle, key, value)
         self.settle()
@@ -246,7 +267,7 @@ cdef class LocalCore:
             total = delta + (0 if old is MISSING else old)
             self.prepare(&write, key, total, UNSET)
             handle = self.find_live(key, write.hashed, write.now)
-            found = self.objects[2 * number_of(handle) + 1] if handle else MISSING
+            found = <object>self.cells(handle)[1] if handle else MISSING
             if found is not MISSING and type(found) is not int:
                 raise NotAnInteger(f"the value of {key!r} is a {type(found).__name__}, not an int")
             if handle:
@@ -266,7 +287,7 @@ cdef class LocalCore:
         if ticks != NEVER:
             self.start_timers()
         cdef Time now = self.now()
-        cdef Handle handle = self.find_live(key, spread(hash(key)), now)
+        cdef Handle handle = self.find_live(key, spread(quick_hash(key)), now)
         if handle:
             on_hit(&self.table.policy, handle)
             if self.table.timers:
@@ -278,12 +299,12 @@ cdef class LocalCore:
 
     def _take(self, key, default):
         cdef Time custom_now = self.custom_now()
-        cdef uint32_t hashed = spread(hash(key))
+        cdef uint32_t hashed = spread(quick_hash(key))
         self.outdate(key)
         cdef Handle handle = self.find_live(key, hashed, custom_now)
-        value = self.objects[2 * number_of(handle) + 1] if handle else default
+        value = <object>self.cells(handle)[1] if handle else default
         if handle:
-            self.remove(handle, "deleted")
+            self.remove(handle, DELETED)
         if self._miniatures is not None:
             self.show(DELETE, hashed, NO_HANDLE, custom_now)
         self.settle()
@@ -307,7 +328,7 @@ cdef class LocalCore:
         if self._on_remove is not None:
             for position in range(<size_t>1 << self.table.index_bits):
                 while self.table.index[position]:
-                    self.remove(self.table.index[position], "deleted")
+                    self.remove(self.table.index[position], DELETED)
         cdef bint had_timers = self.table.timers != NULL
         reset_table(&self.table, self.table.policy.kind, self.table.is_weighed)
         self.objects, fresh = fresh, self.objects
@@ -325,7 +346,7 @@ cdef class LocalCore:
         cdef Time now = self.now()
         cdef Handle due = next_due(&self.table.wheel, now, &budget) if self.table.timers else 0
         while due:
-            self.remove(due, "expired")
+            self.remove(due, EXPIRED)
             due = next_due(&self.table.wheel, now, &budget)
         self.settle()
         return budget <= 0
@@ -333,8 +354,9 @@ cdef class LocalCore:
     # What may run Python code
 
     cdef inline Time now(self) except -1:
-        if self._clock is None:
-            return monotonic_ns() // 1000
+        return monotonic_ns() // 1000 if self._clock is None else self.read_clock()
+
+    cdef Time read_clock(self) except -1:
         cdef double seconds = self._clock()
         if not -1e12 < seconds < 1e12:
             raise ValueError(f"clock must return seconds, not {seconds!r}")
@@ -342,19 +364,16 @@ cdef class LocalCore:
 
     cdef inline Time custom_now(self) except -1:
         """The real clock is read later, and only if the entry has a deadline."""
-        return 0 if self._clock is None else self.now()
+        return 0 if self._clock is None else self.read_clock()
 
     cdef inline int64_t find(self, object key, uint32_t hashed) except -1:
         cdef size_t position = first_position(&self.table, hashed)
-        cdef Handle handle = self.table.index[position]
-        cdef int equality
-        while handle:
-            if slot_of(&self.table, handle).hashed == hashed:
-                equality = native_equality(self.objects[2 * number_of(handle)], key)
-                if equality:
-                    return handle if equality > 0 else self.find_slowly(key, hashed)
-            position = next_position(&self.table, position)
-            handle = self.table.index[position]
+        cdef Handle handle
+        cdef Likeness likeness
+        while handle := next_with_hash(&self.table, hashed, &position):
+            likeness = likeness_of(<object>self.cells(handle)[0], key)
+            if likeness != DIFFERENT:
+                return handle if likeness == EQUAL else self.find_slowly(key, hashed)
         return NO_HANDLE
 
     cdef int64_t find_slowly(self, object key, uint32_t hashed) except -1:
@@ -365,7 +384,7 @@ cdef class LocalCore:
         cdef Handle handle = self.table.index[position]
         while handle:
             if slot_of(&self.table, handle).hashed == hashed:
-                other = self.objects[2 * number_of(handle)]
+                other = <object>self.cells(handle)[0]
                 address = <size_t><void*>other  # `id` would run audit hooks
                 if address not in asked:
                     asked[address] = other
@@ -387,24 +406,25 @@ cdef class LocalCore:
     cdef inline int64_t find_live(self, object key, uint32_t hashed, Time custom_now) except -1:
         cdef Handle handle = self.find(key, hashed)
         if handle and self.table.timers and self.is_due(handle, custom_now, 0):
-            self.remove(handle, "expired")
+            self.remove(handle, EXPIRED)
             return NO_HANDLE
         return handle
 
     cdef inline int prepare(self, Write* write, object key, object value, object ttl) except -1:
         cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
-        write.hashed = spread(hash(key))
-        write.size = 0
-        if self._sizeof is not None:
-            size = self._sizeof(value)
-            if size < 0:
-                raise ValueError(f"sizeof must not be negative, and gave {size}")
-            write.size = min(size, INT64_MAX >> 20)
+        write.hashed = spread(quick_hash(key))
+        write.size = 0 if self._sizeof is None else self.weigh(value)
         if ticks != NEVER:
             self.start_timers()
         write.now = self.custom_now() if ticks == NEVER else self.now()
         write.deadline = NEVER if ticks == NEVER else write.now + ticks
         return 0
+
+    cdef int64_t weigh(self, object value) except -1:
+        size = self._sizeof(value)
+        if size < 0:
+            raise ValueError(f"sizeof must not be negative, and gave {size}")
+        return min(size, INT64_MAX >> 20)
 
     cdef inline int start_timers(self) except -1:
         if not self.table.timers:
@@ -414,17 +434,23 @@ cdef class LocalCore:
 
     cdef inline int outdate(self, object key) except -1:
         """Keep a load of this key that is under way from storing its result."""
-        if self._flights and (flight := self._flights.get(key)) is not None:
+        return self.outdate_flight(key) if self._flights else 0
+
+    cdef int outdate_flight(self, object key) except -1:
+        if (flight := self._flights.get(key)) is not None:
             flight.is_outdated = True
         return 0
 
     cdef inline int settle(self) except -1:
+        return self.let_go() if self.is_unsettled else 0
+
+    cdef int let_go(self) except -1:
+        self.is_unsettled = False
         if self.has_parting:
             _key, _value = self.parting_key, self.parting_value  # let go of on return
             self.has_parting, self.parting_key, self.parting_value = False, None, None
-        return self.let_go() if self.removed else 0
-
-    cdef int let_go(self) except -1:
+        if not self.removed:
+            return 0
         cdef list fresh = [], removed
         removed, self.removed = self.removed, fresh
         for i in range(0, len(removed), 3):
@@ -435,6 +461,9 @@ cdef class LocalCore:
         return 0
 
     # What runs none, until it settles
+
+    cdef inline PyObject** cells(self, Handle handle) noexcept:
+        return (<PyListObject*>self.objects).ob_item + 2 * number_of(handle)
 
     cdef inline bint is_due(self, Handle handle, Time custom_now, Time margin) noexcept:
         cdef Time deadline = deadline_at(&self.table, handle)
@@ -448,22 +477,13 @@ cdef class LocalCore:
         return deadline - margin <= monotonic_ns() // 1000
 
     cdef inline int store(self, const Write* write, Handle handle, key, value) except -1:
-        cdef size_t number
         if write.deadline <= write.now or write.size > self.size_limit:
-            if handle:
-                self.remove(handle, "deleted")
-            self.settle()
-            if write.deadline <= write.now:
-                return 0
-            raise ValueTooLarge(
-                f"the value's size is {write.size}, and the cache's max_bytes is {self.size_limit}"
-            )
+            return self.refuse(write, handle)
         if handle:
-            number = number_of(handle)
-            old = self.objects[2 * number + 1]  # let go of on return
+            old = <object>self.cells(handle)[1]  # let go of on return
             if self._on_remove is not None:
-                self.defer(self.objects[2 * number], old, "replaced")
-            self.objects[2 * number + 1] = value
+                self.defer(<object>self.cells(handle)[0], old, REPLACED)
+            assign(&self.cells(handle)[1], value)
             on_hit(&self.table.policy, handle)
             set_size(&self.table, handle, write.size)
             if self.table.timers:
@@ -471,21 +491,35 @@ cdef class LocalCore:
             if self.table.total_size > self.size_limit:
                 self.make_room(write, handle)
         else:
-            self.make_room(write, NO_HANDLE)
-            reserve_slot(&self.table, self.entry_limit)
-            while len(self.objects) < 2 * (self.table.used + (not self.table.free)):
-                self.objects.append(None)
-            handle = add_slot(&self.table, write.hashed, write.deadline, write.size)
-            number = number_of(handle)
-            self.objects[2 * number] = key
-            self.objects[2 * number + 1] = value
-            self.version += 1
+            handle = self.insert(write, key, value)
         if self._miniatures is not None:
             self.show(WRITE, write.hashed, handle, write.now)
         self.settle()
         if may_trace:
             trace("set", key)
         return 0
+
+    cdef int64_t insert(self, const Write* write, key, value) except -1:
+        self.make_room(write, NO_HANDLE)
+        reserve_slot(&self.table, self.entry_limit)
+        while len(self.objects) < 2 * (self.table.used + (not self.table.free)):
+            self.objects.append(None)
+        cdef Handle handle = add_slot(&self.table, write.hashed, write.deadline, write.size)
+        assign(&self.cells(handle)[0], key)
+        assign(&self.cells(handle)[1], value)
+        self.version += 1
+        return handle
+
+    cdef int refuse(self, const Write* write, Handle old) except -1:
+        """For a value that has already expired, or is too large."""
+        if old:
+            self.remove(old, DELETED)
+        self.settle()
+        if write.deadline <= write.now:
+            return 0
+        raise ValueTooLarge(
+            f"the value's size is {write.size}, and the cache's max_bytes is {self.size_limit}"
+        )
 
     cdef int show(self, Action action, uint32_t hashed, Handle handle, Time now) except -1:
         """Tell the miniatures. `now` may be zero if the clock is the real one."""
@@ -510,13 +544,14 @@ cdef class LocalCore:
                 budget, now = SEARCH_BUDGET, now or monotonic_ns() // 1000
                 due = next_due(&self.table.wheel, now, &budget)
             if due:
-                self.remove(due, "expired")
+                self.remove(due, EXPIRED)
             else:
-                self.remove(pick_slot(&self.table, spared), "evicted")
+                self.remove(pick_slot(&self.table, spared), EVICTED)
         return 0
 
     cdef inline int defer(self, object key, object value, str reason) except -1:
         """Leave these to `settle`. With no reason, they are only to be let go of."""
+        self.is_unsettled = True
         if not self.has_parting and self._on_remove is None and not may_trace:
             self.has_parting, self.parting_key, self.parting_value = True, key, value
             return 0
@@ -526,11 +561,11 @@ cdef class LocalCore:
         return 0
 
     cdef int remove(self, Handle handle, str reason) except -1:
-        cdef size_t number = number_of(handle)
-        self.defer(self.objects[2 * number], self.objects[2 * number + 1], reason)
-        self.objects[2 * number] = self.objects[2 * number + 1] = None
+        self.defer(<object>self.cells(handle)[0], <object>self.cells(handle)[1], reason)
+        assign(&self.cells(handle)[0], None)
+        assign(&self.cells(handle)[1], None)
         remove_slot(&self.table, handle)
         self.version += 1
-        self.evictions += reason == "evicted"
-        self.expirations += reason == "expired"
+        self.evictions += reason is EVICTED
+        self.expirations += reason is EXPIRED
         return 0

@@ -3,10 +3,12 @@
 cimport cython
 from cpython.object cimport PyObject
 from cpython.ref cimport Py_INCREF
+from cpython.sequence cimport PySequence_Fast_ITEMS
 from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
 from libc.stdint cimport uint64_t
 
 from hotset.caches.local_core cimport LocalCore
+from hotset.caches.native_keys cimport hash_as_tuple
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.wheel cimport Time
 
@@ -25,7 +27,12 @@ cdef extern from *:
 
 ctypedef object (*Vectorcall)(object, PyObject**, size_t, PyObject*)
 
+cdef enum:
+    MOST_PARTS = 8  # of a key that is looked up without being made
+
 cdef object MISSING = object()
+cdef tuple SAMPLE = ("of", 3, None)
+cdef bint knows_tuple_hash = hash_as_tuple(PySequence_Fast_ITEMS(SAMPLE), 3) == hash(SAMPLE)
 
 
 cdef inline bint is_plain(object value) noexcept:
@@ -57,11 +64,8 @@ cpdef object freeze(object value):
     return kind, tuple(members) if kind is tuple or kind is list else frozenset(members)
 
 
-cdef inline object key_for(object token, PyObject** args, Py_ssize_t count):
-    """What LocalKeys makes of a call that gives every parameter by position."""
+cdef tuple key_for(object token, PyObject** args, Py_ssize_t count):
     cdef Py_ssize_t start = token is not None, i
-    if count == 1 and not start and is_plain(<object>args[0]):
-        return <object>args[0]
     cdef tuple key = PyTuple_New(start + count)
     if start:
         Py_INCREF(token)
@@ -73,17 +77,41 @@ cdef inline object key_for(object token, PyObject** args, Py_ssize_t count):
     return key
 
 
+cdef inline object plain_hit(Memoized self, PyObject** args, Py_ssize_t count):
+    """Under the key that LocalKeys makes of a call that gives every parameter by position."""
+    cdef PyObject* parts[MOST_PARTS]
+    cdef Py_ssize_t start = self.token is not None, i
+    if count == 1 and not start and is_plain(<object>args[0]):
+        return self.core.hit(<object>args[0], self.margin, MISSING)
+    if start + count > MOST_PARTS or not knows_tuple_hash:
+        return frozen_hit(self, args, count)
+    parts[0] = <PyObject*>self.token
+    for i in range(count):
+        if not is_plain(<object>args[i]):
+            return frozen_hit(self, args, count)
+        parts[start + i] = args[i]
+    return self.core.hit_parts(parts, start + count, self.margin, MISSING)
+
+
+cdef object frozen_hit(Memoized self, PyObject** args, Py_ssize_t count):
+    try:
+        return self.core.hit(key_for(self.token, args, count), self.margin, MISSING)
+    except (TypeError, RecursionError):
+        return MISSING  # the general way names the argument
+
+
 cdef object call(object wrapper, PyObject** args, size_t flagged, PyObject* names):
-    cdef Memoized self = <Memoized>wrapper
-    cdef Py_ssize_t count = PyVectorcall_NARGS(flagged), i
-    if count == self.plain_count and not names:
-        try:
-            value = self.core.hit(key_for(self.token, args, count), self.margin, MISSING)
-        except (TypeError, RecursionError):
-            value = MISSING  # the general way names the argument
+    cdef Py_ssize_t count = PyVectorcall_NARGS(flagged)
+    if count == (<Memoized>wrapper).plain_count and not names:
+        value = plain_hit(<Memoized>wrapper, args, count)
         if value is not MISSING:
-            self.plain_hits += 1
+            (<Memoized>wrapper).plain_hits += 1
             return value
+    return general_call(<Memoized>wrapper, args, count, names)
+
+
+cdef object general_call(Memoized self, PyObject** args, Py_ssize_t count, PyObject* names):
+    cdef Py_ssize_t i
     return self.memoizer.call(
         tuple([<object>args[i] for i in range(count)]),
         {name: <object>args[count + i] for i, name in enumerate(<tuple>names)} if names else {},

@@ -64,6 +64,19 @@ cdef inline void unlink(const Lists* lists, Handle node) noexcept nogil:
     join(lists, links.older, links.newer)
 
 
+cdef inline void make_newest(const Lists* lists, unsigned number, Handle node) noexcept nogil:
+    """Of a node that is in this list. Knowing which handles are nodes saves most of the work."""
+    cdef Arena arena = lists.arena
+    cdef Handle newest = lists.ends[number].older
+    cdef Links* links = <Links*>address_of(&arena, node)
+    cdef Links was = links[0]
+    if node != newest:
+        links_of(lists, was.older).newer = was.newer
+        (<Links*>address_of(&arena, was.newer)).older = was.older
+        (<Links*>address_of(&arena, newest)).newer = lists.ends[number].older = node
+        links[0] = Links(newest, number)
+
+
 cdef inline void relink(const Lists* lists, Handle moved) noexcept nogil:
     """Point a node's neighbours at the place that it was copied to."""
     cdef Links links = links_of(lists, moved)[0]

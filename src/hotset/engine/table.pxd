@@ -73,6 +73,16 @@ cdef inline size_t next_position(const Table* table, size_t position) noexcept:
     return position + 1 & (<size_t>1 << table.index_bits) - 1
 
 
+cdef inline Handle next_with_hash(const Table* table, uint32_t hashed, size_t* position) noexcept:
+    """Search the index from a position, and leave that past what is found."""
+    cdef Handle handle
+    while True:
+        handle = table.index[position[0]]
+        position[0] = next_position(table, position[0])
+        if not handle or slot_of(table, handle).hashed == hashed:
+            return handle
+
+
 cdef inline Arena arena_over(void* records) noexcept:
     return Arena(<char*>(<size_t>records - (FIRST_HANDLE << RECORD_SHIFT)), RECORD_SHIFT)
 

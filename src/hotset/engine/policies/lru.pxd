@@ -4,7 +4,7 @@ An entry's mark is the epoch in which it last went there. A reader that need not
 order can leave an entry of the present epoch alone, because it is near the back already.
 """
 
-from hotset.engine.lists cimport Handle, push_newest, unlink
+from hotset.engine.lists cimport Handle, make_newest, push_newest
 from hotset.engine.policies.fifo cimport QUEUE
 from hotset.engine.policies.state cimport Policy, node_of
 
@@ -25,9 +25,7 @@ cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
 
 cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
     node_of(policy, entry).mark = policy.state.epoch
-    if policy.lists.ends[QUEUE].older != entry:
-        unlink(&policy.lists, entry)
-        push_newest(&policy.lists, QUEUE, entry)
+    make_newest(&policy.lists, QUEUE, entry)
 
 
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
