@@ -99,6 +99,27 @@ def test_only_slow_requests_are_logged(serve):
     assert redis.pipeline([("SET", "k", "v"), ("KEYS", "*"), ("SLOWLOG", "LEN")])[-1] == 0
 
 
+def test_each_request_of_a_pipeline_is_counted_under_its_own_command(redis):
+    redis("SET", "text", "v")
+    runs = [["GET", "k"]] * 70 + [["GET"]] + [["INCR", "n"], ["INCR", "n"], ["INCR", "text"]] * 20
+    redis.pipeline([*runs, ["INCR", "n"], ["INCR"], ["SET", "k", "v"], ["SET", "k", "v"]])
+    text = redis("INFO", "commandstats").decode()
+    counts = re.findall(r"_(\w+):calls=(\d+),.*rejected_calls=(\d+),failed_calls=(\d+)", text)
+    assert {name: " ".join(rest) for name, *rest in counts} == {
+        "get": "70 1 0",
+        "incr": "61 1 20",
+        "set": "3 0 0",
+    }
+
+
+def test_a_slow_request_among_quick_ones_of_its_kind_is_logged_by_name(serve):
+    redis = serve("--slowlog-log-slower-than", 1000).redis()
+    redis("SETRANGE", "big", 60_000_000, "v")
+    redis("SLOWLOG", "RESET")
+    redis.pipeline([["GET", key] for key in ("a", "b", "big", "c", "d")])
+    assert [b"GET", b"big"] in [entry[3] for entry in redis("SLOWLOG", "GET")]
+
+
 def test_commandstats_count_calls_failures_and_refusals(server, redis):
     redis.pipeline([("SET", "k", "v"), ("INCR", "k"), ("INCR", "n"), ("INCR",), ("CLIENT", "ID")])
     server.line()("INCR n")

@@ -60,7 +60,7 @@ def test_randomkey_can_give_any_key_of_its_database(redis):
 
 def test_memory_usage_is_the_entrys_size(redis):
     redis("SET", "k" * 16, "v" * 32, "EX", 100)
-    assert redis("MEMORY", "USAGE", "k" * 16) == 80
+    assert redis("MEMORY", "USAGE", "k" * 16) == 68
 
 
 def test_a_value_that_can_never_fit_is_an_error_and_leaves_nothing_stale(serve):

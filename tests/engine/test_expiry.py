@@ -60,3 +60,41 @@ def test_a_flushed_key_stays_gone_when_generations_come_round(new_db):
         db.set(b"k", b"v")
     assert not any(db.get(b"old%d" % number) for number in range(100))
     assert len(db) == 1
+
+
+DATES_END = 2**37  # in milliseconds from a store's start
+
+
+@pytest.mark.parametrize("age", [0, DATES_END - 10**6, 2 * DATES_END])
+@pytest.mark.parametrize("first", [None, 10, 2**32, DATES_END])
+@pytest.mark.parametrize("second", [None, 5, 2**33, DATES_END, 2**60])
+def test_a_deadline_can_change_to_any_other_at_any_age_of_the_store(new_db, age, first, second):
+    db = new_db(2**16)
+    db.store.advance_clock(age)
+    db.set(b"k", b"v" * 900, ttl=first)
+    assert db.get(b"k") == (b"v" * 900, 0, first)
+    db.expire(b"k", second)
+    assert db.get(b"k") == (b"v" * 900, 0, second)
+    for step, left in ((second or 2**61) - 1, 1), (1, second is None):
+        db.store.advance_clock(step)
+        sweep_all(db.store)
+        assert len(db) == left
+
+
+def test_deadlines_on_either_side_of_the_last_date_are_exact(new_db):
+    db = new_db()
+    ttls = range(DATES_END - 20_000, DATES_END)
+    for ttl in ttls:
+        db.set(b"%d" % ttl, b"v", ttl=ttl)
+    assert [db.get(b"%d" % ttl)[2] for ttl in ttls] == list(ttls)
+
+
+def test_an_entry_that_compaction_has_moved_still_expires(db):
+    for number in range(20_000):
+        db.set(b"%05d" % number, b"v", ttl=None if number % 10 else 1 + number)
+    before = db.store.used_bytes
+    db.delete(*(b"%05d" % number for number in range(20_000) if number % 10))
+    assert db.store.used_bytes < before - 300_000
+    db.store.advance_clock(10_000)
+    sweep_all(db.store)
+    assert len(db) == 1000

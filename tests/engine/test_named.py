@@ -4,6 +4,7 @@ import os
 import stat
 import struct
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -15,14 +16,15 @@ from hotset.engine.header import LAYOUT_VERSION
 from hotset.engine.named import open_store, store_path
 from hotset.insight.watcher import Watcher
 from hotset.protocols.memcached import MemcachedSession
-from tests.fixtures.layouts import CONTENTS
+from tests.fixtures.layouts import CONTENTS, SHORT_LIVED, YEAR
 from tests.support.servers import FREE_PORTS, run_hotset
 from tests.support.sessions import new_session
-from tests.support.stores import scan_all, value_of
+from tests.support.stores import scan_all, sweep_all, value_of
 
 pytestmark = pytest.mark.usefixtures("store_dir")
 
 MIB = 1024**2
+DAY = 86_400_000
 
 
 def test_a_store_outlives_its_users():
@@ -176,8 +178,35 @@ def test_a_store_of_each_layout_opens_whole(version):
     audit(store)
 
 
-def test_a_store_of_the_second_layout_keeps_client_flags():
-    session = new_session(MemcachedSession, store=open_fixture(2))
+def set_age(store, milliseconds):
+    unix_ns = store.header.clock_origin_ns + time.monotonic_ns()
+    store.advance_clock(store.header.epoch_ms + milliseconds - unix_ns // 10**6)
+
+
+def test_a_store_of_the_third_layout_keeps_its_dates_and_alarms():
+    store = open_fixture(3)
+    set_age(store, DAY)
+    db = Database(store, 1)
+    for key, (value, kind, ttl) in SHORT_LIVED.items():
+        assert db.get(key) == (value, kind, pytest.approx(ttl - DAY, abs=600_000))
+    store.advance_clock(2 * YEAR)
+    sweep_all(store)
+    assert len(db) == 150
+    audit(store)
+
+
+@pytest.mark.parametrize(("version", "size"), [(1, 80), (2, 80), (3, 68)])
+def test_a_store_is_written_in_its_own_layout(version, size):
+    store = open_fixture(version)
+    set_age(store, DAY)  # so that the deadline would fit in a date
+    db = Database(store, 2)
+    db.set(b"k" * 16, b"v" * 32, ttl=60_000)
+    assert store.statistics().databases[2].size_bytes == size
+
+
+@pytest.mark.parametrize("version", range(2, LAYOUT_VERSION + 1))
+def test_a_store_keeps_client_flags(version):
+    session = new_session(MemcachedSession, store=open_fixture(version))
     assert session.feed(b"get key0\r\n") == b"VALUE key0 4000000000 6\r\nvalue0\r\nEND\r\n"
 
 

@@ -3,6 +3,7 @@
 
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from hotset.caches.encoding cimport decode, encode
 from hotset.caches.ticks cimport ticks_in
@@ -10,18 +11,20 @@ from hotset.engine.buffer cimport Buffer, Bytes, borrow, bytes_at, contents, dis
 from hotset.engine.clock cimport deadline_after, time_left
 from hotset.engine.compression cimport decompressed, squeeze
 from hotset.engine.database cimport Database
-from hotset.engine.digits cimport MAX_DIGITS, write_integer
-from hotset.engine.entry cimport PACKED, Entry, body_of, deadline_of, kind_of
+from hotset.engine.entry cimport Entry, deadline_of, kind_of
 from hotset.engine.failures cimport check
 from hotset.engine.gil cimport Call, enter, leave, new_call
+from hotset.engine.heap cimport LARGEST_ENTRY
 from hotset.engine.layout cimport Key, make_key
 from hotset.engine.leases cimport FOR_LOAD, Lease, end_lease, grant_lease, lease_holds
 from hotset.engine.reading cimport copy_raw
 from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.tap cimport is_half_full
 from hotset.engine.transaction cimport DONE, NO_ROOM, OUT_OF_MEMORY, Status, shard_of
-from hotset.engine.unlocked cimport ABSENT, SEEN, Copy, Sighting, fetch_unlocked
-from hotset.engine.value cimport Value, is_compressed, make_value, stored_length, unpack
+from hotset.engine.unlocked cimport (
+    ABSENT, SEEN, UNSURE, Glimpse, Sighting, confirm, glance, sched_getcpu,
+)
+from hotset.engine.value cimport Value, is_compressed, make_value
 from hotset.engine.wheel cimport NEVER, Time
 from hotset.engine.writes cimport increment, put, put_loaded
 
@@ -109,15 +112,17 @@ cdef class SharedCore:
         """The key's value, or `default`."""
         cdef Database db = self.open()
         cdef Key native = make_key(db.mapping, 0, name_of(key))
-        cdef Copy copy
-        cdef Sighting sighting
-        if not self._always_locks:
-            sighting = fetch_unlocked(&native, &copy)
-            if sighting == SEEN:
-                return self.value_in(&copy.entry)
-            if sighting == ABSENT:
-                return default
-        return self.read(db, &native, USE, default, NULL)
+        cdef Glimpse seen
+        cdef const Entry* entry = &seen.head.entry
+        cdef char copy[LARGEST_ENTRY]
+        cdef Sighting sighting = UNSURE if self._always_locks else glance(&native, &seen)
+        if sighting == SEEN:
+            memcpy(copy, seen.raw.data, seen.raw.length)
+        if not confirm(&native, &seen, sighting, sched_getcpu()):
+            return self.read(db, &native, USE, default, NULL)
+        if sighting == ABSENT:
+            return default
+        return self.value_of(bytes_at(copy, seen.raw.length), kind_of(entry), is_compressed(entry))
 
     def __getitem__(self, key):
         value = SharedCore.get(self, key, MISSING)
@@ -139,14 +144,6 @@ cdef class SharedCore:
         cdef Database db = self.open()
         cdef Key native = make_key(db.mapping, 0, name_of(key))
         return self.read(db, &native, TAKE, default, NULL)
-
-    cdef inline object value_in(self, const Entry* entry):
-        """Of an entry that is all in one block."""
-        cdef char digits[MAX_DIGITS]
-        cdef Bytes data = bytes_at(body_of(entry) + entry.key_length, stored_length(entry))
-        if entry.flags & PACKED:
-            data = bytes_at(digits, write_integer(digits, unpack(NULL, entry)))
-        return self.value_of(data, kind_of(entry), is_compressed(entry))
 
     cdef inline object value_of(self, Bytes raw, unsigned kind, bint expands):
         if not expands:

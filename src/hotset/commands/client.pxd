@@ -57,7 +57,10 @@ cdef class Client:
     cdef public bint must_repeat  # the coroutine only waits, and then the request is run anew
 
     cdef Meter meter  # of the thread that runs its requests
-    cdef int64_t started_ns  # when the request being run began
+    cdef unsigned processor  # that the thread was lately on
+    cdef int64_t started_ns  # when the request being run began, or the first untimed one did
+    cdef unsigned untimed  # requests that have run, whose time is counted with the next one's
+    cdef unsigned untimed_command
 
     cdef readonly size_t commands
     cdef readonly size_t received

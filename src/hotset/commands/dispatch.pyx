@@ -7,10 +7,11 @@ from libc.stdio cimport snprintf
 
 from hotset.commands.client cimport WITHOUT_GIL
 from hotset.commands.locality cimport is_local
-from hotset.commands.meter cimport Dial, count_call
+from hotset.commands.meter cimport Dial
 from hotset.commands.native cimport Arguments
 from hotset.commands.request cimport is_key, key_count, key_name, save_request, words_of
 from hotset.commands.routes cimport Route, command_of, route_named
+from hotset.commands.stopwatch cimport count_untimed, lap, leave_untimed
 from hotset.commands.values cimport prepare_values, reply_deferred
 from hotset.engine.buffer cimport discard, extend
 from hotset.engine.clock cimport monotonic_ns
@@ -30,7 +31,7 @@ from hotset.commands.table import Flag
 cdef void prepare(Client client, Request* request) noexcept nogil:
     """Find the command and hash its first key. This changes nothing, so it can run ahead."""
     cdef const Route* route = route_named(client.dialect, request.words[0])
-    request.route = route
+    request.route, request.recurs = route, False
     if route != NULL and route.key_step and request.count > route.first_key:
         request.key = make_key(client.transaction.store, 0, request.words[route.first_key])
         request.ahead = look_ahead(&request.key)
@@ -84,14 +85,13 @@ cdef inline Status attempt(
     return status
 
 
-cdef inline void run_native(Client client, Request* request) noexcept nogil:
+cdef void run_locked(Client client, Request* request) noexcept nogil:
     cdef Arguments arguments = Arguments(
         request.words, request.count, &request.key, key_count(request), NULL
     )
     cdef const Route* route = request.route
     cdef ShardSet shards = 0
     if arguments.key_count == 1:
-        request.key.database = client.db.number
         shards = shard_of(&request.key)
     elif arguments.key_count:
         shards = hash_keys(client, request, &arguments)
@@ -131,14 +131,6 @@ cdef void explain(Client client, Status status) noexcept with gil:
         client.reply.result(error_reply(error))
 
 
-cdef inline int64_t stop_clock(Client client, unsigned number, size_t errors) noexcept nogil:
-    """Time the command. The next one starts now, which halves the readings of the clock."""
-    cdef int64_t elapsed = max(monotonic_ns() - client.started_ns, 1)
-    client.started_ns += elapsed
-    count_call(&client.meter.dials[number], elapsed, client.reply.errors != errors)
-    return elapsed
-
-
 cdef inline bint is_notable(Client client, int64_t elapsed) noexcept nogil:
     return (
         client.limits.is_monitored or elapsed >= client.limits.slow_nanoseconds
@@ -158,7 +150,7 @@ cdef void observe_native(Client client, const Request* request, int64_t elapsed)
 cdef int finish(Client client, object command, list words, object result) except -1:
     cdef size_t errors = client.reply.errors
     client.reply.result(result)
-    cdef int64_t elapsed = stop_clock(client, command.number, errors)
+    cdef int64_t elapsed = lap(client, command.number, client.reply.errors != errors)
     return observe(client, command, words, elapsed) if is_notable(client, elapsed) else 0
 
 
@@ -229,6 +221,7 @@ cdef bint divert(Client client, const Request* request) noexcept with gil:
 
 cdef void count_refusal(Client client, const Request* request) noexcept nogil:
     cdef Dial* dials = client.meter.dials
+    count_untimed(client)
     if request.route:
         dials[request.route.number].rejected += 1
     client.is_spoiled = True
@@ -259,20 +252,30 @@ cdef bint track(Client client, const Request* request) noexcept with gil:
     return True
 
 
+cdef inline void run_native(Client client, Request* request) noexcept nogil:
+    cdef const Route* route = request.route
+    cdef size_t start = client.reply.output.end, errors = client.reply.errors
+    request.key.database = client.db.number
+    if not route.shortcut or client.nesting or not route.shortcut(client, &request.key):
+        client.reply.output.end = start
+        run_locked(client, request)
+    cdef bint failed = client.reply.errors != errors
+    if not failed and leave_untimed(client, request, client.reply.output.end - start):
+        return
+    cdef int64_t elapsed = lap(client, route.number, failed)
+    if is_notable(client, elapsed):
+        observe_native(client, request, elapsed)
+
+
 cdef void run(Client client, Request* request) noexcept nogil:
     """For a request that has passed the checks."""
     cdef bint is_tracked = client.tracking is not None
-    cdef size_t errors = client.reply.errors
-    cdef int64_t elapsed
     client.command_name = <const char*>request.route.name
     client.has_written |= request.route.writes
     if is_tracked and not track(client, request):
         return
     if request.route.handler:
         run_native(client, request)
-        elapsed = stop_clock(client, request.route.number, errors)
-        if is_notable(client, elapsed):
-            observe_native(client, request, elapsed)
     else:
         run_python(client, request)
     if is_tracked and not client.nesting:

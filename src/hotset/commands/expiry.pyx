@@ -4,7 +4,7 @@ from libc.stdint cimport INT64_MAX, INT64_MIN, uint64_t
 from libc.stdio cimport snprintf
 
 from hotset.commands.native cimport Arguments, native, reject, reject_naming_command, spells
-from hotset.engine.clock cimport Clock, now, shifted, time_left, wall_lead
+from hotset.engine.clock cimport Clock, now, shifted, time_left, unix_now, wall_lead
 from hotset.engine.digits cimport parse_integer
 from hotset.engine.entry cimport Entry, deadline_of
 from hotset.engine.machine cimport add_overflows
@@ -28,7 +28,7 @@ cdef bint read_deadline(
 ) noexcept nogil:
     """Convert a client's time to the store's clock, or write an error and return False."""
     cdef Clock* clock = &client.transaction.store.clock
-    cdef Time time = 0, unit = 1000 if form & SECONDS else 1
+    cdef Time time = 0, unix_time = 0, unit = 1000 if form & SECONDS else 1
     if not parse_integer(word, &time):
         reject(client, "ERR value is not an integer or out of range")
         return False
@@ -37,8 +37,8 @@ cdef bint read_deadline(
         if form & UNIX_TIME:
             deadline[0] = shifted(time * unit, -wall_lead(clock))
             return True
-        if not add_overflows(now(clock), time * unit, &time):
-            deadline[0] = 0 if is_at_once else shifted(time, 0)
+        if not add_overflows(unix_now(clock), time * unit, &unix_time):
+            deadline[0] = 0 if is_at_once else shifted(now(clock), time * unit)
             return True
     reject_naming_command(client, "invalid expire time in")
     return False

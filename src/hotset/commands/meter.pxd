@@ -19,8 +19,12 @@ cdef class Meter:
     cdef size_t count
 
 
-cdef inline void count_call(Dial* dial, uint64_t nanoseconds, bint failed) noexcept nogil:
-    cdef unsigned bucket = highest_bit(nanoseconds // FIRST_BUCKET_NS * 2 | 1)
-    dial.buckets[min(bucket, <unsigned>BUCKETS - 1)] += 1
+cdef inline void count_calls(
+    Dial* dial, unsigned calls, uint64_t nanoseconds, bint failed
+) noexcept nogil:
+    """Of calls that took this long together. At most one has failed."""
+    cdef uint64_t each = nanoseconds // calls if calls > 1 else nanoseconds
+    cdef unsigned bucket = highest_bit(each // FIRST_BUCKET_NS * 2 | 1)
+    dial.buckets[min(bucket, <unsigned>BUCKETS - 1)] += calls
     dial.nanoseconds += nanoseconds
     dial.failed += failed

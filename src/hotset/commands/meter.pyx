@@ -19,7 +19,7 @@ cdef class Meter:
     def record(self, size_t number, uint64_t nanoseconds, bint failed):
         if number >= self.count:
             raise IndexError(number)
-        count_call(&self.dials[number], nanoseconds, failed)
+        count_calls(&self.dials[number], 1, nanoseconds, failed)
 
     def read(self):
         """The counts of each kind that has been called, by its number."""

@@ -2,6 +2,9 @@
 
 A handler runs without the GIL, with its keys' shards locked. It writes a reply and returns
 DONE. If it returns another status, what it wrote is taken back.
+
+A command that reads one key may also have a shortcut, which is tried first and holds no lock. It
+returns whether it has replied. If not, what it wrote is taken back too.
 """
 
 from libc.stdio cimport snprintf
@@ -22,13 +25,15 @@ cdef struct Arguments:
     const Value* values  # by position, if any were compressed; see values.pxd
 
 ctypedef Status (*Handler)(Client client, const Arguments* arguments) noexcept nogil
+ctypedef bint (*Shortcut)(Client client, const Key* key) noexcept nogil
 
 
 cdef class Native:
     cdef Handler handler
+    cdef Shortcut shortcut
 
 
-cdef Native native(Handler handler)
+cdef Native native(Handler handler, Shortcut shortcut=*)
 
 
 cdef inline char lowered(char character) noexcept nogil:

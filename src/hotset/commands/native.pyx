@@ -5,7 +5,7 @@ cdef class Native:
     pass
 
 
-cdef Native native(Handler handler):
+cdef Native native(Handler handler, Shortcut shortcut=NULL):
     cdef Native wrapper = Native()
-    wrapper.handler = handler
+    wrapper.handler, wrapper.shortcut = handler, shortcut
     return wrapper

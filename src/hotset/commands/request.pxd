@@ -15,6 +15,7 @@ cdef struct Request:
     const Route* route  # NULL if the command is unknown
     Key key  # the first, if there is one
     Lookahead ahead
+    bint recurs  # the next request, which is already parsed, has the same command
 
 
 cdef inline size_t key_count(const Request* request) noexcept nogil:

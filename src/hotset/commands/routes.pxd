@@ -1,4 +1,6 @@
-from hotset.commands.native cimport Handler
+from libc.stdint cimport uint64_t
+
+from hotset.commands.native cimport Handler, Shortcut
 from hotset.engine.buffer cimport Bytes
 
 
@@ -13,6 +15,7 @@ cdef enum:  # dialects, in the order of table.DIALECTS
 cdef struct Route:
     char name[LONGEST_NAME + 1]
     size_t name_length
+    uint64_t ending  # of the name, which for most is all of it
     unsigned number
     int arity
     int first_key
@@ -28,6 +31,7 @@ cdef struct Route:
     bint may_be_queued
     bint suits_subscribers
     Handler handler  # NULL for a Python command
+    Shortcut shortcut
 
 
 cdef const Route* route_named(unsigned dialect, Bytes name) noexcept nogil

@@ -1,8 +1,9 @@
 """The command table in a form that can be read without the GIL."""
 
+from libc.stdint cimport uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from hotset.commands.native cimport Native, lowered
+from hotset.commands.native cimport Native, spells
 
 from hotset.commands.table import DIALECTS, NO_AUTH, WRITE, Flag, every_command
 
@@ -12,6 +13,8 @@ cdef enum:
 
 cdef Route routes[<int>DIALECT_COUNT][ROUTES]
 cdef list numbered_commands = []
+cdef uint8_t LOWER_CASE[256]
+LOWER_CASE = list(bytes(range(256)).lower())
 
 
 def install_routes():
@@ -28,7 +31,7 @@ def install_routes():
 
 cdef int fill_route(Route* route, bytes name, command) except -1:
     memcpy(route.name, <const char*>name, len(name))
-    route.name_length = len(name)
+    route.name_length, route.ending = len(name), ending_of(Bytes(name, len(name)))
     route.number = command.number
     route.arity = command.arity
     route.first_value = command.value
@@ -43,28 +46,32 @@ cdef int fill_route(Route* route, bytes name, command) except -1:
     route.suits_subscribers = Flag.FOR_SUBSCRIBERS in command.flags
     if isinstance(command.handler, Native):
         route.handler = (<Native>command.handler).handler
+        route.shortcut = (<Native>command.handler).shortcut
     return 0
+
+
+cdef inline uint64_t ending_of(Bytes name) noexcept nogil:
+    """The last eight characters, in lower case."""
+    cdef uint64_t ending = 0
+    cdef size_t i
+    for i in range(name.length):
+        ending = ending << 8 | LOWER_CASE[<uint8_t>name.data[i]]
+    return ending
 
 
 cdef inline Route* slot_for(unsigned dialect, Bytes name) noexcept nogil:
     """The name's route, or else the empty slot where it would go."""
-    cdef Route* slots = routes[dialect]
-    cdef size_t position = 0, i
-    for i in range(name.length):
-        position = position * 31 + (name.data[i] | 0x20)
-    while slots[position % ROUTES].name_length and not is_named(&slots[position % ROUTES], name):
+    cdef uint64_t ending = ending_of(name)
+    cdef size_t position = (ending * 0x9E3779B97F4A7C15ULL >> 48) % ROUTES
+    cdef Route* route = &routes[dialect][position]
+    while route.name_length and not (
+        route.ending == ending
+        and route.name_length == name.length
+        and (name.length <= sizeof(ending) or spells(name, route.name))
+    ):
         position += 1
-    return &slots[position % ROUTES]
-
-
-cdef inline bint is_named(const Route* route, Bytes name) noexcept nogil:
-    cdef size_t i
-    if route.name_length != name.length:
-        return False
-    for i in range(name.length):
-        if lowered(name.data[i]) != route.name[i]:
-            return False
-    return True
+        route = &routes[dialect][position % ROUTES]
+    return route
 
 
 cdef const Route* route_named(unsigned dialect, Bytes name) noexcept nogil:

@@ -15,7 +15,8 @@ from hotset.engine.layout cimport Key
 from hotset.engine.reading cimport copy_value
 from hotset.engine.shard cimport delete, fetch, find
 from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY, Status
-from hotset.engine.value cimport Value, value_length
+from hotset.engine.unlocked cimport ABSENT, SEEN, Glimpse, Sighting, confirm, glance
+from hotset.engine.value cimport Value, is_compressed, value_length
 from hotset.engine.wheel cimport NEVER, Time
 from hotset.engine.writes cimport Item, put, put_many, set_deadline
 
@@ -203,6 +204,18 @@ cdef Status get(Client client, const Arguments* arguments) noexcept nogil:
     return DONE
 
 
+cdef bint get_unlocked(Client client, const Key* key) noexcept nogil:
+    cdef Glimpse seen
+    cdef Sighting sighting = glance(key, &seen)
+    if sighting == ABSENT:
+        client.reply.null()
+    elif sighting == SEEN and not is_compressed(&seen.head.entry):
+        client.reply.string(seen.raw)
+    else:
+        return False
+    return confirm(key, &seen, sighting, client.processor)
+
+
 cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
     reply_value(client, arguments.keys, fetch(arguments.keys))
     delete(arguments.keys)
@@ -236,7 +249,10 @@ cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
 
 EXPIRY = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
 declare = Family("string").declare
-declare("GET key", native(get), "Get a key's value.", arity=2, keys=FIRST, flags=READ | FAST)
+declare(
+    "GET key", native(get, get_unlocked), "Get a key's value.",
+    arity=2, keys=FIRST, flags=READ | FAST,
+)
 declare(
     "GETDEL key", native(getdel), "Get a key's value, and delete the key.",
     arity=2, keys=FIRST, flags=WRITE | FAST,

@@ -2,14 +2,15 @@
 
 from collections import Counter
 
+from hotset.engine.alarms cimport alarm_of, alarm_time
 from hotset.engine.entry cimport (
-    DATABASES, SPILLED, Entry, body_length, chunk_at, chunk_capacity, database_of, deadline_of,
-    entry_at, entry_class, footprint, hash_of, spill_of,
+    DATABASES, DATED, SPILLED, Entry, body_length, chunk_at, chunk_capacity, database_of,
+    deadline_of, entry_at, entry_class, footprint, hash_of, held_length, spill_of,
 )
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.hashing cimport shard_number, tag_of
 from hotset.engine.heap cimport (
-    BUCKET_CLASS, MAX_CLASSES, MAX_SLOTS, WASTEFUL_PAGES, class_of, list_blocks,
+    BUCKET_CLASS, MAX_CLASSES, MAX_SLOTS, WASTEFUL_PAGES, class_of, list_blocks, page_of,
 )
 from hotset.engine.index cimport (
     BUCKET_SLOTS, BUCKETS_PER_PAGE, Bucket, bucket_at, filled, home_of, overflow_of,
@@ -55,19 +56,34 @@ cdef bint has_bit(const void* words, size_t position) noexcept:
 cdef size_t audit_shard(Shard* shard) except? 0:
     cdef list blocks = []
     cdef list entries = indexed_entries(shard, blocks)
-    timed = [h for h in entries if deadline_of(entry_at(&shard.heap.arena, h)) != NEVER]
+    timers = timers_needed(shard, entries)
     for handle in entries:
         add_chunks(shard, handle, blocks)
     require(len(entries) == shard.state.index.entry_count, "the index miscounts")
     require(len(entries) == shard.state.census.claimed, "the claims are not the entries")
     require(len(entries) == shard.state.policy.population, "the policy miscounts")
     require(members(&shard.policy.lists, POLICY_LISTS) == entries, "the policy has other entries")
-    require(members(&shard.wheel.buckets, BUCKETS) == timed, "the wheel has other entries")
+    require(members(&shard.wheel.buckets, BUCKETS) == timers, "the wheel has other timers")
     require(sorted(blocks + entries) == allocated_blocks(shard), "a block is leaked or shared")
     audit_census(shard, entries)
     if shard.policy.kind == TINYLFU:
         audit_tinylfu(&shard.policy)
     return len(entries)
+
+
+cdef list timers_needed(Shard* shard, list entries):
+    cdef Entry* entry
+    cdef PageNumber page
+    cdef set timers = set()
+    for handle in entries:
+        entry, page = entry_at(&shard.heap.arena, handle), page_of(&shard.heap, handle)
+        if entry.flags & DATED:
+            require(alarm_time(&shard.alarms, page) <= deadline_of(entry), "an alarm is late")
+        elif deadline_of(entry) != NEVER:
+            timers.add(handle)
+        if alarm_time(&shard.alarms, page) != NEVER:
+            timers.add(alarm_of(&shard.alarms, page))
+    return sorted(timers)
 
 
 cdef list indexed_entries(Shard* shard, list blocks):
@@ -107,7 +123,7 @@ cdef int audit_position(Shard* shard, Entry* entry, unsigned tag, unsigned numbe
 cdef int add_chunks(Shard* shard, Handle previous, list blocks) except -1:
     cdef Entry* entry = entry_at(&shard.heap.arena, previous)
     cdef Handle chunk = spill_of(entry).first_chunk if entry.flags & SPILLED else 0
-    cdef size_t length = entry.held_length
+    cdef size_t length = held_length(entry)
     while chunk:
         require(chunk_at(&shard.heap.arena, chunk).previous == previous, "a chain is broken")
         blocks.append(chunk)

@@ -4,8 +4,9 @@ Running out of memory sets `failed` and drops what could not be added, so a writ
 many additions and checks once.
 """
 
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, realloc
-from libc.string cimport memcpy, memmove, memset, strlen
+from libc.string cimport memcmp, memcpy, memmove, memset, strlen
 
 
 cdef struct Bytes:
@@ -28,6 +29,20 @@ cdef inline Bytes bytes_at(const char* data, size_t length) noexcept nogil:
     view.data = data
     view.length = length
     return view
+
+
+cdef inline uint64_t load8(const char* data) noexcept nogil:
+    cdef uint64_t word = 0
+    memcpy(&word, data, 8)
+    return word
+
+
+cdef inline bint starts_with(const char* data, Bytes start) noexcept nogil:
+    """`data` is at least as long. Most keys take two words, and need no call."""
+    cdef size_t last = start.length - 8
+    if last > 8:
+        return memcmp(data, start.data, start.length) == 0
+    return not load8(data) ^ load8(start.data) | load8(data + last) ^ load8(start.data + last)
 
 
 cdef inline Bytes borrow(bytes source) except *:

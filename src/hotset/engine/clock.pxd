@@ -1,7 +1,7 @@
 """A store's time, in milliseconds.
 
-It starts at the Unix time of the store's creation and then follows the monotonic clock,
-so setting the system's clock expires nothing.
+It starts near zero, so that deadlines need few bits, and then follows the monotonic clock, so
+setting the system's clock expires nothing. Before layout 3 it started at the Unix time.
 """
 
 from libc.stdint cimport INT64_MAX, int64_t
@@ -40,6 +40,11 @@ cdef inline Time coarse_monotonic_ms() noexcept nogil:
 
 cdef inline Time now(const Clock* clock) noexcept nogil:
     return clock.frozen_at or (clock.origin_ns + monotonic_ns()) // NS_PER_MS
+
+
+cdef inline Time unix_now(const Clock* clock) noexcept nogil:
+    """As far as `wall_lead` last found."""
+    return now(clock) + clock.wall_lead
 
 
 cdef inline bint is_near(const Clock* clock, Time deadline) noexcept nogil:

@@ -5,12 +5,13 @@ Blocks move here, so no caller may hold a pointer to one, other than `shard.repl
 
 from libc.string cimport memcpy
 
+from hotset.engine.alarms cimport ring_by
 from hotset.engine.entry cimport (
-    SPILLED, TIMED, Chunk, Entry, chunk_at, entry_at, hash_of, spill_of,
+    DATED, SPILLED, TIMED, Chunk, Entry, chunk_at, deadline_of, entry_at, hash_of, spill_of,
 )
 from hotset.engine.heap cimport (
     BUCKET_CLASS, FIRST_ENTRY_CLASS, MAX_SLOTS, add_spare, allocate, can_meet, class_of,
-    draw_from_pool, list_blocks, return_spares, sparse_page, withdraw_page,
+    draw_from_pool, list_blocks, page_of, return_spares, sparse_page, withdraw_page,
 )
 from hotset.engine.index cimport entry_moved, is_sparse, overflow_moved, shrink, shrink_demand
 from hotset.engine.lists cimport Arena, Handle, address_of
@@ -26,7 +27,9 @@ cdef void follow_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
     cdef Entry* entry = entry_at(arena, new)
     entry_moved(&shard.index, hash_of(shard.index.seed, entry), old, new)
     on_move(&shard.policy, new)
-    if entry.flags & TIMED:
+    if entry.flags & DATED:
+        ring_by(&shard.alarms, page_of(&shard.heap, new), deadline_of(entry))
+    elif entry.flags & TIMED:
         timer_moved(&shard.wheel, new)
     if entry.flags & SPILLED and spill_of(entry).first_chunk:
         chunk_at(arena, spill_of(entry).first_chunk).previous = new

@@ -55,12 +55,14 @@ cdef inline size_t write_integer(char* text, int64_t number) noexcept nogil:
 
 
 cdef inline size_t write_unsigned(char* text, uint64_t number) noexcept nogil:
-    cdef uint64_t rest = number
-    cdef size_t length = 1, i
-    while rest >= 10:
-        rest //= 10
+    cdef uint64_t limit = 10
+    cdef size_t length = 1
+    while number >= limit and length < MAX_DIGITS:
+        limit *= 10
         length += 1
-    for i in reversed(range(length)):
-        text[i] = c"0" + number % 10
-        number //= 10
+    cdef char* digit = text + length - 1
+    while digit != text:
+        digit[0] = c"0" + number % 10
+        digit, number = digit - 1, number // 10
+    text[0] = c"0" + number
     return length

@@ -3,12 +3,15 @@
 A body too long for the block spills into a chain of chunks: whole pages, then at most one
 half, quarter and eighth of a page. Every chunk is full and the block keeps the remainder,
 so no length of value wastes much.
+
+A deadline is kept as a date of 37 bits if it can be: in the store's first four years, and in an
+entry that does not spill. Otherwise the entry has a whole Timer.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
-from hotset.engine.buffer cimport Bytes
+from hotset.engine.buffer cimport Bytes, starts_with
 from hotset.engine.hashing cimport Seed, hash_bytes
 from hotset.engine.heap cimport LARGEST_ENTRY, SMALLEST_CHUNK, WHOLE_PAGE, Demand, SizeClasses
 from hotset.engine.lists cimport NO_HANDLE, Arena, Handle, Links, address_of
@@ -25,9 +28,17 @@ cdef enum:
     COMPRESSED = 8
     FLAGGED = 16  # has the 32 bits that a memcached client keeps beside a value
     VERSIONED = 32  # has a 64-bit version, which any change of the value drops
+    DATED = 64  # has the low 32 bits of a date, which its page's alarm watches
 
     DATABASES = 16
     LONGEST_PLAIN_KEY = 255
+    LENGTH_BITS = 11
+
+cdef extern from *:
+    const Time NO_DATE "((1LL << 37) - 1)"  # stands for NEVER, and is past all other dates
+
+cdef extern from "hotset/engine/fields.h":
+    const uint8_t FIELD_SIZES[256]  # by flags
 
 cdef struct Entry:
     Links order  # with `mark`, the policy's Node
@@ -35,7 +46,7 @@ cdef struct Entry:
     uint8_t flags
     uint8_t kind_and_database
     uint8_t key_length  # unless SPILLED
-    uint16_t held_length  # how much of the body is in this block
+    uint16_t date_and_length  # the date's high bits, and how much of the body is in this block
     uint16_t generation  # of its database; an entry of an earlier one has been flushed
 
 cdef packed struct Spill:
@@ -70,13 +81,11 @@ cdef inline Chunk* chunk_at(const Arena* arena, Handle handle) noexcept nogil:
 
 
 cdef inline size_t body_offset(uint8_t flags) noexcept nogil:
-    return (
-        sizeof(Entry)
-        + (sizeof(Timer) if flags & TIMED else 0)
-        + (sizeof(Spill) if flags & SPILLED else 0)
-        + (sizeof(uint32_t) if flags & FLAGGED else 0)
-        + (sizeof(uint64_t) if flags & VERSIONED else 0)
-    )
+    return sizeof(Entry) + FIELD_SIZES[flags]
+
+
+cdef inline size_t held_length(const Entry* entry) noexcept nogil:
+    return entry.date_and_length % bit(LENGTH_BITS)
 
 
 cdef inline char* body_of(const Entry* entry) noexcept nogil:
@@ -106,7 +115,21 @@ cdef inline uint64_t version_of(const Entry* entry) noexcept nogil:
 
 
 cdef inline Time deadline_of(const Entry* entry) noexcept nogil:
-    return (<Timer*>(entry + 1)).deadline if entry.flags & TIMED else NEVER
+    if not entry.flags & DATED:
+        return (<Timer*>(entry + 1)).deadline if entry.flags & TIMED else NEVER
+    cdef Time date = (<uint32_t*>field_of(entry, DATED))[0]
+    date |= <Time>(entry.date_and_length >> LENGTH_BITS) << 32
+    return NEVER if date == NO_DATE else date
+
+
+cdef inline bint has_room_for(const Entry* entry, Time deadline) noexcept nogil:
+    return entry.flags & TIMED or entry.flags & DATED and not NO_DATE <= deadline < NEVER
+
+
+cdef inline void set_date(Entry* entry, Time deadline) noexcept nogil:
+    cdef Time date = min(deadline, NO_DATE)
+    (<uint32_t*>field_of(entry, DATED))[0] = <uint32_t>date
+    entry.date_and_length = date >> 32 << LENGTH_BITS | held_length(entry)
 
 
 cdef inline unsigned database_of(const Entry* entry) noexcept nogil:
@@ -122,16 +145,16 @@ cdef inline size_t key_length(const Entry* entry) noexcept nogil:
 
 
 cdef inline size_t body_length(const Entry* entry) noexcept nogil:
-    return spill_of(entry).body_length if entry.flags & SPILLED else entry.held_length
+    return spill_of(entry).body_length if entry.flags & SPILLED else held_length(entry)
 
 
 cdef inline unsigned entry_class(const SizeClasses* classes, const Entry* entry) noexcept nogil:
-    return classes.for_entry[body_offset(entry.flags) + entry.held_length]
+    return classes.for_entry[body_offset(entry.flags) + held_length(entry)]
 
 
 cdef inline size_t footprint(const SizeClasses* classes, const Entry* entry) noexcept nogil:
     """The bytes of its block, and of its body in chunks."""
-    return classes.slot_size[entry_class(classes, entry)] + body_length(entry) - entry.held_length
+    return classes.slot_size[entry_class(classes, entry)] + body_length(entry) - held_length(entry)
 
 
 cdef inline uint64_t hash_of(const Seed* seed, const Entry* entry) noexcept nogil:
@@ -153,7 +176,7 @@ cdef inline unsigned chunk_class(size_t remaining) noexcept nogil:
 
 
 cdef inline size_t whole_pages(const Entry* entry) noexcept nogil:
-    return (body_length(entry) - entry.held_length) // chunk_capacity(WHOLE_PAGE)
+    return (body_length(entry) - held_length(entry)) // chunk_capacity(WHOLE_PAGE)
 
 
 cdef inline Shape plan_entry(
@@ -167,7 +190,7 @@ cdef inline Shape plan_entry(
     shape.demand = Demand(0, 0)
     if key_size > kept or body_offset(shape.flags) + shape.held_length > LARGEST_ENTRY:
         # Always with a Timer, so that a deadline can be added without copying the body.
-        shape.flags |= TIMED | SPILLED
+        shape.flags = flags & ~DATED | TIMED | SPILLED
         shape.demand.pages = (shape.held_length - kept) // chunk_capacity(WHOLE_PAGE)
         rest = (shape.held_length - kept) % chunk_capacity(WHOLE_PAGE)
         for size_class in range(WHOLE_PAGE + 1, SMALLEST_CHUNK + 1):
@@ -185,8 +208,8 @@ cdef inline Shape plan_entry(
 cdef inline Piece first_piece(const Entry* entry) noexcept nogil:
     return Piece(
         body_of(entry),
-        entry.held_length,
-        body_length(entry) - entry.held_length,
+        held_length(entry),
+        body_length(entry) - held_length(entry),
         spill_of(entry).first_chunk if entry.flags & SPILLED else <Handle>NO_HANDLE,
     )
 
@@ -212,7 +235,7 @@ cdef inline size_t step(
 cdef inline void read_body(
     const Arena* arena, const Entry* entry, size_t offset, size_t length, char* target
 ) noexcept nogil:
-    if offset + length <= entry.held_length:
+    if offset + length <= held_length(entry):
         memcpy(target, body_of(entry) + offset, length)
         return
     cdef Piece piece = first_piece(entry)
@@ -240,8 +263,8 @@ cdef inline void write_body(const Arena* arena, Piece* piece, Bytes source) noex
 cdef inline bint has_key(const Arena* arena, const Entry* entry, Bytes key) noexcept nogil:
     if key_length(entry) != key.length:
         return False
-    if key.length <= entry.held_length:
-        return memcmp(body_of(entry), key.data, key.length) == 0
+    if key.length <= held_length(entry):
+        return starts_with(body_of(entry), key)
     cdef Piece piece = first_piece(entry)
     cdef char* data = NULL
     cdef size_t passed

@@ -1,7 +1,8 @@
 """Divides a mapping into its regions, from nothing but the settings in its header.
 
-    header | store state | shard states | owners | hints | page table | index directories
-    | policy histories | tap | journal | each shard's first index page | the pool
+    header | store state | shard states | owners | hints | page table | alarms
+    | index directories | policy histories | tap | journal | each shard's first index page
+    | the pool
 
 Every result here is part of the layout.
 """
@@ -20,8 +21,9 @@ HEADER_SIZE = 512
 STORE_STATE_SIZE = 512
 # The states leave zeroed room for more fields. These are odd numbers of cache
 # lines, so that the shards' locks do not compete for one cache set.
-SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64}  # by layout version
+SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64, 3: 123 * 64}  # by layout version
 PAGE_RECORD_SIZE = 12
+TIMER_SIZE = 16
 TAP_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
 LONGEST_TAP = 16 * 1024  # uses
 JOURNAL_STATE_SIZE = 256
@@ -29,7 +31,7 @@ LONGEST_JOURNAL = 4 * 1024**2  # some tens of milliseconds of the fastest writer
 
 _CACHE_LINE = 64
 _FAN_OUT = 64
-_FEWEST_POOL_PAGES = 8
+_FEWEST_POOL_PAGES = 6
 _SMALLEST_ENTRY = 20
 _LARGEST_ENTRY = 1024
 _CHUNK_AND_BUCKET_SIZES = (4096, 2048, 1024, 512, 64)
@@ -90,6 +92,7 @@ class Geometry:
     handle_shift: int
     slot_sizes: tuple[int, ...]  # by size class
     region_words: int
+    alarm_size: int  # for each page
     directory_length: int  # for each shard
     history_size: int  # for each shard
     tap_length: int
@@ -100,6 +103,7 @@ class Geometry:
     group_hints: int
     region_hints: int
     page_table: int
+    alarms: int
     directories: int
     histories: int
     tap: int
@@ -137,6 +141,12 @@ def lay_out(
     # Even the smallest entries need under a third of the pages for their index.
     # Half leaves room for a shard with more than its share.
     directory_length = pages // 2 // shards + 1
+    shift = max(2, (max_bytes - 1).bit_length() - 32)
+    alarm_size = 0
+    if version >= 3:
+        alarm_size = max(TIMER_SIZE, 1 << shift)  # each needs a handle of its own
+        # An odd number of cache lines, as for the shards' states.
+        directory_length = (_divide_up(directory_length * 4, _CACHE_LINE) | 1) * _CACHE_LINE // 4
     sizes = [
         HEADER_SIZE + STORE_STATE_SIZE,
         shards * SHARD_STATE_SIZES[version],
@@ -144,27 +154,28 @@ def lay_out(
         group_words * 8,
         region_words * 8,
         pages * PAGE_RECORD_SIZE,
+        (pages + 1) * alarm_size,  # a Timer lies a header's length past its handle
         shards * directory_length * 4,
         shards * history_size,
         tap_size(tapped),
         journaled and JOURNAL_STATE_SIZE + journaled,
     ]
-    *starts, journal, end = accumulate(
+    *starts, histories, tap, journal, end = accumulate(
         _divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes
     )
-    states, owners, group_hints, region_hints, page_table, directories, histories, tap = starts
+    states, owners, group_hints, region_hints, page_table, alarms, directories = starts
     first_index_page = _divide_up(end, PAGE_SIZE)
     if pages - first_index_page - shards < _FEWEST_POOL_PAGES:
         raise ValueError(
             f"{shards} shards leave no room for entries in {format_size(max_bytes)}. "
             "Lower shards, or raise max_bytes."
         )
-    shift = max(2, (max_bytes - 1).bit_length() - 32)
     return Geometry(
         page_count=pages,
         handle_shift=shift,
         slot_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
         region_words=region_words,
+        alarm_size=alarm_size,
         directory_length=directory_length,
         history_size=history_size,
         tap_length=tapped,
@@ -175,6 +186,7 @@ def lay_out(
         group_hints=group_hints,
         region_hints=region_hints,
         page_table=page_table,
+        alarms=alarms,
         directories=directories,
         histories=histories,
         tap=tap,

@@ -7,18 +7,12 @@ choose keys that collide. Named stores depend on these exact results.
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from hotset.engine.buffer cimport Bytes
+from hotset.engine.buffer cimport Bytes, load8
 from hotset.engine.machine cimport folded_product
 
 
 cdef struct Seed:
     uint64_t words[4]
-
-
-cdef inline uint64_t load8(const char* data) noexcept nogil:
-    cdef uint64_t word = 0
-    memcpy(&word, data, 8)
-    return word
 
 
 cdef inline uint64_t load4(const char* data) noexcept nogil:

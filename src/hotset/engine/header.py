@@ -19,14 +19,16 @@ from hotset.engine.policies import POLICIES, check_policy
 from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
-# version's fixture opening. Version 1 is version 2 with no tap, journal, tinylfu or watches, and
-# no entry that is compressed or has client flags or a version.
-LAYOUT_VERSION = 2
+# version's fixture opening. Version 2 is version 3 with no alarms, no dated entries and an epoch
+# of zero. Version 1 also has no tap, journal, tinylfu or watches, and no entry that is compressed
+# or has client flags or a version.
+LAYOUT_VERSION = 3
 
 _MAGIC = b"hotset\0\0"
 _PREFIX = struct.Struct("<8sI")  # the same in every version
-_FIELDS = struct.Struct("<8sI32s40sQQII32sq?")
+_FIELDS = struct.Struct("<8sI32s40sQQII32sq?q")
 _MAX_ENTRIES = 2**32 - 1
+FIRST_TIME_MS = 1000  # of a new store, whose time must stay above zero
 
 
 def _this_platform() -> str:
@@ -46,6 +48,10 @@ def _clock_origin() -> int:
     return time.time_ns() - time.monotonic_ns()
 
 
+def _epoch() -> int:
+    return time.time_ns() // 10**6 - FIRST_TIME_MS
+
+
 @dataclass(frozen=True)
 class Header:
     max_bytes: int
@@ -53,10 +59,11 @@ class Header:
     shards: int
     policy: str
     seed: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
-    clock_origin_ns: int = field(default_factory=_clock_origin)
+    clock_origin_ns: int = field(default_factory=_clock_origin)  # the Unix time of monotonic zero
     boot: str = field(default_factory=_this_boot)
     has_rings: bool = False  # a tap and a journal; a store of one process keeps them outside
     version: int = LAYOUT_VERSION
+    epoch_ms: int = field(default_factory=_epoch)  # the Unix time of the store's time zero
 
     def __post_init__(self) -> None:
         check_policy(self.policy)
@@ -100,7 +107,8 @@ class Header:
         return bool(boot and self.boot) and boot != self.boot
 
     def for_this_boot(self) -> Self:
-        return replace(self, clock_origin_ns=_clock_origin(), boot=_this_boot())
+        earliest = (self.epoch_ms + FIRST_TIME_MS) * 10**6 - time.monotonic_ns()
+        return replace(self, clock_origin_ns=max(_clock_origin(), earliest), boot=_this_boot())
 
     def pack(self) -> bytes:
         return _FIELDS.pack(
@@ -115,6 +123,7 @@ class Header:
             self.seed,
             self.clock_origin_ns,
             self.has_rings,
+            self.epoch_ms,
         )
 
     @classmethod
@@ -127,16 +136,15 @@ class Header:
                 f"it has layout version {version}, and this hotset reads only versions 1 to "
                 f"{LAYOUT_VERSION}; a newer hotset may read it"
             )
-        _, _, made_on, boot, max_bytes, max_entries, shards, policy, seed, origin, has_rings = (
-            _FIELDS.unpack_from(data)
-        )
+        _, _, made_on, boot, *fields = _FIELDS.unpack_from(data)
+        max_bytes, max_entries, shards, policy, seed, origin, has_rings, epoch = fields
         if _text(made_on) != _this_platform():
             raise StoreError(
                 f"its locks are those of {_text(made_on)!r}, and this is {_this_platform()!r}"
             )
         try:
             settings = max_bytes, max_entries or None, shards, POLICIES[policy]
-            return cls(*settings, seed, origin, _text(boot), has_rings, version)
+            return cls(*settings, seed, origin, _text(boot), has_rings, version, epoch)
         except (ValueError, IndexError):
             raise StoreError("its header is damaged, or is from a newer hotset") from None
 

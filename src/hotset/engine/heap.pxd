@@ -7,6 +7,7 @@ there is no shortfall, so it never has to undo half a change.
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
+from hotset.engine.alarms cimport Alarms, adopt_alarm, cancel_alarm
 from hotset.engine.lists cimport Arena, Handle, address_of, handle_of
 from hotset.engine.machine cimport bit, count_bits
 from hotset.engine.pool cimport (
@@ -61,6 +62,7 @@ cdef struct Heap:
     Page* pages
     const Pool* pool
     const SizeClasses* classes
+    const Alarms* alarms
     uint8_t owner
 
 cdef struct Demand:
@@ -163,6 +165,7 @@ cdef inline void cut_page(const Heap* heap, unsigned size_class) noexcept nogil:
         free_link(heap, number, slot * size)[0] = (slot + 1) * size
     page.size_class = size_class
     page.free_slot = page.used = 0
+    adopt_alarm(heap.alarms, number)
     open_page(heap, number)
     count_free_slots(heap, size_class, heap.classes.slots_per_page[size_class])
 
@@ -182,8 +185,9 @@ cdef inline Handle allocate(const Heap* heap, unsigned size_class) noexcept nogi
 
 
 cdef inline void withdraw_page(const Heap* heap, PageNumber number) noexcept nogil:
-    """Stop allocating from a page that has free slots."""
+    """Stop using a page that has free slots. Any blocks on it must then be moved."""
     cdef Page* page = &heap.pages[number]
+    cancel_alarm(heap.alarms, number)
     close_page(heap, number)
     count_free_slots(
         heap, page.size_class, page.used - heap.classes.slots_per_page[page.size_class]

@@ -6,6 +6,7 @@ it is used, changes the layout: see LAYOUT_VERSION in header.py.
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
+from hotset.engine.alarms cimport Alarms
 from hotset.engine.buffer cimport Bytes
 from hotset.engine.clock cimport Clock
 from hotset.engine.entry cimport DATABASES, Entry
@@ -136,6 +137,7 @@ cdef struct Shard:
     Heap heap
     Policy policy
     Wheel wheel
+    Alarms alarms
     Mapping* store
     unsigned number
     Time stuck_until  # while not zero, a wait has just timed out, so the next would too
@@ -152,6 +154,7 @@ cdef struct Mapping:
     Tap tap
     Journal journal
     unsigned layout_version
+    Time dates_end  # deadlines from here on need a Timer
     unsigned long sole_thread  # holds all shards, and runs Python code that uses them
     size_t compress_over  # this view's choice
     Seed seed

@@ -12,11 +12,12 @@ from hotset.engine.index cimport Bucket, home_of, slots_tagged
 from hotset.engine.layout cimport Key
 from hotset.engine.lists cimport Handle, address_of
 from hotset.engine.machine cimport lowest_bit, prefetch
+from hotset.engine.shard cimport needs_touch
 
 
 cdef enum:
     CACHE_LINE = 64
-    LOOKAHEAD_STEPS = 3  # after the first: an overflow bucket, the entry, and its neighbours
+    LOOKAHEAD_STEPS = 2  # after the first; an overflow bucket takes one of them
 
 cdef struct Lookahead:  # what was last prefetched; one or both are NULL
     const Bucket* bucket
@@ -43,9 +44,9 @@ cdef inline void look_further(const Key* key, Lookahead* ahead) noexcept nogil:
     cdef const char* block
     cdef uint64_t candidates
     if ahead.entry:
-        # A hit relinks the entries on either side in the policy's order.
-        fetch_ahead(key, ahead.entry.order.older)
-        fetch_ahead(key, ahead.entry.order.newer)
+        if needs_touch(key.shard, ahead.entry):  # which relinks the entries on either side
+            fetch_ahead(key, ahead.entry.order.older)
+            fetch_ahead(key, ahead.entry.order.newer)
         ahead.entry = NULL
     elif ahead.bucket:
         candidates = slots_tagged(ahead.bucket, tag_of(key.hashed))

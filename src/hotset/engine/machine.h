@@ -6,6 +6,7 @@
 
 #ifdef _MSC_VER /* only what Cache needs */
 #include <intrin.h>
+#define little_endian(number) (number)
 #define lowest_bit(bits) ((unsigned)_tzcnt_u64(bits))
 static inline unsigned highest_bit(uint64_t bits) {
     unsigned long position;
@@ -21,6 +22,9 @@ static inline unsigned highest_bit(uint64_t bits) {
 #define lowest_bit(bits) ((unsigned)__builtin_ctzll(bits))
 #define highest_bit(bits) (63u - (unsigned)__builtin_clzll(bits))
 #define add_overflows(a, b, sum) __builtin_add_overflow(a, b, sum)
+
+#define little_endian(number) \
+    (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? (uint64_t)(number) : __builtin_bswap64(number))
 
 #define atomic_read(address) __atomic_load_n(address, __ATOMIC_SEQ_CST)
 #define atomic_write(address, value) __atomic_store_n(address, value, __ATOMIC_SEQ_CST)

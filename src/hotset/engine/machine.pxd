@@ -10,6 +10,7 @@ cdef extern from "hotset/engine/machine.h" nogil:
     bint add_overflows(int64_t a, int64_t b, int64_t* total)
     uint64_t folded_product(uint64_t a, uint64_t b)
     unsigned equal_bytes(const void* sixteen, uint8_t byte)  # one bit for each match
+    uint64_t little_endian(uint64_t number)
     void spin_pause()
 
     uint64_t atomic_read(const void* address)

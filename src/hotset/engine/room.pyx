@@ -50,7 +50,7 @@ cdef Entry* choose_victim(Shard* shard) noexcept nogil:
 
 
 cdef bint evict(Shard* shard) noexcept nogil:
-    """Remove one entry, a dead one if possible."""
+    """Remove some dead entries, or else one live one."""
     if entry_count(shard) == (shard.replacing != NULL):
         return False
     mark_dirty(shard)

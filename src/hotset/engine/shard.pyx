@@ -3,13 +3,14 @@
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from hotset.engine.alarms cimport ring_by
 from hotset.engine.causes cimport BY_EXPIRE, BY_EXPIRY, BY_PERSIST, UNSEEN
 from hotset.engine.entry cimport (
-    DATABASES, FLAGGED, SPILLED, TIMED, VERSIONED, Chunk, Piece, Spill, chunk_at, chunk_capacity,
-    chunk_class, entry_at, entry_class, field_of, first_piece, footprint, hash_of, spill_of,
-    write_body,
+    DATABASES, DATED, FLAGGED, SPILLED, TIMED, VERSIONED, Chunk, Piece, Spill, body_of, chunk_at,
+    chunk_capacity, chunk_class, entry_at, entry_class, field_of, first_piece, footprint, hash_of,
+    set_date, spill_of, write_body,
 )
-from hotset.engine.heap cimport HeapState, allocate, deallocate
+from hotset.engine.heap cimport HeapState, allocate, deallocate, page_of
 from hotset.engine.index cimport Bucket, add_to_index, bucket_at, entry_moved, remove_from_index
 from hotset.engine.journal cimport HAS_VALUE, IS_NEW, count_break, is_journaling, record_entry
 from hotset.engine.layout cimport Census, Tally
@@ -72,28 +73,42 @@ cdef void free_chunks(Shard* shard, Entry* entry) noexcept nogil:
     shard.untidy = True
 
 
+cdef inline void date(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
+    set_date(entry, deadline)
+    ring_by(&shard.alarms, page_of(&shard.heap, handle_of(&shard.heap.arena, entry)), deadline)
+
+
+cdef void spill(Entry* entry, const Key* key, const Value* value, size_t held) noexcept nogil:
+    cdef size_t length = key.name.length + value.length
+    spill_of(entry)[0] = Spill(key.hashed, key.name.length, length, NO_HANDLE)
+    add_chunks(key.shard, entry, length - held)
+    cdef Piece piece = first_piece(entry)
+    write_body(&key.shard.heap.arena, &piece, key.name)
+    write_body(&key.shard.heap.arena, &piece, stored_form(value))
+
+
 cdef inline void fill(
     Entry* entry, const Key* key, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil:
     """Write all of an entry but its policy's Node, and enter it in the wheel and tallies."""
     cdef Shard* shard = key.shard
-    cdef size_t length = key.name.length + value.length
     entry.flags = shape.flags
     entry.kind_and_database = value.kind * DATABASES + key.database
     entry.key_length = key.name.length
-    entry.held_length = shape.held_length
+    entry.date_and_length = shape.held_length
     entry.generation = shard.state.census.databases[key.database].generation
     if shape.flags & SPILLED:
-        spill_of(entry)[0] = Spill(key.hashed, key.name.length, length, NO_HANDLE)
-        add_chunks(shard, entry, length - shape.held_length)
+        spill(entry, key, value, shape.held_length)
+    else:
+        memcpy(body_of(entry), key.name.data, key.name.length)
+        memcpy(body_of(entry) + key.name.length, stored_form(value).data, value.length)
     if shape.flags & FLAGGED:
         memcpy(field_of(entry, FLAGGED), &value.client_flags, sizeof(value.client_flags))
     if shape.flags & VERSIONED:
         memcpy(field_of(entry, VERSIONED), &value.version, sizeof(value.version))
-    cdef Piece piece = first_piece(entry)
-    write_body(&shard.heap.arena, &piece, key.name)
-    write_body(&shard.heap.arena, &piece, stored_form(value))
-    if shape.flags & TIMED:
+    if shape.flags & DATED:
+        date(shard, entry, deadline)
+    elif shape.flags & TIMED:
         schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
 
@@ -163,13 +178,16 @@ cdef void replace(
 
 
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
-    """Change the deadline of an entry that is TIMED."""
+    """Change the deadline of an entry that has room for the new one."""
     cdef Shard* shard = key.shard
     # A replica may have dropped the key at its old deadline by the time that it hears of this.
     cdef unsigned flags = HAS_VALUE if deadline > deadline_of(entry) else 0
     mark_dirty(shard)
     tally(shard, entry, -1)
-    change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
+    if entry.flags & DATED:
+        date(shard, entry, deadline)
+    else:
+        change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
     announce(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, flags)
 

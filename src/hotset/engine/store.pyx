@@ -7,9 +7,10 @@ from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport SIZE_MAX, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from hotset.engine.alarms cimport Alarms
 from hotset.engine.causes cimport BY_FLUSHALL
-from hotset.engine.clock cimport now
-from hotset.engine.entry cimport DATABASES, Entry
+from hotset.engine.clock cimport NS_PER_MS, now
+from hotset.engine.entry cimport DATABASES, FIELD_SIZES, NO_DATE, SPILLED, TIMED, Entry, Spill
 from hotset.engine.gil cimport Call, enter, leave, new_call
 from hotset.engine.hashing cimport Seed
 from hotset.engine.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
@@ -28,7 +29,7 @@ from hotset.engine.policies.tinylfu cimport room_within
 from hotset.engine.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
 from hotset.engine.shard cimport empty
 from hotset.engine.sweep cimport flush, sweep
-from hotset.engine.wheel cimport Wheel
+from hotset.engine.wheel cimport Timer, Wheel
 
 from hotset.engine import compression, geometry as sizes
 from hotset.engine.policies import POLICIES
@@ -43,6 +44,8 @@ if (
     or sizeof(ShardState) > max(sizes.SHARD_STATE_SIZES.values())
     or sizeof(JournalState) > sizes.JOURNAL_STATE_SIZE
     or sizeof(Page) != sizes.PAGE_RECORD_SIZE
+    or not sizeof(Timer) == sizes.TIMER_SIZE == FIELD_SIZES[<int>TIMED]
+    or sizeof(Spill) != FIELD_SIZES[<int>SPILLED]
     or PAGE_SIZE != sizes.PAGE_SIZE
     or (sizeof(TapState), sizeof(Use), sizeof(Name)) != sizes.TAP_RECORD_SIZES
 ):
@@ -77,7 +80,9 @@ cdef class Store:
         store.state = <StoreState*>(<char*>self.view.buf + <size_t>sizes.HEADER_SIZE)
         store.size = geometry.size
         memcpy(&store.seed, <const char*>header.seed, sizeof(Seed))
-        store.clock.origin_ns = header.clock_origin_ns
+        store.clock.origin_ns = header.clock_origin_ns - header.epoch_ms * NS_PER_MS
+        store.clock.wall_lead = header.epoch_ms
+        store.dates_end = NO_DATE if geometry.alarm_size else 0
         store.lock_timeout = LOCK_TIMEOUT_MS
         store.max_entries = header.max_entries or 0
         store.shard_count = header.shards
@@ -140,7 +145,9 @@ cdef class Store:
         shard.store = store
         shard.number = shard.peer = number
         shard.state = state
-        shard.heap = Heap(entries, &state.heap, pages, &store.pool, &store.classes, number + 1)
+        shard.heap = Heap(
+            entries, &state.heap, pages, &store.pool, &store.classes, &shard.alarms, number + 1
+        )
         shard.index = Index(
             heap=shard.heap,
             state=&state.index,
@@ -159,6 +166,10 @@ cdef class Store:
             ),
         )
         shard.wheel = Wheel(Lists(timers, &state.wheel.ends[0]), &state.wheel)
+        first_alarm = geometry.alarms >> geometry.handle_shift
+        spacing = geometry.alarm_size >> geometry.handle_shift
+        alarms_end = spacing and first_alarm + geometry.page_count * spacing
+        shard.alarms = Alarms(&shard.wheel, first_alarm, alarms_end, spacing)
 
     def format(self):
         """Make an empty store of memory that is all zeros, and that nobody else sees yet."""

@@ -5,18 +5,25 @@ The work comes in steps with a budget, counted in entries looked at.
 
 from libc.stdint cimport UINT16_MAX, uint32_t
 
+from hotset.engine.alarms cimport cancel_alarm, is_alarm, page_with, ring_by
 from hotset.engine.clock cimport now
-from hotset.engine.entry cimport Entry, entry_at
+from hotset.engine.entry cimport DATED, Entry, deadline_of, entry_at
+from hotset.engine.heap cimport MAX_SLOTS, list_blocks
 from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of
 from hotset.engine.layout cimport Census, Tally
 from hotset.engine.leases cimport FOR_LOAD, revoke_all_leases
 from hotset.engine.lists cimport Handle
 from hotset.engine.machine cimport atomic_or, bit
+from hotset.engine.pool cimport PageNumber
 from hotset.engine.sampling cimport FLUSH
 from hotset.engine.shard cimport is_due, is_flushed, mark_dirty, remove_dead
 from hotset.engine.tap cimport record_use
 from hotset.engine.transaction cimport release, try_hold
-from hotset.engine.wheel cimport Time, next_due
+from hotset.engine.wheel cimport NEVER, Time, next_due
+
+
+cdef enum:
+    NEIGHBOURS_PER_LOOK = 8  # entries side by side cost this much less than scattered ones
 
 
 cdef Entry* flushed_in(Shard* shard, Bucket* bucket, int64_t* budget) noexcept nogil:
@@ -45,12 +52,36 @@ cdef bint purge_one(Shard* shard, int64_t* budget) noexcept nogil:
     return False
 
 
-cdef bint expire_one(Shard* shard, Time time, int64_t* budget) noexcept nogil:
+cdef bint expire_page(Shard* shard, PageNumber page, Time time, int64_t* budget) noexcept nogil:
+    """Answer a page's alarm, and set it for the entries that stay."""
+    cdef Handle blocks[MAX_SLOTS]
+    cdef unsigned count = list_blocks(&shard.heap, page, blocks), removed = 0, i
+    cdef Time earliest = NEVER, deadline
+    cdef Entry* entry
+    cancel_alarm(&shard.alarms, page)
+    for i in range(count):
+        entry = entry_at(&shard.heap.arena, blocks[i])
+        deadline = deadline_of(entry) if entry.flags & DATED else NEVER
+        if deadline <= time and removed <= budget[0]:
+            remove_dead(shard, entry)
+            removed += 1
+        else:
+            earliest = min(earliest, deadline)
+    ring_by(&shard.alarms, page, earliest)
+    budget[0] -= max(removed, count // NEIGHBOURS_PER_LOOK)
+    return removed > 0
+
+
+cdef bint expire_some(Shard* shard, Time time, int64_t* budget) noexcept nogil:
+    cdef Handle due
     mark_dirty(shard)
-    cdef Handle due = next_due(&shard.wheel, time, budget)
-    if due:
-        remove_dead(shard, entry_at(&shard.heap.arena, due))
-    return due != 0
+    while due := next_due(&shard.wheel, time, budget):
+        if not is_alarm(&shard.alarms, due):
+            remove_dead(shard, entry_at(&shard.heap.arena, due))
+            return True
+        if expire_page(shard, page_with(&shard.alarms, due), time, budget):
+            return True
+    return False
 
 
 cdef void flush(Shard* shard, unsigned database) noexcept nogil:
@@ -74,9 +105,9 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
 
 
 cdef bint reclaim_dead(Shard* shard, int64_t budget) noexcept nogil:
-    """Free one dead entry, if one can be found within the budget."""
+    """Free some dead entries, if any can be found within the budget."""
     if is_due(shard, shard.state.wheel.next_turn):
-        if expire_one(shard, shard.pinned_at or now(&shard.store.clock), &budget):
+        if expire_some(shard, shard.pinned_at or now(&shard.store.clock), &budget):
             return True
     return purge_one(shard, &budget)
 
@@ -93,7 +124,7 @@ cdef bint sweep(Mapping* store, unsigned* position, int64_t budget) noexcept nog
         position[0] = shard.number + 1
         if not try_hold(shard):
             continue
-        while shard.state.wheel.next_turn <= time and expire_one(shard, time, &budget):
+        while shard.state.wheel.next_turn <= time and expire_some(shard, time, &budget):
             pass
         while purge_one(shard, &budget):
             pass

@@ -8,7 +8,7 @@ drains soon costs nothing. A race or a death loses a record, and does no other h
 from libc.stdint cimport uint32_t
 
 from hotset.engine.entry cimport Entry
-from hotset.engine.layout cimport Key, Mapping, Name, Tap, TapState
+from hotset.engine.layout cimport Counters, Key, Mapping, Name, Tap, TapState
 from hotset.engine.machine cimport unlocked_read
 from hotset.engine.sampling cimport Action, ticket_of
 
@@ -50,4 +50,5 @@ cdef inline void tap_roll(
 
 cdef inline void tap(const Key* key, Action action, const Entry* entry) noexcept nogil:
     """For the holder of the key's shard. `entry` is NULL if the key has none."""
-    tap_roll(key, action, entry, key.shard.state.sequence + key.shard.state.counters.misses)
+    cdef const Counters* counters = &key.shard.state.counters
+    tap_roll(key, action, entry, key.shard.state.sequence + counters.hits + counters.misses)

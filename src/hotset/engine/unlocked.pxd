@@ -1,25 +1,29 @@
 """Reads an entry without its shard's lock, and without writing to anything that others read.
 
-The entry is copied out between two looks at the shard's sequence number, and the copy counts
-only if no change began or ended meanwhile. Until then all that was read may be rubbish, so
-each address is checked before it is followed.
+A reader takes a glimpse, copies the value out, and keeps the copy only if `confirm` finds that no
+change to the shard began or ended meanwhile. Until then all that was read may be rubbish, so each
+address and length is checked before it is used.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
+from hotset.engine.buffer cimport Bytes, bytes_at, starts_with
 from hotset.engine.clock cimport has_passed
-from hotset.engine.entry cimport SPILLED, Entry, body_offset, database_of, deadline_of, has_key
+from hotset.engine.digits cimport MAX_DIGITS, write_integer
+from hotset.engine.entry cimport (
+    PACKED, SPILLED, Entry, body_offset, database_of, deadline_of, held_length,
+)
 from hotset.engine.hashing cimport tag_of
 from hotset.engine.heap cimport LARGEST_ENTRY
 from hotset.engine.index cimport Bucket, home_of, slots_tagged
 from hotset.engine.layout cimport READ_STRIPES, Key, Reads, Shard
 from hotset.engine.lists cimport Handle, address_of
 from hotset.engine.machine cimport acquire_fence, atomic_add, pop_lowest_bit, unlocked_read
-from hotset.engine.policy cimport can_skip_hit
 from hotset.engine.sampling cimport HIT, MISS
-from hotset.engine.shard cimport is_flushed
+from hotset.engine.shard cimport is_flushed, needs_touch
 from hotset.engine.tap cimport tap_roll
+from hotset.engine.value cimport number_in
 
 
 cdef extern from "<sched.h>" nogil:
@@ -32,73 +36,97 @@ cdef enum Sighting:
 
 cdef enum:
     LONGEST_CHAIN = 4
+    LONGEST_FIELDS = 32  # with every flag but SPILLED
 
-cdef struct Copy:
+cdef struct Head:  # a copy of all of an entry but its body
     Entry entry
-    char rest[LARGEST_ENTRY]
+    char fields[LONGEST_FIELDS]
+
+cdef struct Glimpse:
+    Head head
+    Bytes raw  # the value's raw form, of at most LARGEST_ENTRY bytes
+    uint32_t sequence
+    char digits[MAX_DIGITS]
 
 
 cdef inline const char* readable(const Shard* shard, Handle block) noexcept nogil:
     cdef size_t offset = <size_t>block << shard.heap.arena.shift
-    if offset + sizeof(Copy) > shard.store.size:
+    if offset + LARGEST_ENTRY > shard.store.size:
         return NULL
     return address_of(&shard.heap.arena, block)
 
 
-cdef inline bint copy_entry(const Shard* shard, Handle handle, Copy* copy) noexcept nogil:
-    cdef const char* block = readable(shard, handle)
+cdef inline Sighting examine(const Key* key, Handle candidate, Glimpse* glimpse) noexcept nogil:
+    cdef const char* block = readable(key.shard, candidate)
+    cdef const Entry* entry = &glimpse.head.entry
     if not block:
-        return False
-    memcpy(&copy.entry, block, sizeof(Entry))
-    acquire_fence()  # the length must be the copy's, and not read again from the store
-    cdef size_t size = body_offset(copy.entry.flags) + copy.entry.held_length
-    if copy.entry.flags & SPILLED or size > LARGEST_ENTRY:
-        return False
-    memcpy(copy.rest, block + sizeof(Entry), size - sizeof(Entry))
-    return copy.entry.key_length <= copy.entry.held_length
+        return UNSURE
+    memcpy(&glimpse.head, block, sizeof(Head))
+    acquire_fence()  # the lengths must be the copy's, and not read again from the store
+    cdef size_t offset = body_offset(entry.flags), length = held_length(entry)
+    if entry.flags & SPILLED or offset + length > LARGEST_ENTRY or entry.key_length > length:
+        return UNSURE
+    if entry.key_length != key.name.length or database_of(entry) != key.database:
+        return ABSENT
+    glimpse.raw = bytes_at(block + offset + entry.key_length, length - entry.key_length)
+    return SEEN if starts_with(block + offset, key.name) else ABSENT
 
 
-cdef inline Sighting search(const Key* key, Copy* copy) noexcept nogil:
+cdef inline Sighting search(const Key* key, Glimpse* glimpse) noexcept nogil:
     cdef const Bucket* bucket = home_of(&key.shard.index, key.hashed)
     cdef uint64_t candidates
-    cdef Handle entry, overflow
+    cdef Sighting sighting
+    cdef Handle handle
     for _ in range(LONGEST_CHAIN):
         candidates = slots_tagged(bucket, tag_of(key.hashed))
         while candidates:
-            entry = unlocked_read(&bucket.entries[pop_lowest_bit(&candidates)])
-            if not copy_entry(key.shard, entry, copy):
-                return UNSURE
-            if database_of(&copy.entry) == key.database and has_key(NULL, &copy.entry, key.name):
-                return SEEN
-        overflow = unlocked_read(&bucket.overflow)
-        if not overflow:
+            handle = unlocked_read(&bucket.entries[pop_lowest_bit(&candidates)])
+            sighting = examine(key, handle, glimpse)
+            if sighting != ABSENT:
+                return sighting
+        handle = unlocked_read(&bucket.overflow)
+        if not handle:
             return ABSENT
-        bucket = <const Bucket*>readable(key.shard, overflow)
+        bucket = <const Bucket*>readable(key.shard, handle)
         if not bucket:
             break
     return UNSURE
 
 
-cdef inline Sighting fetch_unlocked(const Key* key, Copy* copy) noexcept nogil:
-    """Like `fetch`. A store of one shard promises exact order, so it always takes the lock."""
+cdef inline Sighting glance(const Key* key, Glimpse* glimpse) noexcept nogil:
+    """A store of one shard promises exact order, so it always takes the lock."""
     cdef Shard* shard = key.shard
-    cdef uint32_t sequence = unlocked_read(&shard.state.sequence)
-    if sequence % 2 or shard.store.shard_count == 1:
+    cdef const Entry* entry = &glimpse.head.entry
+    glimpse.sequence = unlocked_read(&shard.state.sequence)
+    if glimpse.sequence % 2 or shard.store.shard_count == 1:
         return UNSURE
     acquire_fence()
-    cdef Sighting sighting = search(key, copy)
-    if sighting == SEEN and (
-        is_flushed(shard, &copy.entry)
-        or not can_skip_hit(&shard.policy, copy.entry.mark)
-        or has_passed(&shard.store.clock, deadline_of(&copy.entry))
+    cdef Sighting sighting = search(key, glimpse)
+    if sighting != SEEN:
+        return sighting
+    if (
+        is_flushed(shard, entry)
+        or needs_touch(shard, entry)
+        or has_passed(&shard.store.clock, deadline_of(entry))
     ):
         return UNSURE
+    if entry.flags & PACKED:
+        glimpse.raw = bytes_at(
+            glimpse.digits, write_integer(glimpse.digits, number_in(glimpse.raw))
+        )
+    return SEEN
+
+
+cdef inline bint confirm(
+    const Key* key, const Glimpse* glimpse, Sighting sighting, unsigned processor
+) noexcept nogil:
+    """Whether what was read still held. If so, it counts as a hit or a miss, as in `fetch`."""
     acquire_fence()
-    if sighting == UNSURE or unlocked_read(&shard.state.sequence) != sequence:
-        return UNSURE
-    cdef Reads* reads = &shard.store.state.reads[<unsigned>sched_getcpu() % READ_STRIPES]
+    if sighting == UNSURE or unlocked_read(&key.shard.state.sequence) != glimpse.sequence:
+        return False
+    cdef Reads* reads = &key.shard.store.state.reads[processor % READ_STRIPES]
     if sighting == SEEN:
-        tap_roll(key, HIT, &copy.entry, atomic_add(&reads.hits, 1))
+        tap_roll(key, HIT, &glimpse.head.entry, atomic_add(&reads.hits, 1))
     else:
         tap_roll(key, MISS, NULL, atomic_add(&reads.misses, 1))
-    return sighting
+    return True

@@ -15,6 +15,7 @@ from hotset.engine.entry cimport (
     COMPRESSED, FLAGGED, PACKED, VERSIONED, Entry, body_length, key_length, read_body,
 )
 from hotset.engine.lists cimport Arena
+from hotset.engine.machine cimport highest_bit, little_endian
 
 
 cdef enum:  # as in hotset.engine.kinds.Kind
@@ -32,24 +33,21 @@ cdef struct Value:
     uint8_t cause  # of its being stored
     uint32_t client_flags
     uint64_t version  # or zero
-    char packed[8]
+    uint64_t packed  # little-endian
 
 
 cdef inline Value plain_value(const char* data, size_t length, unsigned kind) noexcept nogil:
     cdef Value value
     value.data, value.length, value.kind, value.cause = data, length, kind, BY_SET
-    value.is_compressed = value.client_flags = value.version = 0
+    value.is_compressed = value.client_flags = value.version = value.packed = 0
     return value
 
 
 cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
-    cdef Value value = plain_value(NULL, 0, kind)
-    while True:
-        value.packed[value.length] = <char>number
-        value.length += 1
-        if -128 <= number <= 127:
-            return value
-        number >>= 8
+    cdef uint64_t magnitude = ~number if number < 0 else number
+    cdef Value value = plain_value(NULL, highest_bit(magnitude << 1 | 1) // 8 + 1, kind)
+    value.packed = little_endian(number)
+    return value
 
 
 cdef inline Value make_value(Bytes text, unsigned kind) noexcept nogil:
@@ -84,23 +82,27 @@ cdef inline size_t original_length(const char* compressed) noexcept nogil:
 
 
 cdef inline Bytes stored_form(const Value* value) noexcept nogil:
-    return bytes_at(value.data if value.data else <const char*>value.packed, value.length)
+    return bytes_at(value.data if value.data else <const char*>&value.packed, value.length)
 
 
 cdef inline size_t stored_length(const Entry* entry) noexcept nogil:
     return body_length(entry) - key_length(entry)
 
 
+cdef inline int64_t number_in(Bytes packed) noexcept nogil:
+    cdef bint is_negative = packed.length > 0 and <int8_t>packed.data[packed.length - 1] < 0
+    cdef uint64_t number = -<int64_t>is_negative
+    cdef size_t i
+    for i in reversed(range(packed.length)):
+        number = number << 8 | <uint8_t>packed.data[i]
+    return <int64_t>number
+
+
 cdef inline int64_t unpack(const Arena* arena, const Entry* entry) noexcept nogil:
     """The number in a PACKED entry."""
-    cdef uint8_t packed[8]
-    cdef size_t length = stored_length(entry)
-    read_body(arena, entry, key_length(entry), length, <char*>packed)
-    cdef uint64_t number = <int8_t>packed[length - 1]
-    while length > 1:
-        length -= 1
-        number = number << 8 | packed[length - 1]
-    return <int64_t>number
+    cdef char packed[8]
+    read_body(arena, entry, key_length(entry), stored_length(entry), packed)
+    return number_in(bytes_at(packed, stored_length(entry)))
 
 
 cdef inline size_t value_length(const Arena* arena, const Entry* entry) noexcept nogil:

@@ -11,11 +11,11 @@ from hotset.engine.buffer cimport Buffer, contents, discard, extend, room_for
 from hotset.engine.causes cimport (
     BY_COPY_TO, BY_DEL, BY_EXPIRE, BY_INCRBY, BY_RENAME_FROM, BY_RENAME_TO, UNSEEN,
 )
-from hotset.engine.clock cimport deadline_after, now
+from hotset.engine.clock cimport deadline_after, unix_now
 from hotset.engine.compression cimport compress
 from hotset.engine.entry cimport (
-    PACKED, SPILLED, TIMED, Shape, client_flags_of, deadline_of, entry_class, kind_of, plan_entry,
-    version_of,
+    DATED, PACKED, SPILLED, TIMED, Shape, client_flags_of, deadline_of, entry_class, has_room_for,
+    kind_of, plan_entry, version_of,
 )
 from hotset.engine.layout cimport MAX_SHARDS
 from hotset.engine.leases cimport FOR_LOAD, revoke_leases
@@ -48,10 +48,14 @@ cdef struct Copy:  # of a value that is to be stored again
     Cause cause
 
 
+cdef inline unsigned flag_for(const Mapping* store, Time deadline) noexcept nogil:
+    return 0 if deadline == NEVER else DATED if deadline < store.dates_end else TIMED
+
+
 cdef bint can_ever_fit(
     const Mapping* store, size_t key_size, size_t value_size, Time deadline
 ) noexcept nogil:
-    cdef Shape shape = plan_entry(&store.classes, key_size, value_size, TIMED * (deadline != NEVER))
+    cdef Shape shape = plan_entry(&store.classes, key_size, value_size, flag_for(store, deadline))
     return fits(store, &shape, key_size + value_size)
 
 
@@ -76,7 +80,7 @@ cdef Status put_loaded(
     cdef Shard* shard = key.shard
     cdef Mapping* store = shard.store
     cdef Status status
-    cdef unsigned flags = flags_for(value) | TIMED * (deadline != NEVER)
+    cdef unsigned flags = flags_for(value) | flag_for(store, deadline)
     cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, flags)
     cdef bint too_large = (
         shape.flags & SPILLED and not fits(store, &shape, key.name.length + value.length)
@@ -188,7 +192,7 @@ cdef Status set_deadline(
         delete(key)
     elif deadline == NEVER == deadline_of(entry):
         touch(key.shard, entry)
-    elif entry.flags & TIMED:
+    elif has_room_for(entry, deadline):
         touch(key.shard, entry)
         reschedule(key, entry, deadline)
     else:
@@ -198,7 +202,7 @@ cdef Status set_deadline(
 
 
 cdef uint64_t next_version(Shard* shard) noexcept nogil:
-    cdef uint64_t by_clock = now(&shard.store.clock) * VERSIONS_PER_MS
+    cdef uint64_t by_clock = unix_now(&shard.store.clock) * VERSIONS_PER_MS
     shard.state.last_version = max(shard.state.last_version + 1, by_clock)
     return shard.state.last_version
 

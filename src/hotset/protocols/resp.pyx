@@ -2,11 +2,11 @@
 
 from libc.stdint cimport int64_t
 from libc.stdio cimport snprintf
-from libc.string cimport strlen
+from libc.string cimport memcmp, memcpy, strlen
 
 from hotset.commands.client cimport Client
 from hotset.commands.reply cimport MAP, Collection, Reply
-from hotset.engine.buffer cimport Bytes, append, append_text, room_for
+from hotset.engine.buffer cimport Bytes, append, append_text, extend, room_for
 from hotset.engine.digits cimport MAX_DIGITS, write_integer
 from hotset.protocols.session cimport (
     INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
@@ -16,6 +16,8 @@ from hotset.protocols.session cimport (
 cdef enum:
     LONGEST_HEADER = 1 + MAX_DIGITS + 2
     LONGEST_LENGTH = 18  # digits, so that it cannot overflow
+    SHORT_LENGTH = 4  # digits
+    FEW_WORDS = 64
 
 cdef const char* MARKS = "*~%>"  # by Collection
 
@@ -42,6 +44,23 @@ cdef inline Outcome read_length(Bytes input, size_t* position, int64_t* length) 
     return PARSED if input.data[i + 1] == b"\n" else MALFORMED
 
 
+cdef inline const char* read_short_length(
+    const char* text, const char* end, char mark, size_t* length
+) noexcept nogil:
+    """Return where it ends, or NULL to leave it to `read_length`."""
+    if end - text < 1 + SHORT_LENGTH + 2 or text[0] != mark or not b"1" <= text[1] <= b"9":
+        return NULL
+    cdef size_t i
+    length[0] = text[1] - c"0"
+    for i in range(2, 2 + SHORT_LENGTH):
+        if memcmp(text + i, b"\r\n", 2) == 0:
+            return text + i + 2
+        if not b"0" <= text[i] <= b"9":
+            break
+        length[0] = length[0] * 10 + (text[i] - c"0")
+    return NULL
+
+
 cdef inline Outcome malformed(Parsed* parsed, const char* problem) noexcept nogil:
     parsed.problem = problem
     return MALFORMED
@@ -54,6 +73,31 @@ cdef class RespSession(Session):
         self.client = Client(host, peer, meter, RespReply())
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
+        if not self.scanned and self.read_usual(input, parsed):
+            return PARSED
+        return self.read_any(input, parsed)
+
+    cdef inline bint read_usual(self, Bytes input, Parsed* parsed) noexcept nogil:
+        """A request that is small, well formed and all here needs few checks."""
+        cdef const char* end = input.data + min(input.length, <size_t>LARGEST_STRANGER_REQUEST)
+        cdef size_t count = 0, length = 0, i
+        cdef const char* text = read_short_length(input.data, end, b"*", &count)
+        if not text or count > min(<size_t>FEW_WORDS, self.client.limits.max_arguments):
+            return False
+        cdef Bytes* words = <Bytes*>room_for(&self.words, count * sizeof(Bytes))
+        if not words:
+            return False
+        for i in range(count):
+            text = read_short_length(text, end, b"$", &length)
+            if not text or <size_t>(end - text) < length + 2 or memcmp(text + length, b"\r\n", 2):
+                return False
+            words[i] = Bytes(text, length)
+            text += length + 2
+        self.words.end += count * sizeof(Bytes)
+        parsed.request.size = text - input.data
+        return True
+
+    cdef Outcome read_any(self, Bytes input, Parsed* parsed) noexcept nogil:
         cdef Outcome outcome
         if input.data[0] != b"*":
             outcome = self.parse_line(input, True, parsed)
@@ -165,9 +209,12 @@ cdef class RespReply(Reply):
         return text + length + 2
 
     cdef inline void line(self, char kind, const char* text) noexcept nogil:
-        append(&self.output, &kind, 1)
-        append(&self.output, text, strlen(text))
-        append(&self.output, b"\r\n", 2)
+        cdef size_t length = strlen(text)
+        cdef char* line = extend(&self.output, length + 3)
+        if line:
+            line[0] = kind
+            memcpy(line + 1, text, length)
+            memcpy(line + 1 + length, b"\r\n", 2)
 
     cdef void status(self, const char* text) noexcept nogil:
         self.line(b"+", text)
@@ -191,6 +238,13 @@ cdef class RespReply(Reply):
     cdef void close_string(self, size_t length) noexcept nogil:
         self.output.end += length
         append(&self.output, b"\r\n", 2)
+
+    cdef void string(self, Bytes data) noexcept nogil:
+        cdef char* text = self.header(b"$", data.length, data.length + 2)
+        if text:
+            memcpy(text, data.data, data.length)
+            memcpy(text + data.length, b"\r\n", 2)
+            self.output.end += data.length + 2
 
     cdef void collection(self, Collection kind, size_t length) noexcept nogil:
         if self.version == 3:

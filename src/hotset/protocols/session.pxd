@@ -42,9 +42,12 @@ cdef class Session:
     cdef void receive(self, Bytes data, Interlude interlude) noexcept nogil
     cdef void advance(self, Interlude interlude) noexcept nogil
     cdef void fail(self, const char* error) noexcept nogil
-    cdef bint is_running(self) noexcept nogil
+    cdef inline bint is_running(self) noexcept nogil
     cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil
-    cdef size_t parse_batch(self, Bytes input, Parsed* batch, Outcome* outcome) noexcept nogil
+    cdef inline size_t parse_batch(
+        self, Bytes input, Parsed* batch, Outcome* outcome
+    ) noexcept nogil
+    cdef inline size_t answer_batch(self, Parsed* batch, size_t count, size_t left) noexcept nogil
 
 
 cdef enum:

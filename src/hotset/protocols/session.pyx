@@ -7,9 +7,11 @@ from libc.stdio cimport snprintf
 from libc.string cimport memchr
 
 from hotset.commands.dispatch cimport execute, finish_parked, prepare
+from hotset.commands.stopwatch cimport count_untimed
 from hotset.engine.buffer cimport append, borrow, consume, contents, discard, size_of
 from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.lookahead cimport LOOKAHEAD_STEPS, Lookahead, look_further
+from hotset.engine.unlocked cimport sched_getcpu
 from hotset.protocols.words cimport is_http, split_words
 
 import hotset.commands.catalog  # no-cython-lint
@@ -133,13 +135,15 @@ cdef class Session:
         self.client.closing = self.has_failed = True
         self.stalled = False
 
-    cdef bint is_running(self) noexcept nogil:
+    cdef inline bint is_running(self) noexcept nogil:
         return not (self.client.closing or self.stalled) and self.client.parked is None
 
-    cdef size_t parse_batch(self, Bytes input, Parsed* batch, Outcome* outcome) noexcept nogil:
+    cdef inline size_t parse_batch(
+        self, Bytes input, Parsed* batch, Outcome* outcome
+    ) noexcept nogil:
         """Return how many requests are ready. The outcome is that of the last attempt."""
         # Limits depend on whether the password was given, so a stranger goes one at a time.
-        cdef size_t most = BATCH if self.client.authenticated else 1, count = 0, i
+        cdef size_t most = BATCH if self.client.authenticated else 1, count = 0
         cdef Parsed* parsed
         self.words.end = self.unquoted.end = 0
         while count < most and input.length and not self.unquoted.end:
@@ -153,39 +157,49 @@ cdef class Session:
             if outcome[0] != PARSED:
                 break
             parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
+            parsed.request.route, parsed.request.ahead = NULL, Lookahead(NULL, NULL)
+            if parsed.request.count and not parsed.problem:
+                parsed.request.words = <Bytes*>self.words.data + parsed.first_word
+                prepare(self.client, &parsed.request)
+            if count:
+                parsed[-1].request.recurs = parsed[-1].request.route == parsed.request.route
             input = Bytes(input.data + parsed.request.size, input.length - parsed.request.size)
             count += 1
             if parsed.ends_batch:
                 break
-        for i in range(count):
-            batch[i].request.ahead = Lookahead(NULL, NULL)
-            if batch[i].request.count and not batch[i].problem:
-                batch[i].request.words = <Bytes*>self.words.data + batch[i].first_word
-                prepare(self.client, &batch[i].request)
         return count
+
+    cdef inline size_t answer_batch(self, Parsed* batch, size_t count, size_t left) noexcept nogil:
+        """Return how many of the `left` bytes of input were used."""
+        cdef size_t used = 0, i
+        self.client.started_ns, self.client.processor = monotonic_ns(), sched_getcpu()
+        for i in range(count):
+            self.stalled = size_of(&self.client.reply.output) > min(
+                UNREAD_ALLOWANCE + left - used, self.client.limits.max_unread
+            )
+            if not self.is_running():
+                self.scanned = 0  # it was about a later request than the next to be parsed
+                break
+            # The words may have moved since, to make room for those of later requests.
+            batch[i].request.words = <Bytes*>self.words.data + batch[i].first_word
+            self.answer(&batch[i])
+            if self.client.must_repeat:
+                self.scanned = 0
+                break
+            used += batch[i].request.size
+        count_untimed(self.client)
+        return used
 
     cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil:
         """Run the requests in the input as far as possible, and return the bytes used."""
         cdef Parsed batch[BATCH]
         cdef Outcome outcome = PARSED
-        cdef size_t used = 0, count, i
+        cdef size_t used = 0, count
         self.stalled = False
         while used < input.length and outcome == PARSED and self.is_running():
             count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
             prefetch_batch(batch, count, interlude)
-            self.client.started_ns = monotonic_ns()
-            for i in range(count):
-                self.stalled = size_of(&self.client.reply.output) > min(
-                    UNREAD_ALLOWANCE + input.length - used, self.client.limits.max_unread
-                )
-                if not self.is_running():
-                    self.scanned = 0  # it was about a later request than the next to be parsed
-                    break
-                self.answer(&batch[i])
-                if self.client.must_repeat:
-                    self.scanned = 0
-                    break
-                used += batch[i].request.size
+            used += self.answer_batch(batch, count, input.length - used)
             if outcome == MALFORMED and self.is_running():
                 self.fail(batch[count].problem)
         if self.words.capacity > LARGEST_IDLE_BUFFER or self.unquoted.capacity:
