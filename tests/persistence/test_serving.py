@@ -6,6 +6,7 @@ import time
 import pytest
 
 from hotset import SharedCache
+from hotset.engine.database import Database
 from hotset.persistence.disk import Disk
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import Header, Purpose
@@ -193,6 +194,46 @@ def test_slow_disk_holds_writers_back_in_bounded_memory(tmp_path):
             moves.set()
         eventually(kept.is_acknowledged)
     assert state_of_store(recovered(tmp_path)) == state_of_store(kept.store)
+
+
+class MeddlingDisk(Disk):
+    """Calls `meddle` at the start of each snapshot's file."""
+
+    meddle = int
+
+    def create(self, path):
+        if path.name.startswith("snapshot"):
+            self.meddle()
+        return super().create(path)
+
+
+@pytest.mark.parametrize("fsync", ["always", "everysec"])
+def test_a_reply_goes_although_others_outrun_every_snapshot(tmp_path, monkeypatch, fsync):
+    def outrun():
+        for _ in range(20):
+            Database(kept.store).set(b"other", bytes(100_000))
+        eventually(lambda: kept.keeper.log_size > 2_000_000)
+
+    monkeypatch.setattr("hotset.persistence.keeper._LAG_BYTES", 1000)
+    with keeping(tmp_path, disk := MeddlingDisk(), fsync, new_store(2**20)) as kept:
+        disk.meddle = outrun
+        assert kept.save() is None
+        kept.write(["SET", "k", bytes(2000)])
+        mark = kept.keeper.gate.mark()
+        eventually(lambda: kept.keeper.gate.is_open_to(mark))
+        assert not kept.keeper.failure
+
+
+def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr("hotset.persistence.keeper._RETRY_SECONDS", 0.02)
+    with keeping(tmp_path, disk := MeddlingDisk()) as kept:
+        disk.meddle = kept.keeper._log._break  # as a gap in the journal does
+        kept.keeper.request_snapshot()
+        assert "faster than the disk" in eventually(lambda: kept.keeper.failure)
+        disk.meddle = int
+        kept.write(["SET", "k", "v"])
+        eventually(lambda: kept.is_acknowledged() and not kept.keeper.failure)
+    assert state_of_store(recovered(tmp_path)) == {b"k": (b"v", False)}
 
 
 def test_log_holds_an_attached_process_s_writes(start, store_dir, tmp_path):

@@ -69,6 +69,7 @@ class Keeper:
         self.snapshots = Snapshots(saved_at=time.time())
         self.pump = Pump(store)
         self._log: AppendLog | None = None
+        self._was_outrun = False  # the last snapshot
         self._requests: list[Future[str | None]] = []  # the one under way, and the next
         self._requesting = threading.Lock()
         self._is_wanted = threading.Event()
@@ -177,10 +178,12 @@ class Keeper:
             return False
         if self.failure and append_log.is_whole and not self._is_overgrown():
             self._set_failure(None)
-        mark = 0 if self._is_overgrown() else safe if self.fsync == "always" else written
+        self._open_gate(0 if self._is_overgrown() else safe if self.fsync == "always" else written)
+        return True
+
+    def _open_gate(self, mark: int) -> None:
         if self.gate.reach(mark):
             self._on_progress()
-        return True
 
     def _compaction_size(self) -> int:
         least = min(_LEAST_COMPACTED_BYTES, self._store.header.max_bytes // 2)
@@ -229,22 +232,32 @@ class Keeper:
                 path, self._payloads(), header, disk, append_log.cover_snapshot
             )
             is_published = True
+            # Attached processes can keep the log overgrown for ever, and replies must still go.
+            self._open_gate(append_log.rotated_at)
             self.folder.remove_before(header.generation)
+            self._was_outrun = False
             state.count, state.saved_at, state.failure = state.count + 1, time.time(), None
             state.seconds = time.monotonic() - started
             log.debug("saved %s in %.2f s", path, state.seconds)
-        except (_Stopped, Broken):
+        except _Stopped:
             pass
+        except Broken as error:  # once may be a burst, which the next snapshot makes good
+            if self._was_outrun:
+                self._note_failed_snapshot(append_log, error)
+            self._was_outrun = True
         except (OSError, MemoryError, HotsetError) as error:
-            if state.failure != (failure := self._describe(error)):
-                log.error("a snapshot failed: %s", failure)
-            state.failure = failure
-            if not append_log.is_whole or self._is_overgrown():
-                self._set_failure(failure)
+            self._note_failed_snapshot(append_log, error)
         append_log.end_snapshot(is_published=is_published)
         state.is_running = False
         self.gate.ask()
         return is_published
+
+    def _note_failed_snapshot(self, append_log: AppendLog, error: Exception) -> None:
+        if self.snapshots.failure != (failure := self._describe(error)):
+            log.error("a snapshot failed: %s", failure)
+        self.snapshots.failure = failure
+        if not append_log.is_whole or self._is_overgrown():
+            self._set_failure(failure)
 
     def _check_room(self) -> None:
         """A snapshot that filled the disk would stop the log too."""

@@ -29,7 +29,7 @@ class AppendLog:
         self._unwritten: tuple[bytes | None, int] | None = None
         self._is_dirty = False
         self._is_following = self.is_whole = recovered.is_whole
-        self._written = self._synced = 0  # marks
+        self._written = self._synced = self.rotated_at = 0  # marks
         self.size = recovered.log_bytes  # of all that recovery would read
         self._size_at_rotation = 0
         self._breaks = self._breaks_at_rotation = 0
@@ -56,6 +56,7 @@ class AppendLog:
             elif not self._file or self._file.size > HEADER_SIZE:
                 self._open(Purpose.LOG)
             self._size_at_rotation, self._breaks_at_rotation = self.size, self._breaks
+            self.rotated_at = self._written
             return self._next_generation - 1
 
     def cover_snapshot(self) -> None:
@@ -63,7 +64,7 @@ class AppendLog:
         with self._lock:
             self.flush(sync=True)
             if self._breaks != self._breaks_at_rotation:
-                raise Broken(0, "changes were lost meanwhile")
+                raise Broken(0, "the store changes faster than the disk can follow")
 
     def end_snapshot(self, *, is_published: bool) -> None:
         with self._lock:
