@@ -113,11 +113,11 @@ def test_each_request_of_a_pipeline_is_counted_under_its_own_command(redis):
 
 
 def test_a_slow_request_among_quick_ones_of_its_kind_is_logged_by_name(serve):
-    redis = serve("--slowlog-log-slower-than", 1000).redis()
-    redis("SETRANGE", "big", 60_000_000, "v")
-    redis("SLOWLOG", "RESET")
-    redis.pipeline([["GET", key] for key in ("a", "b", "big", "c", "d")])
-    assert [b"GET", b"big"] in [entry[3] for entry in redis("SLOWLOG", "GET")]
+    server = serve("--max-bytes", "512MiB", "--memcached-port", 0)
+    redis = server.redis()
+    redis("SETRANGE", "big", 150_000_000, "v")
+    server.memcached()("\r\n".join(f"append {key} 0 0 1\r\nv" for key in ("a", "big", "b", "c")))
+    assert [b"append", b"big"] in [entry[3][:2] for entry in redis("SLOWLOG", "GET")]
 
 
 def test_commandstats_count_calls_failures_and_refusals(server, redis):

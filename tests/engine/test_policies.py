@@ -77,3 +77,27 @@ def test_shards_together_evict_nearly_in_lru_order(new_db):
     assert len(db) == 20_000
     assert all(db.describe(key) for key in keys[-15_000:])
     assert not any(db.describe(key) for key in keys[:35_000])
+
+
+def nearly_full_and_all_read(new_db):
+    db, keys = new_db(8 * 1024**2, shards=4), []
+    while db.store.used_bytes < 0.97 * 8 * 1024**2:
+        keys.append(b"%d" % len(keys))
+        db.set(keys[-1], b"v" * 200)
+    assert all(map(db.get, keys))
+    return db, keys
+
+
+def test_hot_keys_outlast_cold_ones_although_nothing_was_inserted_for_long(new_db):
+    db, keys = nearly_full_and_all_read(new_db)
+    for number in range(20):
+        assert all(map(db.get, keys[:1000]))
+        db.set(b"large%d" % number, b"v" * 100_000)
+    assert db.store.statistics().evictions > 5000
+
+
+def test_a_batch_does_not_evict_the_keys_that_it_overwrote(new_db):
+    db, keys = nearly_full_and_all_read(new_db)
+    db.set_many(dict.fromkeys(keys[:100], (b"w" * 200, 0)) | {b"large": (b"v" * 1_000_000, 0)})
+    assert db.store.statistics().evictions > 1000
+    assert all(map(db.get, keys[:100]))

@@ -22,7 +22,7 @@ class _Header(Header):
 @cache
 def _header(max_bytes):
     origin = (NOW - _YEAR) * 10**6 - time.monotonic_ns()
-    return _Header(max_bytes, None, 2, "lru", seed=bytes(range(32)), clock_origin_ns=origin)
+    return _Header(max_bytes, None, 2, "lru", bytes(range(32)), origin, epoch_ms=NOW - 2 * _YEAR)
 
 
 def still_store(max_bytes=ROOMY):

@@ -10,6 +10,12 @@ cdef extern from "Python.h":
     ctypedef struct PyASCIIObject:
         Py_hash_t hash  # -1 until it is first asked for
 
+cdef extern from *:  # a tuple's hash in 64-bit CPython is xxHash, with these constants
+    const uint64_t PRIME_1 "11400714785074694791ULL"
+    const uint64_t PRIME_2 "14029467366897019727ULL"
+    const uint64_t PRIME_5 "2870177450012600261ULL"
+    const uint64_t LENGTH_SALT "3527539ULL"
+
 cdef enum Likeness:
     DIFFERENT
     EQUAL
@@ -23,13 +29,13 @@ cdef inline Py_hash_t quick_hash(object key) except -1:
 
 
 cdef inline Py_hash_t hash_as_tuple(PyObject** parts, Py_ssize_t count) except? -1:
-    """A tuple's hash in 64-bit CPython, which is xxHash. A caller must check that it still is."""
-    cdef uint64_t state = 2870177450012600261ULL, start = state
+    """A caller must check that this interpreter hashes tuples so."""
+    cdef uint64_t state = PRIME_5
     cdef Py_ssize_t i
     for i in range(count):
-        state += <uint64_t>quick_hash(<object>parts[i]) * 14029467366897019727ULL
-        state = (state << 31 | state >> 33) * 11400714785074694791ULL
-    return state + (count ^ start ^ 3527539)
+        state += <uint64_t>quick_hash(<object>parts[i]) * PRIME_2
+        state = (state << 31 | state >> 33) * PRIME_1
+    return state + (count ^ PRIME_5 ^ LENGTH_SALT)
 
 
 cdef inline Likeness likeness_of_parts(object one, object other) noexcept:

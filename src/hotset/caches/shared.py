@@ -89,9 +89,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     def __iter__(self) -> Iterator[Key]:
         """Gives each key that is there throughout once, as str if it is UTF-8."""
-        cursor = None
-        while cursor != 0:
-            cursor, names = self._db.scan(cursor or 0, _STEP)
+        for names in self._db.scan_all(_STEP):
             yield from map(as_given, names)
 
     def ttl(self, key: Key) -> float | None:

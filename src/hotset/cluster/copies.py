@@ -18,10 +18,7 @@ _GRACE_SECONDS = 5
 
 
 def keys_in(db: Database, slots: SlotSet) -> Iterator[list[bytes]]:
-    cursor = None
-    while cursor != 0:
-        cursor, names = db.scan(cursor or 0, _SCAN_STEP)
-        yield slots.among(names)
+    return map(slots.among, db.scan_all(_SCAN_STEP))
 
 
 async def delete_keys(

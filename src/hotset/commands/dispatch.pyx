@@ -17,7 +17,7 @@ from hotset.engine.buffer cimport discard, extend
 from hotset.engine.clock cimport monotonic_ns
 from hotset.engine.failures cimport check
 from hotset.engine.journal cimport set_author
-from hotset.engine.layout cimport Key, ShardSet, make_key
+from hotset.engine.layout cimport Key, Mapping, ShardSet, make_key
 from hotset.engine.lookahead cimport look_ahead
 from hotset.engine.transaction cimport (
     DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TIMED_OUT, Status, begin, end,
@@ -34,7 +34,7 @@ cdef void prepare(Client client, Request* request) noexcept nogil:
     request.route, request.recurs = route, False
     if route != NULL and route.key_step and request.count > route.first_key:
         request.key = make_key(client.transaction.store, 0, request.words[route.first_key])
-        request.ahead = look_ahead(&request.key)
+        request.ahead = look_ahead(&request.key, route.writes)
 
 
 cdef bint reject_oversized(Client client, const Request* request) noexcept nogil:
@@ -66,7 +66,7 @@ cdef ShardSet hash_keys(Client client, const Request* request, Arguments* argume
     arguments.keys = keys
     for i in range(arguments.key_count if keys else 0):
         keys[i] = make_key(client.transaction.store, client.db.number, key_name(request, i))
-        look_ahead(&keys[i])
+        look_ahead(&keys[i], request.route.writes)
         shards |= shard_of(&keys[i])
     return shards
 
@@ -90,12 +90,14 @@ cdef void run_locked(Client client, Request* request) noexcept nogil:
         request.words, request.count, &request.key, key_count(request), NULL
     )
     cdef const Route* route = request.route
+    cdef const Mapping* store = client.transaction.store
     cdef ShardSet shards = 0
     if arguments.key_count == 1:
         shards = shard_of(&request.key)
     elif arguments.key_count:
         shards = hash_keys(client, request, &arguments)
-    if request.size > client.transaction.store.compress_over and route.first_value:
+    cdef bint compresses = route.first_value != 0 and request.size > store.compress_over
+    if compresses:
         prepare_values(client, &arguments, route.first_value, route.key_step, request.size)
     cdef size_t reply_start = client.reply.output.end
     cdef Status status = NO_ROOM if arguments.keys else OUT_OF_MEMORY
@@ -106,8 +108,10 @@ cdef void run_locked(Client client, Request* request) noexcept nogil:
             status = reply_deferred(client) if status == DONE else status
             recycle(&client.deferred)
         recycle(&client.scratch)
-    recycle(&client.keys)
-    recycle(&client.prepared)
+    if arguments.key_count > 1:
+        recycle(&client.keys)
+    if compresses:
+        recycle(&client.prepared)
     if status != DONE:
         client.reply.output.end = reply_start
         report(client, status)
@@ -256,11 +260,12 @@ cdef inline void run_native(Client client, Request* request) noexcept nogil:
     cdef const Route* route = request.route
     cdef size_t start = client.reply.output.end, errors = client.reply.errors
     request.key.database = client.db.number
-    if not route.shortcut or client.nesting or not route.shortcut(client, &request.key):
+    cdef bint needs_lock = route.shortcut == NULL or client.nesting or request.ahead.will_touch
+    if needs_lock or not route.shortcut(client, &request.key):
         client.reply.output.end = start
         run_locked(client, request)
     cdef bint failed = client.reply.errors != errors
-    if not failed and leave_untimed(client, request, client.reply.output.end - start):
+    if not failed and leave_untimed(client, request):
         return
     cdef int64_t elapsed = lap(client, route.number, failed)
     if is_notable(client, elapsed):

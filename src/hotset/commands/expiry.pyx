@@ -37,6 +37,7 @@ cdef bint read_deadline(
         if form & UNIX_TIME:
             deadline[0] = shifted(time * unit, -wall_lead(clock))
             return True
+        # As in Redis, the deadline must fit in 64 bits as a Unix time.
         if not add_overflows(unix_now(clock), time * unit, &unix_time):
             deadline[0] = 0 if is_at_once else shifted(now(clock), time * unit)
             return True

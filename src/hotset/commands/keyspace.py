@@ -80,10 +80,7 @@ async def keys(client: Client, pattern: bytes) -> list[bytes]:
 
 
 def visible_keys(client: Client) -> Iterator[list[bytes]]:
-    cursor = None
-    while cursor != 0:
-        cursor, names = client.db.scan(cursor or 0, _SCAN_STEP)
-        yield client.limits.visible(names)
+    return map(client.limits.visible, client.db.scan_all(_SCAN_STEP))
 
 
 @command("SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]", arity=-2, flags=READ)

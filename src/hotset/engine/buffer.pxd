@@ -39,10 +39,10 @@ cdef inline uint64_t load8(const char* data) noexcept nogil:
 
 cdef inline bint starts_with(const char* data, Bytes start) noexcept nogil:
     """`data` is at least as long. Most keys take two words, and need no call."""
-    cdef size_t last = start.length - 8
-    if last > 8:
+    if not 8 <= start.length <= 16:
         return memcmp(data, start.data, start.length) == 0
-    return not load8(data) ^ load8(start.data) | load8(data + last) ^ load8(start.data + last)
+    cdef size_t last = start.length - 8
+    return load8(data) == load8(start.data) and load8(data + last) == load8(start.data + last)
 
 
 cdef inline Bytes borrow(bytes source) except *:

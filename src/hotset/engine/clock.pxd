@@ -34,8 +34,12 @@ cdef inline int64_t monotonic_ns() noexcept nogil:
     return read_ns(CLOCK_MONOTONIC)
 
 
+cdef inline int64_t last_tick_ns() noexcept nogil:
+    return read_ns(CLOCK_MONOTONIC_COARSE)
+
+
 cdef inline Time coarse_monotonic_ms() noexcept nogil:
-    return read_ns(CLOCK_MONOTONIC_COARSE) // NS_PER_MS
+    return last_tick_ns() // NS_PER_MS
 
 
 cdef inline Time now(const Clock* clock) noexcept nogil:
@@ -50,7 +54,7 @@ cdef inline Time unix_now(const Clock* clock) noexcept nogil:
 cdef inline bint is_near(const Clock* clock, Time deadline) noexcept nogil:
     """False only if the deadline is surely still ahead. Costs a sixth of `now`."""
     return clock.frozen_at != 0 or deadline <= (
-        (clock.origin_ns + read_ns(CLOCK_MONOTONIC_COARSE)) // NS_PER_MS + COARSE_LAG_MS
+        (clock.origin_ns + last_tick_ns()) // NS_PER_MS + COARSE_LAG_MS
     )
 
 

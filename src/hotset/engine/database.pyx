@@ -325,6 +325,13 @@ cdef class Database:
         record_flush(&self.mapping.shards[0], BY_FLUSHDB, self.number)
         leave(&call)
 
+    def scan_all(self, int64_t count):
+        """All keys, in lists that each take a look at about `count` entries."""
+        cursor = None
+        while cursor != 0:
+            cursor, names = self.scan(cursor or 0, count)
+            yield names
+
     def scan(self, uint64_t cursor, int64_t count):
         """Look at about `count` entries. Return the next cursor, 0 at the end, and the keys."""
         cdef unsigned shard = cursor % MAX_SHARDS

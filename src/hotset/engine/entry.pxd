@@ -123,13 +123,15 @@ cdef inline Time deadline_of(const Entry* entry) noexcept nogil:
 
 
 cdef inline bint has_room_for(const Entry* entry, Time deadline) noexcept nogil:
-    return entry.flags & TIMED or entry.flags & DATED and not NO_DATE <= deadline < NEVER
+    if entry.flags & DATED:
+        return deadline < NO_DATE or deadline == NEVER
+    return entry.flags & TIMED
 
 
 cdef inline void set_date(Entry* entry, Time deadline) noexcept nogil:
     cdef Time date = min(deadline, NO_DATE)
     (<uint32_t*>field_of(entry, DATED))[0] = <uint32_t>date
-    entry.date_and_length = date >> 32 << LENGTH_BITS | held_length(entry)
+    entry.date_and_length = ((date >> 32) << LENGTH_BITS) | held_length(entry)
 
 
 cdef inline unsigned database_of(const Entry* entry) noexcept nogil:

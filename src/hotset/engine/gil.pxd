@@ -27,7 +27,7 @@ cdef struct Call:
 
 
 cdef inline Call new_call(Mapping* store) noexcept:
-    return Call(Transaction(store, 0, NO_RETRY, 0, False, False), NULL, False)
+    return Call(Transaction(store, 0, NO_RETRY, 0, False), NULL, False)
 
 
 cdef inline void leave(Call* call) noexcept:

@@ -22,6 +22,7 @@ cdef enum:
 cdef struct Lookahead:  # what was last prefetched; one or both are NULL
     const Bucket* bucket
     const Entry* entry
+    bint will_touch  # as far as is known: the operation writes, or the entry needs a touch
 
 
 cdef inline const char* fetch_ahead(const Key* key, Handle handle) noexcept nogil:
@@ -34,17 +35,18 @@ cdef inline const char* fetch_ahead(const Key* key, Handle handle) noexcept nogi
     return block
 
 
-cdef inline Lookahead look_ahead(const Key* key) noexcept nogil:
+cdef inline Lookahead look_ahead(const Key* key, bint writes) noexcept nogil:
     cdef const Bucket* home = home_of(&key.shard.index, key.hashed)
     prefetch(home)
-    return Lookahead(home, NULL)
+    return Lookahead(home, NULL, writes)
 
 
 cdef inline void look_further(const Key* key, Lookahead* ahead) noexcept nogil:
     cdef const char* block
     cdef uint64_t candidates
     if ahead.entry:
-        if needs_touch(key.shard, ahead.entry):  # which relinks the entries on either side
+        ahead.will_touch = ahead.will_touch or needs_touch(key.shard, ahead.entry)
+        if ahead.will_touch:  # which relinks the entries on either side
             fetch_ahead(key, ahead.entry.order.older)
             fetch_ahead(key, ahead.entry.order.newer)
         ahead.entry = NULL
@@ -54,7 +56,7 @@ cdef inline void look_further(const Key* key, Lookahead* ahead) noexcept nogil:
             ahead.bucket = <const Bucket*>fetch_ahead(key, ahead.bucket.overflow)
             return
         block = fetch_ahead(key, ahead.bucket.entries[lowest_bit(candidates)])
-        ahead[0] = Lookahead(NULL, <const Entry*>block)
+        ahead.bucket, ahead.entry = NULL, <const Entry*>block
         if block:
             prefetch(block + CACHE_LINE)
             prefetch(block + 2 * CACHE_LINE)

@@ -58,6 +58,13 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
         lfu.on_hit(policy, entry)
 
 
+cdef inline void on_unskipped_hit(const Policy* policy, Handle entry) noexcept nogil:
+    """`on_hit` for an owner that skips others, which must know how far this has pushed them."""
+    if policy.kind == LRU and lru.age_of(policy, entry):
+        lru.count_arrival(policy)
+    on_hit(policy, entry)
+
+
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
     """Whether `on_hit` would hardly change the order for an entry with this mark."""
     if policy.kind == LRU:

@@ -14,7 +14,7 @@ from hotset.engine.layout cimport Key, Shard
 from hotset.engine.leases cimport FOR_LOAD, revoke_leases
 from hotset.engine.lists cimport handle_of
 from hotset.engine.machine cimport release_fence, unlocked_write
-from hotset.engine.policy cimport can_skip_hit, on_hit
+from hotset.engine.policy cimport can_skip_hit, on_unskipped_hit
 from hotset.engine.sampling cimport DELETE, HIT, MISS
 from hotset.engine.tap cimport tap
 from hotset.engine.value cimport Value
@@ -77,14 +77,13 @@ cdef inline Entry* find(const Key* key) noexcept nogil:
 
 
 cdef inline bint needs_touch(const Shard* shard, const Entry* entry) noexcept nogil:
-    """Only a store of one shard promises exact order."""
+    """For a read. Only a store of one shard promises exact order."""
     return shard.store.shard_count == 1 or not can_skip_hit(&shard.policy, entry.mark)
 
 
 cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
-    if needs_touch(shard, entry):
-        mark_dirty(shard)
-        on_hit(&shard.policy, handle_of(&shard.heap.arena, entry))
+    mark_dirty(shard)
+    on_unskipped_hit(&shard.policy, handle_of(&shard.heap.arena, entry))
 
 
 cdef inline Entry* fetch(const Key* key) noexcept nogil:
@@ -92,7 +91,8 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
     cdef Entry* entry = find(key)
     if entry:
         key.shard.state.counters.hits += 1
-        touch(key.shard, entry)
+        if needs_touch(key.shard, entry):
+            touch(key.shard, entry)
     else:
         key.shard.state.counters.misses += 1
     tap(key, HIT if entry else MISS, entry)

@@ -73,7 +73,7 @@ cdef void free_chunks(Shard* shard, Entry* entry) noexcept nogil:
     shard.untidy = True
 
 
-cdef inline void date(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
+cdef inline void set_date_and_alarm(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
     set_date(entry, deadline)
     ring_by(&shard.alarms, page_of(&shard.heap, handle_of(&shard.heap.arena, entry)), deadline)
 
@@ -107,7 +107,7 @@ cdef inline void fill(
     if shape.flags & VERSIONED:
         memcpy(field_of(entry, VERSIONED), &value.version, sizeof(value.version))
     if shape.flags & DATED:
-        date(shard, entry, deadline)
+        set_date_and_alarm(shard, entry, deadline)
     elif shape.flags & TIMED:
         schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)
@@ -185,7 +185,7 @@ cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
     mark_dirty(shard)
     tally(shard, entry, -1)
     if entry.flags & DATED:
-        date(shard, entry, deadline)
+        set_date_and_alarm(shard, entry, deadline)
     else:
         change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     tally(shard, entry, 1)

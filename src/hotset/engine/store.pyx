@@ -168,7 +168,7 @@ cdef class Store:
         shard.wheel = Wheel(Lists(timers, &state.wheel.ends[0]), &state.wheel)
         first_alarm = geometry.alarms >> geometry.handle_shift
         spacing = geometry.alarm_size >> geometry.handle_shift
-        alarms_end = spacing and first_alarm + geometry.page_count * spacing
+        alarms_end = first_alarm + geometry.page_count * spacing if geometry.alarm_size else 0
         shard.alarms = Alarms(&shard.wheel, first_alarm, alarms_end, spacing)
 
     def format(self):

@@ -62,7 +62,7 @@ cdef bint expire_page(Shard* shard, PageNumber page, Time time, int64_t* budget)
     for i in range(count):
         entry = entry_at(&shard.heap.arena, blocks[i])
         deadline = deadline_of(entry) if entry.flags & DATED else NEVER
-        if deadline <= time and removed <= budget[0]:
+        if deadline <= time and removed <= budget[0]:  # the alarm has paid for one
             remove_dead(shard, entry)
             removed += 1
         else:

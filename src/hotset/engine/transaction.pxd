@@ -33,7 +33,6 @@ cdef struct Transaction:
     Retry retry
     unsigned attempts
     bint must_finish  # it has done something that makes starting again costly or wrong
-    bint has_waited  # for a shard; only its owner clears this
 
 
 cdef bint hold_briefly(Shard* shard) noexcept nogil

@@ -32,7 +32,6 @@ cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogi
     cdef Time limit = coarse_monotonic_ms() + store.lock_timeout
     cdef ShardSet missing = shards
     cdef Shard* shard
-    transaction.has_waited = True
     while missing:
         shard = &store.shards[pop_lowest_bit(&missing)]
         if try_hold(shard) or hold_before(shard, 0):

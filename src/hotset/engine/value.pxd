@@ -39,7 +39,7 @@ cdef struct Value:
 cdef inline Value plain_value(const char* data, size_t length, unsigned kind) noexcept nogil:
     cdef Value value
     value.data, value.length, value.kind, value.cause = data, length, kind, BY_SET
-    value.is_compressed = value.client_flags = value.version = value.packed = 0
+    value.is_compressed, value.client_flags, value.version, value.packed = False, 0, 0, 0
     return value
 
 

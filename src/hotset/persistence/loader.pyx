@@ -142,7 +142,7 @@ cdef class Loader:
             for i in range(count):
                 read_record(records[self.position + i], &fields[i])
                 keys[i] = make_key(transaction.store, fields[i].database, fields[i].key)
-                look_ahead(&keys[i])
+                look_ahead(&keys[i], True)
             for i in range(count):
                 status = self.apply(transaction, &fields[i], &keys[i])
                 if status not in (DONE, TOO_LARGE):

@@ -157,7 +157,7 @@ cdef class Session:
             if outcome[0] != PARSED:
                 break
             parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
-            parsed.request.route, parsed.request.ahead = NULL, Lookahead(NULL, NULL)
+            parsed.request.route, parsed.request.ahead = NULL, Lookahead(NULL, NULL, False)
             if parsed.request.count and not parsed.problem:
                 parsed.request.words = <Bytes*>self.words.data + parsed.first_word
                 prepare(self.client, &parsed.request)

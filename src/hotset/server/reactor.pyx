@@ -180,7 +180,7 @@ cdef class Reactor:
                     commands += self.serve(<Connection>events[i].data.ptr, events[i].events)
             self.send_replies()
             if self.sweeping:
-                # Each command may have made an entry, so sweeping keeps up with any load.
+                # Each command may have made an entry, so the budget grows with the load.
                 self.sweeping = sweep(
                     &self.store.mapping, &self.sweep_position, SWEEP_STEP + commands
                 )
