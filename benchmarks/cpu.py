@@ -12,8 +12,8 @@ from hotset.units import format_seconds
 
 _KEYS = 100_000
 _VALUE = b"x" * 100
-# Pipeline depth, the requests that take about half a second at it, and the target.
-_DEPTHS = [(1, 40_000, 1.1), (16, 400_000, 1.4), (128, 800_000, 2.0)]
+# Pipeline depth, the requests that take about half a second at it, the target and the aim.
+_DEPTHS = [(1, 40_000, 1.1, 1.25), (16, 400_000, 1.4, 1.8), (128, 800_000, 2.0, 4.0)]
 
 
 def _summary(runs: list[Run]) -> str:
@@ -40,13 +40,13 @@ def redis_protocol() -> Iterator[Row]:
             fill(server, _KEYS, _VALUE)
             server.settle()
         for test in "GET", "SET":
-            for pipeline, requests, target in _DEPTHS:
+            for pipeline, requests, target, aim in _DEPTHS:
                 run = partial(
                     redis_benchmark, test=test, pipeline=pipeline, requests=requests, keys=_KEYS
                 )
                 runs = interleaved(partial(run, ours), partial(run, peer), rounds=MANY_ROUNDS)
                 row = _row(f"Valkey's CPU ÷ ours, {test}, pipeline {pipeline}", *runs, target)
-                row.chart_label = f"{test}, pipeline {pipeline}"
+                row.chart_label, row.aim = f"{test}, pipeline {pipeline}", aim
                 yield row
 
 

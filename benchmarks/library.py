@@ -47,13 +47,16 @@ def time_each_with(function: Callable[[Any, Any], object], keys: list[Any], valu
     return (time.perf_counter() - start) / len(keys)
 
 
-def compare(what: str, ours: Timing, peers: dict[str, Timing], *targets: float) -> Iterator[Row]:
-    """A row for each peer that has a target. The others are listed in the first row."""
+def compare(
+    what: str, ours: Timing, peers: dict[str, Timing], *targets: float, aim: float | None = None
+) -> Iterator[Row]:
+    """A row for each peer that has a target. The first also has the aim, and lists the others."""
     own, *others = interleaved(ours, *peers.values(), rounds=MANY_ROUNDS)
     times = dict(zip(peers, others, strict=True))
     for number, (name, target) in enumerate(zip(peers, targets, strict=False)):
         row = ratio_row(f"{name}'s time ÷ ours, {what}", times[name], own, target)
         shown = [name, *list(peers)[len(targets) :]] if number == 0 else [name]
+        row.aim = None if number else aim
         row.ours = format_seconds(median(own))
         row.peer = ", ".join(f"{each} {format_seconds(median(times[each]))}" for each in shown)
         row.chart_label = f"{what}: {name}"
@@ -86,7 +89,7 @@ def cache() -> Iterator[Row]:
         gets = {n: functools.partial(time_each, c[0], keys) for n, c in contenders.items()}
         for name, timings in ("set", sets), ("get", gets):
             what = f"Cache.{name}" + (" with a TTL" if ttl else "")
-            yield from compare(what, timings.pop("hotset"), timings, 1.0)
+            yield from compare(what, timings.pop("hotset"), timings, 1.0, aim=1.25)
 
 
 def memoized() -> Iterator[Row]:
@@ -111,7 +114,7 @@ def memoized() -> Iterator[Row]:
         }
         for timing in timings.values():
             timing()
-        yield from compare(what, timings.pop("hotset"), timings, 0.8, 1.0)
+        yield from compare(what, timings.pop("hotset"), timings, 0.8, 1.0, aim=1.0)
 
 
 _MEASURE_MEMORY = """

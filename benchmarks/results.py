@@ -23,12 +23,14 @@ class Row:
     peer: str = ""
     spread: tuple[float, float] | None = None
     chart_label: str = ""
+    aim: float | None = None  # beyond the target; missing it does not fail the run
+
+    def reaches(self, goal: float) -> bool:
+        return self.figure <= goal if self.at_most else self.figure >= goal
 
     @property
     def is_met(self) -> bool:
-        if self.target is None:
-            return True
-        return self.figure <= self.target if self.at_most else self.figure >= self.target
+        return self.target is None or self.reaches(self.target)
 
 
 def interleaved(*contenders: Callable[[], Outcome], rounds: int = ROUNDS) -> list[list[Outcome]]:

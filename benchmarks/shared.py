@@ -59,7 +59,7 @@ def beside_lmdb() -> Iterator[Row]:
     ):
         _lmdb_sets(peer, _NAMES)
         gets = partial(time_each, ours.get, keys), {"LMDB": partial(_lmdb_gets, peer, keys)}
-        yield from compare("SharedCache.get", *gets, 1.25)
+        yield from compare("SharedCache.get", *gets, 1.25, aim=2.0)
         sets = (
             partial(time_each_with, ours.set, keys, _VALUE),
             {"LMDB": partial(_lmdb_sets, peer, keys)},
