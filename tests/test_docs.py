@@ -97,7 +97,7 @@ def test_the_command_tables_are_up_to_date():
 def test_every_link_leads_somewhere():
     links = [
         page.parent / to
-        for page in PAGES
+        for page in [*PAGES, ROOT / "CONTRIBUTING.md"]
         for to in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())
     ]
     assert links
