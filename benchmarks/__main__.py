@@ -70,6 +70,7 @@ SUITES = {
     "server": Suite(
         [
             cpu.redis_protocol,
+            cpu.nearly_full,
             cpu.http,
             latency.growth,
             latency.expiry,

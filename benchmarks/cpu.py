@@ -50,6 +50,22 @@ def redis_protocol() -> Iterator[Row]:
                 yield row
 
 
+def nearly_full() -> Iterator[Row]:
+    """There most reads of evenly spread keys must move their entry, to keep the LRU order."""
+    with servers.hotset("20MiB") as ours, servers.valkey() as peer:
+        for server in ours, peer:
+            fill(server, _KEYS, _VALUE)
+            server.settle()
+        for pipeline, requests, target, _ in _DEPTHS[1:]:
+            run = partial(
+                redis_benchmark, test="GET", pipeline=pipeline, requests=requests, keys=_KEYS
+            )
+            runs = interleaved(partial(run, ours), partial(run, peer), rounds=MANY_ROUNDS)
+            yield _row(
+                f"Valkey's CPU ÷ ours, GET, pipeline {pipeline}, store filled", *runs, target
+            )
+
+
 def http() -> Iterator[Row]:
     with servers.hotset() as ours, servers.nginx(_VALUE.decode()) as peer:
         with ours.client() as client:

@@ -1,3 +1,7 @@
+import itertools
+
+import pytest
+
 from tests.support.stores import scan_all
 
 
@@ -94,6 +98,19 @@ def test_hot_keys_outlast_cold_ones_although_nothing_was_inserted_for_long(new_d
         assert all(map(db.get, keys[:1000]))
         db.set(b"large%d" % number, b"v" * 100_000)
     assert db.store.statistics().evictions > 5000
+
+
+@pytest.mark.parametrize("limit", [{"max_entries": 8000}, {}], ids=["entries", "bytes"])
+def test_reads_reorder_a_store_that_is_only_a_third_full(new_db, limit):
+    db = new_db((64 if limit else 2) * 1024**2, shards=4, **limit)
+    keys = [b"%d" % number for number in range(3000)]
+    db.set_many(dict.fromkeys(keys, (b"v" * 200, 0)))
+    assert all(map(db.get, keys + keys[:300]))
+    for number in itertools.count():
+        db.set(b"new%d" % number, b"v" * 200)
+        if number % 100 == 0 and db.store.statistics().evictions > 1000:
+            break
+    assert all(map(db.get, keys[:300]))
 
 
 def test_a_batch_does_not_evict_the_keys_that_it_overwrote(new_db):

@@ -58,11 +58,10 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
         lfu.on_hit(policy, entry)
 
 
-cdef inline void on_unskipped_hit(const Policy* policy, Handle entry) noexcept nogil:
-    """`on_hit` for an owner that skips others, which must know how far this has pushed them."""
+cdef inline void count_overtaking(const Policy* policy, Handle entry) noexcept nogil:
+    """Before `on_hit`, for an owner that skips other hits: those entries are about to fall back."""
     if policy.kind == LRU and lru.age_of(policy, entry):
         lru.count_arrival(policy)
-    on_hit(policy, entry)
 
 
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:

@@ -4,7 +4,7 @@ Every function needs the shard's lock. Those that change something mark the shar
 first, and it stays so until the transaction ends.
 """
 
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from hotset.engine.causes cimport BY_DEL, Cause
 from hotset.engine.clock cimport has_passed
@@ -12,9 +12,9 @@ from hotset.engine.entry cimport Entry, Shape, database_of, deadline_of
 from hotset.engine.index cimport look_up
 from hotset.engine.layout cimport Key, Shard
 from hotset.engine.leases cimport FOR_LOAD, revoke_leases
-from hotset.engine.lists cimport handle_of
+from hotset.engine.lists cimport Handle, handle_of
 from hotset.engine.machine cimport release_fence, unlocked_write
-from hotset.engine.policy cimport can_skip_hit, on_unskipped_hit
+from hotset.engine.policy cimport can_skip_hit, count_overtaking, on_hit
 from hotset.engine.sampling cimport DELETE, HIT, MISS
 from hotset.engine.tap cimport tap
 from hotset.engine.value cimport Value
@@ -81,9 +81,22 @@ cdef inline bint needs_touch(const Shard* shard, const Entry* entry) noexcept no
     return shard.store.shard_count == 1 or not can_skip_hit(&shard.policy, entry.mark)
 
 
+cdef inline bint is_filling(const Shard* shard) noexcept nogil:
+    """Until a shard holds a quarter of its share, none of its entries is near eviction."""
+    cdef uint64_t quarters = 4 * shard.store.shard_count
+    return (
+        shard.state.heap.page_count * quarters > shard.store.pool_pages
+        or entry_count(shard) * quarters > shard.store.max_entries > 0
+        or shard.state.counters.evictions > 0  # other shards' values leave it less than a share
+    )
+
+
 cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
+    cdef Handle handle = handle_of(&shard.heap.arena, entry)
     mark_dirty(shard)
-    on_unskipped_hit(&shard.policy, handle_of(&shard.heap.arena, entry))
+    if is_filling(shard):
+        count_overtaking(&shard.policy, handle)
+    on_hit(&shard.policy, handle)
 
 
 cdef inline Entry* fetch(const Key* key) noexcept nogil:
