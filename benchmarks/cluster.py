@@ -54,7 +54,7 @@ def _filled_cluster() -> Iterator[tuple[list[Server], Callable[[], Server]]]:
         _settle(nodes := [start_node() for _ in range(3)])
         with _client(nodes[0]) as client:
             client.mset_nonatomic(dict.fromkeys(_KEYS, _VALUE))
-            if client.wait(1, 0) < 1:
+            if client.wait(1, 0, target_nodes=client.PRIMARIES) < len(nodes):  # the sum
                 raise RuntimeError("the keys were not copied")
         yield nodes, start_node
 
