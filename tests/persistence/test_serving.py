@@ -226,6 +226,7 @@ def test_a_reply_goes_although_others_outrun_every_snapshot(tmp_path, monkeypatc
 
 def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("hotset.persistence.keeper._RETRY_SECONDS", 0.02)
+    monkeypatch.setattr("hotset.persistence.keeper._SPOILED_SECONDS", 0.1)
     with keeping(tmp_path, disk := MeddlingDisk()) as kept:
         disk.meddle = kept.keeper._log._break  # as a gap in the journal does
         kept.keeper.request_snapshot()
@@ -234,6 +235,17 @@ def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, m
         kept.write(["SET", "k", "v"])
         eventually(lambda: kept.is_acknowledged() and not kept.keeper.failure)
     assert state_of_store(recovered(tmp_path)) == {b"k": (b"v", False)}
+
+
+def test_a_few_gaps_in_quick_succession_refuse_no_write(tmp_path, monkeypatch):
+    monkeypatch.setattr("hotset.persistence.keeper._SPOILED_SECONDS", 60)
+    with keeping(tmp_path, disk := MeddlingDisk()) as kept:
+        disk.meddle = kept.keeper._log._break  # as the death of an attached writer does
+        for _ in range(3):
+            assert kept.save() is not None
+            assert not kept.keeper.failure
+        disk.meddle = int
+        assert kept.save() is None
 
 
 def test_log_holds_an_attached_process_s_writes(start, store_dir, tmp_path):

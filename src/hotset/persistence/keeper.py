@@ -31,6 +31,9 @@ _MOST_LOGS = 32
 _IDLE_MS = 20
 _RETRY_SECONDS = 1
 _LONGEST_RETRY_SECONDS = 30
+# A burst of writes, or a writer's death, leaves a gap in the log that the next snapshot covers.
+# Only gaps that spoil every snapshot for this long are a failure.
+_SPOILED_SECONDS = 5
 _REST_SECONDS = 0.00005  # after each frame of a snapshot, so that requests go first
 
 
@@ -69,7 +72,7 @@ class Keeper:
         self.snapshots = Snapshots(saved_at=time.time())
         self.pump = Pump(store)
         self._log: AppendLog | None = None
-        self._was_outrun = False  # the last snapshot
+        self._spoiled_since: float | None = None  # all snapshots, by gaps in the log
         self._requests: list[Future[str | None]] = []  # the one under way, and the next
         self._requesting = threading.Lock()
         self._is_wanted = threading.Event()
@@ -235,16 +238,17 @@ class Keeper:
             # Attached processes can keep the log overgrown for ever, and replies must still go.
             self._open_gate(append_log.rotated_at)
             self.folder.remove_before(header.generation)
-            self._was_outrun = False
+            self._spoiled_since = None
             state.count, state.saved_at, state.failure = state.count + 1, time.time(), None
             state.seconds = time.monotonic() - started
             log.debug("saved %s in %.2f s", path, state.seconds)
         except _Stopped:
             pass
-        except Broken as error:  # once may be a burst, which the next snapshot makes good
-            if self._was_outrun:
+        except Broken as error:
+            if self._spoiled_since is None:
+                self._spoiled_since = time.monotonic()
+            elif time.monotonic() - self._spoiled_since >= _SPOILED_SECONDS:
                 self._note_failed_snapshot(append_log, error)
-            self._was_outrun = True
         except (OSError, MemoryError, HotsetError) as error:
             self._note_failed_snapshot(append_log, error)
         append_log.end_snapshot(is_published=is_published)

@@ -64,7 +64,10 @@ class AppendLog:
         with self._lock:
             self.flush(sync=True)
             if self._breaks != self._breaks_at_rotation:
-                raise Broken(0, "the store changes faster than the disk can follow")
+                raise Broken(
+                    0,
+                    "the store changes faster than the disk can follow, or its writers keep dying",
+                )
 
     def end_snapshot(self, *, is_published: bool) -> None:
         with self._lock:
