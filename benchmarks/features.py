@@ -146,7 +146,7 @@ def _beside_lz4(values: list[bytes]) -> Row:
         )
         shown.append(" and ".join(format_seconds(median(each)) for each in times))
     return Row(
-        "LZ4's size ÷ zstd's, and their times to pack and unpack",
+        "LZ4's size ÷ zstd's, with zstd's and then LZ4's times to pack and unpack",
         sizes[1] / sizes[0],
         ours=shown[0],
         peer=shown[1],

@@ -31,8 +31,8 @@ def per_entry() -> Iterator[Row]:
         sizes[0] / sizes[1],
         0.8,
         at_most=True,
-        ours=f"over {idle[0]} when empty",
-        peer=f"{sizes[1]:.1f} B, over {idle[1]} when empty",
+        ours=f"{idle[0]} when empty",
+        peer=f"{sizes[1]:.1f} B, and {idle[1]} when empty",
     )
     yield Row("Our resident bytes for each of those entries", sizes[0], at_most=True, aim=80)
 

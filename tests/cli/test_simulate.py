@@ -5,6 +5,7 @@ import sys
 import pexpect
 import pytest
 
+from hotset.engine.policies import POLICIES
 from tests.support.servers import eventually, run_hotset
 
 LOOP = "".join(f"k{n}\n" for n in range(10)) * 10
@@ -86,7 +87,7 @@ def test_it_reads_what_monitor_prints(server, redis, program, tmp_path):
             monitor.kill()
     output = simulate(path, "--sizes", "5")
     assert output.startswith("2 reads of 2 keys, from MONITOR output")
-    assert output.count("50.00%") == 5
+    assert output.count("50.00%") == len([*POLICIES, "optimal"])
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,8 @@ class StoreMachine(RuleBasedStateMachine):
 )
 def test_store_follows_the_model(policy, max_bytes, max_entries, shards, exact):
     header = Header(max_bytes, max_entries, shards, policy, seed=random.Random(1).randbytes(32))
+    is_modelled = policy in ("lru", "fifo", "lfu")
     run_state_machine_as_test(
-        lambda: StoreMachine(header, exact and (policy != "tinylfu" or not max_entries)),
+        lambda: StoreMachine(header, exact and (is_modelled or not max_entries)),
         settings=settings(max_examples=25, stateful_step_count=60),
     )

@@ -4,6 +4,7 @@ import pytest
 from redis import Redis
 
 from hotset import Cache
+from hotset.engine.policies import POLICIES
 from tests.support.traffic import replay, zipf
 
 
@@ -22,7 +23,7 @@ def test_the_curve_agrees_with_exact_replays_and_with_info(serve):
     estimates = [(point["entries"], "lru", point["hit_rate"]) for point in curve["points"]]
     estimates += [(500, name, rate) for name, rate in curve["policies"].items()]
     errors = [abs(rate - replay(Cache(n, policy=name), keys)) for n, name, rate in estimates]
-    assert (len(errors), mean(errors) < 0.02) == (11, True)
+    assert (len(errors), mean(errors) < 0.02) == (7 + len(POLICIES), True)
     info = redis.info()
     assert info["curve_summary"] == curve["summary"]
     assert info["curve_point_4"].endswith(f"entries=1000,hit_rate={estimates[4][2]:.4f}")
