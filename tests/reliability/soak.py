@@ -79,10 +79,10 @@ class Soak:
 
     def let_all_work(self, seconds=0):
         """Wait for up to so long, and then until every worker has finished another round."""
-        before = {name: self.ledger.tallies(name)["rounds"] for name in WORKERS}
+        before = {name: self.ledger.tallies(name)["rounds"] for name in self._processes}
         time.sleep(self._chance.uniform(0, seconds))
         limit = time.monotonic() + _STALL_SECONDS
-        while stalled := [n for n in WORKERS if self.ledger.tallies(n)["rounds"] <= before[n] + 1]:
+        while stalled := [n for n in before if self.ledger.tallies(n)["rounds"] <= before[n] + 1]:
             self._require_life()
             assert time.monotonic() < limit, f"{stalled} made no progress"
             time.sleep(0.01)
@@ -100,7 +100,10 @@ class Soak:
 
     def finish(self):
         self._require_life()
-        for name in WORKERS:
+        for name in ATTACHED:  # first, since their deaths may empty every shard
+            self._kill_worker(name)
+        self.let_all_work()
+        for name in list(self._processes):
             self._kill_worker(name)
         self.events["values at the end"] = self._check_all_values()
         self._count_snapshots()
