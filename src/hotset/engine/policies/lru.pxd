@@ -1,7 +1,7 @@
 """Least recently used: FIFO's queue, in which a hit goes to the back.
 
 An entry's mark is the epoch in which it last went there. A reader that need not keep exact
-order can leave an entry of the last few epochs alone, because it is near the back already.
+order can leave an entry of the present epoch alone, because it is near the back already.
 """
 
 from hotset.engine.lists cimport Handle, make_newest, push_newest
@@ -12,7 +12,6 @@ from hotset.engine.policies.state cimport Policy, node_of
 cdef enum:
     # An epoch ends once this share of the entries has gone to the back.
     EPOCHS_PER_TURNOVER = 16
-    RECENT_EPOCHS = 4  # so the newest quarter, far from eviction
 
 
 cdef inline void count_arrival(const Policy* policy) noexcept nogil:
@@ -34,7 +33,7 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
 
 
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
-    return (policy.state.epoch - mark) % 256 < RECENT_EPOCHS
+    return mark == policy.state.epoch % 256
 
 
 cdef inline unsigned age_of(const Policy* policy, Handle entry) noexcept nogil:
