@@ -17,11 +17,12 @@ HEADING = "| Measure | Result | Target | hotset | Peer |\n|---|---|---|---|---|"
 
 def table_row(row: Row) -> str:
     spread = f" ({row.spread[0]:.2f} to {row.spread[1]:.2f})" if row.spread else ""
-    target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:.3g}"
-    target += "" if row.is_met else ", missed"
-    if row.aim is not None:
-        target += f"{'; ' * bool(target)}aim {row.aim:.3g}{', missed' * (not row.reaches(row.aim))}"
-    cells = [row.measure, f"**{row.figure:.2f}**{spread}", target, row.ours, row.peer]
+    goals = [
+        f"{sign} {goal:.3g}" + ("" if row.reaches(goal) else ", missed")
+        for sign, goal in [("≤" if row.at_most else "≥", row.target), ("aim", row.aim)]
+        if goal is not None
+    ]
+    cells = [row.measure, f"**{row.figure:.2f}**{spread}", "; ".join(goals), row.ours, row.peer]
     return f"| {' | '.join(cells)} |"
 
 

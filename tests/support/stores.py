@@ -2,11 +2,7 @@ import zlib
 
 
 def scan_all(db, count=100):
-    cursor, found = db.scan(0, count)
-    while cursor:
-        cursor, keys = db.scan(cursor, count)
-        found += keys
-    return found
+    return [key for keys in db.scan_all(count) for key in keys]
 
 
 def sweep_all(store):
