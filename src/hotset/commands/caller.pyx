@@ -1,3 +1,4 @@
+# cython: binding=False
 """Runs a script with all shards held, and its commands on a client of their own.
 
 Strings and integers pass straight between commands and Lua. The interpreter converts the rest.
@@ -97,6 +98,13 @@ cdef class Recording(Reply):
         )
 
 
+cdef bint are_plain(tuple words) except -1:
+    cdef size_t size = 0
+    for word in words:
+        size += len(word)
+    return len(words) <= MOST_PLAIN_WORDS and size <= MOST_PLAIN_BYTES
+
+
 cdef class Caller:
     """One script at a time uses it, since each holds all shards."""
 
@@ -127,21 +135,25 @@ cdef class Caller:
         return monotonic_ns() > self.deadline_ns
 
     def run(self, Client owner not None, launcher, script, tuple words, keys, bint is_read_only):
-        """The reply to `launcher(script, keys, *words)`."""
+        """The reply to the sandbox's `launch`."""
         cdef bint is_outermost = not owner.nesting
         cdef Client client = self.client
         if is_outermost:
             nest_with_gil(owner)
         try:
-            if len(words) > MOST_PLAIN_WORDS or sum([len(w) for w in words]) > MOST_PLAIN_BYTES:
-                words = self.interpreter.in_a_table(words)
+            if are_plain(words):
+                words = (script, keys, None) + words
+            else:
+                words = (script, keys, self.interpreter.in_a_table(words))
             self.is_read_only, self.recording.version = is_read_only, 2
             client.db, client.meter, client.tracking = owner.db, owner.meter, owner.tracking
             client.slot = owner.slot
             client.transaction, client.nesting = owner.transaction, WITH_GIL
             self.deadline_ns = monotonic_ns() + LONGEST_NS
-            result = launcher(*((script, keys) + words))
-            return result if type(result) in (bytes, int) else self.interpreter.reply_for(result)
+            result = launcher(*words)
+            if type(result) is int or type(result) is bytes:
+                return result
+            return self.interpreter.reply_for(result)
         finally:
             owner.has_written, client.has_written = owner.has_written or client.has_written, False
             client.tracking, client.transaction.held, client.nesting = None, 0, NOT_NESTED

@@ -183,7 +183,7 @@ cdef void run_python(Client client, const Request* request) noexcept with gil:
         parent = command_of(request.route)
         command = resolve(client, words) if parent.subcommands else parent
         result = invoke(client, command.handler, words[1 if command is parent else 2:])
-        if not isinstance(result, CoroutineType):
+        if type(result) is not CoroutineType:
             finish(client, command, words, result)
         elif client.nesting:
             finish(client, command, words, run_to_end(result))
@@ -215,7 +215,7 @@ cdef bint divert(Client client, const Request* request) noexcept with gil:
         result = client.host.cluster.divert(client, command, words)
     except Exception as error:
         result = error_reply(error)
-    if isinstance(result, CoroutineType):
+    if type(result) is CoroutineType:
         client.parked, client.parked_call = result, (command, words)
     elif result is not None:
         client.reply.result(result)

@@ -97,10 +97,10 @@ class Interpreter:
 
     # For the caller
 
-    def in_a_table(self, words: tuple[bytes, ...]) -> tuple[object]:
+    def in_a_table(self, words: tuple[bytes, ...]) -> object:
         if sum(map(len, words)) + BYTES_PER_VALUE * len(words) > MOST_BYTES:
             raise CommandError(f"ERR a script's arguments may have {MOST_BYTES >> 20} MiB")
-        return (self._runtime.table_from(words),)
+        return self._runtime.table_from(words)
 
     def as_words(self, arguments: tuple[object, ...]) -> tuple[bytes, ...]:
         return tuple(map(replies.as_word, arguments))

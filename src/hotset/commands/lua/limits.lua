@@ -12,7 +12,8 @@ local TOO_LARGE = "the script used more than " .. MOST_KIB / 1024 .. " MiB, and 
 
 local limits = { MOST_BYTES = host.most_bytes }
 local is_overdue = host.is_overdue
-local second -- in which the script began; nil between scripts
+local is_running = false
+local second -- in which the last script began
 local stopped -- the reason
 local is_large = false
 
@@ -21,12 +22,15 @@ local function is_too_large()
 end
 
 local function check()
+  -- Only Python has a precise clock, and nothing is overdue within the same second.
+  if gcinfo() <= LARGE_KIB and time() == second and not (is_large or stopped) then
+    return
+  end
   if is_large ~= (gcinfo() > LARGE_KIB) then
     is_large = not is_large
     debug.sethook(check, "", is_large and WHEN_LARGE or INSTRUCTIONS_PER_CHECK)
   end
-  if not stopped and second then
-    -- Only Python has a precise clock, and nothing is overdue within the same second.
+  if is_running and not stopped then
     stopped = is_large and is_too_large() and TOO_LARGE
       or time() ~= second and is_overdue() and TOO_SLOW
       or nil
@@ -59,9 +63,9 @@ end
 
 -- Like xpcall, for one result.
 function limits.run(script, describe)
-  second = time()
+  second, is_running = time(), true
   local ok, result = xpcall(script, describe)
-  second = nil
+  is_running = false
   local reason = stopped or not ok and result == "not enough memory" and TOO_LARGE
   stopped = nil
   return ok and not reason, reason or result

@@ -116,14 +116,7 @@ local function error_text(problem)
   return "ERR " .. (is_plain and string.sub(problem, 1, 4096) or type(problem))
 end
 
-local function split(key_count, ...)
-  local words = ...
-  if type(words) ~= "table" then
-    if key_count == 1 then
-      return { words }, { select(2, ...) }
-    end
-    words = { ... }
-  end
+local function split(key_count, words)
   local keys, arguments = {}, {}
   for i = 1, key_count do
     keys[i] = words[i]
@@ -134,9 +127,14 @@ local function split(key_count, ...)
   return keys, arguments
 end
 
--- The words may come in a table. Returns the result, or else the error's text and its line.
-local function launch(script, key_count, ...)
-  line, globals.KEYS, globals.ARGV = nil, split(key_count, ...)
+-- The words are in `packed`, or follow it. Returns the result, or the error's text and its line.
+local function launch(script, key_count, packed, first, ...)
+  if key_count == 1 and not packed then
+    globals.KEYS, globals.ARGV = { first }, { ... }
+  else
+    globals.KEYS, globals.ARGV = split(key_count, packed or { first, ... })
+  end
+  line = nil
   local ok, result = limits.run(script, note_line)
   globals.KEYS, globals.ARGV = false, false
   local excess = gcinfo() > MOST_KIB and limits.excess()
