@@ -1,19 +1,29 @@
 """The server's CPU time for each request, beside Valkey's and nginx's."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import product
 from statistics import median
+from typing import NamedTuple
 
 from benchmarks import servers
 from benchmarks.drivers import Run, fill, redis_benchmark, wrk
 from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
+from benchmarks.servers import Server
 from hotset.units import format_seconds
+
+
+class Depth(NamedTuple):
+    pipeline: int
+    requests: int  # that take about half a second
+    target: float
+    aim: float
+
 
 _KEYS = 100_000
 _VALUE = b"x" * 100
-# Pipeline depth, the requests that take about half a second at it, the target and the aim.
-_DEPTHS = [(1, 40_000, 1.1, 1.25), (16, 400_000, 1.4, 1.8), (128, 800_000, 2.0, 4.0)]
+_DEPTHS = [Depth(1, 40_000, 1.1, 1.25), Depth(16, 400_000, 1.4, 1.8), Depth(128, 800_000, 2.0, 4.0)]
 
 
 def _summary(runs: list[Run]) -> str:
@@ -34,36 +44,40 @@ def _row(measure: str, ours: list[Run], peers: list[Run], target: float) -> Row:
     return row
 
 
-def redis_protocol() -> Iterator[Row]:
-    with servers.hotset() as ours, servers.valkey() as peer:
+@contextmanager
+def _filled(max_bytes: str) -> Iterator[tuple[Server, Server]]:
+    with servers.hotset(max_bytes) as ours, servers.valkey() as peer:
         for server in ours, peer:
             fill(server, _KEYS, _VALUE)
             server.settle()
-        for test in "GET", "SET":
-            for pipeline, requests, target, aim in _DEPTHS:
-                run = partial(
-                    redis_benchmark, test=test, pipeline=pipeline, requests=requests, keys=_KEYS
-                )
-                runs = interleaved(partial(run, ours), partial(run, peer), rounds=MANY_ROUNDS)
-                row = _row(f"Valkey's CPU ÷ ours, {test}, pipeline {pipeline}", *runs, target)
-                row.chart_label, row.aim = f"{test}, pipeline {pipeline}", aim
-                yield row
+        yield ours, peer
+
+
+def _compare(both: tuple[Server, Server], test: str, depth: Depth) -> Row:
+    contenders = (
+        partial(redis_benchmark, server, test, depth.pipeline, depth.requests, _KEYS)
+        for server in both
+    )
+    ours, peers = interleaved(*contenders, rounds=MANY_ROUNDS)
+    measure = f"Valkey's CPU ÷ ours, {test}, pipeline {depth.pipeline}"
+    return _row(measure, ours, peers, depth.target)
+
+
+def redis_protocol() -> Iterator[Row]:
+    with _filled("128MiB") as both:
+        for test, depth in product(["GET", "SET"], _DEPTHS):
+            row = _compare(both, test, depth)
+            row.chart_label, row.aim = f"{test}, pipeline {depth.pipeline}", depth.aim
+            yield row
 
 
 def nearly_full() -> Iterator[Row]:
     """There most reads of evenly spread keys must move their entry, to keep the LRU order."""
-    with servers.hotset("20MiB") as ours, servers.valkey() as peer:
-        for server in ours, peer:
-            fill(server, _KEYS, _VALUE)
-            server.settle()
-        for pipeline, requests, target, _ in _DEPTHS[1:]:
-            run = partial(
-                redis_benchmark, test="GET", pipeline=pipeline, requests=requests, keys=_KEYS
-            )
-            runs = interleaved(partial(run, ours), partial(run, peer), rounds=MANY_ROUNDS)
-            yield _row(
-                f"Valkey's CPU ÷ ours, GET, pipeline {pipeline}, store filled", *runs, target
-            )
+    with _filled("20MiB") as both:
+        for depth in _DEPTHS[1:]:
+            row = _compare(both, "GET", depth)
+            row.measure += ", store filled"
+            yield row
 
 
 def http() -> Iterator[Row]:

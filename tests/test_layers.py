@@ -1,8 +1,11 @@
-"""import-linter reads only Python, so this holds Cython to the same contract."""
+"""What Cython's modules import. import-linter reads only Python."""
 
 import re
 import tomllib
 from pathlib import Path
+
+from Cython.Build.Dependencies import DependencyTree
+from Cython.Compiler.Main import CompilationOptions, Context, default_options
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,7 +20,18 @@ def test_cython_imports_point_down():
     imports = [
         (path.relative_to(ROOT / "src/hotset"), imported)
         for path in (ROOT / "src/hotset").rglob("*.p[xy][dx]")
-        for imported in re.findall(r"^\s*from hotset\.(\w+)", path.read_text(), re.MULTILINE)
+        for imported in re.findall(r"(?m)^\s*(?:from|cimport) hotset\.(\w+)", path.read_text())
     ]
     assert len(imports) > 100
     assert [(path, name) for path, name in imports if depth[name] < depth[path.parts[0]]] == []
+
+
+def test_a_change_to_any_declarations_rebuilds_the_modules_that_use_them():
+    options = CompilationOptions(default_options, include_path=[str(ROOT / "src")])
+    tree = DependencyTree(Context.from_options(options))
+    watched = {
+        Path(path).resolve()
+        for module in (ROOT / "src").rglob("*.pyx")
+        for path in tree.all_dependencies(str(module))
+    }
+    assert {path.resolve() for path in (ROOT / "src").rglob("*.pxd")} - watched == set()

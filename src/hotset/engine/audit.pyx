@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+cimport hotset.engine.policies.tinylfu as tinylfu
 from hotset.engine.alarms cimport alarm_of, alarm_time
 from hotset.engine.entry cimport (
     DATABASES, DATED, SPILLED, Entry, body_length, chunk_at, chunk_capacity, database_of,
@@ -18,7 +19,6 @@ from hotset.engine.index cimport (
 from hotset.engine.layout cimport Mapping, Shard, Tally
 from hotset.engine.lists cimport Handle, Lists, links_of
 from hotset.engine.machine cimport bit
-from hotset.engine.policies cimport tinylfu
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
 from hotset.engine.policy cimport TINYLFU
 from hotset.engine.pool cimport FAN_OUT, UNOWNED, PageNumber

@@ -7,6 +7,7 @@
 #ifdef _MSC_VER /* only what Cache needs */
 #include <intrin.h>
 #define little_endian(number) (number)
+#define prefetch(address) ((void)(address))
 #define lowest_bit(bits) ((unsigned)_tzcnt_u64(bits))
 static inline unsigned highest_bit(uint64_t bits) {
     unsigned long position;

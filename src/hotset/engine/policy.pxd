@@ -2,8 +2,12 @@
 
 from libc.stdint cimport uint32_t
 
+# With "from package cimport module", Cython would not rebuild when the module changes.
+cimport hotset.engine.policies.fifo as fifo
+cimport hotset.engine.policies.lfu as lfu
+cimport hotset.engine.policies.lru as lru
+cimport hotset.engine.policies.tinylfu as tinylfu
 from hotset.engine.lists cimport Handle, clear_list, relink, unlink
-from hotset.engine.policies cimport fifo, lfu, lru, tinylfu
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
 
 
@@ -41,6 +45,12 @@ cdef inline void delist(const Policy* policy, Handle entry) noexcept nogil:
     if policy.kind == TINYLFU:
         tinylfu.count_out(policy, entry)
     unlink(&policy.lists, entry)
+
+
+cdef inline void expect_insert(const Policy* policy, uint32_t hashed) noexcept nogil:
+    """Prefetch what `on_insert` will read, while room is made."""
+    if policy.kind == TINYLFU:
+        tinylfu.expect_arrival(policy, hashed)
 
 
 cdef inline void on_insert(const Policy* policy, Handle entry, uint32_t hashed) noexcept nogil:

@@ -16,7 +16,7 @@ from hotset.engine.index cimport BUCKETS_PER_PAGE, GROW_LOAD, grow, with_index_d
 from hotset.engine.layout cimport Mapping, Shard, ShardSet
 from hotset.engine.lists cimport Handle, handle_of
 from hotset.engine.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
-from hotset.engine.policy cimport pick_other_victim
+from hotset.engine.policy cimport expect_insert, pick_other_victim
 from hotset.engine.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
 from hotset.engine.sweep cimport reclaim_dead
 from hotset.engine.transaction cimport (
@@ -188,6 +188,7 @@ cdef Status make_room(Transaction* transaction, const Key* key, Demand demand) n
     """Prepare to replace `shard.replacing` or, if that is or becomes NULL, to insert the key."""
     cdef bint claimed = False
     mark_dirty(key.shard)
+    expect_insert(&key.shard.policy, key.hashed)
     cdef Status status = gather(transaction, key, demand, &claimed)
     if status != DONE:
         key.shard.state.census.claimed -= claimed

@@ -81,8 +81,9 @@ cdef inline bint needs_touch(const Shard* shard, const Entry* entry) noexcept no
     return shard.store.shard_count == 1 or not can_skip_hit(&shard.policy, entry.mark)
 
 
-cdef inline bint is_filling(const Shard* shard) noexcept nogil:
-    """Until a shard holds a quarter of its share, none of its entries is near eviction."""
+cdef inline bint is_crowded(const Shard* shard) noexcept nogil:
+    """Until then, only inserts end an epoch, so repeated reads take no lock. A shard must grow
+    fourfold before it evicts, which ends some twenty epochs and so sorts the entries in use."""
     cdef uint64_t quarters = 4 * shard.store.shard_count
     return (
         shard.state.heap.page_count * quarters > shard.store.pool_pages
@@ -94,7 +95,7 @@ cdef inline bint is_filling(const Shard* shard) noexcept nogil:
 cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
     cdef Handle handle = handle_of(&shard.heap.arena, entry)
     mark_dirty(shard)
-    if is_filling(shard):
+    if is_crowded(shard):
         count_overtaking(&shard.policy, handle)
     on_hit(&shard.policy, handle)
 

@@ -12,7 +12,8 @@ from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
 
 from hotset.engine.lists cimport NO_HANDLE, Handle, oldest, push_newest, unlink
-from hotset.engine.policies.sketch cimport HIGHEST_COUNT, Sketch, recall, remember
+from hotset.engine.machine cimport prefetch
+from hotset.engine.policies.sketch cimport HIGHEST_COUNT, Sketch, recall, remember, word_for
 from hotset.engine.policies.state cimport History, Policy, node_of
 
 
@@ -155,6 +156,12 @@ cdef inline void adapt(const Policy* policy, bint widens) noexcept nogil:
         if widens
         else max(share - step, <uint32_t>LEAST_SHARE)
     )
+
+
+cdef inline void expect_arrival(const Policy* policy, uint32_t hashed) noexcept nogil:
+    prefetch(word_for(counts_of(policy.history), hashed))
+    prefetch(word_for(margin_of(policy.history, True), hashed))
+    prefetch(word_for(margin_of(policy.history, False), hashed))
 
 
 cdef inline void on_arrival(const Policy* policy, Handle entry, uint32_t hashed) noexcept nogil:
