@@ -24,8 +24,11 @@ COMPILE = [
     "-Wno-unused-function",
     *BUILDS[BUILD][0],
 ]
-# Cache's get and set are a tenth faster as one function each. The server's modules gain nothing.
-FLAGS_BY_MODULE = {"local_core": ["--param=max-inline-insns-single=3000"]}
+# Cache's get and set are a tenth faster as one function each, for which both of GCC's limits must
+# be raised. The server's modules gain nothing.
+FLAGS_BY_MODULE = {
+    "local_core": ["--param=max-inline-insns-single=3000", "--param=inline-unit-growth=400"],
+}
 DIRECTIVES = {
     "language_level": 3,
     "cdivision": True,
