@@ -154,6 +154,18 @@ def test_near_hits_do_not_reach_the_server(connect, own_url, redis, monkeypatch)
     assert (plain["k"], plain["k"], reads(redis) > before) == ([1], [1], True)
 
 
+@pytest.mark.parametrize(("size", "trips"), [(2**20, 0), (2**20 + 1, 3), (20 * 2**20, 3)])
+def test_values_up_to_1_mib_are_kept_near(connect, own_url, redis, monkeypatch, size, trips):
+    monkeypatch.setattr(link, "TRUST_SECONDS", 60)
+    cache = connect(own_url, prefix="", timeout=20)
+    redis("SET", "k", value := b"v" * size)
+    start = reads(redis)
+    assert cache["k"] == value
+    per_trip = reads(redis) - start
+    assert all(cache["k"] == value for _ in range(3))
+    assert reads(redis) - start == (1 + trips) * per_trip > 0
+
+
 def test_another_clients_writes_are_seen(connect, url, monkeypatch):
     monkeypatch.setattr(link, "TRUST_SECONDS", 60)
     reader, writer = connect(url), connect(url)

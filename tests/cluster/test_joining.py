@@ -8,15 +8,9 @@ import pytest
 from hotset.cluster.documents import unpack_map, unpack_member
 from hotset.cluster.view import View
 from tests.support.clusters import SLOTS, Cluster, running_etcd
-from tests.support.servers import FREE_PORTS, HOTSET, free_port, run_hotset
+from tests.support.servers import FREE_PORTS, HOTSET, free_port, refusal
 
 FIXTURES = Path(__file__).with_name("fixtures")
-
-
-def refusal(*flags, **options):
-    result = run_hotset("serve", *FREE_PORTS, *flags, text=True, timeout=30, **options)
-    assert (result.returncode, "Traceback" in result.stderr) == (1, False), result.stderr
-    return result.stderr
 
 
 @pytest.mark.parametrize(

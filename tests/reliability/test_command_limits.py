@@ -81,6 +81,10 @@ def prefixes(server, count):
     assert ask(server, "CLIENT", "TRACKING", "on", "BCAST", *words) == "OK"
 
 
+def hot_keys(server, count):
+    assert len(ask(server, "HOTKEYS", count)) <= count
+
+
 def script_length(server, size):
     assert ask(server, "EVAL", "return 1".ljust(size), 0) == 1
 
@@ -151,11 +155,12 @@ BOUNDS = [
     Bound("memcached-keys", memcached_key, [250], [251, 500_000], "bad command line"),
     Bound("patterns", pattern, [4096], [4097, 10 * MIB], "longer than 4096"),
     Bound("prefixes", prefixes, [256], [257, 50_000], "256 prefixes"),
+    Bound("hot-keys", hot_keys, [1, 100], [0, 101, HUGE], "from 1 to 100"),
     Bound("strangers", request_of_a_stranger, [16 * KIB], [17 * KIB, GIB], "unauthenticated"),
     Bound("script-length", script_length, [MIB], [MIB + 1, 30 * MIB], "longer than 1048576"),
     Bound("script-branches", script_branches, [5000], [5001, 200_000], "may have 5000"),
     Bound("script-document", script_document, [4 * MIB], [4 * MIB + 1, 30 * MIB], "4 MiB"),
-    Bound("script-nesting", script_nesting, [100], [102, 50_000], "nested more than 100"),
+    Bound("script-nesting", script_nesting, [101], [102, 50_000], "nested more than 100"),
     # On a busy machine, a script that comes near these may be stopped for its time.
     Bound("script-time", script_milliseconds, [800], [1200, HUGE], "a second", is_slow=True),
     Bound("script-memory", script_mebibytes, [60], [68, 10**9], "64 MiB", is_slow=True),
@@ -199,6 +204,13 @@ def test_a_scan_takes_a_huge_count_as_ten_thousand(server):
     ask(server, "MSET", *(word for number in range(15_000) for word in (number, "")))
     cursor, keys = ask(server, "SCAN", 0, "COUNT", 2**62)
     assert (cursor != b"0", 9000 < len(keys) < 11_000) == (True, True)
+
+
+def test_48_watches_are_disturbed_by_no_other_key(serve):
+    redis = serve("--shards", 1).redis()
+    redis("WATCH", *range(48))
+    redis.pipeline(("SET", f"other{number}", "v") for number in range(5000))
+    assert redis.pipeline([("MULTI",), ("EXEC",)]) == ["OK", []]
 
 
 def test_the_last_500_evaluated_scripts_are_kept(server):

@@ -136,6 +136,17 @@ def test_a_caches_limit_reserves_nothing(limit, policy):
         in_capped_process(use, amount, memory=64 * MIB)
 
 
+def test_48_loads_are_disturbed_by_no_other_key():
+    def load_from(number):
+        if number == 48:
+            return cache.update({f"other{each}": "v" for each in range(5000)})
+        return cache.get_or_load(str(number), partial(load_from, number + 1))
+
+    with SharedCache("app", max_bytes="4MiB", shards=1) as cache:
+        load_from(0)
+        assert all(str(number) in cache for number in range(48))
+
+
 def test_a_store_that_the_process_may_not_map_is_refused():
     with pytest.raises(Refused, match=r"cannot map 256 GiB.*Lower max_bytes"):
         in_capped_process(refusals()(create_store), Header.new(256 * GIB))

@@ -7,14 +7,7 @@ import pytest
 from hotset.engine.database import Database
 from hotset.engine.named import open_store
 from tests.support.clients import Resp, encode
-from tests.support.servers import FREE_PORTS, eventually, run_hotset
-
-
-def refusal(*flags):
-    result = run_hotset("serve", *FREE_PORTS, *flags, text=True, timeout=30)
-    assert result.returncode in (1, 2)
-    assert "Traceback" not in result.stderr
-    return result.stderr
+from tests.support.servers import eventually, refusal
 
 
 @pytest.mark.parametrize(
@@ -32,7 +25,7 @@ def refusal(*flags):
     ],
 )
 def test_a_server_that_cannot_start_says_why(flags, cause):
-    assert cause in refusal(*flags)
+    assert cause in refusal(*flags, statuses=(1, 2))
 
 
 def test_a_named_port_that_is_taken_is_an_error(server):

@@ -32,6 +32,14 @@ def run_hotset(*arguments, **options):
     return subprocess.run([*HOTSET, *map(str, arguments)], capture_output=True, **options)
 
 
+def refusal(*flags, statuses=(1,), **options):
+    """What a server says when it will not start."""
+    result = run_hotset("serve", *FREE_PORTS, *flags, text=True, timeout=30, **options)
+    assert result.returncode in statuses, result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr
+
+
 def resident_bytes(pid):
     pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE")
