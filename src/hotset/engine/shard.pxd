@@ -81,7 +81,7 @@ cdef inline bint needs_touch(const Shard* shard, const Entry* entry) noexcept no
     return shard.store.shard_count == 1 or not can_skip_hit(&shard.policy, entry.mark)
 
 
-cdef inline bint is_crowded(const Shard* shard) noexcept nogil:
+cdef inline bint is_quarter_full(const Shard* shard) noexcept nogil:
     """Until then, only inserts end an epoch, so repeated reads take no lock. A shard must grow
     fourfold before it evicts, which ends some twenty epochs and so sorts the entries in use."""
     cdef uint64_t quarters = 4 * shard.store.shard_count
@@ -95,7 +95,7 @@ cdef inline bint is_crowded(const Shard* shard) noexcept nogil:
 cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
     cdef Handle handle = handle_of(&shard.heap.arena, entry)
     mark_dirty(shard)
-    if is_crowded(shard):
+    if is_quarter_full(shard):
         count_overtaking(&shard.policy, handle)
     on_hit(&shard.policy, handle)
 
