@@ -29,6 +29,23 @@ def cache(store_dir):
         yield cache
 
 
+MADE_WHILE_FROZEN = """
+import sys, freezegun, hotset
+with freezegun.freeze_time(sys.argv[1], auto_tick_seconds=int(sys.argv[2])):
+    hotset.SharedCache("app", max_bytes="1MiB")
+"""
+
+
+@pytest.mark.parametrize(("date", "tick"), [("1999-01-01", "0"), ("2099-01-01", "10")])
+def test_a_store_that_was_made_under_a_mocked_clock_keeps_real_time(date, tick):
+    subprocess.run([sys.executable, "-c", MADE_WHILE_FROZEN, date, tick], check=True)
+    with SharedCache("app") as cache:
+        cache.set("long", "v", ttl=600)
+        cache.set("short", "v", ttl=0.01)
+        assert 500 < cache.ttl("long") <= 600
+        eventually(lambda: "short" not in cache)
+
+
 def test_text_and_bytes_are_one_key(cache):
     cache.set_many({"é": 1, b"\xff": 2})
     assert (cache["é".encode()], set(cache), 5 in cache) == (1, {"é", b"\xff"}, False)

@@ -5,6 +5,7 @@ import platform
 import struct
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -44,12 +45,17 @@ def _this_boot() -> str:
         return ""
 
 
+# As the engine reads them. Users' tests often replace `time.time_ns` and `time.monotonic_ns`.
+_unix_ns = partial(time.clock_gettime_ns, time.CLOCK_REALTIME)
+_monotonic_ns = partial(time.clock_gettime_ns, time.CLOCK_MONOTONIC)
+
+
 def _clock_origin() -> int:
-    return time.time_ns() - time.monotonic_ns()
+    return _unix_ns() - _monotonic_ns()
 
 
 def _epoch() -> int:
-    return time.time_ns() // 10**6 - FIRST_TIME_MS
+    return _unix_ns() // 10**6 - FIRST_TIME_MS
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ class Header:
         return bool(boot and self.boot) and boot != self.boot
 
     def for_this_boot(self) -> Self:
-        earliest = (self.epoch_ms + FIRST_TIME_MS) * 10**6 - time.monotonic_ns()
+        earliest = (self.epoch_ms + FIRST_TIME_MS) * 10**6 - _monotonic_ns()
         return replace(self, clock_origin_ns=max(_clock_origin(), earliest), boot=_this_boot())
 
     def pack(self) -> bytes:
