@@ -105,12 +105,15 @@ class Observer:
     def announce(self, words: Sequence[bytes], database: int, address: str) -> None:
         if self._monitors:
             longest = max(_LONGEST_LINE // len(words), _LONGEST_WORD)
-            quoted = '" "'.join(
-                _shortened(word, longest).decode("latin-1").translate(_ESCAPES) for word in words
-            )
+            quoted = '" "'.join(_escaped(_shortened(word, longest)) for word in words)
             origin = "".join(c if c.isprintable() else "?" for c in address)
             line = Status(f'{time.time():.6f} [{database} {origin}] "{quoted}"')
             push(self._monitors, line)
+
+
+def _escaped(word: bytes) -> str:
+    """`str.translate` would reallocate its result for each escape, which can be quadratic."""
+    return "".join([_ESCAPES[byte] for byte in word])
 
 
 def _shortened(word: bytes, longest: int = _LONGEST_WORD) -> bytes:
