@@ -43,12 +43,13 @@ bench: $(VENV)/.bench build
 docs: build
 	$(BIN)/python docs/generate.py
 
-# CPython keeps memory until it exits, so leak reports would be about CPython.
+# CPython keeps memory until it exits, so leak reports would be about CPython. Without libstdc++,
+# ASan aborts at matplotlib's first C++ exception.
 sanitize: $(VENV)/.test
 	HOTSET_BUILD=sanitize $(BIN)/python setup.py --quiet build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib PYTHONMALLOC=malloc \
-		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
+		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so):libstdc++.so.6 \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
 		$(BIN)/pytest --numprocesses 2 -m "not (builds or soak)" $(ARGS)
 
