@@ -22,6 +22,7 @@ _PASSWORD_SETTINGS = (b"password", b"peer-password", b"masterauth", b"requirepas
 _MOST_WORDS = 32
 _LONGEST_WORD = 128
 _LONGEST_LINE = 1024**2  # for monitors, shared among a command's words: some milliseconds of work
+_PIECE = 512
 _ESCAPES = {byte: chr(byte) if 32 <= byte < 127 else f"\\x{byte:02x}" for byte in range(256)} | {
     byte: f"\\{letter}" for byte, letter in zip(b'"\\\n\r\t\a\b', '"\\nrtab', strict=True)
 }
@@ -112,8 +113,9 @@ class Observer:
 
 
 def _escaped(word: bytes) -> str:
-    """`str.translate` would reallocate its result for each escape, which can be quadratic."""
-    return "".join([_ESCAPES[byte] for byte in word])
+    """In pieces, because `str.translate` reallocates its whole result for each escape."""
+    text, starts = word.decode("latin-1"), range(0, len(word), _PIECE)
+    return "".join([text[start : start + _PIECE].translate(_ESCAPES) for start in starts])
 
 
 def _shortened(word: bytes, longest: int = _LONGEST_WORD) -> bytes:
