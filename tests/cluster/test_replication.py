@@ -8,7 +8,7 @@ import hotset
 from tests.support.clients import Error
 from tests.support.histories import History, as_transaction, state_of_server
 from tests.support.relay import relaying
-from tests.support.servers import eventually, free_port, run_hotset
+from tests.support.servers import eventually, free_port, refusal
 
 READONLY = Error("READONLY You can't write against a read only replica.")
 
@@ -241,6 +241,6 @@ def test_a_client_that_hangs_up_stops_waiting(server):
 
 @pytest.mark.parametrize("address", ["host", "host:0", "host:x", "redis://h:1", "u:secret@h:1"])
 def test_a_bad_address_is_refused(address):
-    result = run_hotset("serve", "--replica-of", address, text=True)
-    assert (result.returncode, "--replica-of: it must look like" in result.stderr) == (1, True)
-    assert "secret" not in result.stderr
+    error = refusal("--replica-of", address)
+    assert "--replica-of: it must look like" in error
+    assert "secret" not in error

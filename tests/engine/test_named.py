@@ -17,7 +17,7 @@ from hotset.engine.named import open_store, store_path
 from hotset.insight.watcher import Watcher
 from hotset.protocols.memcached import MemcachedSession
 from tests.fixtures.layouts import CONTENTS, SHORT_LIVED, YEAR
-from tests.support.servers import FREE_PORTS, run_hotset
+from tests.support.servers import refusal
 from tests.support.sessions import new_session
 from tests.support.stores import scan_all, sweep_all, value_of
 
@@ -216,8 +216,7 @@ def test_a_server_on_the_first_layout_refuses_what_older_processes_would_miss(se
     for line in "WATCH k", "CLIENT TRACKING ON", "CONFIG SET notify-keyspace-events KEA":
         assert "the store is from a hotset without" in redis(*line.split())
     assert redis.pipeline([["MULTI"], ["GET", "key0"], ["EXEC"]])[-1] == [b"value0"]
-    result = run_hotset("serve", *FREE_PORTS, "--name", "old", "--memcached-port", 0, text=True)
-    assert "without the memcached protocol" in result.stderr
+    assert "without the memcached protocol" in refusal("--name", "old", "--memcached-port", 0)
 
 
 def test_a_store_of_the_first_layout_stays_readable_to_the_release_that_made_it():

@@ -6,7 +6,7 @@ from hotset.errors import DataError
 from hotset.persistence.frames import HEADER_SIZE
 from tests.persistence.keeping import contents_of, keeping, recovered, restore
 from tests.support.histories import History, state_of_store
-from tests.support.servers import FREE_PORTS, run_hotset
+from tests.support.servers import FREE_PORTS, refusal, run_hotset
 
 SNAPSHOT, LOG = "snapshot-000002.hotset", "log-000002.hotset"
 SAVED = 6
@@ -110,10 +110,10 @@ def test_repair_keeps_the_prefix_and_a_copy(written, tmp_path):
     files, history, ends = written
     damaged = files | {LOG: flipped(files[LOG], ends[3] + 25)}
     restore(tmp_path, damaged)
-    refusal = run_hotset("serve", *FREE_PORTS, "--data-dir", tmp_path, text=True, timeout=20)
+    error = refusal("--data-dir", tmp_path)
     report = run_hotset("check", tmp_path, text=True)
-    assert (refusal.returncode, report.returncode) == (1, 1)
-    for text in refusal.stderr, report.stdout:
+    assert report.returncode == 1
+    for text in error, report.stdout:
         assert f"{tmp_path / LOG} is damaged at offset {ends[3]}" in text
         assert f"hotset check --repair {tmp_path}" in text
     assert contents_of(tmp_path) == damaged

@@ -14,7 +14,15 @@ from hotset.persistence.snapshots import payloads_of, write_snapshot
 from tests.persistence.keeping import contents_of, keeping, new_store, recovered
 from tests.support.clients import Error, Http, Resp
 from tests.support.histories import state_of_store
-from tests.support.servers import FREE_PORTS, HOTSET, accepts, eventually, free_port, run_hotset
+from tests.support.servers import (
+    FREE_PORTS,
+    HOTSET,
+    accepts,
+    eventually,
+    free_port,
+    refusal,
+    run_hotset,
+)
 
 
 @pytest.fixture
@@ -106,7 +114,7 @@ def test_saving_commands(start, tmp_path):
 
 def test_saving_without_a_folder_names_the_flag(redis):
     assert "--data-dir" in redis("SAVE")
-    assert b"needs --data-dir" in run_hotset("serve", *FREE_PORTS, "--fsync", "always").stderr
+    assert "needs --data-dir" in refusal("--fsync", "always")
 
 
 def test_second_server_on_a_folder_is_refused(start, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from hotset.server import tls
 from tests.support.authority import Authority
 from tests.support.clients import Raw, encode
-from tests.support.servers import eventually, run_hotset
+from tests.support.servers import eventually, refusal, run_hotset
 
 PROTOCOLS = ["redis", "line", "http", "memcached"]
 
@@ -141,8 +141,7 @@ def test_files_as_windows_saves_them(serve_tls, authority, tmp_path, encoding):
     ],
 )
 def test_a_bad_file_is_named(tmp_path, flags, cause):
-    result = run_hotset("serve", "--port", 0, *flags.split(), cwd=tmp_path, text=True)
-    assert (result.returncode, cause in result.stderr) == (1, True), result.stderr
+    assert cause in refusal(*flags.split(), cwd=tmp_path)
 
 
 def test_the_tools_take_rediss_urls(serve_tls, tmp_path):
