@@ -27,7 +27,7 @@ COMPILE = [
 # Cache's get and set are a tenth faster as one function each, for which both of GCC's limits must
 # be raised. The server's modules gain nothing.
 FLAGS_BY_MODULE = {
-    "local_core": ["--param=max-inline-insns-single=3000", "--param=inline-unit-growth=400"],
+    "caches/local/core": ["--param=max-inline-insns-single=3000", "--param=inline-unit-growth=400"],
 }
 DIRECTIVES = {
     "language_level": 3,
@@ -38,8 +38,12 @@ DIRECTIVES = {
 }
 
 
+def name_of(source: Path) -> str:
+    return source.relative_to("src/hotset").with_suffix("").as_posix()
+
+
 def extension(source: Path) -> Extension:
-    flags = COMPILE + FLAGS_BY_MODULE.get(source.stem, [])
+    flags = COMPILE + FLAGS_BY_MODULE.get(name_of(source), [])
     return Extension(
         ".".join(source.relative_to("src").with_suffix("").parts),
         [str(source)],
@@ -51,13 +55,22 @@ def extension(source: Path) -> Extension:
 
 
 # Cache and cached build anywhere. The store and the server need Linux.
-PORTABLE = {"encoding", "local_core", "memoized", "miniatures", "model", "records"}
+PORTABLE = {
+    "caches/encoding",
+    "caches/local/core",
+    "caches/memoize/fast_path",
+    "insight/miniatures",
+    "insight/model",
+    "persistence/records",
+}
 sources = [
     source
     for source in sorted(Path("src").rglob("*.pyx"))
     if BUILD != "nothing"
-    if sys.platform == "linux" or source.stem in PORTABLE
-    if BUILD != "crash-points" or source.parent.name == "engine" or source.stem in PORTABLE
+    if sys.platform == "linux" or name_of(source) in PORTABLE
+    if BUILD != "crash-points"
+    or name_of(source).startswith("engine/")
+    or name_of(source) in PORTABLE
 ]
 gc.disable()  # Cython's trees live to the end, and searching them takes a third of its time
 setup(

@@ -18,8 +18,8 @@ from redis.exceptions import RedisClusterException
 from benchmarks import servers
 from benchmarks.results import Row
 from benchmarks.servers import Server
-from hotset.cluster.placement import place
-from hotset.engine.slots import GROUPS, SLOTS, key_slot
+from hotset.cluster.membership.placement import place
+from hotset.engine.hash_slots import GROUPS, SLOTS, key_slot
 from hotset.units import format_seconds
 
 _KEYS = [f"key:{number}" for number in range(100_000)]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hotset.commands.catalog import COMMANDS
-from hotset.commands.table import ITEM_COMMANDS, Command
+from hotset.commands.dispatch.table import ITEM_COMMANDS, Command
 
 PAGE = Path(__file__).with_name("compatibility.md")
 TITLES = {

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from hotset.commands.catalog import COMMANDS
-from hotset.server.settings import OPTIONS
+from hotset.server.settings.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

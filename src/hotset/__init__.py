@@ -4,8 +4,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hotset.caches.local import Cache
-from hotset.caches.memoize import cached
+from hotset.caches.local.cache import Cache
+from hotset.caches.memoize.decorator import cached
 from hotset.caches.stats import CacheInfo, Stats
 from hotset.errors import (
     CacheClosed,
@@ -48,14 +48,14 @@ __all__ = [
 # These are loaded only for those who use them.
 _HOMES = {
     "RemoteCache": "hotset.caches.remote.cache",
-    "SharedCache": "hotset.caches.shared",
+    "SharedCache": "hotset.caches.shared.cache",
     "SignedPickle": "hotset.caches.remote.serializers",
 }
 
 if TYPE_CHECKING:
     from hotset.caches.remote.cache import RemoteCache
     from hotset.caches.remote.serializers import SignedPickle
-    from hotset.caches.shared import SharedCache
+    from hotset.caches.shared.cache import SharedCache
 else:
 
     def __getattr__(name: str) -> object:

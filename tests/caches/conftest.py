@@ -122,7 +122,7 @@ def new_cache(kind, clock, request):
 
             yield new_remote
         return
-    from hotset.engine.audit import audit
+    from hotset.engine.store.audit import audit
 
     request.getfixturevalue("store_dir")
     names = itertools.count()

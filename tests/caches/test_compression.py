@@ -64,7 +64,7 @@ def test_a_size_must_be_one():
 def test_the_zstandard_package_stands_in_for_the_system_library():
     script = """
 from hotset import SharedCache
-from hotset.engine import compression
+from hotset.engine.entries import compression
 
 assert compression.load(list(compression.libraries())[-1])
 cache = SharedCache("app", compress_over=100)

@@ -6,9 +6,9 @@ from statistics import mean
 import pytest
 
 from hotset import Cache, SharedCache
-from hotset.engine.named import open_store
 from hotset.engine.policies import POLICIES
-from hotset.insight.watcher import Watcher
+from hotset.engine.store.named import open_store
+from hotset.insight.analyzer import Analyzer
 from tests.support.traffic import replay, zipf
 from tests.support.workers import workers
 
@@ -80,9 +80,9 @@ def test_a_cache_that_is_far_too_small_is_not_told_to_shrink():
 @pytest.mark.usefixtures("store_dir")
 def test_a_burst_that_overflows_the_tap_keeps_the_real_hit_rate_and_is_admitted():
     with SharedCache("app", max_entries=500) as cache:
-        watcher = Watcher(open_store("app"), curve=True, hot_keys=False)
+        analyzer = Analyzer(open_store("app"), curve=True, hot_keys=False)
         real = replay(cache, [f"cold{n}" for n in range(9000)] + zipf(50_000, 1000))
-    curve = watcher.curve()
+    curve = analyzer.curve()
     assert curve.policies["lru"] == pytest.approx(real)
     assert "the one on entries. This is rough: 8" in curve.summary
 
@@ -130,8 +130,8 @@ def test_a_child_sweeps_although_it_was_forked_while_a_thread_had_the_curve():
         os._exit(1)
 
     with SharedCache("app", curve=True) as cache, ThreadPoolExecutor(1) as other_thread:
-        other_thread.submit(cache._watcher._lock.acquire).result()
+        other_thread.submit(cache._analyzer._lock.acquire).result()
         with workers(child, ()) as (process,):
             process.join()
-        other_thread.submit(cache._watcher._lock.release).result()
+        other_thread.submit(cache._analyzer._lock.release).result()
     assert process.exitcode == 0

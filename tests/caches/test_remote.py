@@ -23,7 +23,7 @@ from hotset import (
     cached,
 )
 from hotset.caches import loading
-from hotset.caches.remote import leases, link
+from hotset.caches.remote import claims, link
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
 
@@ -230,7 +230,7 @@ def test_handles_that_share_nothing_but_the_server_load_once(connect, url):
 
 
 def test_a_load_is_taken_over_from_a_process_that_died(connect, own_url, monkeypatch):
-    monkeypatch.setattr(leases, "LEASE_MS", 300)
+    monkeypatch.setattr(claims, "LEASE_MS", 300)
     cache = connect(own_url)
     cache["near"] = cache.get("near", 1)
 

@@ -15,7 +15,7 @@ import pytest
 
 from hotset import CacheClosed, CounterOverflow, LockTimeout, SharedCache, cached
 from hotset.caches import loading
-from hotset.engine.audit import audit
+from hotset.engine.store.audit import audit
 from tests.support.servers import eventually
 from tests.support.stores import is_sealed, sealed
 from tests.support.workers import churn, stop_until, workers

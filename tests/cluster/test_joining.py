@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from hotset.cluster.documents import unpack_map, unpack_member
-from hotset.cluster.view import View
+from hotset.cluster.membership.schema import unpack_map, unpack_member
+from hotset.cluster.membership.view import View
 from tests.support.clusters import SLOTS, Cluster, running_etcd
 from tests.support.servers import FREE_PORTS, HOTSET, free_port, refusal
 

@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from hotset.cluster.placement import place
-from hotset.engine.slots import GROUPS
+from hotset.cluster.membership.placement import place
+from hotset.engine.hash_slots import GROUPS
 
 
 def nodes(count):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from redis.crc import key_slot as their_key_slot
 
-from hotset.engine.slots import key_slot
+from hotset.engine.hash_slots import key_slot
 from tests.support.clients import Error
 from tests.support.clusters import SLOTS
 from tests.support.servers import eventually, run_hotset

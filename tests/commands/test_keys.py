@@ -2,8 +2,8 @@ import time
 
 import pytest
 
-from hotset.commands.patterns import matcher
-from hotset.commands.results import CommandError
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.services.globs import matcher
 from tests.support.servers import eventually
 
 

@@ -1,10 +1,10 @@
 import pytest
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.audit import audit
-from hotset.engine.database import Database
-from hotset.engine.header import Header
 from hotset.engine.policies import POLICIES
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.audit import audit
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
 
 
 @pytest.fixture(params=POLICIES)

@@ -7,9 +7,9 @@ import sys
 
 steps_to_live = ctypes.c_long.in_dll(ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL), "steps_to_live")
 
-from hotset.engine.audit import audit  # noqa: E402
-from hotset.engine.database import Database  # noqa: E402
-from hotset.engine.named import open_store  # noqa: E402
+from hotset.engine.store.audit import audit  # noqa: E402
+from hotset.engine.store.database import Database  # noqa: E402
+from hotset.engine.store.named import open_store  # noqa: E402
 
 PAIR = [b"left", b"right", b"middle"]
 FILLERS = {b"%d" % n: b"%03d" % n * (30 + n % 2 * 200) for n in range(250)}

@@ -3,9 +3,9 @@ import time
 
 import pytest
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.database import Database
-from hotset.engine.header import Header
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
 from tests.support.stores import sweep_all
 
 

@@ -3,8 +3,8 @@ import random
 import pytest
 
 from hotset import ValueTooLarge
-from hotset.engine.geometry import MAX_BYTES, default_shards
-from hotset.engine.header import Header
+from hotset.engine.store.geometry import MAX_BYTES, default_shards
+from hotset.engine.store.header import Header
 from tests.support.stores import beside_sketches, scan_all, value_of
 
 MIB = 1024**2

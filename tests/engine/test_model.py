@@ -9,11 +9,11 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.audit import audit
-from hotset.engine.database import Database
-from hotset.engine.header import Header
-from hotset.engine.kinds import Kind
+from hotset.engine.entries.kinds import Kind
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.audit import audit
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
 from tests.support.stores import scan_all, sweep_all
 
 databases = st.sampled_from([0, 0, 0, 15])

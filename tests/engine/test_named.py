@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from hotset import StoreError
-from hotset.engine.audit import audit
-from hotset.engine.database import Database
-from hotset.engine.header import LAYOUT_VERSION
-from hotset.engine.named import open_store, store_path
-from hotset.insight.watcher import Watcher
+from hotset.engine.store.audit import audit
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import LAYOUT_VERSION
+from hotset.engine.store.named import open_store, store_path
+from hotset.insight.analyzer import Analyzer
 from hotset.protocols.memcached import MemcachedSession
 from tests.fixtures.layouts import CONTENTS, SHORT_LIVED, YEAR
 from tests.support.servers import refusal
@@ -223,5 +223,5 @@ def test_a_store_of_the_first_layout_stays_readable_to_the_release_that_made_it(
     store = open_fixture(1)
     with pytest.raises(StoreError, match="compress"):
         store.compress_over(100)
-    assert "without the curve" in Watcher(store, curve=True, hot_keys=False).curve().summary
+    assert "without the curve" in Analyzer(store, curve=True, hot_keys=False).curve().summary
     assert store_path("old").read_bytes()[8:12] == struct.pack("<I", 1)

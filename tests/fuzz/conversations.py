@@ -9,10 +9,10 @@ from logging.handlers import BufferingHandler
 from typing import NamedTuple
 
 from hotset.commands import catalog  # noqa: F401
+from hotset.commands.dispatch.table import every_command
 from hotset.commands.host import Peer
-from hotset.commands.meter import Meter
-from hotset.commands.table import every_command
-from hotset.engine.audit import audit
+from hotset.commands.stats.meter import Meter
+from hotset.engine.store.audit import audit
 from tests.fuzz.hosts import Setup
 from tests.fuzz.stores import CRAMPED, ROOMY, entries_of, state_of
 from tests.support.sessions import converse

@@ -1,9 +1,9 @@
 """What a session needs of a server, made as new for each input at little cost."""
 
-from hotset.commands.client import Limits
-from hotset.commands.follower import Follower
-from hotset.commands.results import CommandError
-from hotset.server.settings import Settings
+from hotset.commands.dispatch.client import Limits
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.server.settings.options import Settings
 from tests.fuzz.stores import still_store
 
 _LONGEST_VALUE = 128 * 1024  # or a short SETRANGE could ask for any amount of memory
@@ -46,14 +46,14 @@ class Setup:
 def _lone_host(settings):
     store, limits = still_store(settings.max_bytes), Limits(settings)
     store.compress_over(settings.compress_over)
-    follower = Follower(store, limits)
+    notifier = ChangeNotifier(store, limits)
     return _Absent(
         store=store,
         limits=limits,
         password=settings.password,
-        follower=follower,
-        channels=follower.channels,
-        keeper=None,
+        notifier=notifier,
+        channels=notifier.channels,
+        persistence=None,
         cluster=None,
         obstacle=lambda writes: None,
         schedule_flush=lambda seconds: None,

@@ -3,9 +3,9 @@
 import time
 from functools import cache, cached_property
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.database import Database
-from hotset.engine.header import Header
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
 from hotset.persistence.dumper import Dumper
 from hotset.persistence.records import unpack_entries
 

@@ -5,7 +5,7 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
 from hotset.http.routes import Routes
-from hotset.server.settings import Settings
+from hotset.server.settings.options import Settings
 from tests.support.sessions import new_host
 
 JSON = "application/json"

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
-from hotset.server.settings import Settings
+from hotset.server.settings.options import Settings
 from tests.support.sessions import bytewise, new_host
 
 GET = b"GET /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n\r\n"

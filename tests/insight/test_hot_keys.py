@@ -2,11 +2,11 @@ import random
 
 import pytest
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.database import Database
-from hotset.engine.header import Header
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
+from hotset.insight.analyzer import Analyzer
 from hotset.insight.hot_keys import HotKeys
-from hotset.insight.watcher import Watcher
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def store():
 
 
 def test_the_hottest_of_many_keys_come_first_with_their_shares(store):
-    watcher, chance = Watcher(store, curve=False, hot_keys=True), random.Random(1)
+    analyzer, chance = Analyzer(store, curve=False, hot_keys=True), random.Random(1)
     db, other = Database(store), Database(store, 3)
     db.set(b"present", b"v")
     for n in range(100_000):
@@ -26,17 +26,17 @@ def test_the_hottest_of_many_keys_come_first_with_their_shares(store):
         else:
             db.set(b"cold%d" % n, b"v")
         if n % 1000 == 0:
-            watcher.hot_keys(1)
-    first, second, third = watcher.hot_keys(3)
+            analyzer.hot_keys(1)
+    first, second, third = analyzer.hot_keys(3)
     assert [(hot.database, hot.key) for hot in (first, second)] == [(0, b"present"), (3, b"absent")]
     assert [first.share, second.share, third.share] == pytest.approx([0.3, 0.1, 0], abs=0.04)
     assert first.uses == pytest.approx(30_000, rel=0.2)
 
 
 def test_a_long_key_is_cut(store):
-    watcher = Watcher(store, curve=False, hot_keys=True)
+    analyzer = Analyzer(store, curve=False, hot_keys=True)
     Database(store).get(b"k" * 5000)
-    assert [hot.shown for hot in watcher.hot_keys(5)] == [b"k" * 119 + b"..."]
+    assert [hot.shown for hot in analyzer.hot_keys(5)] == [b"k" * 119 + b"..."]
 
 
 def test_old_uses_fade():

@@ -1,11 +1,11 @@
-"""A keeper in the test's own process, and folders for it."""
+"""A persistence manager in the test's own process, and folders for it."""
 
 from contextlib import contextmanager
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.header import Header
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.header import Header
 from hotset.persistence.folder import Folder
-from hotset.persistence.keeper import Keeper
+from hotset.persistence.manager import PersistenceManager
 from hotset.persistence.recovery import recover
 from hotset.protocols.resp import RespSession
 from tests.support.clients import encode
@@ -39,29 +39,29 @@ def restore(path, contents):
 class Kept:
     def __init__(self, folder, store, fsync):
         self.store, self._session = store, new_session(RespSession, store, is_frozen=False)
-        self.keeper = Keeper(folder, store, fsync, on_change=int, on_progress=int)
+        self.persistence = PersistenceManager(folder, store, fsync, on_change=int, on_progress=int)
 
     def write(self, *commands):
         request = b"".join(encode(*words) for words in as_transaction(commands))
         assert not self._session.feed(request).startswith(b"-")
 
     def is_acknowledged(self):
-        self.keeper.gate.ask()
-        return self.keeper.gate.is_open_to(self.keeper.gate.mark())
+        self.persistence.barrier.ask()
+        return self.persistence.barrier.is_open_to(self.persistence.barrier.mark())
 
     def write_and_wait(self, *commands):
         self.write(*commands)
         eventually(self.is_acknowledged, pause=0.0002)
 
     def save(self):
-        return self.keeper.request_snapshot().result(20)
+        return self.persistence.request_snapshot().result(20)
 
 
 @contextmanager
 def keeping(path, disk=None, fsync="always", store=None, saves=False):
     kept = Kept(Folder(path, disk), store or new_store(), fsync)
     try:
-        kept.keeper.load()
+        kept.persistence.load()
         yield kept
     finally:
-        kept.keeper.close(saves=saves)
+        kept.persistence.close(saves=saves)

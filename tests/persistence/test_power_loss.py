@@ -121,7 +121,7 @@ def test_power_cut_leaves_a_prefix_with_all_that_was_promised(tmp_path, store_di
                 if fsync == "always":
                     disk.acknowledge(len(history.states) - 1)
                 if number % 15 == 5:
-                    kept.keeper.request_snapshot()
+                    kept.persistence.request_snapshot()
                 if number == 30:
                     assert kept.save() is None
                     disk.acknowledge(len(history.states) - 1)
@@ -149,7 +149,7 @@ def test_everysec_syncs_by_itself(tmp_path, store_dir):
 def test_nothing_is_acknowledged_until_a_failing_disk_really_has_it(
     tmp_path, store_dir, monkeypatch, failing
 ):
-    monkeypatch.setattr("hotset.persistence.keeper._RETRY_SECONDS", 0.02)
+    monkeypatch.setattr("hotset.persistence.manager._RETRY_SECONDS", 0.02)
     disk, history = VolatileDisk(), History(2, sizes=[3], keys=1000)
     with keeping(tmp_path, disk) as kept:
         for _ in range(2):
@@ -157,10 +157,10 @@ def test_nothing_is_acknowledged_until_a_failing_disk_really_has_it(
             disk.failing = failing
             for _ in range(5):
                 kept.write(*history.step())
-            assert "Input/output error" in eventually(lambda: kept.keeper.failure)
+            assert "Input/output error" in eventually(lambda: kept.persistence.failure)
             assert "Input/output error" in kept.save()
             assert not kept.is_acknowledged()
             disk.failing = set()
-            eventually(lambda: kept.is_acknowledged() and not kept.keeper.failure)
+            eventually(lambda: kept.is_acknowledged() and not kept.persistence.failure)
             disk.acknowledge(len(history.states) - 1)
     check_every_moment(disk, history, store_dir)

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from hotset import SharedCache
-from hotset.engine.database import Database
+from hotset.engine.store.database import Database
 from hotset.persistence.disk import Disk
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import Header, Purpose
@@ -220,38 +220,38 @@ def test_a_reply_goes_although_others_outrun_every_snapshot(tmp_path, monkeypatc
     def outrun():
         for _ in range(20):
             Database(kept.store).set(b"other", bytes(100_000))
-        eventually(lambda: kept.keeper.log_size > 2_000_000)
+        eventually(lambda: kept.persistence.log_size > 2_000_000)
 
-    monkeypatch.setattr("hotset.persistence.keeper._LAG_BYTES", 1000)
+    monkeypatch.setattr("hotset.persistence.manager._LAG_BYTES", 1000)
     with keeping(tmp_path, disk := MeddlingDisk(), fsync, new_store(2**20)) as kept:
         disk.meddle = outrun
         assert kept.save() is None
         kept.write(["SET", "k", bytes(2000)])
-        mark = kept.keeper.gate.mark()
-        eventually(lambda: kept.keeper.gate.is_open_to(mark))
-        assert not kept.keeper.failure
+        mark = kept.persistence.barrier.mark()
+        eventually(lambda: kept.persistence.barrier.is_open_to(mark))
+        assert not kept.persistence.failure
 
 
 def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("hotset.persistence.keeper._RETRY_SECONDS", 0.02)
-    monkeypatch.setattr("hotset.persistence.keeper._SPOILED_SECONDS", 0.1)
+    monkeypatch.setattr("hotset.persistence.manager._RETRY_SECONDS", 0.02)
+    monkeypatch.setattr("hotset.persistence.manager._SPOILED_SECONDS", 0.1)
     with keeping(tmp_path, disk := MeddlingDisk()) as kept:
-        disk.meddle = kept.keeper._log._break  # as a gap in the journal does
-        kept.keeper.request_snapshot()
-        assert "faster than the disk" in eventually(lambda: kept.keeper.failure)
+        disk.meddle = kept.persistence._log._break  # as a gap in the journal does
+        kept.persistence.request_snapshot()
+        assert "faster than the disk" in eventually(lambda: kept.persistence.failure)
         disk.meddle = int
         kept.write(["SET", "k", "v"])
-        eventually(lambda: kept.is_acknowledged() and not kept.keeper.failure)
+        eventually(lambda: kept.is_acknowledged() and not kept.persistence.failure)
     assert state_of_store(recovered(tmp_path)) == {b"k": (b"v", False)}
 
 
 def test_a_few_gaps_in_quick_succession_refuse_no_write(tmp_path, monkeypatch):
-    monkeypatch.setattr("hotset.persistence.keeper._SPOILED_SECONDS", 60)
+    monkeypatch.setattr("hotset.persistence.manager._SPOILED_SECONDS", 60)
     with keeping(tmp_path, disk := MeddlingDisk()) as kept:
-        disk.meddle = kept.keeper._log._break  # as the death of an attached writer does
+        disk.meddle = kept.persistence._log._break  # as the death of an attached writer does
         for _ in range(3):
             assert kept.save() is not None
-            assert not kept.keeper.failure
+            assert not kept.persistence.failure
         disk.meddle = int
         assert kept.save() is None
 

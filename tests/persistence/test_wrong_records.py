@@ -7,12 +7,12 @@ import pytest
 import zstandard
 
 from hotset import Cache
-from hotset.engine.kinds import Kind
+from hotset.engine.entries.kinds import Kind
 from hotset.errors import DataError
 from hotset.persistence.entries import Entry
+from hotset.persistence.filters import without_pickles
 from hotset.persistence.json_lines import as_lines, read_lines
 from hotset.persistence.records import Survey, pack_entry, unpack_entries
-from hotset.persistence.sieve import without_pickles
 from hotset.persistence.snapshots import checked_snapshot, write_snapshot
 
 RETIME, DELETE, FLUSH_DATABASE, FLUSH_ALL = OTHER_OPERATIONS = range(2, 6)

@@ -9,10 +9,10 @@ from functools import partial
 import pytest
 
 from hotset import Cache, HotsetError, RemoteCache, SharedCache
-from hotset.engine.anonymous import create_store
-from hotset.engine.database import Database
-from hotset.engine.header import Header
-from hotset.engine.store import Store
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.database import Database
+from hotset.engine.store.header import Header
+from hotset.engine.store.store import Store
 from tests.reliability.bounds import Bound, each_of
 from tests.reliability.caps import GIB, KIB, MIB, Refused, cap, in_capped_process
 from tests.support.servers import resident_bytes

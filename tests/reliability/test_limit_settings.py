@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
-from hotset.server.settings import OPTIONS
+from hotset.server.settings.options import OPTIONS
 from tests.reliability import attempts
 from tests.reliability.caps import GIB, KIB, MIB, Refused, cap
 from tests.support.servers import eventually, running_hotset

@@ -12,8 +12,8 @@ import pytest
 
 from hotset import SharedCache
 from hotset.cli import main
-from hotset.server.settings import OPTIONS
-from hotset.server.sources import load_settings
+from hotset.server.settings.options import OPTIONS
+from hotset.server.settings.sources import load_settings
 from tests.reliability.bounds import Bound, each_of
 from tests.reliability.caps import GIB, MIB, Refused, in_capped_process
 from tests.support.servers import FREE_PORTS

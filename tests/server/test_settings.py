@@ -1,7 +1,7 @@
 import pytest
 
-from hotset.server.settings import SettingsError
-from hotset.server.sources import load_settings
+from hotset.server.settings.options import SettingsError
+from hotset.server.settings.sources import load_settings
 from hotset.units import parse_duration, parse_size
 from tests.support.clients import Error
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 
-from hotset.server import tls
+from hotset.server.network import tls
 from tests.support.authority import Authority
 from tests.support.clients import Raw, encode
 from tests.support.servers import eventually, refusal, run_hotset

@@ -2,7 +2,7 @@
 
 import random
 
-from hotset.engine.database import Database
+from hotset.engine.store.database import Database
 from hotset.persistence.dumper import Dumper
 from hotset.persistence.records import unpack_entries
 

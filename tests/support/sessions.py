@@ -3,17 +3,17 @@
 import asyncio
 from types import SimpleNamespace
 
-from hotset.cluster.replication import Replication
-from hotset.commands.client import Limits
-from hotset.commands.follower import Follower
+from hotset.commands.dispatch.client import Limits
+from hotset.commands.dispatch.refusals import settle
 from hotset.commands.host import Peer
-from hotset.commands.invoke import settle
-from hotset.commands.observer import Observer
-from hotset.commands.scripts import Scripts
-from hotset.engine.anonymous import create_store
-from hotset.engine.header import Header
-from hotset.persistence.pump import Pump
-from hotset.server.settings import Settings
+from hotset.commands.lua.script_cache import Scripts
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.stats.observer import Observer
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.header import Header
+from hotset.persistence.journal_drain import JournalDrain
+from hotset.replication.manager import Replication
+from hotset.server.settings.options import Settings
 
 
 def new_host(settings, store=None, is_frozen=True):
@@ -21,14 +21,14 @@ def new_host(settings, store=None, is_frozen=True):
         store=store or create_store(Header.new(1024**2)),
         limits=Limits(settings),
         password=settings.password,
-        keeper=None,
+        persistence=None,
         cluster=None,
     )
     host.obstacle = lambda writes: None
-    host.replication = Replication(host, Pump(host.store).to_replicas, None, settings)
+    host.replication = Replication(host, JournalDrain(host.store).to_replicas, None, settings)
     host.observer = Observer(host)
-    host.follower = Follower(host.store, host.limits)
-    host.channels, host.scripts = host.follower.channels, Scripts()
+    host.notifier = ChangeNotifier(host.store, host.limits)
+    host.channels, host.scripts = host.notifier.channels, Scripts()
     host.store.compress_over(settings.compress_over)
     if is_frozen:
         host.store.advance_clock(0)

@@ -1,4 +1,4 @@
-from hotset.engine.buffer cimport Bytes
+from hotset.engine.base.buffer cimport Bytes
 
 
 cdef tuple encode(object value, object serializer)

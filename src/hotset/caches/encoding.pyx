@@ -8,10 +8,10 @@ from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 
-from hotset.engine.buffer cimport borrow
-from hotset.engine.digits cimport parse_integer
+from hotset.engine.base.buffer cimport borrow
+from hotset.engine.base.digits cimport parse_integer
 
-from hotset.engine.kinds import Kind
+from hotset.engine.entries.kinds import Kind
 from hotset.errors import StoreError
 
 

@@ -3,7 +3,7 @@
 from cpython.float cimport PyFloat_AS_DOUBLE
 from libc.math cimport ceil, isnan
 
-from hotset.engine.wheel cimport NEVER, Time
+from hotset.engine.base.wheel cimport NEVER, Time
 
 
 cdef inline Time ticks_in(object ttl, double per_second) except -1:

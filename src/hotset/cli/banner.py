@@ -4,8 +4,8 @@ import shlex
 import shutil
 
 from hotset import __version__
-from hotset.server.settings import Settings
-from hotset.server.sockets import Endpoint, format_address
+from hotset.server.network.sockets import Endpoint, format_address
+from hotset.server.settings.options import Settings
 from hotset.units import format_duration, format_size
 
 _TITLES = {"redis": "Redis", "http": "HTTP", "line": "Line", "memcached": "memcached"}

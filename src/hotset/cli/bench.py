@@ -21,8 +21,8 @@ from hotset.cli.load import KEY_DIGITS, Load
 from hotset.cli.target import Target, describe_refusal
 from hotset.cli.wire import encode_command
 from hotset.errors import HotsetError
-from hotset.server.acceptor import connections_allowed
-from hotset.server.formats import NUMBER, SIZE, Format
+from hotset.server.network.acceptor import connections_allowed
+from hotset.server.settings.formats import NUMBER, SIZE, Format
 from hotset.units import format_size
 
 _WRONG_PORT = ". Is this the port of that --protocol, and does it need --tls or --cert?"

@@ -10,11 +10,11 @@ from urllib.parse import unquote, urlsplit
 
 from hotset.certificates import client_context
 from hotset.cli.target import Target
-from hotset.commands.arguments import DATABASES
-from hotset.engine.named import open_store, store_path
-from hotset.engine.store import Store
+from hotset.commands.dispatch.arguments import DATABASES
+from hotset.engine.store.named import open_store, store_path
+from hotset.engine.store.store import Store
 from hotset.errors import HotsetError
-from hotset.server.formats import NUMBER, Format
+from hotset.server.settings.formats import NUMBER, Format
 from hotset.text import read_password
 
 _PORTS = {"redis": 6379, "http": 8080, "line": 9090, "memcached": 11211}

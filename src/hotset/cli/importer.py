@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from hotset.cli.connection import Connection
 from hotset.cli.target import Target
 from hotset.cli.wire import MOST_REDIRECTIONS, Error, Redirection, redirection_in
-from hotset.engine.kinds import Kind
+from hotset.engine.entries.kinds import Kind
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import Contents

@@ -17,12 +17,12 @@ from libc.string cimport memchr, memcmp, memcpy
 from posix.time cimport CLOCK_MONOTONIC
 from posix.unistd cimport close
 
-from hotset.engine.buffer cimport (
+from hotset.engine.base.buffer cimport (
     Buffer, Bytes, borrow, consume, contents, discard, extend, room_for, size_of,
 )
-from hotset.engine.clock cimport read_ns
-from hotset.engine.machine cimport folded_product, highest_bit
-from hotset.server.linux cimport (
+from hotset.engine.base.clock cimport read_ns
+from hotset.engine.base.machine cimport folded_product, highest_bit
+from hotset.server.network.linux cimport (
     EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_MOD, EPOLLIN, EPOLLOUT, MSG_NOSIGNAL, epoll_create1,
     epoll_event, epoll_wait, recv, send, watch,
 )

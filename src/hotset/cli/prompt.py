@@ -12,7 +12,7 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
 from hotset.cli.console import Console
 from hotset.commands.catalog import COMMANDS
-from hotset.commands.table import Command, Table
+from hotset.commands.dispatch.table import Command, Table
 from hotset.errors import HotsetError
 
 _LINE_USAGES = {

@@ -7,11 +7,11 @@ from typing import Any
 
 from hotset.cli.connection import Connection
 from hotset.cli.target import Target
-from hotset.commands.timings import Timing
-from hotset.engine.store import Store
+from hotset.commands.stats.timings import Timing
+from hotset.engine.store.store import Store
 from hotset.errors import HotsetError
+from hotset.insight.analyzer import Analyzer
 from hotset.insight.curve import ENOUGH_READS
-from hotset.insight.watcher import Watcher
 from hotset.text import escape_controls
 
 _HOT_KEYS = 10
@@ -43,19 +43,19 @@ class StoreSource:
     def __init__(self, name: str, store: Store) -> None:
         self._store = store
         self.title = f'store "{name}"'
-        self._watcher = Watcher(self._store, curve=True, hot_keys=True)
+        self._analyzer = Analyzer(self._store, curve=True, hot_keys=True)
         self._began_at = time.monotonic()
 
     def wait(self, seconds: float, pause: Pause = time.sleep) -> bool:
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
-            if pause(min(self._watcher.poll(), left)):
+            if pause(min(self._analyzer.poll(), left)):
                 return True
         return False
 
     def is_curve_coming(self, within_seconds: float) -> bool:
         """Whether it lacks reads, but at their pace so far will have them in time."""
-        curve, elapsed = self._watcher.curve(), time.monotonic() - self._began_at
+        curve, elapsed = self._analyzer.curve(), time.monotonic() - self._began_at
         if not curve or curve.enough_data or elapsed > within_seconds:
             return False
         return curve.sampled_reads / elapsed * within_seconds >= ENOUGH_READS
@@ -63,7 +63,7 @@ class StoreSource:
     def read(self) -> Reading:
         if self._store.is_destroyed:
             raise HotsetError(f"{self.title} was destroyed")
-        statistics, curve = self._store.statistics(), self._watcher.curve()
+        statistics, curve = self._store.statistics(), self._analyzer.curve()
         assert curve
         return Reading(
             policy=self._store.header.policy,
@@ -75,7 +75,7 @@ class StoreSource:
             evictions=statistics.evictions,
             expirations=statistics.expirations,
             hot_keys=[
-                (hot.shown, hot.database, hot.share) for hot in self._watcher.hot_keys(_HOT_KEYS)
+                (hot.shown, hot.database, hot.share) for hot in self._analyzer.hot_keys(_HOT_KEYS)
             ],
             summary=curve.summary,
             curve={point.scale: point.hit_rate for point in curve.points},

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from hotset.cli.connection import Connection
-from hotset.commands.arguments import DATABASES
+from hotset.commands.dispatch.arguments import DATABASES
 from hotset.persistence.entries import Entry, unix_milliseconds
 from hotset.text import escape_controls
 

@@ -24,15 +24,15 @@ from hotset.cli.flags import (
 from hotset.cli.importer import Importer
 from hotset.cli.redis_source import read_strings
 from hotset.cli.target import Target
-from hotset.engine.kinds import Kind
-from hotset.engine.store import Store
+from hotset.engine.entries.kinds import Kind
+from hotset.engine.store.store import Store
 from hotset.errors import DataError
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import MAGIC, Contents
 from hotset.persistence.json_lines import read_lines
-from hotset.persistence.loader import Loader
+from hotset.persistence.restorer import Restorer
 from hotset.persistence.snapshots import checked_snapshot, entries_in, payloads_of, write_snapshot
-from hotset.persistence.stores import apply_file
+from hotset.persistence.store_snapshots import apply_file
 from hotset.units import counted
 
 _OTHER_FILES = {
@@ -170,6 +170,6 @@ def _check_pickles(snapshot: Contents, *, is_allowed: bool, is_for_server: bool)
 
 
 def _apply(snapshot: Contents, store: Store, skipped: Counter[str]) -> int:
-    apply_file(loader := Loader(store), snapshot)
+    apply_file(loader := Restorer(store), snapshot)
     skipped.update({"expired": loader.expired, "too large for the cache": loader.too_large})
     return loader.stored

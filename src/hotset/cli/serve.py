@@ -5,10 +5,10 @@ import logging
 import os
 
 from hotset.cli.banner import print_banner
-from hotset.server.formats import SWITCH
 from hotset.server.lifecycle import serve
-from hotset.server.settings import OPTIONS, Option
-from hotset.server.sources import load_settings, suggestion
+from hotset.server.settings.formats import SWITCH
+from hotset.server.settings.options import OPTIONS, Option
+from hotset.server.settings.sources import load_settings, suggestion
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> int:

@@ -23,7 +23,7 @@ from hotset.errors import HotsetError
 from hotset.insight.simulation import OPTIMAL, Simulation, Size
 from hotset.insight.trace import Trace, TraceError
 from hotset.insight.traces import FORMATS, read_trace
-from hotset.server.formats import Format, one_of
+from hotset.server.settings.formats import Format, one_of
 from hotset.text import escape_controls
 from hotset.units import format_size, parse_size
 

@@ -8,7 +8,7 @@ from typing import Self
 
 from hotset.certificates import plain_reason
 from hotset.cli.wire import Error, Redirection, encode_command, quote, read_line, read_reply
-from hotset.commands.peers import Address
+from hotset.commands.services.peers import Address
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
 

@@ -24,7 +24,7 @@ from hotset.cli.flags import (
 from hotset.cli.readings import Reading, ServerSource, StoreSource
 from hotset.cli.top_screen import screen
 from hotset.errors import HotsetError
-from hotset.server.formats import DURATION, NUMBER
+from hotset.server.settings.formats import DURATION, NUMBER
 
 _MOST_READINGS = 240  # enough for the widest sparkline
 _FIRST_INTERVAL = 0.3  # seconds, so that rates show at once

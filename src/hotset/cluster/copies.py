@@ -4,13 +4,13 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 
-from hotset.cluster.copier import Copier, Identity
-from hotset.cluster.link import Dialer
-from hotset.cluster.view import Legacy, View
-from hotset.engine.database import Database
-from hotset.engine.slots import SlotSet
-from hotset.persistence.loader import Loader
-from hotset.persistence.sieve import stored_keys
+from hotset.cluster.membership.view import Legacy, View
+from hotset.engine.hash_slots import SlotSet
+from hotset.engine.store.database import Database
+from hotset.persistence.filters import stored_keys
+from hotset.persistence.restorer import Restorer
+from hotset.replication.link import Dialer
+from hotset.replication.replica import Copier, Identity
 
 _SCAN_STEP = 1000
 # A group that another node has just decided to give this one may look unwanted for a moment.
@@ -88,7 +88,7 @@ class _Mender:
             await asyncio.sleep(0)
 
     def apply(self, records: bytes) -> None:
-        Loader(self._db.store).apply_whole(records)
+        Restorer(self._db.store).apply_whole(records)
         if self._leftover:
             self._leftover.difference_update(stored_keys(records))
 

@@ -1,4 +1,4 @@
-"""A server as a cluster's node. What `hotset.commands.peers.Cluster` describes."""
+"""A server as a cluster's node. What `hotset.commands.services.peers.Cluster` describes."""
 
 import asyncio
 import logging
@@ -6,24 +6,24 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
-from hotset.cluster.broadcast import Broadcaster
 from hotset.cluster.copies import delete_keys
-from hotset.cluster.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
-from hotset.cluster.forwarding import Forwarder, run_relayed
-from hotset.cluster.link import Dialer, Links, describe
-from hotset.cluster.ownership import Ownership, group_of
+from hotset.cluster.membership.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
+from hotset.cluster.membership.lease_session import LeaseSession
+from hotset.cluster.membership.view import Legacy
 from hotset.cluster.parts import Parts, Terms
-from hotset.cluster.redirects import Redirects
-from hotset.cluster.replication import Replication, Server
-from hotset.cluster.tenure import Tenure
-from hotset.cluster.view import Legacy
-from hotset.commands.client import Client
-from hotset.commands.peers import NO_LEASE, Address, Layout, Node, Wish
-from hotset.commands.results import OK, CommandError, Status
-from hotset.commands.table import Command
-from hotset.engine.database import Database
-from hotset.engine.slots import GROUPS, SLOTS, SLOTS_PER_GROUP, SlotSet
+from hotset.cluster.routing.broadcast import Broadcaster
+from hotset.cluster.routing.forwarding import Forwarder, run_relayed
+from hotset.cluster.routing.ownership import Ownership, group_of
+from hotset.cluster.routing.redirects import Redirects
+from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.results import OK, CommandError, Status
+from hotset.commands.dispatch.table import Command
+from hotset.commands.services.peers import NO_LEASE, Address, Layout, Node, Wish
+from hotset.engine.hash_slots import GROUPS, SLOTS, SLOTS_PER_GROUP, SlotSet
+from hotset.engine.store.database import Database
 from hotset.errors import DataError, HotsetError
+from hotset.replication.link import Dialer, Links, describe
+from hotset.replication.manager import Replication, Server
 
 log = logging.getLogger("hotset.cluster")
 
@@ -45,7 +45,7 @@ class ClusterNode:
         self._parts = Parts(terms, server, self._source, ownership, etcd, dialer, links)
         self._is_draining = False
         self._legacy = Legacy()
-        self._tenure = Tenure(self._parts, self._legacy, is_draining=False)
+        self._session = LeaseSession(self._parts, self._legacy, is_draining=False)
         self._redirects = Redirects(ownership, terms.address)
         self._forwarder = Forwarder(ownership, links)
         self._broadcaster = Broadcaster(ownership, message_links, server.limits, terms.address)
@@ -80,7 +80,7 @@ class ClusterNode:
         if self._living:
             self._living.cancel()
             await asyncio.wait([self._living])
-        await self._tenure.end()
+        await self._session.end()
         for links in self._links:
             links.close()
         await self._parts.etcd.close()
@@ -90,7 +90,7 @@ class ClusterNode:
         while True:
             try:
                 await self._start_afresh()
-                await self._tenure.begin()
+                await self._session.begin()
                 log.info('joined cluster "%s" as %s', self._terms.name, self.id)
                 return
             except fails_on:
@@ -104,7 +104,7 @@ class ClusterNode:
     async def _live(self) -> None:
         while True:
             try:
-                await self._tenure.run()
+                await self._session.run()
             except LeaseLost:
                 log.warning("the lease has ended, so this node joins again")
                 self._legacy = Legacy(self.id, self._ownership.view.owned_by(self.id))
@@ -119,16 +119,16 @@ class ClusterNode:
 
     async def _start_afresh(self) -> None:
         """With no keys but those of slots that nobody else has owned since this node did."""
-        await self._tenure.end()
-        if kept := self._legacy.left_in(await self._tenure.membership.read()):
+        await self._session.end()
+        if kept := self._legacy.left_in(await self._session.membership.read()):
             await delete_keys(Database(self._server.store), SlotSet(set(range(GROUPS)) - kept))
         else:
             self._server.store.clear()
         self._legacy = self._legacy._replace(groups=kept)
-        self._tenure = Tenure(self._parts, self._legacy, is_draining=self._is_draining)
+        self._session = LeaseSession(self._parts, self._legacy, is_draining=self._is_draining)
 
     def _count_copies(self, offset: int) -> int | None:
-        return self._tenure.steward.confirmations.count_copies(offset)
+        return self._session.rebalancer.acks.count_copies(offset)
 
     def _check_wish(self, wish: Wish) -> None:
         if not wish.node_id:
@@ -147,7 +147,7 @@ class ClusterNode:
         owned = Counter(holding.owner for holding in view.holdings)
         copied = Counter(node for holding in view.holdings for node in holding.copies)
         followers = {stream.name: stream.describe() for stream in self._source.streams()}
-        problems = self._tenure.steward.contacts.problems
+        problems = self._session.rebalancer.reachability.problems
         nodes = [
             Node(
                 id=node,
@@ -193,14 +193,14 @@ class ClusterNode:
 
     async def refresh(self) -> None:
         with suppress(EtcdError):
-            await self._tenure.membership.refresh()
+            await self._session.membership.refresh()
 
     async def drain(self) -> None:
         if not self._ownership.has_lease:
             raise CommandError(NO_LEASE)
         self._is_draining = True
         try:
-            await self._tenure.drain()
+            await self._session.drain()
         except HotsetError as error:
             raise CommandError(f"CLUSTERDOWN {error}") from None
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from hotset.cluster.etcd import Etcd
-from hotset.cluster.link import Dialer, Links
-from hotset.cluster.ownership import Ownership
-from hotset.cluster.replication import Server
-from hotset.cluster.source import Source
-from hotset.commands.peers import Address
+from hotset.cluster.membership.etcd import Etcd
+from hotset.cluster.routing.ownership import Ownership
+from hotset.commands.services.peers import Address
+from hotset.replication.link import Dialer, Links
+from hotset.replication.manager import Server
+from hotset.replication.primary import Source
 
 
 class Terms(NamedTuple):

@@ -1,8 +1,10 @@
 """The command table, complete. Importing a family declares its commands."""
 
-from hotset.commands import (  # noqa: F401
-    admin,
-    clients,
+from hotset.commands.dispatch.native_table import install_routes
+from hotset.commands.dispatch.table import COMMANDS
+from hotset.commands.memcached import admin, storage  # noqa: F401
+from hotset.commands.redis import (  # noqa: F401
+    client,
     cluster,
     connection,
     counters,
@@ -10,21 +12,18 @@ from hotset.commands import (  # noqa: F401
     expiry,
     info,
     introspection,
-    items,
-    items_admin,
+    keys,
     keyspace,
-    presence,
+    persistence,
     pubsub,
     replication,
-    saving,
     scripting,
+    server,
     strings,
     substrings,
     tracking,
     transactions,
 )
-from hotset.commands.routes import install_routes
-from hotset.commands.table import COMMANDS
 
 __all__ = ["COMMANDS"]
 

@@ -8,17 +8,17 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-from hotset.commands.peers import Cluster, Replication
-from hotset.engine.store import Store
-from hotset.insight.watcher import Watcher
-from hotset.persistence.keeper import Keeper
+from hotset.commands.services.peers import Cluster, Replication
+from hotset.engine.store.store import Store
+from hotset.insight.analyzer import Analyzer
+from hotset.persistence.manager import PersistenceManager
 
 if TYPE_CHECKING:
-    from hotset.commands.channels import Channels
-    from hotset.commands.client import Client, Limits
-    from hotset.commands.follower import Follower
-    from hotset.commands.observer import Observer
-    from hotset.commands.scripts import Scripts
+    from hotset.commands.dispatch.client import Client, Limits
+    from hotset.commands.lua.script_cache import Scripts
+    from hotset.commands.services.change_notifier import ChangeNotifier
+    from hotset.commands.services.channels import Channels
+    from hotset.commands.stats.observer import Observer
 
 
 @dataclass
@@ -63,11 +63,11 @@ class Host(Protocol):
     store: Store
     limits: "Limits"
     observer: "Observer"
-    watcher: Watcher
-    follower: "Follower"
+    analyzer: Analyzer
+    notifier: "ChangeNotifier"
     channels: "Channels"
     scripts: "Scripts"
-    keeper: Keeper | None
+    persistence: PersistenceManager | None
 
     @property
     def replication(self) -> Replication: ...

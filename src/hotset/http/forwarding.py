@@ -9,11 +9,11 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from hotset.commands.gathering import TooMuch, gather
-from hotset.commands.peers import Cluster
-from hotset.commands.results import CommandError
-from hotset.engine.database import Database
-from hotset.engine.kinds import Kind
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.services.gathering import TooMuch, gather
+from hotset.commands.services.peers import Cluster
+from hotset.engine.entries.kinds import Kind
+from hotset.engine.store.database import Database
 from hotset.http.monitored import MonitoredDatabase, Record
 from hotset.http.request import HttpError
 from hotset.http.responses import RETRY_SOON

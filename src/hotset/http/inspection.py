@@ -5,14 +5,14 @@ from dataclasses import asdict
 from urllib.parse import quote
 
 from hotset import __version__
-from hotset.commands.cluster import status_json
+from hotset.commands.dispatch.results import CommandError
 from hotset.commands.host import Host
-from hotset.commands.meter import BOUNDS
-from hotset.commands.patterns import matcher
-from hotset.commands.results import CommandError
-from hotset.commands.timings import Timings, total
-from hotset.engine.database import Database
-from hotset.engine.kinds import Kind
+from hotset.commands.redis.cluster import status_json
+from hotset.commands.services.globs import matcher
+from hotset.commands.stats.meter import BOUNDS
+from hotset.commands.stats.timings import Timings, total
+from hotset.engine.entries.kinds import Kind
+from hotset.engine.store.database import Database
 from hotset.http.forwarding import ClusterDatabase
 from hotset.http.monitored import MonitoredDatabase
 from hotset.http.request import HttpError, Request
@@ -63,7 +63,7 @@ class Inspection:
         )
 
     def curve(self, request: Request) -> bytes:
-        if (curve := self._host.watcher.curve()) is None:
+        if (curve := self._host.analyzer.curve()) is None:
             return error_response(404, "the curve is off, because the server has --no-curve")
         return json_response(asdict(curve))
 
@@ -79,7 +79,7 @@ class Inspection:
         return response(200, body, metrics.CONTENT_TYPE)
 
     def hot_keys(self, request: Request) -> bytes:
-        hottest = self._host.watcher.hot_keys(_number(request, b"count", 10, 1, MOST_REPORTED))
+        hottest = self._host.analyzer.hot_keys(_number(request, b"count", 10, 1, MOST_REPORTED))
         keys = [
             _named(hot.key)
             | {"cut": hot.is_cut, "db": hot.database}

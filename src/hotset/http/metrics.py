@@ -15,11 +15,11 @@ from prometheus_client.registry import Collector
 
 from hotset import __version__
 from hotset.commands.host import Host
-from hotset.commands.meter import BOUNDS
-from hotset.commands.peers import Layout, Role
-from hotset.commands.timings import Timing
+from hotset.commands.services.peers import Layout, Role
+from hotset.commands.stats.meter import BOUNDS
+from hotset.commands.stats.timings import Timing
 from hotset.insight.curve import Curve
-from hotset.persistence.keeper import Keeper
+from hotset.persistence.manager import PersistenceManager
 from hotset.prometheus import CACHE_METRICS
 
 CONTENT_TYPE = b"text/plain; version=0.0.4; charset=utf-8"
@@ -60,7 +60,7 @@ class _ServerCollector(Collector):
         info = GaugeMetricFamily("hotset_info", "Always 1.", labels=["version", "policy"])
         info.add_metric([__version__, host.store.header.policy], 1)
         yield info
-        for name, value in (_figures(host) | _persistence(host.keeper)).items():
+        for name, value in (_figures(host) | _persistence(host.persistence)).items():
             kind, meaning = _SERVER_METRICS[name]
             if value is not None:
                 yield kind(f"hotset_{name}", meaning, value)
@@ -70,7 +70,7 @@ class _ServerCollector(Collector):
         yield from _replication(host.replication.role())
         if host.cluster:
             yield from _cluster(host.cluster.layout())
-        if curve := host.watcher.curve():
+        if curve := host.analyzer.curve():
             yield _estimates(curve, host.store.header.policy)
 
 
@@ -96,17 +96,17 @@ def _figures(host: Host) -> dict[str, int | None]:
     }
 
 
-def _persistence(keeper: Keeper | None) -> dict[str, int | None]:
-    if not keeper:
+def _persistence(persistence: PersistenceManager | None) -> dict[str, int | None]:
+    if not persistence:
         return {}
     return {
-        "loading": keeper.is_loading,
-        "disk_failing": keeper.failure is not None,
-        "snapshot_failing": keeper.snapshots.failure is not None,
-        "snapshots": keeper.snapshots.count,
-        "last_snapshot_timestamp_seconds": int(keeper.snapshots.saved_at),
-        "snapshot_bytes": keeper.snapshots.size,
-        "log_bytes": keeper.log_size,
+        "loading": persistence.is_loading,
+        "disk_failing": persistence.failure is not None,
+        "snapshot_failing": persistence.snapshots.failure is not None,
+        "snapshots": persistence.snapshots.count,
+        "last_snapshot_timestamp_seconds": int(persistence.snapshots.saved_at),
+        "snapshot_bytes": persistence.snapshots.size,
+        "log_bytes": persistence.log_size,
     }
 
 

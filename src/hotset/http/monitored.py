@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from hotset.commands.observer import Observer
-from hotset.engine.database import Database
+from hotset.commands.stats.observer import Observer
+from hotset.engine.store.database import Database
 
 Record = tuple[bytes, int, int | None]
 

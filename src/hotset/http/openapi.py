@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from hotset import __version__
-from hotset.commands.patterns import MAX_PATTERN_SIZE
+from hotset.commands.services.globs import MAX_PATTERN_SIZE
 from hotset.http import bodies
 from hotset.http.inspection import LAST_CURSOR, LAST_DATABASE, MOST_KEYS
 from hotset.insight.hot_keys import MOST_REPORTED

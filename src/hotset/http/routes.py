@@ -10,10 +10,10 @@ from urllib.parse import unquote_to_bytes
 from msgspec import UNSET, Raw, UnsetType
 
 from hotset.commands.host import Host
-from hotset.commands.peers import NO_LEASE
-from hotset.commands.timings import Timings
-from hotset.engine.database import Database
-from hotset.engine.kinds import Kind
+from hotset.commands.services.peers import NO_LEASE
+from hotset.commands.stats.timings import Timings
+from hotset.engine.entries.kinds import Kind
+from hotset.engine.store.database import Database
 from hotset.http import bodies, values
 from hotset.http.bodies import Body
 from hotset.http.dashboard import PAGE_FILES, page_file

@@ -5,7 +5,7 @@ import base64
 import msgspec
 from msgspec import Raw
 
-from hotset.engine.kinds import Kind, kind_of_json
+from hotset.engine.entries.kinds import Kind, kind_of_json
 from hotset.http.request import HttpError
 from hotset.text import decode
 

@@ -1,7 +1,7 @@
 from libc.stdint cimport uint64_t
 
-from hotset.engine.sampling cimport Action
-from hotset.engine.wheel cimport Time
+from hotset.engine.base.wheel cimport Time
+from hotset.engine.sampling.spatial cimport Action
 from hotset.insight.model cimport Access, Model
 
 

@@ -8,9 +8,9 @@ and samples fewer whenever it outgrows a fixed number.
 from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX, int64_t
 
-from hotset.engine.lists cimport Handle
-from hotset.engine.sampling cimport ALL_KEYS, DELETE, FLUSH, HIT, MISS, ticket_of
-from hotset.engine.table cimport remove_slot, slot_of
+from hotset.engine.base.lists cimport Handle
+from hotset.engine.local_table cimport remove_slot, slot_of
+from hotset.engine.sampling.spatial cimport ALL_KEYS, DELETE, FLUSH, HIT, MISS, ticket_of
 
 from hotset.engine.policies import POLICIES
 

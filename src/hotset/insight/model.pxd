@@ -1,8 +1,8 @@
 from libc.stdint cimport int64_t, uint32_t
 
-from hotset.engine.lists cimport Handle
-from hotset.engine.table cimport Table
-from hotset.engine.wheel cimport Time
+from hotset.engine.base.lists cimport Handle
+from hotset.engine.base.wheel cimport Time
+from hotset.engine.local_table cimport Table
 
 
 cdef struct Access:

@@ -6,13 +6,13 @@ needed no such write, so there it is not one more use. A slot's note says that a
 
 from libc.stdint cimport INT64_MAX, SIZE_MAX
 
-from hotset.engine.lists cimport NO_HANDLE
-from hotset.engine.policy cimport on_hit
-from hotset.engine.table cimport (
+from hotset.engine.base.lists cimport NO_HANDLE
+from hotset.engine.base.wheel cimport NEVER, change_deadline, next_due
+from hotset.engine.local_table cimport (
     add_slot, add_timers, deadline_at, first_position, free_table, next_position, pick_slot,
     remove_slot, reserve_slot, reset_table, set_size, slot_of,
 )
-from hotset.engine.wheel cimport NEVER, change_deadline, next_due
+from hotset.engine.policies.interface cimport on_hit
 
 from hotset.engine.policies import POLICIES
 

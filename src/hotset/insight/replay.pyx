@@ -9,7 +9,7 @@ from array import array
 
 from libc.stdint cimport INT64_MAX, UINT32_MAX, int64_t, uint32_t, uint64_t
 
-from hotset.engine.wheel cimport NEVER
+from hotset.engine.base.wheel cimport NEVER
 from hotset.insight.model cimport Access, Model
 
 

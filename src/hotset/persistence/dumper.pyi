@@ -2,7 +2,7 @@ from typing import Self
 
 from typing_extensions import disjoint_base
 
-from hotset.engine.store import Store
+from hotset.engine.store.store import Store
 
 @disjoint_base
 class Dumper:

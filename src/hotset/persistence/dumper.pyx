@@ -7,25 +7,27 @@ So each shard's hottest entries go first, in their exact order, and the scan pas
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from hotset.engine.buffer cimport Buffer, bytes_at, contents, discard
-from hotset.engine.clock cimport shifted, wall_lead
-from hotset.engine.entry cimport (
+from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard
+from hotset.engine.base.clock cimport shifted, wall_lead
+from hotset.engine.base.lists cimport FIRST_HANDLE, Handle, links_of
+from hotset.engine.base.machine cimport bit, prefetch
+from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.entries.entry cimport (
     Entry, body_length, client_flags_of, database_of, deadline_of, entry_at, hash_of, key_length,
     kind_of, read_body,
 )
-from hotset.engine.failures cimport check
-from hotset.engine.gil cimport Call, enter, leave, new_call
-from hotset.engine.index cimport Bucket, filled, home_of, next_cursor, overflow_of, was_passed
-from hotset.engine.layout cimport Shard
-from hotset.engine.lists cimport FIRST_HANDLE, Handle, links_of
-from hotset.engine.machine cimport bit, prefetch
+from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.policies.interface cimport HOTTEST_BY_MARK, warmth_of
 from hotset.engine.policies.state cimport POLICY_LISTS
-from hotset.engine.policy cimport HOTTEST_BY_MARK, warmth_of
-from hotset.engine.shard cimport entry_count, is_dead
-from hotset.engine.store cimport Store
-from hotset.engine.transaction cimport DONE, OUT_OF_MEMORY
-from hotset.engine.value cimport is_compressed, raw_length, read_raw
-from hotset.engine.wheel cimport NEVER, Time
+from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.index cimport (
+    Bucket, filled, home_of, next_cursor, overflow_of, was_passed,
+)
+from hotset.engine.shards.shard cimport entry_count, is_dead
+from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY
+from hotset.engine.store.errors cimport check
+from hotset.engine.store.layout cimport Shard
+from hotset.engine.store.store cimport Store
 from hotset.persistence.records cimport IS_COMPRESSED, PUT, RANKS, Fields, open_record
 
 
@@ -61,14 +63,14 @@ cdef class Dumper:
         return self
 
     def __next__(self):
-        cdef Call call = new_call(&self.store.mapping)
+        cdef Call call = new_call(&self.store.view)
         cdef Shard* shard
         cdef size_t holds = 0
-        self.output.end, self.lead = 0, wall_lead(&self.store.mapping.clock)
-        if self.shard_number == self.store.mapping.shard_count:
+        self.output.end, self.lead = 0, wall_lead(&self.store.view.clock)
+        if self.shard_number == self.store.view.shard_count:
             raise StopIteration
-        while self.shard_number < self.store.mapping.shard_count:
-            shard = &self.store.mapping.shards[self.shard_number]
+        while self.shard_number < self.store.view.shard_count:
+            shard = &self.store.view.shards[self.shard_number]
             enter(&call, bit(shard.number))
             self.is_scanning = self.scan(shard) if self.is_scanning else self.start(shard)
             leave(&call)
@@ -76,7 +78,7 @@ cdef class Dumper:
             holds += 1
             if self.output.end >= FRAME_BYTES or holds * ENTRIES_PER_HOLD * 32 >= FRAME_BYTES:
                 break
-        check(&self.store.mapping, OUT_OF_MEMORY if self.output.failed else DONE)
+        check(&self.store.view, OUT_OF_MEMORY if self.output.failed else DONE)
         return contents(&self.output).data[:self.output.end]
 
     cdef bint start(self, Shard* shard) noexcept nogil:
@@ -114,7 +116,7 @@ cdef class Dumper:
         cdef Entry* entry
         cdef unsigned slot
         while budget > 0 and self.output.end < FRAME_BYTES:
-            look_ahead(shard, self.cursor)
+            begin_prefetch(shard, self.cursor)
             bucket = home_of(&shard.index, self.cursor)
             while bucket:
                 budget -= max(filled(bucket), 1u)
@@ -157,7 +159,7 @@ cdef inline uint64_t identity(const Shard* shard, const Entry* entry) noexcept n
     return hash_of(shard.index.seed, entry) + 2 * database_of(entry) | 1
 
 
-cdef inline void look_ahead(const Shard* shard, uint32_t cursor) noexcept nogil:
+cdef inline void begin_prefetch(const Shard* shard, uint32_t cursor) noexcept nogil:
     """Prefetch the next bucket's entries, and a later bucket."""
     cdef const char* block
     cdef unsigned slot

@@ -4,7 +4,7 @@ import time
 from enum import IntEnum
 from typing import NamedTuple
 
-from hotset.engine.kinds import Kind, is_of_kind
+from hotset.engine.entries.kinds import Kind, is_of_kind
 from hotset.errors import DataError
 from hotset.text import escape_controls
 

@@ -11,7 +11,7 @@ from typing import Annotated, BinaryIO, Literal
 import msgspec
 from msgspec import UNSET, Meta, Raw, UnsetType
 
-from hotset.engine.kinds import Kind, is_of_kind, kind_of_json
+from hotset.engine.entries.kinds import Kind, is_of_kind, kind_of_json
 from hotset.errors import DataError
 from hotset.persistence.entries import Entry, unix_milliseconds
 from hotset.text import escape_controls

@@ -10,7 +10,7 @@ import threading
 from hotset.persistence.disk import FramedFile
 from hotset.persistence.folder import Folder
 from hotset.persistence.frames import HEADER_SIZE, Header, Purpose
-from hotset.persistence.pump import Outlet
+from hotset.persistence.journal_drain import Consumer
 from hotset.persistence.recovery import Recovered
 
 
@@ -21,8 +21,10 @@ class Broken(OSError):
 class AppendLog:
     """Any thread may call it. A method that raises OSError may be called again later."""
 
-    def __init__(self, folder: Folder, pump: Outlet, store_id: bytes, recovered: Recovered) -> None:
-        self._folder, self._pump, self._store_id = folder, pump, store_id
+    def __init__(
+        self, folder: Folder, journal_drain: Consumer, store_id: bytes, recovered: Recovered
+    ) -> None:
+        self._folder, self._journal_drain, self._store_id = folder, journal_drain, store_id
         self._lock = threading.RLock()
         self._next_generation = recovered.generation
         self._file: FramedFile | None = None
@@ -33,14 +35,14 @@ class AppendLog:
         self.size = recovered.log_bytes  # of all that recovery would read
         self._size_at_rotation = 0
         self._breaks = self._breaks_at_rotation = 0
-        pump.start()
+        journal_drain.start()
 
     def flush(self, *, sync: bool) -> tuple[int, int]:
         """Return the marks up to which changes have been dealt with, and are safe."""
         with self._lock:
             if self._unwritten:
                 self._write(*self._unwritten)
-            self._write(*self._pump.take())
+            self._write(*self._journal_drain.take())
             if sync:
                 self._sync()
             return self._written, self._synced if self.is_whole else 0
@@ -50,7 +52,7 @@ class AppendLog:
         with self._lock:
             self.flush(sync=True)
             if not self._is_following:
-                self._pump.start()
+                self._journal_drain.start()
                 self._open(Purpose.RESTARTED_LOG)
                 self._is_following = True
             elif not self._file or self._file.size > HEADER_SIZE:
@@ -86,7 +88,7 @@ class AppendLog:
     def _write(self, records: bytes | None, mark: int) -> None:
         if records is None:
             self._break()
-            self._pump.start()
+            self._journal_drain.start()
         elif records and self._is_following:
             self._unwritten = records, mark
             file = self._file or self._open(Purpose.LOG)

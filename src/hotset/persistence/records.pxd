@@ -2,7 +2,7 @@
 
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 
-from hotset.engine.buffer cimport Buffer, Bytes, bytes_at, extend
+from hotset.engine.base.buffer cimport Buffer, Bytes, bytes_at, extend
 
 
 cdef enum Operation:

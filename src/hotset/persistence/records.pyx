@@ -3,7 +3,7 @@
 
 from libc.string cimport memcpy
 
-from hotset.engine.buffer cimport borrow, contents, discard
+from hotset.engine.base.buffer cimport borrow, contents, discard
 
 from hotset.persistence.entries import Entry, KeyForm
 

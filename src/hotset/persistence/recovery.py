@@ -11,14 +11,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.store import Store
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.store import Store
 from hotset.errors import DataError
 from hotset.persistence.folder import Chain, Folder
 from hotset.persistence.frames import Contents, Purpose
-from hotset.persistence.loader import Loader
+from hotset.persistence.restorer import Restorer
 from hotset.persistence.snapshots import checked_snapshot
-from hotset.persistence.stores import apply_file, save_store
+from hotset.persistence.store_snapshots import apply_file, save_store
 
 log = logging.getLogger("hotset.persistence")
 
@@ -80,7 +80,7 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
 def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
     """Return whether all of it fitted."""
     defers_expiry = any(file.survey.retimes for file in chain.files)
-    loader = Loader(store, defers_expiry=defers_expiry)
+    loader = Restorer(store, defers_expiry=defers_expiry)
     for snapshot in chain.files[:1]:
         count, header = snapshot.survey.records, store.header
         if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
@@ -100,7 +100,7 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
     """Other processes may be using the store. They must see no past state, and keep their own."""
     if not any(file.survey.records for file in chain.files[1:]):
         for snapshot in chain.files[:1]:
-            apply_file(Loader(store, replaces=False), snapshot, advance)
+            apply_file(Restorer(store, replaces=False), snapshot, advance)
         return
     scratch = create_store(replace(store.header, has_rings=False))
     _replay(chain, scratch, advance)
@@ -108,7 +108,7 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
         save_store(scratch, path := Path(elsewhere, "merged"))
         del scratch
         with checked_snapshot(path) as snapshot:
-            apply_file(Loader(store, replaces=False), snapshot, lambda _: advance(0))
+            apply_file(Restorer(store, replaces=False), snapshot, lambda _: advance(0))
 
 
 def _tidy(folder: Folder, chain: Chain) -> None:

@@ -3,11 +3,11 @@
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcmp, memmove, strncmp
 
-from hotset.commands.client cimport Client
-from hotset.commands.native cimport spells
-from hotset.commands.reply cimport MAP, Collection, Reply
-from hotset.engine.buffer cimport Bytes, append, append_text, bytes_at, room_for
-from hotset.engine.digits cimport MAX_DIGITS, parse_integer, write_integer
+from hotset.commands.dispatch.client cimport Client
+from hotset.commands.dispatch.handler cimport spells
+from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
+from hotset.engine.base.buffer cimport Bytes, append, append_text, bytes_at, room_for
+from hotset.engine.base.digits cimport MAX_DIGITS, parse_integer, write_integer
 from hotset.protocols.session cimport PARSED, Outcome, Parsed, Session
 
 

@@ -1,8 +1,8 @@
 from typing_extensions import disjoint_base
 
-from hotset.commands.client import Client
+from hotset.commands.dispatch.client import Client
 from hotset.commands.host import Host, Peer
-from hotset.commands.meter import Meter
+from hotset.commands.stats.meter import Meter
 from hotset.protocols.session import Session
 
 @disjoint_base

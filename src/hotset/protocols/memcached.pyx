@@ -3,16 +3,16 @@
 from libc.stdint cimport INT32_MAX, uint64_t
 from libc.string cimport memchr, memcmp, memmove, memset, strlen, strncmp
 
-from hotset.commands.client cimport Client
-from hotset.commands.dispatch cimport prepare, run
-from hotset.commands.reply cimport Reply
-from hotset.commands.request cimport Request
-from hotset.commands.routes cimport MEMCACHED
-from hotset.engine.buffer cimport (
+from hotset.commands.dispatch.client cimport Client
+from hotset.commands.dispatch.execute cimport prepare, run
+from hotset.commands.dispatch.native_table cimport MEMCACHED
+from hotset.commands.dispatch.reply cimport Reply
+from hotset.commands.dispatch.request cimport Request
+from hotset.engine.base.buffer cimport (
     Buffer, Bytes, append, append_text, borrow, bytes_at, contents, extend, room_for,
 )
-from hotset.engine.clock cimport monotonic_ns
-from hotset.engine.digits cimport MAX_DIGITS, parse_unsigned, write_unsigned
+from hotset.engine.base.clock cimport monotonic_ns
+from hotset.engine.base.digits cimport MAX_DIGITS, parse_unsigned, write_unsigned
 from hotset.protocols.session cimport (
     INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
 )

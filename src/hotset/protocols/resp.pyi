@@ -1,8 +1,8 @@
 from typing_extensions import disjoint_base
 
+from hotset.commands.dispatch.reply import Reply
 from hotset.commands.host import Host, Peer
-from hotset.commands.meter import Meter
-from hotset.commands.reply import Reply
+from hotset.commands.stats.meter import Meter
 from hotset.protocols.session import Session
 
 @disjoint_base

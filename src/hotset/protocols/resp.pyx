@@ -4,10 +4,10 @@ from libc.stdint cimport int64_t
 from libc.stdio cimport snprintf
 from libc.string cimport memcmp, memcpy, strlen
 
-from hotset.commands.client cimport Client
-from hotset.commands.reply cimport MAP, Collection, Reply
-from hotset.engine.buffer cimport Bytes, append, append_text, extend, room_for
-from hotset.engine.digits cimport MAX_DIGITS, write_integer
+from hotset.commands.dispatch.client cimport Client
+from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
+from hotset.engine.base.buffer cimport Bytes, append, append_text, extend, room_for
+from hotset.engine.base.digits cimport MAX_DIGITS, write_integer
 from hotset.protocols.session cimport (
     INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
 )

@@ -1,6 +1,6 @@
-from hotset.commands.client cimport Client
-from hotset.commands.request cimport Request
-from hotset.engine.buffer cimport Buffer, Bytes
+from hotset.commands.dispatch.client cimport Client
+from hotset.commands.dispatch.request cimport Request
+from hotset.engine.base.buffer cimport Buffer, Bytes
 
 
 cdef enum Outcome:

@@ -1,6 +1,6 @@
 from typing_extensions import disjoint_base
 
-from hotset.commands.client import Client
+from hotset.commands.dispatch.client import Client
 
 @disjoint_base
 class Session:

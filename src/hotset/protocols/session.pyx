@@ -6,12 +6,12 @@ Requests are run where they lie in the caller's bytes. Only what cannot be run y
 from libc.stdio cimport snprintf
 from libc.string cimport memchr
 
-from hotset.commands.dispatch cimport execute, finish_parked, prepare
-from hotset.commands.stopwatch cimport count_untimed
-from hotset.engine.buffer cimport append, borrow, consume, contents, discard, size_of
-from hotset.engine.clock cimport monotonic_ns
-from hotset.engine.lookahead cimport LOOKAHEAD_STEPS, Lookahead, look_further
-from hotset.engine.unlocked cimport sched_getcpu
+from hotset.commands.dispatch.execute cimport execute, finish_parked, prepare
+from hotset.commands.stats.stopwatch cimport count_untimed
+from hotset.engine.base.buffer cimport append, borrow, consume, contents, discard, size_of
+from hotset.engine.base.clock cimport monotonic_ns
+from hotset.engine.shards.prefetch cimport LOOKAHEAD_STEPS, Prefetch, look_further
+from hotset.engine.shards.seqlock_read cimport sched_getcpu
 from hotset.protocols.words cimport is_http, split_words
 
 import hotset.commands.catalog  # no-cython-lint
@@ -157,7 +157,7 @@ cdef class Session:
             if outcome[0] != PARSED:
                 break
             parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
-            parsed.request.route, parsed.request.ahead = NULL, Lookahead(NULL, NULL, False)
+            parsed.request.route, parsed.request.ahead = NULL, Prefetch(NULL, NULL, False)
             if parsed.request.count and not parsed.problem:
                 parsed.request.words = <Bytes*>self.words.data + parsed.first_word
                 prepare(self.client, &parsed.request)

@@ -2,8 +2,8 @@
 
 from libc.string cimport memcmp
 
-from hotset.commands.native cimport lowered, spells
-from hotset.engine.buffer cimport Buffer, Bytes, append, bytes_at, room_for
+from hotset.commands.dispatch.handler cimport lowered, spells
+from hotset.engine.base.buffer cimport Buffer, Bytes, append, bytes_at, room_for
 
 
 cdef inline bint is_space(char character) noexcept nogil:

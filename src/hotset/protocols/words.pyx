@@ -1,6 +1,6 @@
 """The inline-command splitter, for the shell. The splitting itself is in words.pxd."""
 
-from hotset.engine.buffer cimport borrow, discard
+from hotset.engine.base.buffer cimport borrow, discard
 
 
 def split(bytes line not None):

@@ -11,7 +11,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from hotset.engine.store import Store
+from hotset.engine.store.store import Store
 
 _HUGE_PAGE = 2 * 1024**2
 _MADV_COLLAPSE = 25  # Linux 6.1 and later

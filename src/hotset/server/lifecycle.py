@@ -16,15 +16,15 @@ from typing import Any
 
 import uvloop
 
-from hotset.server.acceptor import Acceptor
+from hotset.server.analysis import watch
 from hotset.server.huge_pages import convert_to_huge_pages
+from hotset.server.network.acceptor import Acceptor
+from hotset.server.network.sockets import Endpoint, open_endpoints
+from hotset.server.network.tls import server_context
 from hotset.server.peering import check_peering, peer_context
 from hotset.server.server import Server
-from hotset.server.settings import Settings, SettingsError
-from hotset.server.sockets import Endpoint, open_endpoints
+from hotset.server.settings.options import Settings, SettingsError
 from hotset.server.storage import lock_folder, store_for
-from hotset.server.tls import server_context
-from hotset.server.watching import watch
 
 log = logging.getLogger("hotset.server")
 
@@ -78,13 +78,13 @@ class Lifecycle:
             for chore in chores:
                 chore.cancel()
             self._registry.stop()
-            server.follower.stop()
+            server.notifier.stop()
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()
-            if server.keeper and not server.keeper.close(saves=server.saves_at_end):
+            if server.persistence and not server.persistence.close(saves=server.saves_at_end):
                 log.error("the last writes are not on the disk")
                 self._exit_status = 1
-            server.pump.stop()
+            server.journal_drain.stop()
         return self._exit_status
 
     def _handle_signals(self) -> None:
@@ -96,7 +96,7 @@ class Lifecycle:
 
     def _new_threads(self) -> list[threading.Thread]:
         loops = {f"reactor-{n}": reactor.run for n, reactor in enumerate(self._registry.reactors)}
-        loops["follower"] = self._server.follower.run
+        loops["notifier"] = self._server.notifier.run
         return [
             threading.Thread(target=self._run_loop, args=[loop], name=name)
             for name, loop in loops.items()
@@ -132,7 +132,7 @@ class Lifecycle:
     def _start_serving(self) -> list[asyncio.Task[None]]:
         """The chores that would only disturb loading."""
         self._server.apply_settings()
-        chores = [watch(self._server.watcher)]
+        chores = [watch(self._server.analyzer)]
         if self._settings.name is None:
             chores.append(convert_to_huge_pages(self._server.store))
         return [asyncio.create_task(chore) for chore in chores]

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from hotset.certificates import CertificateError, client_context, load_authority
-from hotset.cluster.link import Dialer
-from hotset.cluster.replication import Replication, Server
-from hotset.commands.peers import Address
-from hotset.server.settings import OPTIONS, Settings, SettingsError
-from hotset.server.sockets import Endpoint
+from hotset.commands.services.peers import Address
+from hotset.replication.link import Dialer
+from hotset.replication.manager import Replication, Server
+from hotset.server.network.sockets import Endpoint
+from hotset.server.settings.options import OPTIONS, Settings, SettingsError
 
 if TYPE_CHECKING:
     from hotset.cluster.node import ClusterNode
@@ -61,7 +61,7 @@ def new_node(
     endpoints: list[Endpoint],
 ) -> "ClusterNode":
     # A server that is alone need not hold an HTTP client.
-    from hotset.cluster.etcd import Etcd
+    from hotset.cluster.membership.etcd import Etcd
     from hotset.cluster.node import ClusterNode
     from hotset.cluster.parts import Terms
 

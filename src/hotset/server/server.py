@@ -9,27 +9,27 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from hotset.cluster.replication import Replication
-from hotset.commands.client import Client, Limits
-from hotset.commands.follower import Follower
+from hotset.commands.dispatch.client import Client, Limits
 from hotset.commands.host import Activity
-from hotset.commands.observer import Observer
-from hotset.commands.scripts import Scripts
-from hotset.engine.database import Database
-from hotset.engine.store import Store
+from hotset.commands.lua.script_cache import Scripts
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.stats.observer import Observer
+from hotset.engine.store.database import Database
+from hotset.engine.store.store import Store
 from hotset.errors import HotsetError, StoreError
 from hotset.http.routes import Routes
 from hotset.http.session import HttpSession
-from hotset.insight.watcher import Watcher
+from hotset.insight.analyzer import Analyzer
 from hotset.persistence.folder import Folder
-from hotset.persistence.pump import Pump
-from hotset.server import live_settings
-from hotset.server.acceptor import connections_allowed
+from hotset.persistence.journal_drain import JournalDrain
+from hotset.replication.manager import Replication
 from hotset.server.durability import Durability
+from hotset.server.network.acceptor import connections_allowed
+from hotset.server.network.registry import Registry
+from hotset.server.network.sockets import Endpoint
 from hotset.server.peering import new_dialer, new_node
-from hotset.server.registry import Registry
-from hotset.server.settings import Settings
-from hotset.server.sockets import Endpoint
+from hotset.server.settings import live
+from hotset.server.settings.options import Settings
 
 log = logging.getLogger("hotset.server")
 
@@ -58,18 +58,20 @@ class Server:
         self._sampled_commands = self._commands_per_second = self._peak_used_bytes = 0
 
         self.observer = Observer(self)
-        self.watcher = Watcher(store, curve=not settings.no_curve, hot_keys=True)
-        self.follower = Follower(store, self.limits)
-        self.channels = self.follower.channels
+        self.analyzer = Analyzer(store, curve=not settings.no_curve, hot_keys=True)
+        self.notifier = ChangeNotifier(store, self.limits)
+        self.channels = self.notifier.channels
         self.scripts = Scripts()
 
         self.durability = (
             Durability(folder, store, settings.fsync, self.note_obstacles) if folder else None
         )
-        self.keeper = self.durability.keeper if self.durability else None
-        self.pump = self.keeper.pump if self.keeper else Pump(store)
+        self.persistence = self.durability.persistence if self.durability else None
+        self.journal_drain = (
+            self.persistence.journal_drain if self.persistence else JournalDrain(store)
+        )
         self.dialer = new_dialer(settings)
-        self.replication = Replication(self, self.pump.to_replicas, self.dialer, settings)
+        self.replication = Replication(self, self.journal_drain.to_replicas, self.dialer, settings)
         self.cluster = (
             new_node(self, self.replication, self.dialer, settings, endpoints)
             if settings.cluster
@@ -113,9 +115,10 @@ class Server:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
             settings.max_connections = allowed
         self.limits.update(settings)
-        self.follower.configure(settings.notify_keyspace_events, settings.max_tracked)
+        self.notifier.configure(settings.notify_keyspace_events, settings.max_tracked)
         self.observer.limit_slow_log(settings.slowlog_max_len)
-        if not (self.keeper and self.keeper.is_loading):  # a log may yet put off a past deadline
+        # A log may yet put off a past deadline.
+        if not (self.persistence and self.persistence.is_loading):
             self.registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
             for client in self.clients():
@@ -187,29 +190,29 @@ class Server:
     def reset_statistics(self) -> None:
         self.store.reset_statistics()
         self.registry.reset_statistics()
-        self.watcher.reset()
+        self.analyzer.reset()
         self.observer.commands.reset()
         self._routes.timings.reset()
         self._peak_used_bytes = 0
 
     def configuration(self) -> dict[str, str]:
-        return live_settings.describe(self.settings)
+        return live.describe(self.settings)
 
     def configure(self, changes: Mapping[str, str]) -> None:
-        values = live_settings.parse_changes(self.settings, changes)
+        values = live.parse_changes(self.settings, changes)
         may_be_open = (
             self.settings.no_auth
             or self.settings.tls_ca
             or all(each.is_local for each in self.endpoints)
         )
         if values.get("password", self.password) is None and not may_be_open:
-            raise live_settings.change_refused(
+            raise live.change_refused(
                 "requirepass", "other machines can reach this server, so it needs a password"
             )
         try:
             self._check_store(values)
         except StoreError as error:
-            raise live_settings.change_refused(" ".join(changes), str(error)) from None
+            raise live.change_refused(" ".join(changes), str(error)) from None
         vars(self.settings).update(values)
         self.apply_settings()
 

@@ -3,12 +3,12 @@
 import os
 from contextlib import ExitStack
 
-from hotset.engine.anonymous import create_store
-from hotset.engine.header import Header
-from hotset.engine.named import open_store
-from hotset.engine.store import Store
+from hotset.engine.store.anonymous import create_store
+from hotset.engine.store.header import Header
+from hotset.engine.store.named import open_store
+from hotset.engine.store.store import Store
 from hotset.persistence.folder import Folder
-from hotset.server.settings import Settings, SettingsError
+from hotset.server.settings.options import Settings, SettingsError
 
 
 def lock_folder(settings: Settings, cleanup: ExitStack) -> Folder | None:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from hotset import Cache
 from hotset.cli import check as check_command
-from hotset.engine.audit import audit
+from hotset.engine.store.audit import audit
 from hotset.errors import DataError
 from hotset.persistence.folder import Folder
 from hotset.persistence.frames import HEADER_SIZE, Header, Purpose, frame_head

@@ -1,6 +1,6 @@
 """Glob patterns match what a plain automaton does. An input is a pattern, a zero byte and a key."""
 
-from hotset.commands.patterns import matcher
+from hotset.commands.services.globs import matcher
 
 _STAR, _EVERY_BYTE = None, frozenset(range(256))
 

@@ -2,8 +2,8 @@
 
 import re
 
-from hotset.commands.patterns import matcher
-from hotset.engine.kinds import is_integer
+from hotset.commands.services.globs import matcher
+from hotset.engine.entries.kinds import is_integer
 from hotset.protocols.line import LineSession
 from tests.fuzz.conversations import PLAIN, check_conversation, in_each_setup
 from tests.fuzz.stores import NOW

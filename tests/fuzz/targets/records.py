@@ -5,14 +5,14 @@ from contextlib import suppress
 from ctypes import c_ubyte
 
 from hotset.caches.encoding import from_stored
-from hotset.engine.audit import audit
-from hotset.engine.database import Database
-from hotset.engine.slots import GROUPS, SlotSet
+from hotset.engine.hash_slots import GROUPS, SlotSet
+from hotset.engine.store.audit import audit
+from hotset.engine.store.database import Database
 from hotset.errors import DataError, StoreError
-from hotset.persistence import sieve
+from hotset.persistence import filters
 from hotset.persistence.json_lines import as_lines, read_lines
-from hotset.persistence.loader import Loader
 from hotset.persistence.records import Survey, pack_entry, unpack_entries
+from hotset.persistence.restorer import Restorer
 from tests.fuzz import record_model as model
 from tests.fuzz.stores import entries_of, state_of, still_store
 
@@ -43,10 +43,10 @@ def _fenced(data):
 
 
 def _check_sieves(payload, records):
-    assert sieve.stored_keys(payload) == [r.key for r in records if r.operation == model.PUT]
+    assert filters.stored_keys(payload) == [r.key for r in records if r.operation == model.PUT]
     ours = [r for r in records if r.operation <= model.DELETE and _SLOTS.among([r.key])]
-    assert sieve.in_slots(payload, _SLOTS) == model.packed(ours)
-    kept, is_all = model.leading_records(sieve.without_pickles(payload))
+    assert filters.in_slots(payload, _SLOTS) == model.packed(ours)
+    kept, is_all = model.leading_records(filters.without_pickles(payload))
     assert is_all
     state = model.state_after(records, defers_expiry=False)
     expected = {place: each for place, each in state.items() if each[2] != model.PICKLE}
@@ -54,7 +54,7 @@ def _check_sieves(payload, records):
 
 
 def _check_loading(payload, records, defers_expiry):
-    loader = Loader(store := still_store(), defers_expiry=defers_expiry)
+    loader = Restorer(store := still_store(), defers_expiry=defers_expiry)
     loader.queue([_fenced(payload)])
     assert loader.advance(len(records)) == len(records)
     audit(store)

@@ -2,7 +2,7 @@
 
 import re
 
-from hotset.commands.table import COMMANDS
+from hotset.commands.dispatch.table import COMMANDS
 from hotset.protocols.resp import RespSession
 from tests.fuzz.conversations import PLAIN, check_conversation, in_each_setup, outcome
 from tests.fuzz.word_model import is_http, shell_words

@@ -24,9 +24,9 @@ from hotset.caches.arguments import (
 from hotset.caches.base import listed
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.remote.awaitable import AwaitableCache, Key
+from hotset.caches.remote.claims import Leases, is_lease, leased_name
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
-from hotset.caches.remote.leases import Leases, is_lease, leased_name
 from hotset.caches.remote.near import Found, Near
 from hotset.caches.remote.servers import Servers, Words, public_url
 from hotset.caches.remote.workers import Workers

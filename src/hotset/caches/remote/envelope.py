@@ -9,7 +9,7 @@ from typing import Any
 from hotset.caches.arguments import Serializer
 from hotset.caches.encoding import from_stored, to_stored
 from hotset.caches.remote.serializers import PlainData
-from hotset.engine.kinds import Kind, is_integer
+from hotset.engine.entries.kinds import Kind, is_integer
 
 _MARK = b"\xffHS"  # no UTF-8 text begins so
 _HEAD = _MARK + b"\x01"

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import redis
 
-from hotset.caches.local import Cache
+from hotset.caches.local.cache import Cache
 from hotset.caches.remote.link import Link, NoTracking
 from hotset.caches.remote.servers import FAILURES, Node, Servers
 from hotset.caches.tracing import log

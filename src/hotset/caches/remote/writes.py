@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from hotset.caches.remote.claims import lease_name
 from hotset.caches.remote.envelope import WRAPPED_DIGITS
-from hotset.caches.remote.leases import lease_name
 from hotset.caches.remote.servers import Servers, Words
 from hotset.errors import NotAnInteger
 

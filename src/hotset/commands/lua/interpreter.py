@@ -14,12 +14,12 @@ from typing import Any, NoReturn
 
 from lupa.lua51 import LuaRuntime
 
-from hotset.commands.caller import Caller
-from hotset.commands.client import Client
+from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.results import CommandError
 from hotset.commands.lua import bits, codecs, replies
+from hotset.commands.lua.bridge import Caller
+from hotset.commands.lua.script_cache import Script
 from hotset.commands.lua.values import BYTES_PER_VALUE, MOST_BYTES, Crossing, ScriptError
-from hotset.commands.results import CommandError
-from hotset.commands.scripts import Script
 from hotset.text import escape_controls
 
 log = logging.getLogger("hotset.scripts")

@@ -4,8 +4,8 @@ from decimal import Decimal
 from itertools import count
 from typing import Any
 
+from hotset.commands.dispatch.results import Boolean, CommandError, Pairs, Status, Unordered
 from hotset.commands.lua.values import Crossing, ScriptError, is_table
-from hotset.commands.results import Boolean, CommandError, Pairs, Status, Unordered
 
 _LEAST_INTEGER = -(2**63)
 _LINE_ENDS = bytes.maketrans(b"\r\n", b"  ")

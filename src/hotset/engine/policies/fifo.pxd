@@ -1,6 +1,6 @@
 """First in, first out: one queue, which hits leave alone. Entries join it as in lru.pxd."""
 
-from hotset.engine.lists cimport Handle, oldest
+from hotset.engine.base.lists cimport Handle, oldest
 from hotset.engine.policies.state cimport Policy
 
 

@@ -6,7 +6,7 @@ An entry's mark keeps the epoch in which it was last counted, and catches up at 
 
 from libc.stdint cimport uint64_t
 
-from hotset.engine.lists cimport NO_HANDLE, Handle, oldest, pour, push_newest, unlink
+from hotset.engine.base.lists cimport NO_HANDLE, Handle, oldest, pour, push_newest, unlink
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy, node_of
 
 

@@ -4,7 +4,7 @@ An entry's mark is the epoch in which it last went there. A reader that need not
 order can leave an entry of the present epoch alone, because it is near the back already.
 """
 
-from hotset.engine.lists cimport Handle, make_newest, push_newest
+from hotset.engine.base.lists cimport Handle, make_newest, push_newest
 from hotset.engine.policies.fifo cimport QUEUE
 from hotset.engine.policies.state cimport Policy, node_of
 

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from hotset.engine.lists cimport Handle, Links, Lists, address_of
+from hotset.engine.base.lists cimport Handle, Links, Lists, address_of
 
 
 cdef enum:

@@ -11,8 +11,8 @@ side, so the boundary moves that way. With the window at its largest, this is LR
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
 
-from hotset.engine.lists cimport NO_HANDLE, Handle, oldest, push_newest, unlink
-from hotset.engine.machine cimport prefetch
+from hotset.engine.base.lists cimport NO_HANDLE, Handle, oldest, push_newest, unlink
+from hotset.engine.base.machine cimport prefetch
 from hotset.engine.policies.sketch cimport HIGHEST_COUNT, Sketch, recall, remember, word_for
 from hotset.engine.policies.state cimport History, Policy, node_of
 

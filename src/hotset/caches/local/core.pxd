@@ -1,0 +1,64 @@
+from cpython.object cimport PyObject
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from hotset.engine.base.lists cimport Handle
+from hotset.engine.base.wheel cimport Time
+from hotset.engine.local_table cimport Table
+from hotset.engine.sampling.spatial cimport Action
+from hotset.insight.miniatures cimport Miniatures
+
+
+cdef struct Write:  # all about a write that takes Python code to work out
+    uint32_t hashed
+    Time now
+    Time deadline
+    int64_t size
+
+
+cdef class LocalCore:
+    cdef Table table
+    cdef list objects  # each slot's key, then its value
+    cdef list removed  # key, value and reason of each entry that `settle` has yet to let go
+    cdef bint is_unsettled
+    cdef bint has_parting  # the usual single removal, which needs no list
+    cdef object parting_key, parting_value
+    cdef uint64_t version  # changes whenever the index does
+    cdef size_t entry_limit
+    cdef int64_t size_limit
+    cdef Time default_ttl
+    cdef readonly object _sizeof
+    cdef readonly object _on_remove
+    cdef readonly object _clock
+    cdef readonly dict _flights
+    cdef public Miniatures _miniatures  # None unless the curve is wanted
+    cdef uint64_t hits, misses, evictions, expirations
+
+    cdef object hit(self, object key, Time margin, object default)
+    cdef object hit_parts(self, PyObject** parts, Py_ssize_t count, Time margin, object default)
+    cdef inline bint is_fresh(self, Handle handle, Time custom_now, Time margin) except -1
+    cdef inline object use(self, Handle handle, Time custom_now)
+    cdef object report_hit(self, Handle handle, Time custom_now)
+    cdef inline object read(self, object key, object default)
+    cdef inline int write(self, object key, object value, object ttl) except -1
+    cdef inline Time now(self) except -1
+    cdef Time read_clock(self) except -1
+    cdef inline Time custom_now(self) except -1
+    cdef inline PyObject** cells(self, Handle handle) noexcept
+    cdef inline bint is_due(self, Handle handle, Time custom_now, Time margin) noexcept
+    cdef inline int64_t find(self, object key, uint32_t hashed) except -1
+    cdef int64_t find_slowly(self, object key, uint32_t hashed) except -1
+    cdef inline int64_t find_live(self, object key, uint32_t hashed, Time custom_now) except -1
+    cdef inline int prepare(self, Write* write, object key, object value, object ttl) except -1
+    cdef int64_t weigh(self, object value) except -1
+    cdef inline int store(self, const Write* write, Handle handle, key, value) except -1
+    cdef int64_t insert(self, const Write* write, key, value) except -1
+    cdef int refuse(self, const Write* write, Handle old) except -1
+    cdef inline int make_room(self, const Write* write, Handle spared) except -1
+    cdef int remove(self, Handle handle, str reason) except -1
+    cdef inline int defer(self, object key, object value, str reason) except -1
+    cdef inline int start_timers(self) except -1
+    cdef inline int outdate(self, object key) except -1
+    cdef int outdate_flight(self, object key) except -1
+    cdef int show(self, Action action, uint32_t hashed, Handle handle, Time now) except -1
+    cdef inline int settle(self) except -1
+    cdef int let_go(self) except -1

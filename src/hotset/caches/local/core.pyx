@@ -1,0 +1,571 @@
+# cython: boundscheck=False, wraparound=False, binding=False
+"""Cache's operations. The GIL is their lock, so they cannot deadlock.
+
+Any Python code may switch threads or call back into the cache. So an operation first runs all
+that it needs (hashing, comparing, the clock, `sizeof`), then changes the table with none
+running, and only then lets go of what it removed and calls `on_remove`.
+"""
+
+from cpython.object cimport Py_EQ, PyObject_RichCompareBool
+from cpython.ref cimport Py_INCREF, Py_XDECREF
+from cpython.time cimport monotonic_ns
+from libc.math cimport llround
+from libc.stdint cimport INT64_MAX, SIZE_MAX
+
+from hotset.caches.local.native_keys cimport (
+    DIFFERENT, EQUAL, Likeness, hash_as_tuple, likeness_of, likeness_to_parts, quick_hash,
+)
+from hotset.caches.ticks cimport ticks_in
+from hotset.engine.base.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
+from hotset.engine.base.wheel cimport NEVER, change_deadline, next_due
+from hotset.engine.local_table cimport (
+    add_slot, add_timers, deadline_at, first_position, free_table, next_position, next_with_hash,
+    number_of, pick_slot, remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
+)
+from hotset.engine.policies.interface cimport on_hit, shelter
+from hotset.engine.policies.state cimport POLICY_LISTS
+from hotset.engine.sampling.spatial cimport DELETE, HIT, MISS, WRITE, ticket_of
+from hotset.insight.model cimport Access
+
+from hotset.caches import sweeper, tracing
+from hotset.caches.arguments import UNSET as _UNSET
+from hotset.errors import NotAnInteger, ValueTooLarge
+
+
+cdef extern from "Python.h":
+    ctypedef struct PyListObject:
+        PyObject** ob_item
+
+cdef extern from "hotset/caches/local/clock.h":
+    int64_t coarse_microseconds()
+
+cdef enum:
+    TICKS_PER_SECOND = 1_000_000
+    COARSE_LAG = TICKS_PER_SECOND
+    SEARCH_BUDGET = 256  # timers to look through for a due one before evicting
+    MOST_RESTARTS = 1000
+
+cdef object UNSET = _UNSET
+cdef object MISSING = object()
+cdef str EVICTED = "evicted", EXPIRED = "expired", DELETED = "deleted", REPLACED = "replaced"
+cdef Time CLOCK_OFFSET = <Time>1 << 61  # a custom clock may be negative, and the wheel's may not
+cdef bint may_trace = True
+
+
+def _recheck_tracing():
+    global may_trace
+    may_trace = True
+
+
+cdef bint can_stop_tracing = tracing.on_level_change(_recheck_tracing)
+
+
+cdef int trace(str event, object key) except -1:
+    global may_trace
+    may_trace = not can_stop_tracing
+    if tracing.trace(event, key):
+        may_trace = True
+    return 0
+
+
+cdef inline void assign(PyObject** cell, object value) noexcept:
+    """Something else must be keeping the old object alive."""
+    Py_INCREF(value)
+    Py_XDECREF(cell[0])
+    cell[0] = <PyObject*>value
+
+
+cdef class LocalCore:
+    def __cinit__(self):
+        self.objects, self.removed, self._flights = [], [], {}
+        self.entry_limit, self.size_limit, self.default_ttl = SIZE_MAX, INT64_MAX, NEVER
+        reset_table(&self.table, 0, False)
+
+    def __dealloc__(self):
+        free_table(&self.table)
+
+    def _configure(self, max_entries, max_bytes, ttl, unsigned policy, weigh, on_remove, clock):
+        self.clear()
+        self.entry_limit = min(max_entries or SIZE_MAX, SIZE_MAX)
+        self.size_limit = min(max_bytes or INT64_MAX, INT64_MAX)
+        self.default_ttl = ticks_in(ttl, TICKS_PER_SECOND)
+        self._sizeof, self._on_remove, self._clock = weigh, on_remove, clock
+        reset_table(&self.table, policy, weigh is not None)
+
+    # Reading
+
+    def get(self, key, default=None):
+        """The key's value, or `default`."""
+        return self.read(key, default)
+
+    def __getitem__(self, key):
+        value = self.read(key, MISSING)
+        if value is MISSING:
+            raise KeyError(key)
+        return value
+
+    cdef inline object read(self, object key, object default):
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t hashed = spread(quick_hash(key))
+        cdef Handle handle = self.find(key, hashed)
+        if self.is_fresh(handle, custom_now, 0):
+            return self.use(handle, custom_now)
+        self.misses += 1
+        if self._miniatures is not None:
+            self.show(MISS, hashed, NO_HANDLE, custom_now)
+        if may_trace:
+            trace("miss", key)
+        return default
+
+    def __contains__(self, key):
+        cdef Time custom_now = self.custom_now()
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
+        return handle != NO_HANDLE and not self.is_due(handle, custom_now, 0)
+
+    def __len__(self):
+        self._sweep(INT64_MAX)
+        return self.table.count
+
+    def _peek(self, key):
+        cdef Time now = self.now()
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
+        cdef Time deadline = deadline_at(&self.table, handle) if handle else 0
+        if deadline <= now:
+            return None
+        value = <object>self.cells(handle)[1]
+        return value, None if deadline == NEVER else (deadline - now) / <double>TICKS_PER_SECOND
+
+    def _keys(self):
+        """A list in the policy's order, the next victim first."""
+        cdef Handle number, handle
+        cdef list keys = []
+        self._sweep(INT64_MAX)
+        for number in range(POLICY_LISTS):
+            handle = links_of(&self.table.policy.lists, number).newer
+            while handle >= FIRST_HANDLE:
+                keys.append(<object>self.cells(handle)[0])
+                handle = links_of(&self.table.policy.lists, handle).newer
+        return keys
+
+    def _figures(self):
+        self._sweep(INT64_MAX)
+        return (
+            self.hits, self.misses, self.table.count, self.table.total_size, self.evictions,
+            self.expirations,
+        )
+
+    def _reset_figures(self):
+        self.hits = self.misses = self.evictions = self.expirations = 0
+        if self._miniatures is not None:
+            self._miniatures.restart()
+
+    cdef object hit(self, object key, Time margin, object default):
+        """The value if it has more than `margin` left, or else `default`, which is no miss yet."""
+        cdef Time custom_now = self.custom_now()
+        cdef Handle handle = self.find(key, spread(quick_hash(key)))
+        if self.is_fresh(handle, custom_now, margin):
+            return self.use(handle, custom_now)
+        return default
+
+    cdef object hit_parts(self, PyObject** parts, Py_ssize_t count, Time margin, object default):
+        """Like `hit` for the tuple of these parts, whose hashes run no Python code.
+
+        It looks only at the first key of that hash, so `default` proves nothing.
+        """
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t hashed = spread(hash_as_tuple(parts, count))
+        cdef size_t position = first_position(&self.table, hashed)
+        cdef Handle handle = next_with_hash(&self.table, hashed, &position)
+        if handle and likeness_to_parts(<object>self.cells(handle)[0], parts, count) == EQUAL:
+            if self.is_fresh(handle, custom_now, margin):
+                return self.use(handle, custom_now)
+        return default
+
+    cdef inline bint is_fresh(self, Handle handle, Time custom_now, Time margin) except -1:
+        if not (handle and self.table.timers and self.is_due(handle, custom_now, margin)):
+            return handle != NO_HANDLE
+        if not margin:
+            self.remove(handle, EXPIRED)
+            self.settle()
+        return False
+
+    cdef inline object use(self, Handle handle, Time custom_now):
+        self.hits += 1
+        on_hit(&self.table.policy, handle)
+        if self._miniatures is None and not may_trace:
+            return <object>self.cells(handle)[1]
+        return self.report_hit(handle, custom_now)
+
+    cdef object report_hit(self, Handle handle, Time custom_now):
+        key, value = <object>self.cells(handle)[0], <object>self.cells(handle)[1]
+        if self._miniatures is not None:
+            self.show(HIT, slot_of(&self.table, handle).hashed, handle, custom_now)
+        if may_trace:
+            trace("hit", key)
+        return value
+
+    # Writing
+
+    def set(self, key, value, ttl=UNSET):
+        """Store a value. A `ttl` of None never expires, and zero or less removes the key."""
+        self.write(key, value, ttl)
+
+    def put(self, key, value, ttl=UNSET):
+        """Another name for `set`."""
+        self.write(key, value, ttl)
+
+    def __setitem__(self, key, value):
+        self.write(key, value, UNSET)
+
+    def set_many(self, mapping, ttl=UNSET):
+        """Store each of a mapping's values."""
+        cdef dict items = dict(mapping)
+        try:
+            for key, value in items.items():
+                shelter(&self.table.policy, len(items))  # anew, since other threads may end it
+                self.set(key, value, ttl)
+        finally:
+            shelter(&self.table.policy, 0)
+
+    cdef inline int write(self, object key, object value, object ttl) except -1:
+        cdef Write write
+        self.prepare(&write, key, value, ttl)
+        self.outdate(key)
+        return self.store(&write, self.find_live(key, write.hashed, write.now), key, value)
+
+    def add(self, key, value, ttl=UNSET):
+        """Store a value if the key has none, and return whether it is now stored."""
+        cdef Write write
+        self.prepare(&write, key, value, ttl)
+        if self.find_live(key, write.hashed, write.now):
+            self.settle()
+            return False
+        self.store(&write, NO_HANDLE, key, value)
+        self.outdate(key)
+        return write.deadline > write.now
+
+    def _store_loaded(self, key, value, ttl, flight):
+        cdef Write write
+        self.prepare(&write, key, value, ttl)
+        cdef Handle handle = self.find_live(key, write.hashed, write.now)
+        # A `set` that began just before the load did may have ended since.
+        cdef bint is_as_found = not handle or <object>self.cells(handle)[1] is flight.old
+        if is_as_found and flight.is_outdated is False:
+            self.store(&write, handle, key, value)
+        self.settle()
+
+    def incr(self, key, delta=1):
+        """Add to an integer, atomically, and return the sum. A missing key counts from 0."""
+        cdef Write write
+        cdef Handle handle
+        cdef object old = MISSING, total
+        if not isinstance(delta, int):
+            raise TypeError(f"delta must be an integer, not {delta!r}")
+        delta = int.__index__(delta)  # of a subclass, whose arithmetic is Python code
+        self.outdate(key)
+        while True:  # weighing the sum runs Python code, so check afterwards that it still holds
+            total = delta + (0 if old is MISSING else old)
+            self.prepare(&write, key, total, UNSET)
+            handle = self.find_live(key, write.hashed, write.now)
+            found = <object>self.cells(handle)[1] if handle else MISSING
+            if found is not MISSING and type(found) is not int:
+                raise NotAnInteger(f"the value of {key!r} is a {type(found).__name__}, not an int")
+            if handle:
+                write.deadline = deadline_at(&self.table, handle)
+            if self._sizeof is None and handle:
+                total, old = found + delta, found
+            if found is old:
+                self.store(&write, handle, key, total)
+                return total
+            old = found
+
+    def touch(self, key, ttl):
+        """Give a key a new TTL, and return whether it was there."""
+        cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
+        if not ticks:
+            return self.delete(key)
+        if ticks != NEVER:
+            self.start_timers()
+        cdef Time now = self.now()
+        cdef Handle handle = self.find_live(key, spread(quick_hash(key)), now)
+        if handle:
+            on_hit(&self.table.policy, handle)
+            if self.table.timers:
+                change_deadline(&self.table.wheel, handle, NEVER if ticks == NEVER else now + ticks)
+            if self._miniatures is not None:
+                self.show(WRITE, slot_of(&self.table, handle).hashed, handle, now)
+        self.settle()
+        return handle != NO_HANDLE
+
+    def _take(self, key, default):
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t hashed = spread(quick_hash(key))
+        self.outdate(key)
+        cdef Handle handle = self.find_live(key, hashed, custom_now)
+        value = <object>self.cells(handle)[1] if handle else default
+        if handle:
+            self.remove(handle, DELETED)
+        if self._miniatures is not None:
+            self.show(DELETE, hashed, NO_HANDLE, custom_now)
+        self.settle()
+        return value
+
+    def __delitem__(self, key):
+        if self._take(key, MISSING) is MISSING:
+            raise KeyError(key)
+
+    def delete(self, key):
+        """Remove a key, and return whether it was there."""
+        return self._take(key, MISSING) is not MISSING
+
+    def clear(self):
+        """Remove every entry."""
+        cdef list fresh = []
+        cdef size_t position
+        for flight in list(self._flights.values()):
+            flight.is_outdated = True
+        self._sweep(INT64_MAX)
+        if self._on_remove is not None:
+            for position in range(<size_t>1 << self.table.index_bits):
+                while self.table.index[position]:
+                    self.remove(self.table.index[position], DELETED)
+        cdef bint had_timers = self.table.timers != NULL
+        reset_table(&self.table, self.table.policy.kind, self.table.is_weighed)
+        self.objects, fresh = fresh, self.objects
+        self.version += 1
+        if had_timers:  # a write that is under way in another thread may count on them
+            add_timers(&self.table)
+        if self._miniatures is not None:
+            self._miniatures.restart()
+        self.settle()
+
+    def _sweep(self, int64_t budget):
+        """Free entries that are due, and return whether more may remain."""
+        if not self.table.timers:
+            return False
+        cdef Time now = self.now()
+        cdef Handle due = next_due(&self.table.wheel, now, &budget) if self.table.timers else 0
+        while due:
+            self.remove(due, EXPIRED)
+            due = next_due(&self.table.wheel, now, &budget)
+        self.settle()
+        return budget <= 0
+
+    # What may run Python code
+
+    cdef inline Time now(self) except -1:
+        return monotonic_ns() // 1000 if self._clock is None else self.read_clock()
+
+    cdef Time read_clock(self) except -1:
+        cdef double seconds = self._clock()
+        if not -1e12 < seconds < 1e12:
+            raise ValueError(f"clock must return seconds, not {seconds!r}")
+        return CLOCK_OFFSET + llround(seconds * TICKS_PER_SECOND)
+
+    cdef inline Time custom_now(self) except -1:
+        """The real clock is read later, and only if the entry has a deadline."""
+        return 0 if self._clock is None else self.read_clock()
+
+    cdef inline int64_t find(self, object key, uint32_t hashed) except -1:
+        cdef size_t position = first_position(&self.table, hashed)
+        cdef Handle handle
+        cdef Likeness likeness
+        while handle := next_with_hash(&self.table, hashed, &position):
+            likeness = likeness_of(<object>self.cells(handle)[0], key)
+            if likeness != DIFFERENT:
+                return handle if likeness == EQUAL else self.find_slowly(key, hashed)
+        return NO_HANDLE
+
+    cdef int64_t find_slowly(self, object key, uint32_t hashed) except -1:
+        """Call `__eq__` once on each key of this hash, and look again if the table changes."""
+        cdef dict asked = {}, equal = {}  # keys by address, which also keeps them alive
+        cdef uint64_t version = self.version, restarts = 0
+        cdef size_t position = first_position(&self.table, hashed)
+        cdef Handle handle = self.table.index[position]
+        while handle:
+            if slot_of(&self.table, handle).hashed == hashed:
+                other = <object>self.cells(handle)[0]
+                address = <size_t><void*>other  # `id` would run audit hooks
+                if address not in asked:
+                    asked[address] = other
+                    if PyObject_RichCompareBool(other, key, Py_EQ):
+                        equal[address] = other
+                if self.version == version and address in equal:
+                    break
+            position = next_position(&self.table, position)
+            if self.version != version:
+                version, position = self.version, first_position(&self.table, hashed)
+                restarts += 1
+                if restarts > MOST_RESTARTS:
+                    raise RuntimeError("comparing keys keeps adding keys of the same hash")
+            handle = self.table.index[position]
+        if restarts:  # some were removed meanwhile, and must not die before the caller is done
+            self.defer(asked, None, None)
+        return handle
+
+    cdef inline int64_t find_live(self, object key, uint32_t hashed, Time custom_now) except -1:
+        cdef Handle handle = self.find(key, hashed)
+        if handle and self.table.timers and self.is_due(handle, custom_now, 0):
+            self.remove(handle, EXPIRED)
+            return NO_HANDLE
+        return handle
+
+    cdef inline int prepare(self, Write* write, object key, object value, object ttl) except -1:
+        cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
+        write.hashed = spread(quick_hash(key))
+        write.size = 0 if self._sizeof is None else self.weigh(value)
+        if ticks != NEVER:
+            self.start_timers()
+        write.now = self.custom_now() if ticks == NEVER else self.now()
+        write.deadline = NEVER if ticks == NEVER else write.now + ticks
+        return 0
+
+    cdef int64_t weigh(self, object value) except -1:
+        size = self._sizeof(value)
+        if size < 0:
+            raise ValueError(f"sizeof must not be negative, and gave {size}")
+        return min(size, INT64_MAX >> 20)
+
+    cdef inline int start_timers(self) except -1:
+        if not self.table.timers:
+            add_timers(&self.table)
+            sweeper.watch(self)
+        return 0
+
+    cdef inline int outdate(self, object key) except -1:
+        """Keep a load of this key that is under way from storing its result."""
+        return self.outdate_flight(key) if self._flights else 0
+
+    cdef int outdate_flight(self, object key) except -1:
+        if (flight := self._flights.get(key)) is not None:
+            flight.is_outdated = True
+        return 0
+
+    cdef inline int settle(self) except -1:
+        return self.let_go() if self.is_unsettled else 0
+
+    cdef int let_go(self) except -1:
+        self.is_unsettled = False
+        if self.has_parting:
+            _key, _value = self.parting_key, self.parting_value  # let go of on return
+            self.has_parting, self.parting_key, self.parting_value = False, None, None
+        if not self.removed:
+            return 0
+        cdef list fresh = [], removed
+        removed, self.removed = self.removed, fresh
+        for i in range(0, len(removed), 3):
+            if may_trace and removed[i + 2] is not None:
+                trace(removed[i + 2], removed[i])
+            if self._on_remove is not None and removed[i + 2] is not None:
+                tracing.notify(self._on_remove, removed[i], removed[i + 1], removed[i + 2])
+        return 0
+
+    # What runs none, until it settles
+
+    cdef inline PyObject** cells(self, Handle handle) noexcept:
+        return (<PyListObject*>self.objects).ob_item + 2 * number_of(handle)
+
+    cdef inline bint is_due(self, Handle handle, Time custom_now, Time margin) noexcept:
+        cdef Time deadline = deadline_at(&self.table, handle)
+        if deadline == NEVER:
+            return False
+        if custom_now:
+            return deadline - margin <= custom_now
+        cdef Time coarse = coarse_microseconds()
+        if coarse >= 0 and deadline - margin > coarse + COARSE_LAG:
+            return False
+        return deadline - margin <= monotonic_ns() // 1000
+
+    cdef inline int store(self, const Write* write, Handle handle, key, value) except -1:
+        if write.deadline <= write.now or write.size > self.size_limit:
+            return self.refuse(write, handle)
+        if handle:
+            old = <object>self.cells(handle)[1]  # let go of on return
+            if self._on_remove is not None:
+                self.defer(<object>self.cells(handle)[0], old, REPLACED)
+            assign(&self.cells(handle)[1], value)
+            on_hit(&self.table.policy, handle)
+            set_size(&self.table, handle, write.size)
+            if self.table.timers:
+                change_deadline(&self.table.wheel, handle, write.deadline)
+            if self.table.total_size > self.size_limit:
+                self.make_room(write, handle)
+        else:
+            handle = self.insert(write, key, value)
+        if self._miniatures is not None:
+            self.show(WRITE, write.hashed, handle, write.now)
+        self.settle()
+        if may_trace:
+            trace("set", key)
+        return 0
+
+    cdef int64_t insert(self, const Write* write, key, value) except -1:
+        self.make_room(write, NO_HANDLE)
+        reserve_slot(&self.table, self.entry_limit)
+        while len(self.objects) < 2 * (self.table.used + (not self.table.free)):
+            self.objects.append(None)
+        cdef Handle handle = add_slot(&self.table, write.hashed, write.deadline, write.size)
+        assign(&self.cells(handle)[0], key)
+        assign(&self.cells(handle)[1], value)
+        self.version += 1
+        return handle
+
+    cdef int refuse(self, const Write* write, Handle old) except -1:
+        """For a value that has already expired, or is too large."""
+        if old:
+            self.remove(old, DELETED)
+        self.settle()
+        if write.deadline <= write.now:
+            return 0
+        raise ValueTooLarge(
+            f"the value's size is {write.size}, and the cache's max_bytes is {self.size_limit}"
+        )
+
+    cdef int show(self, Action action, uint32_t hashed, Handle handle, Time now) except -1:
+        """Tell the miniatures. `now` may be zero if the clock is the real one."""
+        cdef Access access = Access(hashed, 0, now, NEVER)
+        self._miniatures.hits += action == HIT
+        self._miniatures.misses += action == MISS
+        if ticket_of(hashed) >= self._miniatures.threshold:
+            return 0
+        access.now = now or monotonic_ns() // 1000
+        if handle:
+            access.deadline = deadline_at(&self.table, handle)
+            access.size = self.table.sizes[number_of(handle)] if self.table.is_weighed else 0
+        return self._miniatures.see(action, &access)
+
+    cdef inline int make_room(self, const Write* write, Handle spared) except -1:
+        """For a new entry, or for the one in `spared` that has grown."""
+        cdef int64_t budget, room = self.size_limit - (0 if spared else write.size)
+        cdef Time now = write.now
+        cdef Handle due = NO_HANDLE
+        while self.table.total_size > room or not spared and self.table.count >= self.entry_limit:
+            if self.table.timers:
+                budget, now = SEARCH_BUDGET, now or monotonic_ns() // 1000
+                due = next_due(&self.table.wheel, now, &budget)
+            if due:
+                self.remove(due, EXPIRED)
+            else:
+                self.remove(pick_slot(&self.table, spared), EVICTED)
+        return 0
+
+    cdef inline int defer(self, object key, object value, str reason) except -1:
+        """Leave these to `settle`. With no reason, they are only to be let go of."""
+        self.is_unsettled = True
+        if not self.has_parting and self._on_remove is None and not may_trace:
+            self.has_parting, self.parting_key, self.parting_value = True, key, value
+            return 0
+        self.removed.append(key)
+        self.removed.append(value)
+        self.removed.append(reason)
+        return 0
+
+    cdef int remove(self, Handle handle, str reason) except -1:
+        self.defer(<object>self.cells(handle)[0], <object>self.cells(handle)[1], reason)
+        assign(&self.cells(handle)[0], None)
+        assign(&self.cells(handle)[1], None)
+        remove_slot(&self.table, handle)
+        self.version += 1
+        self.evictions += reason is EVICTED
+        self.expirations += reason is EXPIRED
+        return 0

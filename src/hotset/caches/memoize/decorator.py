@@ -1,0 +1,140 @@
+"""The @cached decorator, and its types."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
+
+from hotset.caches.arguments import (
+    UNSET,
+    Duration,
+    Ttl,
+    Unset,
+    default_seconds,
+    known_elsewhere_as,
+    seconds_in,
+)
+from hotset.caches.base import BaseCache
+from hotset.caches.local.cache import Cache
+from hotset.caches.memoize.slow_path import Memoizer
+from hotset.caches.stats import CacheInfo
+
+P = ParamSpec("P")
+Q = ParamSpec("Q")
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+S = TypeVar("S")
+
+DEFAULT_ENTRIES = 1024
+
+
+class CachedFunction(Protocol[P, R_co]):
+    __name__: str
+
+    @property
+    def cache(self) -> BaseCache[Any, Any]: ...
+    @property
+    def __wrapped__(self) -> Callable[P, R_co]: ...
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+    def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> bool: ...
+    def cache_info(self) -> CacheInfo: ...
+    def cache_clear(self) -> None: ...
+
+    # A class method, then a method on its instance, then anything else.
+    @overload
+    def __get__(
+        self: "CachedFunction[Concatenate[type[S], Q], R]", instance: S | None, owner: type[S], /
+    ) -> "CachedFunction[Q, R]": ...
+    @overload
+    def __get__(
+        self: "CachedFunction[Concatenate[S, Q], R]", instance: S, owner: type[S], /
+    ) -> "CachedFunction[Q, R]": ...
+    @overload
+    def __get__(self, instance: object, owner: type | None = None, /) -> Self: ...
+
+
+class Decorator(Protocol):
+    def __call__(self, function: Callable[P, R], /) -> CachedFunction[P, R]: ...
+
+
+@overload
+def cached(
+    cache: BaseCache[Any, Any] | None = None,
+    *,
+    max_entries: int | Unset | None = ...,
+    max_bytes: int | str | None = None,
+    policy: str | None = None,
+    ttl: Ttl = ...,
+    stale: Duration | None = None,
+    key: Callable[..., object] | None = None,
+    unless: Callable[[Any], object] | None = None,
+) -> Decorator: ...
+@overload
+def cached(cache: Callable[P, R]) -> CachedFunction[P, R]: ...
+@known_elsewhere_as(maxsize="max_entries", expire="ttl")
+def cached(
+    cache: Any = None,
+    *,
+    max_entries: int | Unset | None = UNSET,
+    max_bytes: int | str | None = None,
+    policy: str | None = None,
+    ttl: Ttl = UNSET,
+    stale: Duration | None = None,
+    key: Callable[..., object] | None = None,
+    unless: Callable[[Any], object] | None = None,
+) -> Any:
+    """Memoize a function, coroutine, method, class method or property.
+
+    It runs once for each set of arguments, however many ask at once. Results go in the cache
+    that is given, or else in a new Cache, which holds 1024 unless told otherwise.
+
+    For `stale` seconds past `ttl`, one caller refreshes a result while the others get the old
+    one. `key(*args, **kwargs)` stands in for the arguments. If `unless(result)` is true, the
+    result is not kept.
+    """
+    given = cache if isinstance(cache, BaseCache) else None
+    if given is not None and (max_entries is not UNSET or max_bytes is not None or policy):
+        raise TypeError("max_entries, max_bytes and policy belong to the cache that you gave")
+    if max_entries is UNSET:
+        max_entries = None if max_bytes else DEFAULT_ENTRIES
+    own_ttl = None if ttl is UNSET or ttl is None else default_seconds(ttl)
+    grace = 0 if stale is None else seconds_in(stale, "stale")
+    if not 0 <= grace < 1e12:
+        raise ValueError(f"stale must be a length of time, not {stale!r}")
+    if grace and (given.default_ttl if given is not None and ttl is UNSET else own_ttl) is None:
+        raise ValueError("stale needs a ttl, after which a result becomes stale")
+
+    def decorate(target: Any) -> Any:
+        if isinstance(target, property):
+            return target.getter(decorate(target.fget))
+        if isinstance(target, staticmethod):
+            return staticmethod(decorate(target.__func__))
+        function = target.__func__ if isinstance(target, classmethod) else target
+        _check_function(function)
+        home = given
+        if home is None:
+            home = Cache(max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
+        return Memoizer(
+            function,
+            home,
+            owns_cache=given is None,
+            ttl=ttl,
+            stale=grace,
+            key=key,
+            unless=unless,
+            binds_class=function is not target,
+        ).wrapper
+
+    return decorate if cache is given else decorate(cache)
+
+
+def _check_function(function: object) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"cached takes a function or one of hotset's caches, not {function!r}. "
+            "For a size, write cached(max_entries=...)."
+        )
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError(
+            f"{getattr(function, '__qualname__', function)} is a generator function, and a "
+            "generator can be read only once. Cache a function that returns a list."
+        )

@@ -1,0 +1,138 @@
+"""All that a memoized function does but answer a plain call's hit."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from types import MethodType
+from typing import Any
+
+from hotset.caches.arguments import UNSET, Ttl, seconds_in
+from hotset.caches.base import BaseCache
+from hotset.caches.loading import NOTHING, Load
+from hotset.caches.local.cache import Cache
+from hotset.caches.memoize.fast_path import Memoized
+from hotset.caches.memoize.keys import Function, Keys, LocalKeys, SharedKeys
+from hotset.caches.stats import CacheInfo
+
+# With these, `inspect` takes the wrapper for a function, and for a coroutine function.
+_LIKENESS = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__", "__kwdefaults__")
+
+
+class Memoizer:
+    def __init__(
+        self,
+        function: Function,
+        cache: BaseCache[Any, Any],
+        *,
+        owns_cache: bool,
+        ttl: Ttl,
+        stale: float,
+        key: Function | None,
+        unless: Callable[[Any], object] | None,
+        binds_class: bool,
+    ) -> None:
+        self._function, self._cache, self._unless = function, cache, unless
+        self._owns_cache, self._binds_class = owns_cache, binds_class
+        # An entry is kept for `stale` longer, and counts as stale for that last stretch.
+        self._stale = stale
+        self._ttl = seconds_in(cache.default_ttl if ttl is UNSET else ttl) + stale
+        self._hits = self._misses = 0
+        is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+        self.call = self._call_async if is_async else self._call
+
+        self.wrapper = Memoized(self)
+        functools.update_wrapper(self.wrapper, function, _LIKENESS)
+        vars(self.wrapper).update(
+            cache=cache,
+            cache_info=self.cache_info,
+            cache_clear=self.cache_clear,
+            invalidate=self.invalidate,
+        )
+        self._keys: Keys
+        if isinstance(cache, Cache):
+            self._keys = keys = LocalKeys(function, cache, key)
+            keys.token = None if owns_cache else object()
+            if keys.binder.is_plain and not (key or is_async):
+                self.wrapper._set_plain_calls(cache, keys.token, len(keys.binder.parameters), stale)
+        else:
+            self._keys = SharedKeys(function, cache, key)
+        if self._keys.is_method or binds_class:
+            self.become_method()
+
+    def become_method(self) -> None:
+        self._keys.is_method = True
+        self.wrapper._set_plain_calls(None, None, 0, 0)
+
+    def bind(self, instance: object, owner: type | None) -> object:
+        if self._binds_class:
+            return Bound(self.wrapper, owner or type(instance))
+        return self.wrapper if instance is None else Bound(self.wrapper, instance)
+
+    def cache_info(self) -> CacheInfo:
+        """This function's calls in this process, and its entries."""
+        size = len(self._cache) if self._owns_cache else sum(map(self._keys.owns, self._cache))
+        hits = self._hits + self.wrapper.plain_hits
+        return CacheInfo(hits, self._misses, self._cache.max_entries, size)
+
+    def cache_clear(self) -> None:
+        """Forget this function's results and counts. Other users of the cache keep theirs."""
+        self._cache._discard_where(self._keys.owns)
+        self._hits = self._misses = self.wrapper.plain_hits = 0
+        if self._owns_cache and isinstance(self._cache, Cache):
+            self._cache._reset_figures()
+
+    def invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
+        """Forget one call's result, even one that is being worked out. True if it was there."""
+        return self._cache.delete(self._keys.of(args, kwargs))
+
+    def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        key = self._keys.of(args, kwargs)
+        value, is_stale = self._cache._for_memoizing._fetch(key, self._stale)
+        if self._is_hit(value) and not is_stale:
+            return value
+        return self._load(key, value, args, kwargs).run()
+
+    async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        key = self._keys.of(args, kwargs)
+        value, is_stale = await self._cache._for_memoizing._afetch(key, self._stale)
+        if self._is_hit(value) and not is_stale:
+            return value
+        return await self._load(key, value, args, kwargs).run_async()
+
+    def _is_hit(self, value: object) -> bool:
+        self._hits += value is not NOTHING
+        self._misses += value is NOTHING
+        return value is not NOTHING
+
+    def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
+        self._keys.remember(key, args)
+        return Load(
+            self._cache._for_memoizing,
+            self._cache._flight_key(key),
+            functools.partial(self._function, *args, **kwargs),
+            self._ttl,
+            stale=self._stale,
+            old=old,
+            unless=self._unless,
+        )
+
+
+class Bound(functools.partial[Any]):
+    """A memoized method of one instance, whose `invalidate` needs no `self` either."""
+
+    def invalidate(self, /, *args: Any, **kwargs: Any) -> Any:
+        return vars(self.func)["invalidate"](*self.args, *args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "__self__":
+            return self.args[0]
+        value = getattr(self.func, name)
+        return MethodType(value, self.args[0]) if name == "__wrapped__" else value
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Bound) and self.func is other.func and self.args[0] is other.args[0]
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.func, id(self.args[0])))

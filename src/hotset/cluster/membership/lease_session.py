@@ -1,0 +1,67 @@
+"""A node's life under one lease, from joining until the lease is lost or given up."""
+
+import asyncio
+import secrets
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from hotset.cluster.copies import Copies
+from hotset.cluster.membership.etcd import EtcdError
+from hotset.cluster.membership.lease import Listeners, Membership
+from hotset.cluster.membership.rebalancer import Rebalancer
+from hotset.cluster.membership.schema import Member
+from hotset.cluster.membership.view import Legacy, View
+from hotset.cluster.parts import Parts
+from hotset.engine.store.database import Database
+from hotset.replication.replica import Identity
+
+
+class LeaseSession:
+    def __init__(self, parts: Parts, legacy: Legacy, *, is_draining: bool) -> None:
+        self._parts = parts
+        terms, ownership = parts.terms, parts.ownership
+        ownership.id = secrets.token_hex(20)
+        member = Member(ownership.id, *terms.address, terms.replicas, is_draining)
+        listeners = Listeners(self._adopt, ownership.extend)
+        self.membership = Membership(parts.etcd, terms.name, member, listeners)
+        own = Identity(ownership.id, terms.address.port)
+        self._copies = Copies(Database(parts.server.store), parts.dialer, own, legacy)
+        self.rebalancer = Rebalancer(parts, self.membership, legacy)
+
+    async def begin(self) -> None:
+        await self.membership.join(self._parts.terms.lease_seconds)
+
+    async def run(self) -> None:
+        """Until any of its tasks fails, and then it raises what that did."""
+        membership = self.membership
+        works = membership.keep, membership.watch, membership.poll, self.rebalancer.run
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for work in *works, self.rebalancer.reachability.run, self._copies.purge:
+                    tasks.create_task(work())
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    async def drain(self) -> None:
+        self.membership.member = replace(self.membership.member, is_draining=True)
+        await self.membership.announce()
+        with suppress(EtcdError):
+            await self.membership.refresh()
+
+    async def end(self) -> None:
+        """Stop serving and following, and only then let the others know."""
+        ownership = self._parts.ownership
+        self.membership.go_deaf()
+        ownership.extend(0)
+        self._adopt(View())
+        ownership.pause(frozenset())
+        ownership.unsure_until.clear()
+        self._parts.source.reset()
+        await self._parts.server.pass_requests()
+        await self.membership.leave()
+
+    def _adopt(self, view: View) -> None:
+        self._copies.adopt(view)
+        self._parts.ownership.adopt(view)
+        self.rebalancer.note_holdings()

@@ -1,0 +1,89 @@
+"""What a cluster keeps in etcd: a document for each node, and one map of the slots."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import msgspec
+
+from hotset.commands.services.peers import HOST_NAME, Address
+from hotset.engine.hash_slots import GROUPS
+from hotset.errors import DataError
+
+FORMAT_VERSION = 1
+
+
+class Holding(NamedTuple):
+    """Who has a group of slots. The first copy that is alive takes over from a dead owner."""
+
+    owner: str = ""
+    copies: tuple[str, ...] = ()
+
+
+class _Document(msgspec.Struct, frozen=True, kw_only=True):
+    version: int = FORMAT_VERSION
+
+
+class Member(_Document, frozen=True):
+    """A node gets a new id with each lease, so an id that has died never comes back."""
+
+    id: str
+    host: str
+    port: int
+    replicas: int
+    is_draining: bool = False
+
+    def __post_init__(self) -> None:
+        if not (self.id.isalnum() and HOST_NAME.fullmatch(self.host) and 0 < self.port < 2**16):
+            raise ValueError("its id or address is not valid")
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
+
+
+class _Map(_Document, frozen=True):
+    nodes: list[str]
+    groups: list[list[int]]  # the owner and the copies, as places in `nodes`
+
+
+D = TypeVar("D", bound=_Document)
+
+
+def pack_member(member: Member) -> bytes:
+    return msgspec.json.encode(member)
+
+
+def unpack_member(key: str, data: bytes) -> Member:
+    return _decode(key, data, Member)
+
+
+def pack_map(holdings: Sequence[Holding]) -> bytes:
+    places: dict[str, int] = {}
+    groups = [
+        [places.setdefault(node, len(places)) for node in (owner, *copies)]
+        for owner, copies in holdings
+    ]
+    return msgspec.json.encode(_Map(list(places), groups))
+
+
+def unpack_map(key: str, data: bytes) -> list[Holding]:
+    found = _decode(key, data, _Map)
+    places = range(len(found.nodes))
+    if len(found.groups) != GROUPS or not all(
+        group and all(place in places for place in group) for group in found.groups
+    ):
+        raise DataError(f"{key} in etcd is not hotset's: its groups do not fit its nodes")
+    groups = ([found.nodes[place] for place in group] for group in found.groups)
+    return [Holding(owner, tuple(copies)) for owner, *copies in groups]
+
+
+def _decode(key: str, data: bytes, kind: type[D]) -> D:
+    try:
+        if (version := msgspec.json.decode(data, type=_Document).version) > FORMAT_VERSION:
+            raise DataError(
+                f"{key} in etcd has format version {version}, and this hotset reads only up to "
+                f"{FORMAT_VERSION}. Use a newer hotset, or another --cluster-name."
+            )
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise DataError(f"{key} in etcd is not hotset's: {error}") from None

@@ -1,0 +1,69 @@
+"""Tells a Redis client where its keys are, or has it wait while that is being decided."""
+
+import time
+from collections.abc import Sequence
+
+from hotset.cluster.routing.ownership import Ownership
+from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.dispatch.table import Command
+from hotset.commands.redis.transactions import abandon_transaction
+from hotset.commands.services.peers import NO_LEASE, Address
+from hotset.engine.hash_slots import SLOTS_PER_GROUP, key_slot
+
+_NO_SLOT = -1
+_LONGEST_WAIT_SECONDS = 3
+_IMPATIENT_SECONDS = 1  # after a wait in vain, so that a pipeline's requests do not each have one
+
+
+class Redirects:
+    def __init__(self, ownership: Ownership, own: Address) -> None:
+        self._ownership, self._own = ownership, own
+
+    def divert(self, client: Client, command: Command, words: list[bytes]) -> object:
+        keys = () if command.name == "SUNSUBSCRIBE" else command.keys_among(words)
+        if client.nesting:
+            return self._check_nested(client, keys)
+        slots = set(map(key_slot, keys))
+        if client.is_queuing and client.slot != _NO_SLOT and (keys or command.name == "EXEC"):
+            slots.add(client.slot)
+        if len(slots) > 1:
+            return CommandError("CROSSSLOT Keys in request don't hash to the same slot")
+        if not slots:
+            client.slot = client.slot if client.is_queuing else _NO_SLOT
+            return None
+        if self._ownership.serves((slot := slots.pop()) // SLOTS_PER_GROUP):
+            client.slot = slot
+            return None
+        if not (error := self._refusal(slot)):
+            if time.monotonic() > client.peer.waited_at + _IMPATIENT_SECONDS:
+                client.must_repeat = True
+                return self._wait(client, slot)
+            error = "CLUSTERDOWN Hash slot not served"
+        if command.name == "EXEC":
+            abandon_transaction(client)
+        return CommandError(error)
+
+    def _check_nested(self, client: Client, keys: Sequence[bytes]) -> CommandError | None:
+        """A handover waits for a script, so one that has begun may finish with its own slot."""
+        for slot in map(key_slot, keys):
+            if slot != client.slot and not self._ownership.serves(slot // SLOTS_PER_GROUP):
+                return CommandError("ERR Script attempted to access a non local key in a cluster")
+        return None
+
+    def _refusal(self, slot: int) -> str | None:
+        """None while the slot is between owners."""
+        if not self._ownership.has_lease:
+            return NO_LEASE
+        owner = self._ownership.view.owner_of(group := slot // SLOTS_PER_GROUP)
+        if not owner or owner.address == self._own or group in self._ownership.paused:
+            return None
+        may_not_know = time.monotonic() < self._ownership.unsure_until.get(owner.id, 0)
+        return f"{'ASK' if may_not_know else 'MOVED'} {slot} {owner.host}:{owner.port}"
+
+    async def _wait(self, client: Client, slot: int) -> None:
+        def is_decided() -> bool:
+            return self._ownership.serves(slot // SLOTS_PER_GROUP) or bool(self._refusal(slot))
+
+        if not await self._ownership.changed.wait_until(is_decided, _LONGEST_WAIT_SECONDS):
+            client.peer.waited_at = time.monotonic()

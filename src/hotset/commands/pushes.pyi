@@ -1,6 +1,0 @@
-from collections.abc import Iterable
-
-from hotset.commands.client import Client
-
-def push(clients: Iterable[Client], message: object) -> int: ...
-def collect_pushes(client: Client) -> None: ...

@@ -1,0 +1,179 @@
+"""CLIENT: naming, listing and disconnecting clients."""
+
+import re
+import time
+from collections.abc import Callable
+
+from hotset.commands.dispatch.arguments import Options, integer
+from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.results import (
+    OK,
+    SYNTAX_ERROR,
+    CommandError,
+    Status,
+    Verbatim,
+    printable,
+)
+from hotset.commands.dispatch.table import ADMIN, NO_SCRIPT, Family
+from hotset.commands.services.channels import Sort
+
+# A name goes into CLIENT LIST's lines of space-separated fields, so it holds no spaces.
+_NAME = re.compile(rb"[!-~]*")
+_LONGEST_NAME = 1024
+_TYPES = {b"normal", b"master", b"primary", b"replica", b"slave", b"pubsub"}
+
+Filter = Callable[[Client], bool]
+
+family = Family("connection")
+family.container("CLIENT", "Inspect and manage connections.")
+command = family.command
+
+
+def checked_name(name: bytes, what: str = "Client names") -> str:
+    if len(name) > _LONGEST_NAME:
+        raise CommandError(f"ERR {what} cannot be longer than {_LONGEST_NAME} bytes.")
+    if not _NAME.fullmatch(name):
+        raise CommandError(f"ERR {what} cannot contain spaces, newlines or special characters.")
+    return name.decode()
+
+
+@command("CLIENT ID", arity=2, flags=NO_SCRIPT)
+def client_id(client: Client) -> int:
+    """Get this connection's number."""
+    return client.peer.id
+
+
+@command("CLIENT SETNAME name", arity=3, flags=NO_SCRIPT)
+def setname(client: Client, name: bytes) -> Status:
+    """Name this connection."""
+    client.peer.name = checked_name(name)
+    return OK
+
+
+@command("CLIENT GETNAME", arity=2, flags=NO_SCRIPT)
+def getname(client: Client) -> str | None:
+    """Get this connection's name."""
+    return client.peer.name or None
+
+
+@command("CLIENT SETINFO attribute value", arity=4, flags=NO_SCRIPT)
+def setinfo(client: Client, attribute: bytes, value: bytes) -> Status:
+    """Record the client library's LIB-NAME or LIB-VER."""
+    if attribute.lower() == b"lib-name":
+        client.peer.library = checked_name(value, attribute.decode())
+    elif attribute.lower() == b"lib-ver":
+        client.peer.library_version = checked_name(value, attribute.decode())
+    else:
+        raise CommandError(f"ERR Unrecognized option '{printable(attribute)}'")
+    return OK
+
+
+@command("CLIENT INFO", arity=2, flags=NO_SCRIPT)
+def info(client: Client) -> Verbatim:
+    """Describe this connection."""
+    return Verbatim(_description(client))
+
+
+@command("CLIENT LIST [TYPE type] [ID id [id ...]]", arity=-2, flags=ADMIN | NO_SCRIPT)
+async def list_(client: Client, *words: bytes) -> Verbatim:
+    """Describe the connections."""
+    return Verbatim("".join(map(_description, _select(client, words, skip_caller=False))))
+
+
+@command(
+    "CLIENT KILL [address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER name] "
+    "[MAXAGE seconds] [SKIPME yes-or-no]",
+    arity=-3,
+    flags=ADMIN | NO_SCRIPT,
+)
+def kill(client: Client, *words: bytes) -> int | Status:
+    """Close connections."""
+    by_address = len(words) == 1
+    chosen = _select(client, (b"addr", *words) if by_address else words, skip_caller=not by_address)
+    if by_address and not chosen:
+        raise CommandError("ERR No such client")
+    for other in chosen:
+        other.closing = True
+        if other is not client:
+            client.host.disconnect(other)
+    return OK if by_address else len(chosen)
+
+
+def _select(caller: Client, words: tuple[bytes, ...], *, skip_caller: bool) -> list[Client]:
+    filters: list[Filter] = []
+    ids: set[int] = set()
+    for option in (options := Options(words)):
+        if option == b"id" or (ids and option.isdigit()):
+            ids.add(_client_id(options.value() if option == b"id" else option))
+        elif option == b"skipme":
+            answer = options.value().lower()
+            if answer not in (b"yes", b"no"):
+                raise CommandError(SYNTAX_ERROR)
+            skip_caller = answer == b"yes"
+        else:
+            filters.append(_filter(option, options.value()))
+    return [
+        other
+        for other in caller.host.clients()
+        if not (other.closing or (skip_caller and other is caller))
+        and (not ids or other.peer.id in ids)
+        and all(accepts(other) for accepts in filters)
+    ]
+
+
+def _client_id(word: bytes) -> int:
+    number = integer(word, SYNTAX_ERROR)
+    if number < 1:
+        raise CommandError("ERR client-id should be greater than 0")
+    return number
+
+
+def _filter(option: bytes, value: bytes) -> Filter:
+    text = printable(value)
+    match option:
+        case b"addr":
+            return lambda other: other.peer.address == text
+        case b"laddr":
+            return lambda other: other.peer.local_address == text
+        case b"name":
+            return lambda other: other.peer.name.encode() == value
+        case b"maxage":
+            age = integer(value, "ERR maxage is not an integer or out of range")
+            return lambda other: _age(other) >= age
+        case b"type" if value.lower() in _TYPES:
+            return lambda other: value.lower() == (b"pubsub" if other.is_subscribed else b"normal")
+        case b"type":
+            raise CommandError(f"ERR Unknown client type '{text}'")
+        case b"user" if value == b"default":
+            return lambda _: True
+        case b"user":
+            raise CommandError(f"ERR No such user '{text}'")
+    raise CommandError(SYNTAX_ERROR)
+
+
+def _age(client: Client) -> int:
+    return int(time.monotonic() - client.peer.connected_at)
+
+
+def _description(client: Client) -> str:
+    peer, tracking = client.peer, client.tracking
+    states = {
+        "O": client.is_monitor,
+        "P": client.is_subscribed,
+        "x": client.is_queuing,
+        "t": tracking,
+    }
+    sub, psub, ssub = (client.host.channels.count_of(client, sort) for sort in Sort)
+    return (
+        f"id={peer.id} addr={peer.address} laddr={peer.local_address} fd={peer.descriptor} "
+        f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} "
+        f"flags={''.join(letter for letter, is_on in states.items() if is_on) or 'N'} "
+        f"db={client.db.number} sub={sub} psub={psub} ssub={ssub} "
+        f"multi={client.queued if client.is_queuing else -1} qbuf={client.backlog} "
+        f"qbuf-free=0 argv-mem=0 multi-mem=0 obl=0 oll=0 omem={client.unread} "
+        f"tot-mem={client.backlog + client.unread} events={'rw' if client.unread else 'r'} "
+        f"cmd={client.last_command} user=default redir={tracking.redirect_id if tracking else -1} "
+        f"resp={client.reply.version} "
+        f"lib-name={peer.library} lib-ver={peer.library_version} tot-net-in={client.received} "
+        f"tot-net-out={client.sent} tot-cmds={client.commands}\n"
+    )

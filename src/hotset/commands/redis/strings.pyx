@@ -1,0 +1,299 @@
+"""Getting and setting whole values."""
+
+from libc.string cimport memcmp
+
+from hotset.commands.dispatch.client cimport Client
+from hotset.commands.dispatch.handler cimport (
+    Arguments, native, reject, reject_arity, reject_syntax, spells,
+)
+from hotset.commands.dispatch.reply cimport ARRAY
+from hotset.commands.dispatch.values cimport reply_value, value_at
+from hotset.commands.redis.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
+from hotset.engine.base.buffer cimport Bytes, contents, extend
+from hotset.engine.base.clock cimport deadline_after
+from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.entries.copying cimport copy_value
+from hotset.engine.entries.entry cimport Entry, deadline_of
+from hotset.engine.entries.value cimport Value, is_compressed, value_length
+from hotset.engine.journal.causes cimport BY_SET_KEEPING_TTL
+from hotset.engine.shards.seqlock_read cimport (
+    ABSENT, FOUND, Lookup, SeqlockRead, begin_read, validate_read,
+)
+from hotset.engine.shards.shard cimport delete, fetch, find
+from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, Status
+from hotset.engine.shards.writes cimport Item, put, put_many, set_deadline
+from hotset.engine.store.layout cimport Key
+
+from hotset.commands.dispatch.table import ALL, FAST, FIRST, PAIRS, READ, STORE, WRITE, Family
+
+
+cdef enum Condition:
+    ALWAYS
+    IF_ABSENT
+    IF_PRESENT
+    IF_EQUAL
+
+cdef enum:  # besides the forms of a time
+    UNSTATED = -1
+    KEEP_TTL = -2
+    NO_TTL = -3
+
+cdef struct Options:
+    Condition condition
+    const Bytes* expected
+    bint get
+    int expiry
+    const Bytes* time
+
+
+cdef int expiry_named(Bytes word, bint for_set) noexcept nogil:
+    if spells(word, "ex"):
+        return SECONDS
+    if spells(word, "px"):
+        return MILLISECONDS
+    if spells(word, "exat"):
+        return UNIX_TIME | SECONDS
+    if spells(word, "pxat"):
+        return UNIX_TIME | MILLISECONDS
+    if for_set:
+        return KEEP_TTL if spells(word, "keepttl") else UNSTATED
+    return NO_TTL if spells(word, "persist") else UNSTATED
+
+
+cdef Condition condition_named(Bytes word) noexcept nogil:
+    if spells(word, "nx"):
+        return IF_ABSENT
+    if spells(word, "xx"):
+        return IF_PRESENT
+    return IF_EQUAL if spells(word, "ifeq") else ALWAYS
+
+
+cdef bint read_options(const Arguments* arguments, bint for_set, Options* options) noexcept nogil:
+    """Read the options of SET or GETEX. Most may be repeated, but not contradicted."""
+    cdef const Bytes* word = arguments.words + (3 if for_set else 2)
+    cdef const Bytes* end = arguments.words + arguments.count
+    cdef Condition condition
+    cdef int expiry
+    while word < end:
+        expiry = expiry_named(word[0], for_set)
+        condition = condition_named(word[0]) if for_set and expiry == UNSTATED else ALWAYS
+        if expiry != UNSTATED and options.expiry in (UNSTATED, expiry):
+            options.expiry = expiry
+            if expiry >= 0:
+                word += 1
+                options.time = word
+        elif condition != ALWAYS and options.condition in (ALWAYS, condition):
+            if options.expected:
+                return False
+            options.condition = condition
+            if condition == IF_EQUAL:
+                word += 1
+                options.expected = word
+        elif for_set and spells(word[0], "get"):
+            options.get = True
+        else:
+            return False
+        word += 1
+    return word == end
+
+
+cdef inline Time default_deadline(Client client) noexcept nogil:
+    return deadline_after(&client.transaction.store.clock, client.limits.default_ttl)
+
+
+cdef inline Status test_condition(
+    Client client, const Options* options, const Key* key, const Entry* old, bint* is_met
+) noexcept nogil:
+    cdef const Bytes* expected = options.expected
+    is_met[0] = options.condition == ALWAYS or (old == NULL) == (options.condition == IF_ABSENT)
+    if not (expected and old):
+        return DONE
+    is_met[0] = value_length(&key.shard.heap.arena, old) == expected.length
+    cdef Status status = copy_value(key, old, &client.scratch) if is_met[0] else DONE
+    if is_met[0] and status == DONE:
+        is_met[0] = memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
+    return status
+
+
+cdef Status set_with(
+    Client client, const Arguments* arguments, size_t position, Options options
+) noexcept nogil:
+    cdef const Key* key = arguments.keys
+    cdef Value value = value_at(arguments, position)
+    cdef Time deadline = NEVER
+    if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
+        return DONE
+    cdef Entry* old = fetch(key) if options.get else find(key)
+    cdef bint stores = False
+    cdef Status status = test_condition(client, &options, key, old, &stores)
+    if status != DONE:
+        return status
+    if options.get:
+        reply_value(client, key, old)
+    elif stores:
+        client.reply.status("OK")
+    else:
+        client.reply.null()
+    if not stores:
+        return DONE
+    if options.expiry == KEEP_TTL and old:
+        deadline, value.cause = deadline_of(old), BY_SET_KEEPING_TTL
+    elif not options.time:
+        deadline = default_deadline(client)
+    return put(&client.transaction, key, old, &value, deadline)
+
+
+cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    if not read_options(arguments, True, &options):
+        return reject_syntax(client)
+    return set_with(client, arguments, 2, options)
+
+
+cdef Status setex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, SECONDS, &arguments.words[2])
+    return set_with(client, arguments, 3, options)
+
+
+cdef Status psetex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, MILLISECONDS, &arguments.words[2])
+    return set_with(client, arguments, 3, options)
+
+
+cdef Status getset(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, True, UNSTATED, NULL)
+    return set_with(client, arguments, 2, options)
+
+
+cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
+    cdef bint is_absent = not find(arguments.keys)
+    client.reply.integer(is_absent)
+    if not is_absent:
+        return DONE
+    cdef Value value = value_at(arguments, 2)
+    return put(&client.transaction, arguments.keys, NULL, &value, default_deadline(client))
+
+
+cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Item* items = <Item*>extend(&client.scratch, arguments.key_count * sizeof(Item))
+    cdef size_t i
+    if not items:
+        return OUT_OF_MEMORY
+    for i in range(arguments.key_count):
+        items[i] = Item(arguments.keys[i], value_at(arguments, 2 + 2 * i))
+    return put_many(&client.transaction, items, arguments.key_count, default_deadline(client))
+
+
+cdef Status mset(Client client, const Arguments* arguments) noexcept nogil:
+    if arguments.count % 2 == 0:
+        return reject_arity(client)
+    client.reply.status("OK")
+    return store_pairs(client, arguments)
+
+
+cdef Status msetnx(Client client, const Arguments* arguments) noexcept nogil:
+    cdef size_t i
+    if arguments.count % 2 == 0:
+        return reject_arity(client)
+    for i in range(arguments.key_count):
+        if find(&arguments.keys[i]):
+            client.reply.integer(0)
+            return DONE
+    client.reply.integer(1)
+    return store_pairs(client, arguments)
+
+
+cdef Status get(Client client, const Arguments* arguments) noexcept nogil:
+    reply_value(client, arguments.keys, fetch(arguments.keys))
+    return DONE
+
+
+cdef bint get_unlocked(Client client, const Key* key) noexcept nogil:
+    cdef SeqlockRead read
+    cdef Lookup lookup = begin_read(key, &read)
+    if lookup == ABSENT:
+        client.reply.null()
+    elif lookup == FOUND and not is_compressed(&read.head.entry):
+        client.reply.string(read.raw)
+    else:
+        return False
+    return validate_read(key, &read, lookup, client.processor)
+
+
+cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
+    reply_value(client, arguments.keys, fetch(arguments.keys))
+    delete(arguments.keys)
+    return DONE
+
+
+cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    cdef Time deadline = NEVER
+    if not read_options(arguments, False, &options):
+        return reject_syntax(client)
+    if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
+        return DONE
+    cdef Entry* entry = fetch(arguments.keys)
+    reply_value(client, arguments.keys, entry)
+    if not entry or options.expiry == UNSTATED:
+        return DONE
+    return set_deadline(&client.transaction, arguments.keys, entry, deadline)
+
+
+cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
+    cdef size_t start = client.reply.output.end, length = 0, i
+    client.reply.collection(ARRAY, arguments.key_count)
+    for i in range(arguments.key_count):
+        if max(client.reply.output.end - start, length) > client.limits.max_unread:
+            client.reply.output.end, client.deferred.end = start, 0
+            return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
+        length += reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
+    return DONE
+
+
+EXPIRY = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
+declare = Family("string").declare
+declare(
+    "GET key", native(get, get_unlocked), "Get a key's value.",
+    arity=2, keys=FIRST, flags=READ | FAST,
+)
+declare(
+    "GETDEL key", native(getdel), "Get a key's value, and delete the key.",
+    arity=2, keys=FIRST, flags=WRITE | FAST,
+)
+declare(
+    f"GETEX key [{EXPIRY} | PERSIST]", native(getex), "Get a key's value, and change its TTL.",
+    arity=-2, keys=FIRST, flags=WRITE | FAST,
+)
+declare(
+    "MGET key [key ...]", native(mget), "Get the values of several keys at one moment.",
+    arity=-2, keys=ALL, flags=READ | FAST,
+)
+declare(
+    f"SET key value [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(set_),
+    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE, value=2,
+)
+declare(
+    "SETNX key value", native(setnx), "Set a key's value if it has none.",
+    arity=3, keys=FIRST, flags=STORE | FAST, value=2,
+)
+declare(
+    "SETEX key seconds value", native(setex), "Set a key's value, and its TTL in seconds.",
+    arity=4, keys=FIRST, flags=STORE, value=3,
+)
+declare(
+    "PSETEX key milliseconds value", native(psetex),
+    "Set a key's value, and its TTL in milliseconds.", arity=4, keys=FIRST, flags=STORE, value=3,
+)
+declare(
+    "GETSET key value", native(getset), "Set a key's value, and get the old one.",
+    arity=3, keys=FIRST, flags=STORE | FAST, value=2,
+)
+declare(
+    "MSET key value [key value ...]", native(mset), "Set several keys at one moment.",
+    arity=-3, keys=PAIRS, flags=STORE, value=2,
+)
+declare(
+    "MSETNX key value [key value ...]", native(msetnx), "Set several keys if none of them exists.",
+    arity=-3, keys=PAIRS, flags=STORE, value=2,
+)

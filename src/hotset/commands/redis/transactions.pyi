@@ -1,0 +1,3 @@
+from hotset.commands.dispatch.client import Client
+
+def abandon_transaction(client: Client) -> None: ...

@@ -1,0 +1,6 @@
+from collections.abc import Iterable
+
+from hotset.commands.dispatch.client import Client
+
+def push(clients: Iterable[Client], message: object) -> int: ...
+def collect_pushes(client: Client) -> None: ...

@@ -1,3 +1,0 @@
-from hotset.commands.client import Client
-
-def abandon_transaction(client: Client) -> None: ...

@@ -1,3 +1,0 @@
-from hotset.engine.store import Store
-
-def audit(store: Store) -> None: ...

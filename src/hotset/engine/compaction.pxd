@@ -1,5 +1,0 @@
-from hotset.engine.layout cimport Shard
-
-
-cdef bint compact(Shard* shard) noexcept nogil
-cdef void tidy(Shard* shard) noexcept nogil

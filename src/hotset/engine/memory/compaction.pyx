@@ -1,0 +1,106 @@
+"""Turns scattered free slots back into whole pages, which any size class or shard can use.
+
+Blocks move here, so no caller may hold a pointer to one, other than `shard.replacing`.
+"""
+
+from libc.string cimport memcpy
+
+from hotset.engine.base.lists cimport Arena, Handle, address_of
+from hotset.engine.base.machine cimport lowest_bit
+from hotset.engine.base.wheel cimport timer_moved
+from hotset.engine.entries.entry cimport (
+    DATED, SPILLED, TIMED, Chunk, Entry, chunk_at, deadline_of, entry_at, hash_of, spill_of,
+)
+from hotset.engine.memory.alarms cimport ring_by
+from hotset.engine.memory.heap cimport (
+    BUCKET_CLASS, FIRST_ENTRY_CLASS, MAX_SLOTS, add_spare, allocate, can_meet, class_of,
+    draw_from_pool, list_blocks, page_of, return_spares, sparse_page, withdraw_page,
+)
+from hotset.engine.memory.pool cimport PageNumber
+from hotset.engine.policies.interface cimport on_move
+from hotset.engine.shards.index cimport (
+    entry_moved, is_sparse, overflow_moved, shrink, shrink_demand,
+)
+from hotset.engine.shards.shard cimport mark_dirty
+
+
+cdef void follow_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
+    cdef const Arena* arena = &shard.heap.arena
+    cdef Entry* entry = entry_at(arena, new)
+    entry_moved(&shard.index, hash_of(shard.index.seed, entry), old, new)
+    on_move(&shard.policy, new)
+    if entry.flags & DATED:
+        ring_by(&shard.alarms, page_of(&shard.heap, new), deadline_of(entry))
+    elif entry.flags & TIMED:
+        timer_moved(&shard.wheel, new)
+    if entry.flags & SPILLED and spill_of(entry).first_chunk:
+        chunk_at(arena, spill_of(entry).first_chunk).previous = new
+    if shard.replacing == entry_at(arena, old):
+        shard.replacing = entry
+
+
+cdef void follow_chunk(Shard* shard, Handle new) noexcept nogil:
+    cdef const Arena* arena = &shard.heap.arena
+    cdef Chunk* chunk = chunk_at(arena, new)
+    if class_of(&shard.heap, chunk.previous) >= FIRST_ENTRY_CLASS:
+        spill_of(entry_at(arena, chunk.previous)).first_chunk = new
+    else:
+        chunk_at(arena, chunk.previous).next = new
+    if chunk.next:
+        chunk_at(arena, chunk.next).previous = new
+
+
+cdef void move_block(Shard* shard, Handle old, unsigned size_class) noexcept nogil:
+    cdef Handle new = allocate(&shard.heap, size_class)
+    memcpy(
+        address_of(&shard.heap.arena, new),
+        address_of(&shard.heap.arena, old),
+        shard.heap.classes.slot_size[size_class],
+    )
+    if size_class >= FIRST_ENTRY_CLASS:
+        follow_entry(shard, old, new)
+    elif size_class == BUCKET_CLASS:
+        overflow_moved(&shard.index, old, new)
+    else:
+        follow_chunk(shard, new)
+
+
+cdef void evacuate(Shard* shard, unsigned size_class) noexcept nogil:
+    """Gain a spare page from a class whose free slots add up to one."""
+    cdef Handle blocks[MAX_SLOTS]
+    cdef PageNumber page = sparse_page(&shard.heap, size_class)
+    cdef unsigned i
+    mark_dirty(shard)
+    withdraw_page(&shard.heap, page)
+    for i in range(list_blocks(&shard.heap, page, blocks)):
+        move_block(shard, blocks[i], size_class)
+    add_spare(&shard.heap, page)
+
+
+cdef bint shrink_index(Shard* shard) noexcept nogil:
+    if not is_sparse(&shard.index):
+        return False
+    mark_dirty(shard)
+    if not can_meet(&shard.heap, shrink_demand(&shard.index)) and not draw_from_pool(&shard.heap):
+        return False
+    shrink(&shard.index)
+    return True
+
+
+cdef bint compact(Shard* shard) noexcept nogil:
+    """Take one step towards a spare page without losing an entry, if there is one to take."""
+    if shard.state.heap.loose:
+        evacuate(shard, lowest_bit(shard.state.heap.loose))
+        return True
+    return shrink_index(shard)
+
+
+cdef void tidy(Shard* shard) noexcept nogil:
+    """Give the pool what the shard can spare. The work is in proportion to what was freed."""
+    mark_dirty(shard)
+    while shrink_index(shard):
+        pass
+    while shard.state.heap.wasteful:
+        evacuate(shard, lowest_bit(shard.state.heap.wasteful))
+    return_spares(&shard.heap)
+    shard.untidy = False

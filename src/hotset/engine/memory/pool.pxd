@@ -1,0 +1,102 @@
+"""The pool of pages that all shards draw on. It has no lock, so nobody can die holding it.
+
+The table of owners is the truth: a page changes hands in one atomic step. Two levels of
+bits only hint at where free pages are. Pages change hands only while a shard is dirty,
+so a hint that a dying process lost is restored when that shard is emptied.
+"""
+
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memchr
+
+from hotset.engine.base.machine cimport (
+    atomic_and, atomic_or, atomic_read, atomic_swap_if, atomic_write, bit, lowest_bit,
+)
+
+
+ctypedef uint32_t PageNumber
+
+cdef enum:
+    PAGE_SIZE = 4096
+    NO_PAGE = 0  # the header is there
+    UNOWNED = 0
+    FIXED = 255  # owns the pages that never change hands
+    FAN_OUT = 64
+
+cdef struct Pool:
+    uint8_t* owners  # by page, padded with FIXED to a whole group
+    uint64_t* groups  # a bit for each FAN_OUT pages
+    uint64_t* regions  # a bit for each word of `groups`
+    PageNumber page_count
+    uint32_t region_words
+
+
+cdef inline void set_hint(uint64_t* words, uint32_t position) noexcept nogil:
+    if not atomic_read(&words[position // FAN_OUT]) & bit(position % FAN_OUT):
+        atomic_or(&words[position // FAN_OUT], bit(position % FAN_OUT))
+
+
+cdef inline void clear_hint(uint64_t* words, uint32_t position) noexcept nogil:
+    atomic_and(&words[position // FAN_OUT], ~bit(position % FAN_OUT))
+
+
+cdef inline void advertise(const Pool* pool, uint32_t group) noexcept nogil:
+    set_hint(pool.groups, group)
+    set_hint(pool.regions, group // FAN_OUT)
+
+
+cdef inline uint8_t* first_unowned(const Pool* pool, uint32_t group) noexcept nogil:
+    return <uint8_t*>memchr(&pool.owners[group * FAN_OUT], UNOWNED, FAN_OUT)
+
+
+cdef inline PageNumber claim_in_region(
+    const Pool* pool, uint32_t region, uint8_t owner
+) noexcept nogil:
+    # A hint is cleared first and checked afterwards, so a page freed meanwhile keeps one.
+    cdef uint64_t groups = atomic_read(&pool.groups[region])
+    if not groups:
+        clear_hint(pool.regions, region)
+        if atomic_read(&pool.groups[region]):
+            set_hint(pool.regions, region)
+        return NO_PAGE
+    cdef uint32_t group = region * FAN_OUT + lowest_bit(groups)
+    cdef uint8_t* unowned = first_unowned(pool, group)
+    if not unowned:
+        clear_hint(pool.groups, group)
+        if first_unowned(pool, group):
+            advertise(pool, group)
+        return NO_PAGE
+    return unowned - pool.owners if atomic_swap_if(unowned, UNOWNED, owner) else NO_PAGE
+
+
+cdef inline PageNumber claim_page(const Pool* pool, uint8_t owner) noexcept nogil:
+    """The lowest free page, so that memory never needed is never touched; or NO_PAGE."""
+    cdef PageNumber page = NO_PAGE
+    cdef uint64_t regions
+    cdef uint32_t word = 0
+    while not page and word < pool.region_words:
+        regions = atomic_read(&pool.regions[word])
+        if regions:
+            page = claim_in_region(pool, word * FAN_OUT + lowest_bit(regions), owner)
+        else:
+            word += 1
+    return page
+
+
+cdef inline void return_page(const Pool* pool, PageNumber page) noexcept nogil:
+    atomic_write(&pool.owners[page], UNOWNED)
+    advertise(pool, page // FAN_OUT)
+
+
+cdef inline void advertise_all(const Pool* pool) noexcept nogil:
+    cdef uint32_t group
+    for group in range((pool.page_count + FAN_OUT - 1) // FAN_OUT):
+        advertise(pool, group)
+
+
+cdef inline void confiscate_pages(const Pool* pool, uint8_t owner) noexcept nogil:
+    """Take back all of an owner's pages, without reading anything that it wrote."""
+    cdef PageNumber page
+    for page in range(pool.page_count):
+        if pool.owners[page] == owner:
+            atomic_write(&pool.owners[page], UNOWNED)
+    advertise_all(pool)

@@ -1,0 +1,210 @@
+"""Makes room for a write, within limits that belong to the whole store.
+
+One policy over all keys would leave each shard about the same number of them, whatever
+their sizes. So a writer evicts from its own shard unless another holds clearly more.
+It only ever tries another shard's lock, and never waits for one while holding its own.
+"""
+
+from libc.stdint cimport uint32_t, uint64_t
+
+from hotset.engine.base.clock cimport coarse_monotonic_ms
+from hotset.engine.base.lists cimport Handle, handle_of
+from hotset.engine.base.machine cimport atomic_read, atomic_write, bit, lowest_bit, unlocked_read
+from hotset.engine.base.wheel cimport Time
+from hotset.engine.entries.entry cimport Entry, entry_at, whole_pages
+from hotset.engine.journal.causes cimport BY_EVICTION
+from hotset.engine.memory.compaction cimport compact, tidy
+from hotset.engine.memory.heap cimport can_meet, draw_from_pool
+from hotset.engine.policies.interface cimport expect_insert, pick_other_victim
+from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, GROW_LOAD, grow, with_index_demand
+from hotset.engine.shards.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
+from hotset.engine.shards.sweep cimport reclaim_dead
+from hotset.engine.shards.transaction cimport (
+    AFTER_A_PAUSE, DONE, NO_ROOM, TOO_LARGE, WITH_ALL_SHARDS, release, try_hold,
+)
+from hotset.engine.store.layout cimport Shard, ShardSet, StoreView
+
+
+cdef enum Need:
+    AN_ENTRY  # one fewer, for the limit on entries
+    A_PAGE
+
+cdef enum:
+    # Entries to look through for a dead one before evicting a live one: tens of microseconds.
+    SEARCH_BUDGET = 2048
+    # A peer must hold an eighth more, or shards would trade pages over mere noise.
+    IMBALANCE = 8
+    # With fewer entries than this each eviction counts, so all peers are compared.
+    # With more, one peer a time evens things out and spares their cache lines.
+    FEW_ENTRIES = 256
+    # A large value may need millions of evictions, so its writer unlocks now and then.
+    # Each turn is this much longer than the last, in case others take what it frees.
+    TURN_MS = 8
+    MANY_PAGES = 64
+
+
+cdef Entry* choose_victim(Shard* shard) noexcept nogil:
+    """Never the entry being replaced, which a retry needs."""
+    cdef Handle spared = handle_of(&shard.heap.arena, shard.replacing) if shard.replacing else 0
+    return entry_at(&shard.heap.arena, pick_other_victim(&shard.policy, spared))
+
+
+cdef bint evict(Shard* shard) noexcept nogil:
+    """Remove some dead entries, or else one live one."""
+    if entry_count(shard) == (shard.replacing != NULL):
+        return False
+    mark_dirty(shard)
+    if reclaim_dead(shard, SEARCH_BUDGET):
+        return True
+    cdef Entry* victim = choose_victim(shard)
+    if is_dead(shard, victim):
+        remove_dead(shard, victim)
+    else:
+        shard.state.counters.evictions += 1
+        remove(shard, victim, BY_EVICTION)
+    return True
+
+
+cdef bint give_up(Shard* peer, Need need) noexcept nogil:
+    if need == AN_ENTRY:
+        return evict(peer)
+    while not peer.state.heap.spare_count and (compact(peer) or evict(peer)):
+        pass
+    cdef bint freed = peer.state.heap.spare_count > 0
+    tidy(peer)
+    return freed
+
+
+cdef bint take_from(Transaction* transaction, Shard* peer, Need need) noexcept nogil:
+    if transaction.held & bit(peer.number):
+        return give_up(peer, need)
+    cdef uint64_t recoveries = unlocked_read(&peer.state.counters.recoveries)
+    if not try_hold(peer):
+        return False
+    cdef bint freed = peer.state.counters.recoveries != recoveries or give_up(peer, need)
+    release(peer)
+    return freed
+
+
+cdef Shard* next_peer(Shard* shard) noexcept nogil:
+    shard.peer = shard.peer + 1 if shard.peer + 1 < shard.store.shard_count else 0
+    return &shard.store.shards[shard.peer]
+
+
+cdef Shard* richer_peer(Shard* shard) noexcept nogil:
+    """Another shard that should give way before this one does, or NULL."""
+    cdef StoreView* store = shard.store
+    cdef ShardSet flushing = unlocked_read(&store.state.flushing)
+    if flushing:
+        return NULL if flushing & bit(shard.number) else &store.shards[lowest_bit(flushing)]
+    cdef uint32_t most = entry_count(shard) + entry_count(shard) // IMBALANCE, count
+    cdef Shard* richest = NULL
+    cdef Shard* peer
+    # One more than a full round, so that ties fall to a different peer each time.
+    for _ in range(store.shard_count + 1 if entry_count(shard) < FEW_ENTRIES else 1):
+        peer = next_peer(shard)
+        count = unlocked_read(&peer.state.index.entry_count)
+        if count > most:
+            most, richest = count, peer
+    return richest
+
+
+cdef bint free_something(Transaction* transaction, Shard* shard, Need need) noexcept nogil:
+    cdef Shard* peer = richer_peer(shard)
+    if peer and take_from(transaction, peer, need) or evict(shard):
+        return True
+    for _ in range(shard.store.shard_count):
+        peer = next_peer(shard)
+        if peer != shard and take_from(transaction, peer, need):
+            return True
+    return False
+
+
+cdef bint has_too_many(StoreView* store) noexcept nogil:
+    cdef uint64_t total = 0
+    cdef unsigned number
+    for number in range(store.shard_count):
+        total += atomic_read(&store.shards[number].state.counts.claimed)
+    return total > store.max_entries
+
+
+cdef bint claim_entry(Transaction* transaction, Shard* shard) noexcept nogil:
+    cdef uint32_t* claimed = &shard.state.counts.claimed
+    if not shard.store.max_entries:
+        claimed[0] += 1
+        return True
+    # Claim first and count second: of two writers racing for the last place, at least
+    # one sees the other. A count for the whole store would not survive a writer's death.
+    atomic_write(claimed, claimed[0] + 1)
+    while has_too_many(shard.store):
+        if not free_something(transaction, shard, AN_ENTRY):
+            return False
+    return True
+
+
+cdef inline Demand net_demand(const Key* key, Demand demand) noexcept nogil:
+    if not key.shard.replacing:
+        return with_index_demand(&key.shard.index, key.hashed, demand)
+    demand.pages -= whole_pages(key.shard.replacing)
+    return demand
+
+
+cdef bint is_turn_over(const Transaction* transaction, Time* turn_ends) noexcept nogil:
+    if not turn_ends[0]:
+        turn_ends[0] = coarse_monotonic_ms() + TURN_MS * (transaction.attempts + 1)
+    return coarse_monotonic_ms() > turn_ends[0] and not transaction.must_finish
+
+
+cdef Status gather(
+    Transaction* transaction, const Key* key, Demand demand, bint* claimed
+) noexcept nogil:
+    cdef Shard* shard = key.shard
+    cdef Time turn_ends = 0
+    while True:
+        if not shard.replacing and not claimed[0]:
+            claimed[0] = True
+            if not claim_entry(transaction, shard):
+                break
+        if can_meet(&shard.heap, net_demand(key, demand)):
+            return DONE
+        shard.untidy = True
+        if draw_from_pool(&shard.heap) or compact(shard):
+            continue
+        if demand.pages > MANY_PAGES and is_turn_over(transaction, &turn_ends):
+            transaction.retry = AFTER_A_PAUSE
+            return NO_ROOM
+        if free_something(transaction, shard, A_PAGE):
+            continue
+        if transaction.held != shard.store.all_shards or not shard.replacing:
+            break
+        remove(shard, shard.replacing, BY_EVICTION)  # only the old value is still in the way
+    if transaction.held == shard.store.all_shards:
+        return TOO_LARGE
+    transaction.retry = WITH_ALL_SHARDS
+    return NO_ROOM
+
+
+cdef Status make_room(Transaction* transaction, const Key* key, Demand demand) noexcept nogil:
+    """Prepare to replace `shard.replacing` or, if that is or becomes NULL, to insert the key."""
+    cdef bint claimed = False
+    mark_dirty(key.shard)
+    expect_insert(&key.shard.policy, key.hashed)
+    cdef Status status = gather(transaction, key, demand, &claimed)
+    if status != DONE:
+        key.shard.state.counts.claimed -= claimed
+    return status
+
+
+cdef void widen_index(Shard* shard, size_t entries) noexcept nogil:
+    """An empty bucket costs nothing to split. Call it with zero once the shard is filled."""
+    cdef uint32_t buckets
+    shard.index.stays_wide, shard.untidy = entries > 0, True
+    if entry_count(shard):
+        return
+    mark_dirty(shard)
+    for buckets in range(
+        shard.state.index.last_bucket + 1, min(entries // GROW_LOAD, shard.index.max_buckets)
+    ):
+        if buckets % BUCKETS_PER_PAGE == 0 and not draw_from_pool(&shard.heap):
+            return
+        grow(&shard.index)

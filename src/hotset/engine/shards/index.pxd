@@ -1,0 +1,265 @@
+"""A shard's index from hashes to entries: linear hashing over buckets of one cache line.
+
+It grows and shrinks a bucket at a time, so it never pauses and never needs memory for two
+tables. A bucket's slots fill from the front, and an overflow bucket is never empty.
+"""
+
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memset
+
+from hotset.engine.base.buffer cimport Bytes
+from hotset.engine.base.hashing cimport Seed, tag_of
+from hotset.engine.base.lists cimport NO_HANDLE, Handle, address_of
+from hotset.engine.base.machine cimport (
+    bit, equal_bytes, highest_bit, lowest_bit, pop_lowest_bit, prefetch, unlocked_read,
+)
+from hotset.engine.entries.entry cimport Entry, database_of, entry_at, has_key, hash_of
+from hotset.engine.memory.heap cimport (
+    BUCKET_CLASS, Demand, Heap, add_spare, allocate, deallocate, page_address, take_spare,
+)
+from hotset.engine.memory.pool cimport PAGE_SIZE, PageNumber
+
+
+cdef enum:
+    BUCKET_SLOTS = 12
+    BUCKET_SIZE = 64
+    BUCKETS_PER_PAGE = PAGE_SIZE // BUCKET_SIZE
+    # Entries per bucket. Above this, overflow buckets cost what fuller buckets save.
+    GROW_LOAD = 8
+    SHRINK_LOAD = 3
+
+cdef struct Bucket:
+    uint8_t tags[BUCKET_SLOTS]
+    Handle overflow
+    Handle entries[BUCKET_SLOTS]
+
+cdef struct IndexState:
+    uint32_t last_bucket
+    uint32_t entry_count
+
+cdef struct Index:
+    Heap heap
+    IndexState* state
+    PageNumber* directory  # the first page is fixed, and the others are the heap's
+    uint32_t max_buckets
+    bint stays_wide  # this view is filling it
+    const Seed* seed
+
+
+cdef inline Bucket* bucket_at(const Index* index, uint32_t number) noexcept nogil:
+    cdef PageNumber page = index.directory[number // BUCKETS_PER_PAGE]
+    return <Bucket*>page_address(&index.heap, page) + number % BUCKETS_PER_PAGE
+
+
+cdef inline Bucket* overflow_of(const Index* index, const Bucket* bucket) noexcept nogil:
+    return <Bucket*>address_of(&index.heap.arena, bucket.overflow) if bucket.overflow else NULL
+
+
+cdef inline uint32_t widest_mask(uint32_t last_bucket) noexcept nogil:
+    return bit(highest_bit(last_bucket | 1) + 1) - 1
+
+
+cdef inline Bucket* home_of(const Index* index, uint64_t hashed) noexcept nogil:
+    """Without the lock this is some readable address, good enough to prefetch."""
+    cdef uint32_t last = unlocked_read(&index.state.last_bucket)
+    cdef uint32_t mask = widest_mask(last)
+    cdef uint32_t number = hashed & mask
+    return bucket_at(index, number if number <= last else number & mask >> 1)
+
+
+cdef inline uint64_t slots_tagged(const Bucket* bucket, uint8_t tag) noexcept nogil:
+    return equal_bytes(bucket.tags, tag) & bit(BUCKET_SLOTS) - 1
+
+
+cdef inline unsigned filled(const Bucket* bucket) noexcept nogil:
+    return lowest_bit(slots_tagged(bucket, 0) | bit(BUCKET_SLOTS))
+
+
+cdef inline Bucket* tail_of(const Index* index, Bucket* bucket) noexcept nogil:
+    while bucket.overflow:
+        bucket = overflow_of(index, bucket)
+    return bucket
+
+
+cdef inline Entry* look_up(
+    const Index* index, uint64_t hashed, unsigned database, Bytes key
+) noexcept nogil:
+    cdef Bucket* bucket = home_of(index, hashed)
+    cdef uint64_t candidates
+    cdef Entry* entry
+    while bucket:
+        candidates = slots_tagged(bucket, tag_of(hashed))
+        while candidates:
+            entry = entry_at(&index.heap.arena, bucket.entries[pop_lowest_bit(&candidates)])
+            if database_of(entry) == database and has_key(&index.heap.arena, entry, key):
+                return entry
+        bucket = overflow_of(index, bucket)
+    return NULL
+
+
+cdef inline Bucket* locate(
+    const Index* index, uint64_t hashed, Handle entry, unsigned* slot
+) noexcept nogil:
+    """The bucket and slot of an entry that is in the index."""
+    cdef Bucket* bucket = home_of(index, hashed)
+    cdef uint64_t candidates
+    while True:
+        candidates = slots_tagged(bucket, tag_of(hashed))
+        while candidates:
+            slot[0] = pop_lowest_bit(&candidates)
+            if bucket.entries[slot[0]] == entry:
+                return bucket
+        bucket = overflow_of(index, bucket)
+
+
+cdef inline void place(const Index* index, uint64_t hashed, Handle entry) noexcept nogil:
+    cdef Bucket* bucket = tail_of(index, home_of(index, hashed))
+    cdef unsigned slot = filled(bucket)
+    if slot == BUCKET_SLOTS:
+        bucket.overflow = allocate(&index.heap, BUCKET_CLASS)
+        bucket = overflow_of(index, bucket)
+        memset(bucket, 0, sizeof(Bucket))
+        slot = 0
+    bucket.tags[slot] = tag_of(hashed)
+    bucket.entries[slot] = entry
+
+
+cdef inline void redistribute(const Index* index, Bucket* home) noexcept nogil:
+    """Put a chain's entries where they now belong. A split reuses the buckets it frees."""
+    cdef Bucket taken = home[0]
+    cdef Handle overflow
+    cdef unsigned slot
+    memset(home, 0, sizeof(Bucket))
+    while True:
+        for slot in range(filled(&taken)):
+            prefetch(entry_at(&index.heap.arena, taken.entries[slot]) + 1)
+        for slot in range(filled(&taken)):
+            place(
+                index,
+                hash_of(index.seed, entry_at(&index.heap.arena, taken.entries[slot])),
+                taken.entries[slot],
+            )
+        overflow = taken.overflow
+        if not overflow:
+            return
+        taken = overflow_of(index, &taken)[0]
+        deallocate(&index.heap, overflow)
+
+
+cdef inline bint is_crowded(const Index* index) noexcept nogil:
+    cdef uint64_t buckets = index.state.last_bucket + 1
+    return index.state.entry_count >= buckets * GROW_LOAD and buckets < index.max_buckets
+
+
+cdef inline bint is_sparse(const Index* index) noexcept nogil:
+    cdef uint64_t least = <uint64_t>index.state.last_bucket * SHRINK_LOAD
+    return index.state.entry_count < least and not index.stays_wide
+
+
+cdef inline void grow(const Index* index) noexcept nogil:
+    cdef uint32_t added = index.state.last_bucket + 1
+    if added % BUCKETS_PER_PAGE == 0:
+        index.directory[added // BUCKETS_PER_PAGE] = take_spare(&index.heap)
+    memset(bucket_at(index, added), 0, sizeof(Bucket))
+    index.state.last_bucket = added
+    redistribute(index, bucket_at(index, added & widest_mask(added) >> 1))
+
+
+cdef inline Demand shrink_demand(const Index* index) noexcept nogil:
+    cdef uint32_t last = index.state.last_bucket
+    cdef Bucket* heir = bucket_at(index, last & widest_mask(last) >> 1)
+    cdef unsigned tails = (
+        filled(tail_of(index, heir)) + filled(tail_of(index, bucket_at(index, last)))
+    )
+    cdef bint overflows = tails > BUCKET_SLOTS or bucket_at(index, last).overflow != 0
+    return Demand(0, bit(BUCKET_CLASS) if overflows else 0)
+
+
+cdef inline void shrink(const Index* index) noexcept nogil:
+    """The heap must be able to meet `shrink_demand`."""
+    cdef uint32_t removed = index.state.last_bucket
+    index.state.last_bucket = removed - 1
+    redistribute(index, bucket_at(index, removed))
+    if removed % BUCKETS_PER_PAGE == 0:
+        add_spare(&index.heap, index.directory[removed // BUCKETS_PER_PAGE])
+
+
+cdef inline Demand with_index_demand(
+    const Index* index, uint64_t hashed, Demand demand
+) noexcept nogil:
+    """A demand, raised by what `add_to_index` will take."""
+    if filled(tail_of(index, home_of(index, hashed))) == BUCKET_SLOTS:
+        demand.slots |= bit(BUCKET_CLASS)
+    if is_crowded(index) and (index.state.last_bucket + 1) % BUCKETS_PER_PAGE == 0:
+        demand.pages += 1
+    return demand
+
+
+cdef inline void add_to_index(const Index* index, uint64_t hashed, Handle entry) noexcept nogil:
+    place(index, hashed, entry)
+    if is_crowded(index):
+        grow(index)
+    index.state.entry_count += 1
+
+
+cdef inline void remove_from_index(
+    const Index* index, uint64_t hashed, Handle entry
+) noexcept nogil:
+    cdef unsigned slot = 0
+    cdef Bucket* bucket = locate(index, hashed, entry, &slot)
+    cdef Bucket* tail = home_of(index, hashed)
+    cdef Bucket* before_tail = NULL
+    while tail.overflow:
+        before_tail, tail = tail, overflow_of(index, tail)
+    cdef unsigned last = filled(tail) - 1
+    bucket.tags[slot] = tail.tags[last]
+    bucket.entries[slot] = tail.entries[last]
+    tail.tags[last] = 0
+    if last == 0 and before_tail:
+        deallocate(&index.heap, before_tail.overflow)
+        before_tail.overflow = NO_HANDLE
+    index.state.entry_count -= 1
+
+
+cdef inline void entry_moved(
+    const Index* index, uint64_t hashed, Handle old, Handle new
+) noexcept nogil:
+    cdef unsigned slot = 0
+    cdef Bucket* bucket = locate(index, hashed, old, &slot)
+    bucket.entries[slot] = new
+
+
+cdef inline void overflow_moved(const Index* index, Handle old, Handle new) noexcept nogil:
+    cdef Handle member = (<Bucket*>address_of(&index.heap.arena, new)).entries[0]
+    cdef Bucket* bucket = home_of(index, hash_of(index.seed, entry_at(&index.heap.arena, member)))
+    while bucket.overflow != old:
+        bucket = overflow_of(index, bucket)
+    bucket.overflow = new
+
+
+# Scanning. A cursor counts through the low bits of hashes from the high end, so a
+# bucket's share of that order is one unbroken range, however the index is resized.
+
+cdef inline uint32_t mask_at(const Index* index, uint32_t cursor) noexcept nogil:
+    """The bits that all hashes in the cursor's bucket have in common."""
+    cdef uint32_t wide = widest_mask(index.state.last_bucket), narrow = wide >> 1
+    return wide if (cursor & narrow) + narrow + 1 <= index.state.last_bucket else narrow
+
+
+cdef inline uint32_t next_cursor(const Index* index, uint32_t cursor) noexcept nogil:
+    """The start of the following bucket, or zero after the last."""
+    cdef uint32_t zeros = ~cursor & mask_at(index, cursor)
+    if not zeros:
+        return 0
+    cdef uint32_t carry = bit(highest_bit(zeros))
+    return cursor & carry - 1 | carry
+
+
+cdef inline bint was_passed(
+    const Index* index, uint32_t cursor, const Entry* entry
+) noexcept nogil:
+    """Whether a scan has seen this entry, whose bucket has since merged into the cursor's."""
+    if not cursor & ~mask_at(index, cursor):
+        return False
+    cdef uint32_t differing = <uint32_t>hash_of(index.seed, entry) ^ cursor
+    return differing != 0 and cursor & bit(lowest_bit(differing)) != 0

@@ -1,0 +1,94 @@
+"""Holding a set of shards, so that nobody sees half of a change.
+
+Shards are waited for only in ascending order, so transactions cannot deadlock. A shard
+that is found dirty was left so by a holder who died, and is emptied.
+"""
+
+from hotset.engine.base.lock cimport try_lock, unlock
+from hotset.engine.base.machine cimport bit, pop_lowest_bit
+from hotset.engine.journal.writer cimport commit
+from hotset.engine.memory.compaction cimport tidy
+from hotset.engine.shards.shard cimport empty, is_dirty, mark_clean
+from hotset.engine.store.layout cimport Key, Shard, ShardSet, StoreView
+
+
+cdef enum Status:
+    DONE
+    NO_ROOM  # nothing was stored yet: end the transaction and run it again
+    TOO_LARGE
+    NOT_AN_INTEGER
+    OUT_OF_RANGE
+    TIMED_OUT
+    OUT_OF_MEMORY  # the process's, not the store's
+    UNREADABLE  # a value could not be decompressed
+
+cdef enum Retry:  # what the attempt after a NO_ROOM needs
+    NO_RETRY
+    AFTER_A_PAUSE  # making room is taking long, so others get a turn
+    WITH_ALL_SHARDS  # the memory is in shards that others hold
+
+cdef struct Transaction:
+    StoreView* store
+    ShardSet held
+    Retry retry
+    unsigned attempts
+    bint must_finish  # it has done something that makes starting again costly or wrong
+
+
+cdef bint hold_briefly(Shard* shard) noexcept nogil
+cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogil
+cdef bint widen(Transaction* transaction) noexcept nogil
+cdef bint begin_again(Transaction* transaction, ShardSet shards) noexcept nogil
+
+
+cdef inline ShardSet shard_of(const Key* key) noexcept nogil:
+    return bit(key.shard.number)
+
+
+cdef inline void on_locked(Shard* shard) noexcept nogil:
+    if shard.stuck_until or shard.replacing or shard.has_records:
+        shard.stuck_until = 0
+        # A fork copied these from the middle of another thread's write.
+        shard.replacing, shard.has_records = NULL, False
+    if is_dirty(shard):
+        shard.state.counters.recoveries += 1
+        empty(shard)
+
+
+cdef inline bint try_hold(Shard* shard) noexcept nogil:
+    """Lock a shard if it is free. This never waits, so it is safe in any order."""
+    if not try_lock(&shard.state.lock):
+        return False
+    on_locked(shard)
+    return True
+
+
+cdef inline void release(Shard* shard) noexcept nogil:
+    if shard.has_records:
+        commit(shard)
+    if shard.untidy:
+        tidy(shard)
+    mark_clean(shard)
+    unlock(&shard.state.lock)
+
+
+cdef inline void end(Transaction* transaction) noexcept nogil:
+    while transaction.held:
+        release(&transaction.store.shards[pop_lowest_bit(&transaction.held)])
+
+
+cdef inline bint begin(Transaction* transaction, ShardSet shards, bint patient) noexcept nogil:
+    """Lock all of the shards or none. Only a patient caller sleeps, up to the lock timeout."""
+    cdef ShardSet missing = shards
+    cdef Shard* shard
+    transaction.must_finish = False
+    if transaction.retry:
+        return patient and begin_again(transaction, shards)
+    transaction.attempts = 0
+    while missing:
+        shard = &transaction.store.shards[pop_lowest_bit(&missing)]
+        if not try_hold(shard) and not hold_briefly(shard):
+            end(transaction)
+            return patient and begin_waiting(transaction, shards)
+        transaction.held |= bit(shard.number)
+    return True

@@ -1,0 +1,277 @@
+"""Every way of storing a value. The transaction holds the shards of the keys.
+
+An `old` or `entry` argument is what `find` just gave for the key. Any write may evict or
+move entries, so such pointers are void afterwards. A `ttl` applies only to a new key.
+"""
+
+from libc.stdint cimport UINT32_MAX, uint32_t
+from libc.string cimport memcpy, memmove, memset
+
+from hotset.engine.base.buffer cimport Buffer, contents, discard, extend, room_for
+from hotset.engine.base.clock cimport deadline_after, unix_now
+from hotset.engine.base.machine cimport add_overflows, count_bits
+from hotset.engine.base.wheel cimport NEVER
+from hotset.engine.entries.compression cimport compress
+from hotset.engine.entries.copying cimport copy_raw, copy_value
+from hotset.engine.entries.entry cimport (
+    DATED, PACKED, SPILLED, TIMED, Shape, client_flags_of, deadline_of, entry_class, has_room_for,
+    kind_of, plan_entry, version_of,
+)
+from hotset.engine.entries.value cimport (
+    KIND_BYTES, KIND_INTEGER, flags_for, integer_value, is_compressed, raw_length, raw_value,
+    unpack, value_length,
+)
+from hotset.engine.journal.causes cimport (
+    BY_COPY_TO, BY_DEL, BY_EXPIRE, BY_INCRBY, BY_RENAME_FROM, BY_RENAME_TO, UNSEEN,
+)
+from hotset.engine.policies.interface cimport shelter
+from hotset.engine.shards.eviction cimport make_room
+from hotset.engine.shards.shard cimport (
+    delete, delete_for, find, insert, is_due, mark_dirty, remove, replace, reschedule, touch,
+)
+from hotset.engine.shards.transaction cimport (
+    DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE,
+)
+from hotset.engine.shards.watches cimport FOR_LOAD, trip_watches
+from hotset.engine.store.layout cimport MAX_SHARDS
+
+
+cdef enum:
+    # Versions follow the clock, so that a new store repeats none that a client may still hold.
+    # At this rate they stay below 2**53, for clients that keep them in floats.
+    VERSIONS_PER_MS = 1024
+
+cdef struct Copy:  # of a value that is to be stored again
+    Buffer raw
+    unsigned kind
+    bint is_compressed
+    uint32_t client_flags
+    uint64_t version
+    Cause cause
+
+
+cdef inline unsigned flag_for(const StoreView* store, Time deadline) noexcept nogil:
+    return 0 if deadline == NEVER else DATED if deadline < store.dates_end else TIMED
+
+
+cdef bint can_ever_fit(
+    const StoreView* store, size_t key_size, size_t value_size, Time deadline
+) noexcept nogil:
+    cdef Shape shape = plan_entry(&store.classes, key_size, value_size, flag_for(store, deadline))
+    return fits(store, &shape, key_size + value_size)
+
+
+cdef inline bint fits(const StoreView* store, const Shape* shape, size_t length) noexcept nogil:
+    cdef size_t pages = shape.demand.pages + count_bits(shape.demand.slots)
+    return length <= UINT32_MAX and pages <= store.pool_pages
+
+
+cdef Status put(
+    Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
+) noexcept nogil:
+    """Store a value. One that is too large, or already expired, removes the old one."""
+    if value.cause != UNSEEN:
+        trip_watches(key, FOR_LOAD)
+    return put_loaded(transaction, key, old, value, deadline)
+
+
+cdef Status put_loaded(
+    Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
+) noexcept nogil:
+    """Like `put`, for the result of a load, which does not outdate other loads."""
+    cdef Shard* shard = key.shard
+    cdef StoreView* store = shard.store
+    cdef Status status
+    cdef unsigned flags = flags_for(value) | flag_for(store, deadline)
+    cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, flags)
+    cdef bint too_large = (
+        shape.flags & SPILLED and not fits(store, &shape, key.name.length + value.length)
+    )
+    if too_large or is_due(shard, deadline):
+        if old:
+            remove(shard, old, BY_DEL)
+        return TOO_LARGE if too_large else DONE
+
+    if old:
+        touch(shard, old)
+    if not old or shape.flags & SPILLED or entry_class(&store.classes, old) != shape.size_class:
+        shard.replacing = old
+        status = make_room(transaction, key, shape.demand)
+        old, shard.replacing = shard.replacing, NULL
+        if status != DONE:
+            return status
+    if old:
+        replace(key, old, value, deadline, &shape)
+    else:
+        insert(key, value, deadline, &shape)
+    return DONE
+
+
+cdef void shelter_batch(const Item* items, size_t count, bint begins) noexcept nogil:
+    cdef uint32_t sizes[MAX_SHARDS]
+    cdef size_t i
+    memset(sizes, 0, sizeof(sizes))
+    for i in range(count):
+        sizes[items[i].key.shard.number] += begins
+        mark_dirty(items[i].key.shard)
+        shelter(&items[i].key.shard.policy, sizes[items[i].key.shard.number])
+
+
+cdef Status put_many(
+    Transaction* transaction, const Item* items, size_t count, Time deadline
+) noexcept nogil:
+    """Store all of the items or none."""
+    cdef Status status = DONE
+    cdef size_t i, stored = 0
+    for i in range(count):
+        if not can_ever_fit(
+            transaction.store, items[i].key.name.length, items[i].value.length, deadline
+        ):
+            delete(&items[i].key)
+            status = TOO_LARGE
+    shelter_batch(items, count, True)
+    while status == DONE and stored < count:
+        status = put(
+            transaction,
+            &items[stored].key,
+            find(&items[stored].key),
+            &items[stored].value,
+            deadline,
+        )
+        stored += status == DONE
+        transaction.must_finish = True
+    shelter_batch(items, count, False)
+    if status != DONE:
+        # Until the next attempt, others see these keys as evicted and not as half a write.
+        for i in range(stored):
+            delete(&items[i].key)
+    return status
+
+
+cdef Copy copy_of(const Key* key, const Entry* entry, Cause cause) noexcept nogil:
+    cdef Copy copy = Copy(
+        Buffer(NULL, 0, 0, 0, False),
+        kind_of(entry),
+        is_compressed(entry),
+        client_flags_of(entry),
+        version_of(entry),
+        cause,
+    )
+    copy_raw(key, entry, &copy.raw)
+    return copy
+
+
+cdef void compress_copy(Copy* copy) noexcept nogil:
+    cdef Buffer smaller = Buffer(NULL, 0, 0, 0, False)
+    cdef Value value = raw_value(contents(&copy.raw), copy.kind, False)
+    if value.data and room_for(&smaller, value.length):
+        compress(&value, smaller.data)
+    if value.is_compressed:
+        smaller.end = value.length
+        copy.raw, smaller = smaller, copy.raw
+        copy.is_compressed = True
+    discard(&smaller)
+
+
+cdef Status put_copy(
+    Transaction* transaction, const Key* key, Entry* old, Copy* copy, Time deadline
+) noexcept nogil:
+    """Store a copy, and discard it."""
+    cdef Value value = raw_value(contents(&copy.raw), copy.kind, copy.is_compressed)
+    value.client_flags, value.version, value.cause = copy.client_flags, copy.version, copy.cause
+    cdef Status status = (
+        OUT_OF_MEMORY if copy.raw.failed else put(transaction, key, old, &value, deadline)
+    )
+    discard(&copy.raw)
+    return status
+
+
+cdef Status set_deadline(
+    Transaction* transaction, const Key* key, Entry* entry, Time deadline
+) noexcept nogil:
+    cdef Copy copy
+    if is_due(key.shard, deadline):
+        delete(key)
+    elif deadline == NEVER == deadline_of(entry):
+        touch(key.shard, entry)
+    elif has_room_for(entry, deadline):
+        touch(key.shard, entry)
+        reschedule(key, entry, deadline)
+    else:
+        copy = copy_of(key, entry, BY_EXPIRE)
+        return put_copy(transaction, key, entry, &copy, deadline)
+    return DONE
+
+
+cdef uint64_t next_version(Shard* shard) noexcept nogil:
+    cdef uint64_t by_clock = unix_now(&shard.store.clock) * VERSIONS_PER_MS
+    shard.state.last_version = max(shard.state.last_version + 1, by_clock)
+    return shard.state.last_version
+
+
+cdef Status give_version(Transaction* transaction, const Key* key, Entry* entry) noexcept nogil:
+    """An entry has a version only once somebody asks, so that the others need no room for one."""
+    cdef Copy copy = copy_of(key, entry, UNSEEN)
+    copy.version = next_version(key.shard)
+    return put_copy(transaction, key, entry, &copy, deadline_of(entry))
+
+
+cdef Time kept_deadline(const Key* key, const Entry* old, Time ttl) noexcept nogil:
+    return deadline_of(old) if old else deadline_after(&key.shard.store.clock, ttl)
+
+
+cdef Status increment(
+    Transaction* transaction, const Key* key, int64_t delta, Time ttl, int64_t* total
+) noexcept nogil:
+    cdef Entry* old = find(key)
+    if old and not old.flags & PACKED:
+        return NOT_AN_INTEGER
+    if add_overflows(unpack(&key.shard.heap.arena, old) if old else 0, delta, total):
+        return OUT_OF_RANGE
+    cdef Value value = integer_value(total[0], KIND_INTEGER)
+    value.client_flags, value.cause = client_flags_of(old) if old else 0, BY_INCRBY
+    return put(transaction, key, old, &value, kept_deadline(key, old, ttl))
+
+
+cdef Status overwrite(
+    Transaction* transaction, const Key* key, Entry* old, Splice splice, Time ttl
+) noexcept nogil:
+    """Write into a value, padding it with zeros up to the offset. It becomes plain bytes."""
+    cdef size_t length = value_length(&key.shard.heap.arena, old) if old else 0
+    cdef size_t kept = length - min(splice.offset + splice.replaced, length)  # after the splice
+    cdef size_t new_length = splice.offset + splice.data.length + kept
+    cdef Time deadline = kept_deadline(key, old, ttl)
+    cdef bint shrinks = old and is_compressed(old)
+    if not (shrinks or can_ever_fit(transaction.store, key.name.length, new_length, deadline)):
+        return TOO_LARGE
+    cdef uint32_t client_flags = client_flags_of(old) if old else 0
+    cdef Copy copy = Copy(
+        Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False, client_flags, 0, splice.cause
+    )
+    cdef Status status = copy_value(key, old, &copy.raw) if old else DONE
+    if status != DONE:
+        discard(&copy.raw)
+        return status
+    if extend(&copy.raw, new_length - length):
+        memset(copy.raw.data + length, 0, new_length - length)
+        memmove(copy.raw.data + new_length - kept, copy.raw.data + length - kept, kept)
+        memcpy(copy.raw.data + splice.offset, splice.data.data, splice.data.length)
+        if shrinks:  # or one more byte could evict many entries
+            compress_copy(&copy)
+    return put_copy(transaction, key, old, &copy, deadline)
+
+
+cdef Status duplicate(
+    Transaction* transaction, const Key* source, Entry* entry, const Key* target, bint move
+) noexcept nogil:
+    """Give another key an entry's value, kind and deadline. A move needs every shard."""
+    cdef Time deadline = deadline_of(entry)
+    cdef size_t length = raw_length(&source.shard.heap.arena, entry)
+    if not can_ever_fit(transaction.store, target.name.length, length, deadline):
+        return TOO_LARGE
+    cdef Copy copy = copy_of(source, entry, BY_RENAME_TO if move else BY_COPY_TO)
+    copy.version = 0
+    if move and not copy.raw.failed:
+        delete_for(source, BY_RENAME_FROM)
+        transaction.must_finish = True
+    return put_copy(transaction, target, find(target), &copy, deadline)

@@ -1,0 +1,3 @@
+from hotset.engine.store.store import Store
+
+def audit(store: Store) -> None: ...

@@ -1,0 +1,306 @@
+"""A store: one process's view of a mapping, which stays mapped for as long as the view lives."""
+
+import mmap
+import os
+
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport SIZE_MAX, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
+
+from hotset.engine.base.clock cimport NS_PER_MS, now
+from hotset.engine.base.hashing cimport Seed
+from hotset.engine.base.lists cimport Arena, Lists
+from hotset.engine.base.lock cimport Mutex, mutex_create
+from hotset.engine.base.machine cimport bit
+from hotset.engine.base.wheel cimport Timer, Wheel
+from hotset.engine.entries.entry cimport (
+    DATABASES, FIELD_SIZES, NO_DATE, SPILLED, TIMED, Entry, Spill,
+)
+from hotset.engine.journal.causes cimport BY_FLUSHALL
+from hotset.engine.journal.writer cimport record_flush
+from hotset.engine.memory.alarms cimport Alarms
+from hotset.engine.memory.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
+from hotset.engine.memory.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
+from hotset.engine.policies.state cimport History, Policy
+from hotset.engine.policies.tinylfu cimport room_within
+from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, Index
+from hotset.engine.shards.shard cimport empty
+from hotset.engine.shards.sweep cimport flush, sweep
+from hotset.engine.shards.watches cimport FOR_LOAD, trip_all_watches
+from hotset.engine.store.layout cimport (
+    READ_STRIPES, Counters, Journal, JournalState, Name, Shard, ShardState, StoreState, Tap,
+    TapState, Use,
+)
+
+from hotset.engine.entries import compression
+from hotset.engine.policies import POLICIES
+from hotset.engine.store import geometry as sizes
+from hotset.engine.store.statistics import DatabaseSize, StoreStatistics
+from hotset.errors import StoreError
+
+# Long enough for any honest holder; one that takes longer is probably stopped in a debugger.
+LOCK_TIMEOUT_MS = 5000
+
+if (
+    sizeof(StoreState) > sizes.STORE_STATE_SIZE
+    or sizeof(ShardState) > max(sizes.SHARD_STATE_SIZES.values())
+    or sizeof(JournalState) > sizes.JOURNAL_STATE_SIZE
+    or sizeof(Page) != sizes.PAGE_RECORD_SIZE
+    or not sizeof(Timer) == sizes.TIMER_SIZE == FIELD_SIZES[<int>TIMED]
+    or sizeof(Spill) != FIELD_SIZES[<int>SPILLED]
+    or PAGE_SIZE != sizes.PAGE_SIZE
+    or (sizeof(TapState), sizeof(Use), sizeof(Name)) != sizes.TAP_RECORD_SIZES
+):
+    raise ImportError("the store's structs do not match its geometry on this platform")
+
+
+cdef void fill_classes(SizeClasses* classes, slot_sizes) except *:
+    cdef unsigned size_class, size
+    for size_class, size in enumerate(slot_sizes):
+        classes.slot_size[size_class] = size
+        classes.slots_per_page[size_class] = PAGE_SIZE // size
+    size_class = FIRST_ENTRY_CLASS
+    for size in range(LARGEST_ENTRY + 1):
+        size_class += size > classes.slot_size[size_class]
+        classes.for_entry[size] = size_class
+
+
+cdef int create_lock(Mutex* lock) except -1:
+    if error := mutex_create(lock):
+        raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
+    return 0
+
+
+cdef class Store:
+    def __cinit__(self, memory, header):
+        cdef StoreView* store = &self.view
+        geometry = header.geometry
+        PyObject_GetBuffer(memory, &self.buffer, PyBUF_WRITABLE)
+        if self.buffer.len < geometry.size or len(header.seed) != sizeof(Seed):
+            raise ValueError("the memory does not match the header")
+        self.memory, self.header = memory, header
+        store.state = <StoreState*>(<char*>self.buffer.buf + <size_t>sizes.HEADER_SIZE)
+        store.size = geometry.size
+        memcpy(&store.seed, <const char*>header.seed, sizeof(Seed))
+        store.clock.origin_ns = header.clock_origin_ns - header.epoch_ms * NS_PER_MS
+        store.clock.wall_lead = header.epoch_ms
+        store.dates_end = NO_DATE if geometry.alarm_size else 0
+        store.lock_timeout = LOCK_TIMEOUT_MS
+        store.max_entries = header.max_entries or 0
+        store.shard_count = header.shards
+        store.layout_version = header.version
+        store.compress_over = SIZE_MAX
+        fill_classes(&store.classes, geometry.slot_sizes)
+        self.map_pool(geometry)
+        self.map_tap(geometry)
+        self.map_journal(geometry)
+        for number in range(store.shard_count):
+            self.map_shard(geometry, number)
+
+    def __dealloc__(self):
+        PyBuffer_Release(&self.buffer)
+        PyBuffer_Release(&self.own_journal_buffer)
+
+    cdef void map_pool(self, geometry) except *:
+        cdef char* base = <char*>self.buffer.buf
+        self.view.pool_pages = geometry.pool_pages
+        self.view.pool = Pool(
+            owners=<uint8_t*>(base + <size_t>geometry.owners),
+            groups=<uint64_t*>(base + <size_t>geometry.group_hints),
+            regions=<uint64_t*>(base + <size_t>geometry.region_hints),
+            page_count=geometry.page_count,
+            region_words=geometry.region_words,
+        )
+
+    cdef void map_tap(self, geometry) except *:
+        cdef char* start = <char*>self.buffer.buf + <size_t>geometry.tap
+        cdef size_t length = geometry.tap_length or sizes.LONGEST_TAP
+        if not geometry.tap_length:
+            self.own_tap = bytearray(sizes.tap_size(length))
+            start = self.own_tap
+        cdef Use* uses = <Use*>(start + sizeof(TapState))
+        self.view.tap = Tap(
+            <TapState*>start, uses, length, <Name*>(uses + length), sizes.tap_names(length)
+        )
+
+    cdef void map_journal(self, geometry) except *:
+        cdef char* start = <char*>self.buffer.buf + <size_t>geometry.journal
+        cdef size_t length = geometry.journal_length or sizes.LONGEST_JOURNAL
+        cdef size_t state_size = sizes.JOURNAL_STATE_SIZE
+        if not geometry.journal_length:  # mapped, so that it takes no memory while it is off
+            self.own_journal = mmap.mmap(-1, state_size + length, flags=mmap.MAP_PRIVATE)
+            PyObject_GetBuffer(self.own_journal, &self.own_journal_buffer, PyBUF_WRITABLE)
+            start = <char*>self.own_journal_buffer.buf
+        self.view.journal = Journal(<JournalState*>start, start + state_size, length)
+
+    cdef void map_shard(self, geometry, unsigned number) except *:
+        cdef StoreView* store = &self.view
+        cdef Shard* shard = &store.shards[number]
+        cdef char* base = <char*>self.buffer.buf
+        cdef Arena entries = Arena(base, geometry.handle_shift)
+        cdef Arena timers = Arena(base + sizeof(Entry), geometry.handle_shift)
+        cdef ShardState* state = <ShardState*>(
+            base + <size_t>(geometry.shard_states + number * geometry.shard_state_size)
+        )
+        cdef size_t directory_length = geometry.directory_length
+        cdef PageNumber* directories = <PageNumber*>(base + <size_t>geometry.directories)
+        cdef Page* pages = <Page*>(base + <size_t>geometry.page_table)
+        store.all_shards |= bit(number)
+        shard.store = store
+        shard.number = shard.peer = number
+        shard.state = state
+        shard.heap = Heap(
+            entries, &state.heap, pages, &store.pool, &store.classes, &shard.alarms, number + 1
+        )
+        shard.index = Index(
+            heap=shard.heap,
+            state=&state.index,
+            directory=directories + number * directory_length,
+            max_buckets=directory_length * BUCKETS_PER_PAGE,
+            stays_wide=False,
+            seed=&store.seed,
+        )
+        shard.policy = Policy(
+            lists=Lists(entries, &state.policy.ends[0]),
+            state=&state.policy,
+            kind=POLICIES.index(self.header.policy),
+            history_room=room_within(geometry.history_size),
+            history=<History*>(
+                base + <size_t>(geometry.histories + number * geometry.history_size)
+            ),
+        )
+        shard.wheel = Wheel(Lists(timers, &state.wheel.ends[0]), &state.wheel)
+        first_alarm = geometry.alarms >> geometry.handle_shift
+        spacing = geometry.alarm_size >> geometry.handle_shift
+        alarms_end = first_alarm + geometry.page_count * spacing if geometry.alarm_size else 0
+        shard.alarms = Alarms(&shard.wheel, first_alarm, alarms_end, spacing)
+
+    def format(self):
+        """Make an empty store of memory that is all zeros, and that nobody else sees yet."""
+        cdef Pool* pool = &self.view.pool
+        cdef unsigned number
+        geometry = self.header.geometry
+        memset(pool.owners, FIXED, geometry.first_pool_page)
+        memset(pool.owners + pool.page_count, FIXED, -pool.page_count % FAN_OUT)
+        for number in range(self.view.shard_count):
+            self.view.shards[number].index.directory[0] = geometry.first_index_page + number
+            empty(&self.view.shards[number])
+        self.take_over()
+
+    def take_over(self):
+        """Make new locks and then write the header, in a store that nobody else has open."""
+        cdef unsigned number
+        cdef bytes header = self.header.pack()
+        for number in range(self.view.shard_count):
+            create_lock(&self.view.shards[number].state.lock)
+        memset(self.view.journal.state, 0, sizeof(JournalState))
+        create_lock(&self.view.journal.state.lock)
+        memcpy(self.buffer.buf, <const char*>header, len(header))
+
+    def clear(self):
+        """Remove the keys of every database at once. Sweeping frees their memory."""
+        cdef Call call = new_call(&self.view)
+        cdef unsigned number, database
+        enter(&call, self.view.all_shards)
+        for number in range(self.view.shard_count):
+            for database in range(DATABASES):
+                flush(&self.view.shards[number], database)
+        record_flush(&self.view.shards[0], BY_FLUSHALL, 0)
+        leave(&call)
+
+    def sweep(self, int64_t budget):
+        """Look at up to `budget` dead entries and free them. True if more may remain."""
+        return sweep(&self.view, &self.sweep_position, budget)
+
+    @property
+    def used_bytes(self):
+        """The pages in use, and the store's own tables."""
+        cdef int64_t free_pages = self.view.pool_pages
+        cdef unsigned number
+        for number in range(self.view.shard_count):
+            free_pages -= self.view.shards[number].state.heap.page_count
+        return self.view.size - max(free_pages, 0) * PAGE_SIZE
+
+    def hits_and_misses(self):
+        cdef uint64_t hits = 0, misses = 0
+        cdef unsigned number
+        for number in range(self.view.shard_count):
+            hits += self.view.shards[number].state.counters.hits
+            misses += self.view.shards[number].state.counters.misses
+        for number in range(READ_STRIPES):
+            hits += self.view.state.reads[number].hits
+            misses += self.view.state.reads[number].misses
+        return hits, misses
+
+    def statistics(self):
+        """Read without locks, so that a store can be watched while a holder is stuck."""
+        cdef Shard* shards = self.view.shards
+        numbers = range(self.view.shard_count)
+        counters = [shards[number].state.counters for number in numbers]
+        tallies = [shards[number].state.counts.databases for number in numbers]
+        return StoreStatistics(
+            *self.hits_and_misses(),
+            **summed(counters, ["evictions", "expirations", "recoveries"]),
+            used_bytes=self.used_bytes,
+            table_bytes=self.view.size - self.view.pool_pages * PAGE_SIZE,
+            databases=tuple([
+                DatabaseSize(**summed(database, DatabaseSize._fields))
+                for database in zip(*tallies)
+            ]),
+        )
+
+    def reset_statistics(self):
+        cdef Call call = new_call(&self.view)
+        cdef unsigned number
+        enter(&call, self.view.all_shards)
+        for number in range(self.view.shard_count):
+            self.view.shards[number].state.counters = Counters(0, 0, 0, 0, 0)
+        memset(self.view.state.reads, 0, sizeof(self.view.state.reads))
+        leave(&call)
+
+    @property
+    def is_destroyed(self):
+        return self.view.state.is_destroyed != 0
+
+    def mark_destroyed(self):
+        self.view.state.is_destroyed = True
+
+    def trip_watches(self):
+        """Keep the results of all loads under way from being stored."""
+        cdef Call call = new_call(&self.view)
+        cdef unsigned number
+        enter(&call, self.view.all_shards)
+        for number in range(self.view.shard_count):
+            trip_all_watches(&self.view.shards[number], FOR_LOAD)
+        leave(&call)
+
+    def require_layout(self, version, feature):
+        if self.header.version < version:
+            raise StoreError(
+                f"the store is from a hotset without {feature}, whose processes may still use it. "
+                "Remove the store, so that it is made anew."
+            )
+
+    def compress_over(self, size):
+        """Compress the longer values that are written through this view. None turns it off."""
+        if size is not None:
+            self.require_layout(2, "compression")
+        if size is not None and not compression.IS_AVAILABLE:
+            raise StoreError("compression needs libzstd.so.1; install the system's zstd package")
+        self.view.compress_over = SIZE_MAX if size is None else min(size, SIZE_MAX)
+
+    def fail_fast(self):
+        """Once a wait for a shard times out, stop waiting for it until it is free again.
+
+        A server needs this, or each queued request would stall all its clients anew.
+        """
+        self.view.fails_fast = True
+
+    def advance_clock(self, int64_t milliseconds):
+        """Stop this view's clock and move it by hand, for tests and simulations."""
+        self.view.clock.frozen_at = now(&self.view.clock) + milliseconds
+
+
+cdef dict summed(records, fields):
+    return {field: sum([record[field] for record in records]) for field in fields}

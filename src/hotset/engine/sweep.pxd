@@ -1,8 +1,0 @@
-from libc.stdint cimport int64_t
-
-from hotset.engine.layout cimport Mapping, Shard
-
-
-cdef void flush(Shard* shard, unsigned database) noexcept nogil
-cdef bint reclaim_dead(Shard* shard, int64_t budget) noexcept nogil
-cdef bint sweep(Mapping* store, unsigned* position, int64_t budget) noexcept nogil

@@ -1,0 +1,19 @@
+from collections.abc import Iterable
+
+from typing_extensions import Buffer, disjoint_base
+
+from hotset.engine.store.store import Store
+from hotset.persistence.records import Survey
+
+@disjoint_base
+class Restorer:
+    stored: int
+    expired: int
+    too_large: int
+    def __new__(
+        cls, store: Store, *, defers_expiry: bool = False, replaces: bool = True
+    ) -> Restorer: ...
+    def expect(self, count: int) -> None: ...
+    def queue(self, payloads: Iterable[Buffer], ranks: Survey | None = None) -> None: ...
+    def apply_whole(self, records: bytes) -> None: ...
+    def advance(self, most: int, at_once: bool = False) -> int: ...

@@ -1,0 +1,202 @@
+# cython: boundscheck=False
+"""Applies records that have been surveyed to a store, in prefetched batches."""
+
+from libc.string cimport memset
+
+from hotset.engine.base.buffer cimport Buffer, discard, extend, room_for
+from hotset.engine.base.clock cimport shifted, wall_lead
+from hotset.engine.base.machine cimport bit, prefetch
+from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.entries.compression cimport compress, is_worth_compressing
+from hotset.engine.entries.entry cimport DATABASES, Entry
+from hotset.engine.entries.value cimport Value, raw_value
+from hotset.engine.journal.causes cimport BY_FLUSHALL, BY_FLUSHDB
+from hotset.engine.journal.writer cimport record_flush
+from hotset.engine.shards.eviction cimport widen_index
+from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.prefetch cimport begin_prefetch
+from hotset.engine.shards.shard cimport delete, find, is_due
+from hotset.engine.shards.sweep cimport flush
+from hotset.engine.shards.transaction cimport DONE, TOO_LARGE, Status, Transaction
+from hotset.engine.shards.writes cimport put, set_deadline
+from hotset.engine.store.errors cimport check
+from hotset.engine.store.layout cimport Key, StoreView, make_key
+from hotset.engine.store.store cimport Store
+from hotset.persistence.records cimport (
+    DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RANKS, RETIME, Fields, Survey,
+    read_record, record_size,
+)
+
+
+cdef enum:
+    BATCH = 32
+    RECORDS_PER_HOLD = 1024  # of all shards: about a tenth of a millisecond
+    BYTES_PER_HOLD = 1024 * 1024
+    DAWN = 1  # a time before every deadline
+
+ctypedef const char* Address
+
+
+cdef class Restorer:
+    """A log may put off a deadline that has since passed. For that, expiry can be deferred."""
+
+    cdef Store store
+    cdef bint defers_expiry
+    cdef bint replaces
+    cdef readonly size_t stored
+    cdef readonly size_t expired
+    cdef readonly size_t too_large
+    cdef list payloads  # what `records` points into
+    cdef Buffer records  # their addresses
+    cdef size_t position
+    cdef Time lead  # of the wall clock
+    cdef Buffer scratch
+
+    def __cinit__(self, Store store not None, *, bint defers_expiry=False, bint replaces=True):
+        store.require_layout(2, "persistence")
+        self.store, self.defers_expiry, self.replaces = store, defers_expiry, replaces
+
+    def __dealloc__(self):
+        discard(&self.records)
+        discard(&self.scratch)
+
+    def expect(self, size_t count):
+        """Prepare an empty store for so many entries, which must fit. Zero ends that."""
+        cdef StoreView* store = &self.store.view
+        cdef Call call = new_call(store)
+        cdef unsigned number
+        for number in range(store.shard_count):
+            enter(&call, bit(number))
+            widen_index(&store.shards[number], count // store.shard_count)
+            leave(&call)
+
+    def queue(self, payloads, Survey ranks=None):
+        """In their order, or with their survey the coldest first, so that the hottest stay."""
+        cdef size_t next_place[RANKS]
+        cdef size_t offset, total = 0, rank
+        cdef const unsigned char[::1] payload
+        cdef Address record
+        cdef Address* place
+        self.payloads, self.records.end, self.position = list(payloads), 0, 0
+        memset(next_place, 0, sizeof(next_place))
+        for rank in range(RANKS if ranks is not None else 0):
+            next_place[rank] = total
+            total += ranks.by_rank[rank]
+        extend(&self.records, total * sizeof(Address))
+        for payload in self.payloads:
+            offset = 0
+            while offset < payload.shape[0] and not self.records.failed:
+                record = <Address>&payload[offset]
+                offset += record_size(record)
+                if ranks is None:
+                    place = <Address*>extend(&self.records, sizeof(Address))
+                elif next_place[<unsigned char>record[3]] < total:
+                    place = <Address*>self.records.data + next_place[<unsigned char>record[3]]
+                    next_place[<unsigned char>record[3]] += 1
+                else:
+                    raise ValueError("the survey is not of these records")
+                if place:
+                    place[0] = record
+        if self.records.failed:
+            raise MemoryError
+
+    def apply_whole(self, bytes records):
+        """As one transaction."""
+        self.queue([records])
+        self.advance(len(records), True)
+
+    def advance(self, size_t most, bint at_once=False):
+        """Apply about this many of the queued records, and return how many it was."""
+        cdef StoreView* store = &self.store.view
+        cdef size_t start = self.position, count = self.records.end // sizeof(Address), end
+        cdef Call call = new_call(store)
+        cdef Status status = DONE
+        self.lead = wall_lead(&store.clock)
+        while status == DONE and self.position < min(start + most, count):
+            enter(&call, store.all_shards)
+            call.transaction.must_finish = True
+            pin(store, DAWN * self.defers_expiry)
+            end = min(self.position + RECORDS_PER_HOLD, count)
+            status = self.apply_some(&call.transaction, end)
+            while at_once and status == DONE and self.position < count:
+                status = self.apply_some(&call.transaction, count)
+            pin(store, 0)
+            leave(&call)
+        check(store, status)
+        if self.position == count:
+            self.payloads = None
+        return self.position - start
+
+    cdef Status apply_some(self, Transaction* transaction, size_t end) noexcept nogil:
+        cdef Address* records = <Address*>self.records.data
+        cdef size_t total = self.records.end // sizeof(Address), size = 0, count, i
+        cdef Fields fields[BATCH]
+        cdef Key keys[BATCH]
+        cdef Status status
+        while self.position < end and size < BYTES_PER_HOLD:
+            count = min(end - self.position, <size_t>BATCH)
+            for i in range(self.position + count, min(self.position + count + BATCH, total)):
+                prefetch(records[i])
+                prefetch(records[i] + 64)
+                prefetch(records[i] + 128)
+            for i in range(count):
+                read_record(records[self.position + i], &fields[i])
+                keys[i] = make_key(transaction.store, fields[i].database, fields[i].key)
+                begin_prefetch(&keys[i], True)
+            for i in range(count):
+                status = self.apply(transaction, &fields[i], &keys[i])
+                if status not in (DONE, TOO_LARGE):
+                    return status
+                self.position += 1
+                size += fields[i].value.length
+        return DONE
+
+    cdef inline Status apply(
+        self, Transaction* transaction, const Fields* fields, const Key* key
+    ) noexcept nogil:
+        cdef Time deadline = fields.deadline
+        cdef Entry* entry
+        if deadline != NEVER:
+            deadline = max(shifted(deadline, -self.lead), DAWN + 1)
+        if fields.operation == PUT:
+            return self.store_value(transaction, fields, key, deadline)
+        if fields.operation == RETIME and (entry := find(key)):
+            return set_deadline(transaction, key, entry, deadline)
+        if fields.operation == DELETE:
+            delete(key)
+        elif fields.operation in (FLUSH_DATABASE, FLUSH_ALL):
+            flush_databases(transaction.store, fields)
+        return DONE
+
+    cdef inline Status store_value(
+        self, Transaction* transaction, const Fields* fields, const Key* key, Time deadline
+    ) noexcept nogil:
+        cdef Entry* old = find(key)
+        if old and not self.replaces:
+            return DONE
+        cdef Value value = raw_value(fields.value, fields.kind, fields.flags & IS_COMPRESSED != 0)
+        value.client_flags = fields.client_flags
+        if not value.is_compressed and is_worth_compressing(transaction.store, &value):
+            if room_for(&self.scratch, value.length):
+                compress(&value, self.scratch.data)
+        cdef bint has_expired = is_due(key.shard, deadline)
+        cdef Status status = put(transaction, key, old, &value, deadline)
+        self.expired += has_expired
+        self.too_large += status == TOO_LARGE and not has_expired
+        self.stored += status == DONE and not has_expired
+        return status
+
+
+cdef void pin(StoreView* store, Time time) noexcept nogil:
+    cdef unsigned number
+    for number in range(store.shard_count):
+        store.shards[number].pinned_at = time
+
+
+cdef void flush_databases(StoreView* store, const Fields* fields) noexcept nogil:
+    cdef bint is_all = fields.operation == FLUSH_ALL
+    cdef unsigned number, database
+    for database in range(DATABASES):
+        for number in range(store.shard_count if is_all or database == fields.database else 0):
+            flush(&store.shards[number], database)
+    record_flush(&store.shards[0], BY_FLUSHALL if is_all else BY_FLUSHDB, fields.database)

@@ -1,0 +1,107 @@
+"""A server as its followers' source. They ask for each batch, so a slow one holds nobody up."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.host import Host
+from hotset.commands.services.peers import Address, Wish
+from hotset.persistence.journal_drain import Consumer
+from hotset.replication.feed import Feed
+from hotset.replication.signals import Signal
+from hotset.replication.stream import Stream
+
+# Writes go in batches, so that each costs little. WAIT does not wait for the next one.
+_BUSY_SECONDS, _IDLE_SECONDS = 0.005, 0.02
+_HEARTBEAT_SECONDS = 1
+_PATIENCE_SECONDS = 60  # with a silent follower, and for one to come back
+
+
+class Backlog(Protocol):
+    replication_backlog: int
+    max_unread: int
+
+
+class Source:
+    """`check` raises CommandError unless the follower may have what it wishes for, just now."""
+
+    def __init__(
+        self, host: Host, consumer: Consumer, sizes: Backlog, check: Callable[[Wish], None]
+    ) -> None:
+        self._host, self._sizes, self.check = host, sizes, check
+        self.feed = Feed(consumer)
+        self.heard = Signal()
+        self.full_syncs = self.resumed_syncs = 0
+        self._followers: dict[Client, tuple[Wish, Stream]] = {}
+        self._tending: asyncio.Task[None] | None = None
+
+    def streams(self) -> list[Stream]:
+        """For any thread."""
+        return [stream for _, stream in self._followers.copy().values()]
+
+    def clients(self) -> list[Client]:
+        return list(self._followers)
+
+    def start(self, client: Client, wish: Wish) -> bool:
+        """Return whether the follower goes on from its offset."""
+        self.check(wish)
+        self._host.store.require_layout(2, "replication")
+        for other, (_, stream) in list(self._followers.items()):
+            if stream.name == wish.name and other is not client:
+                self._drop(other)
+        address = Address(client.peer.address.rpartition(":")[0].strip("[]"), wish.port)
+        stream = Stream(wish, address, self.feed, self._host.store)
+        self._followers[client] = wish, stream
+        self.resumed_syncs += stream.is_resumed
+        self.full_syncs += not stream.is_resumed
+        if not self._tending or self._tending.done():
+            self._tending = asyncio.create_task(self._tend())
+        return stream.is_resumed
+
+    async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
+        if client not in self._followers:
+            raise CommandError("ERR FOLLOW START must come first")
+        wish, stream = self._followers[client]
+        stream.confirm()
+        self.heard.send()
+        await self.feed.grew.wait_until(lambda: stream.has_news, _HEARTBEAT_SECONDS)
+        self.check(wish)
+        if stream.is_broken:
+            raise CommandError("ERR the writes that come next are no longer kept")
+        return stream.next_batch()
+
+    def reset(self) -> None:
+        """Have every follower begin again with a snapshot."""
+        for client in list(self._followers):
+            self._drop(client)
+        self.feed.close()
+
+    def _drop(self, client: Client) -> None:
+        del self._followers[client]
+        self._host.disconnect(client)
+        self.heard.send()
+
+    async def _tend(self) -> None:
+        feed, needed_at = self.feed, time.monotonic()
+        while time.monotonic() - needed_at < _PATIENCE_SECONDS:
+            is_busy = feed.offset != feed.pull()
+            for client, (_, stream) in list(self._followers.items()):
+                needed_at = time.monotonic()
+                if client.closing or needed_at - stream.heard_at > _PATIENCE_SECONDS:
+                    self._drop(client)
+            self._trim()
+            await asyncio.sleep(_BUSY_SECONDS if is_busy else _IDLE_SECONDS)
+        feed.close()
+
+    def _trim(self) -> None:
+        """Keep the backlog, and as much more as connected followers need and max-unread allows."""
+        end, sizes = self.feed.offset, self._sizes
+        slowest = min(
+            (each.confirmed for each in self.streams() if not each.is_broken), default=end
+        )
+        self.feed.forget_before(
+            min(end - sizes.replication_backlog, max(slowest, end - sizes.max_unread))
+        )

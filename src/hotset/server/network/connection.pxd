@@ -1,0 +1,53 @@
+from libc.stdint cimport uint32_t, uint64_t
+
+from hotset.engine.base.buffer cimport Buffer, Bytes
+from hotset.engine.base.wheel cimport Time
+from hotset.protocols.session cimport Interlude, Session
+
+
+cdef enum:
+    READ_SIZE = 64 * 1024
+    SPARES = 2  # one is being filled while the other waits to be sent
+
+cdef struct Workspace:  # a reactor's, lent to each connection in turn so that it stays in cache
+    int poller
+    Time now
+    Interlude interlude
+    Buffer spares[SPARES]  # for output
+    unsigned spare_count
+    char input[READ_SIZE]
+
+cdef enum Need:  # what a connection needs its reactor to do, with the GIL
+    NOTHING
+    PARKING
+    CLOSING
+
+
+cdef class Connection:
+    cdef readonly Session session
+    cdef readonly object socket
+    cdef object cipher  # None without TLS
+    cdef Buffer wire  # encrypted, and not yet sent
+    cdef Time handshake_since  # zero once it is done
+    cdef int descriptor
+    cdef uint32_t interest
+    cdef bint has_read_all
+    cdef bint input_ended
+    cdef bint draining  # the server is stopping: answer what has come, and no more
+    cdef bint lingering
+    cdef bint parked
+    cdef uint64_t awaited  # the mark that the log must reach before its replies go, or zero
+    cdef size_t earlier  # bytes of replies that came before those
+    cdef Time request_since  # when the oldest incomplete request began, or zero
+    cdef Time blocked_since  # since when replies have waited on a silent client, or zero
+
+    cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil
+    cdef Need give(self, Workspace* workspace) noexcept nogil
+    cdef bint read(self, Workspace* workspace) noexcept nogil
+    cdef bint decrypt(self, Bytes data, Workspace* workspace) noexcept nogil
+    cdef void encrypt(self) noexcept nogil
+    cdef bint write(self, Time now) noexcept nogil
+    cdef Need plan(self, Workspace* workspace) noexcept nogil
+    cdef Need finish(self, Workspace* workspace) noexcept nogil
+    cdef bint discard_input(self) noexcept nogil
+    cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil

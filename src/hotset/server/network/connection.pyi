@@ -1,0 +1,18 @@
+import socket as sockets
+from typing import Literal
+
+from typing_extensions import disjoint_base
+
+from hotset.protocols.session import Session
+from hotset.server.network.tls import Cipher
+
+@disjoint_base
+class Connection:
+    session: Session
+    socket: sockets.socket
+    def __new__(
+        cls, socket: sockets.socket, session: Session, cipher: Cipher | None
+    ) -> Connection: ...
+    def overdue(
+        self, request_timeout: int, idle_timeout: int | None
+    ) -> Literal["request", "unread", "idle"] | None: ...

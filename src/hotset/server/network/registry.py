@@ -1,0 +1,191 @@
+"""All open connections: which thread has each, how many there are, and which are overdue."""
+
+import asyncio
+import itertools
+import logging
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Container
+from concurrent.futures import Future
+from functools import partial
+
+from hotset.commands.dispatch.client import Client
+from hotset.commands.host import Host, Peer
+from hotset.commands.redis.connection import let_go
+from hotset.commands.stats.meter import Meter
+from hotset.http.session import HttpSession
+from hotset.protocols.line import LineSession
+from hotset.protocols.memcached import MemcachedSession
+from hotset.protocols.resp import RespSession
+from hotset.protocols.session import Session
+from hotset.server.durability import Durability
+from hotset.server.network.connection import Connection
+from hotset.server.network.http_transport import HttpTransport
+from hotset.server.network.reactor import Reactor
+from hotset.server.network.sockets import Endpoint, format_address
+from hotset.server.network.tls import Cipher, FailureLog
+from hotset.server.network.traffic import Counted, Traffic
+from hotset.server.settings.options import Settings
+from hotset.units import format_duration
+
+log = logging.getLogger("hotset.server")
+
+_SESSIONS: dict[str, Callable[[Host, Peer, Meter], Session]] = {
+    "redis": RespSession,
+    "line": LineSession,
+    "memcached": MemcachedSession,
+}
+
+
+class Registry:
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        http_session: Callable[[], HttpSession],
+        durability: Durability | None,
+        tls: ssl.SSLContext | None,
+    ) -> None:
+        self._host = host
+        self._durability = durability
+        self._settings = settings
+        self._http_session = http_session
+        self._ids = itertools.count(1)
+        loop = asyncio.get_running_loop()
+        self.reactors = [
+            Reactor(host.store, host.notifier, durability, loop, self._on_native_close)
+            for _ in range(settings.thread_count)
+        ]
+        self._next_reactor = itertools.cycle(
+            [(reactor, host.observer.commands.new_meter()) for reactor in self.reactors]
+        )
+        # Reactor threads remove their own connections.
+        self._lock = threading.Lock()
+        self._native: dict[Client, tuple[Connection, Reactor]] = {}
+        self._http: set[HttpTransport] = set()
+        self._past = Traffic()
+        self.accepted = self.rejected = 0
+        self.tls = tls  # for new connections
+        self._tls_failures = FailureLog()
+
+    def __len__(self) -> int:
+        return len(self._native) + len(self._http)
+
+    def admit(self, endpoint: Endpoint, accepted: socket.socket) -> bool:
+        if len(self) >= self._settings.max_connections:
+            self.rejected += 1
+            return False
+        self.accepted += 1
+        try:
+            local = accepted.getsockname()
+            remote = accepted.getpeername() or local
+        except OSError:  # it has already gone
+            accepted.close()
+            return True
+        if endpoint.protocol == "http":
+            self._serve_on_loop(accepted, format_address(remote))
+        else:
+            self._serve_on_reactor(
+                endpoint, accepted, format_address(remote), format_address(local)
+            )
+        return True
+
+    def _serve_on_loop(self, accepted: socket.socket, remote: str) -> None:
+        transport = HttpTransport(
+            accepted,
+            self._http_session(),
+            self._on_http_close,
+            self.tls,
+            partial(self._tls_failures.note, remote),
+            self._settings.request_timeout,
+            self._durability,
+        )
+        with self._lock:
+            self._http.add(transport)
+
+    def _serve_on_reactor(
+        self, endpoint: Endpoint, accepted: socket.socket, remote: str, local: str
+    ) -> None:
+        peer = Peer(next(self._ids), remote, local, accepted.fileno(), endpoint.protocol)
+        reactor, meter = next(self._next_reactor)
+        session = _SESSIONS[endpoint.protocol](self._host, peer, meter)
+        cipher = None
+        if self.tls and endpoint.port:
+            cipher = Cipher(self.tls, partial(self._tls_failures.note, remote))
+        connection = Connection(accepted, session, cipher)
+        with self._lock:
+            self._native[session.client] = connection, reactor
+        log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, remote)
+        reactor.adopt(connection)
+
+    def clients(self) -> list[Client]:
+        with self._lock:
+            return list(self._native)
+
+    def disconnect(self, client: Client) -> None:
+        if found := self._native.get(client):
+            connection, reactor = found
+            reactor.drop(connection)
+
+    async def pass_reactors(self) -> None:
+        """Return once every request that was being run has finished."""
+        for reactor in self.reactors:
+            reactor.post((passed := Future[None]()).set_result, None)
+            await asyncio.shield(asyncio.wrap_future(passed))
+
+    def traffic(self) -> Traffic:
+        with self._lock:
+            return self._past.plus(self._open())
+
+    def reset_statistics(self) -> None:
+        with self._lock:
+            self._past = Traffic().plus(self._open(), -1)
+        self.accepted = self.rejected = 0
+
+    def close_overdue(self) -> None:
+        request_timeout, idle_timeout = self._settings.request_timeout, self._settings.idle_timeout
+        error = f"the request was not finished within {format_duration(request_timeout)}"
+        for connection, reactor in self._native_connections():
+            reason = connection.overdue(request_timeout, idle_timeout)
+            if reason:
+                reactor.time_out(connection, request_timeout, idle_timeout, f"ERR {error}".encode())
+            if reason == "unread":
+                address = connection.session.client.peer.address
+                log.warning("closing %s, which has stopped reading its replies", address)
+        for transport in list(self._http):
+            transport.close_if_overdue(request_timeout, idle_timeout, error)
+
+    def drain(self, spared: Container[Client] = ()) -> None:
+        """Close each connection once its requests are answered."""
+        for connection, reactor in self._native_connections():
+            if connection.session.client not in spared:
+                reactor.drain(connection)
+        for transport in list(self._http):
+            transport.drain()
+
+    def stop(self) -> None:
+        for reactor in self.reactors:
+            reactor.stop()
+        for transport in list(self._http):
+            transport.abort()
+
+    def _native_connections(self) -> list[tuple[Connection, Reactor]]:
+        with self._lock:
+            return list(self._native.values())
+
+    def _open(self) -> list[Counted]:
+        return [*self._native, *(transport.session for transport in self._http)]
+
+    def _on_native_close(self, connection: Connection) -> None:
+        client = connection.session.client
+        with self._lock:
+            del self._native[client]
+            self._past = self._past.plus([client])
+        let_go(client)
+        log.debug("client %d disconnected", client.peer.id)
+
+    def _on_http_close(self, transport: HttpTransport) -> None:
+        with self._lock:
+            self._http.discard(transport)
+            self._past = self._past.plus([transport.session])
