@@ -188,7 +188,7 @@ cdef Status watch_(Client client, const Arguments* arguments) noexcept nogil:
         return OUT_OF_MEMORY
     for i in range(arguments.key_count):
         key = &arguments.keys[i]
-        watch = WatchedKey(key[0], start_watch(key, FOR_WATCH), find(key) != NULL)
+        watched = WatchedKey(key[0], start_watch(key, FOR_WATCH), find(key) != NULL)
         append(&client.watches, &watched, sizeof(watched))
         append(&client.watches, key.name.data, key.name.length)
     client.reply.status("OK")
