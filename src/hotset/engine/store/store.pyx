@@ -266,7 +266,7 @@ cdef class Store:
     def mark_destroyed(self):
         self.view.state.is_destroyed = True
 
-    def trip_watches(self):
+    def revoke_leases(self):
         """Keep the results of all loads under way from being stored."""
         cdef Call call = new_call(&self.view)
         cdef unsigned number
