@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.servers import Server, program
-from hotset.cli.load import KEY_DIGITS, Load
-from hotset.cli.wire import encode_command
+from hotset.cli.bench.traffic import KEY_DIGITS, Load
+from hotset.cli.cli.resp import encode_command
 
 CLIENTS = 50
 KEY = b"key:" + KEY_DIGITS  # 16 bytes, as redis-benchmark spells them

@@ -16,8 +16,8 @@ from benchmarks import servers
 from benchmarks.drivers import CLIENTS, KEY, fill
 from benchmarks.results import Row, cost_row, interleaved, ratio_row
 from benchmarks.servers import Server
-from hotset.cli.load import Load
-from hotset.cli.wire import encode_command
+from hotset.cli.bench.traffic import Load
+from hotset.cli.cli.resp import encode_command
 from hotset.units import format_seconds
 
 _KEYS = 100_000

@@ -12,7 +12,7 @@ import redis
 from benchmarks import servers
 from benchmarks.drivers import CLIENTS, KEY, fill, load
 from benchmarks.results import Row, interleaved, ratio_row
-from hotset.cli.load import KEY_DIGITS
+from hotset.cli.bench.traffic import KEY_DIGITS
 from hotset.units import format_seconds
 
 Start = Callable[[], AbstractContextManager[servers.Server]]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from benchmarks import servers
 from benchmarks.drivers import KEY, fill
 from benchmarks.results import Row
-from hotset.cli.load import KEY_DIGITS
+from hotset.cli.bench.traffic import KEY_DIGITS
 from hotset.units import format_size
 
 _CAPACITY = 128 * 1024**2

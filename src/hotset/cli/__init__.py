@@ -1,4 +1,20 @@
-"""The `hotset` command. Each subcommand is a module whose `run` takes a parser and the words."""
+"""The `hotset` command. Each subcommand is the module or package of the same name.
+
+- `serve`: runs the server.
+- `cli`: the shell, which sends commands to a server.
+- `bench`: measures a server's throughput and latency.
+- `simulate`: replays a trace at several sizes and policies.
+- `dump`: writes entries to a file.
+- `load`: reads entries from a file or a live Redis.
+- `check`: verifies or repairs a data folder.
+- `cluster`: shows a cluster's nodes, or drains one.
+- `top`: shows live statistics.
+- `common`: the flags and the connections that several of them share.
+
+A subcommand has a function `run(parser, words)`, which adds its flags to the parser, parses the
+words and returns the exit status. It reports a failure by raising `HotsetError`. Only the chosen
+subcommand is imported, so the server never imports the tools' libraries.
+"""
 
 import argparse
 import gc
@@ -11,33 +27,44 @@ from types import ModuleType
 from hotset import __version__
 from hotset.errors import HotsetError
 
-# Only the chosen one is imported, so the server does not carry the shell's libraries.
 _SUBCOMMANDS = {
-    "serve": ("serve", "run the cache server"),
-    "cli": ("shell", "send commands to a server"),
-    "bench": ("bench", "measure a server's throughput and latency"),
-    "simulate": ("simulate", "replay a trace at several sizes and policies"),
-    "dump": ("dump", "write a server's or a named store's entries to a file"),
-    "load": ("restore", "load entries from a file, or from a live Redis"),
-    "check": ("check", "verify or repair a data folder"),
-    "cluster": ("cluster", "show a cluster's nodes, or drain one"),
-    "top": ("top", "watch a server or a named store"),
+    "serve": "run the cache server",
+    "cli": "send commands to a server",
+    "bench": "measure a server's throughput and latency",
+    "simulate": "replay a trace at several sizes and policies",
+    "dump": "write a server's or a named store's entries to a file",
+    "load": "load entries from a file, or from a live Redis",
+    "check": "verify or repair a data folder",
+    "cluster": "show a cluster's nodes, or drain one",
+    "top": "watch a server or a named store",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `hotset` command.
+
+    Args:
+        arguments: The words after the program's name. By default, those of this process.
+
+    Returns:
+        The exit status: 0 for success, 1 for a failure, 130 after Ctrl-C, and 141 if the reader
+        of the output has gone.
+
+    Raises:
+        SystemExit: For `--help`, `--version` or a wrong flag, as argparse does.
+    """
     words = sys.argv[1:] if arguments is None else list(arguments)
     parser = argparse.ArgumentParser(prog="hotset", description="A fast cache.")
     parser.add_argument("--version", action="version", version=f"hotset {__version__}")
     choices = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-    for name, (_, summary) in _SUBCOMMANDS.items():
+    for name, summary in _SUBCOMMANDS.items():
         choices.add_parser(name, help=summary)
     name = parser.parse_args(words[:1]).subcommand
-    module_name, summary = _SUBCOMMANDS[name]
+    summary = _SUBCOMMANDS[name]
     try:
         if sys.platform != "linux":
             raise HotsetError("the server and its tools need Linux")
-        status: int = _imported(module_name).run(
+        status: int = _imported(name).run(
             argparse.ArgumentParser(
                 prog=f"hotset {name}",
                 description=summary[0].upper() + summary[1:] + ".",
@@ -59,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _imported(name: str) -> ModuleType:
-    """Modules last as long as the process, so looking for garbage in them only slows its start."""
+    """Import a subcommand with the garbage collector off, since modules are never garbage."""
     gc.disable()
     try:
         return import_module(f"hotset.cli.{name}")

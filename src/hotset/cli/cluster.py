@@ -7,12 +7,8 @@ from typing import Any
 
 import msgspec
 
-from hotset.cli.connection import Connection
-from hotset.cli.flags import (
-    add_target_flags,
-    chosen_target,
-)
-from hotset.cli.wire import Error
+from hotset.cli.common.client import Client, error_in
+from hotset.cli.common.flags import add_target_flags, chosen_target
 from hotset.errors import HotsetError
 from hotset.text import escape_controls
 from hotset.units import counted, format_size
@@ -36,7 +32,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         "or another node cannot be reached."
     )
     flags = parser.parse_args(words)
-    with Connection(chosen_target(flags), _REPLY_SECONDS) as server:
+    with Client(chosen_target(flags), _REPLY_SECONDS) as server:
         if flags.action == "drain":
             _drain(server)
         status = _status(server)
@@ -44,23 +40,23 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     return int(status["state"] != "ok" or any(node["problem"] for node in status["nodes"]))
 
 
-def _ask(server: Connection, subcommand: bytes) -> Any:
-    (reply,) = server.send([[b"CLUSTER", subcommand]])
-    if isinstance(reply, Error) and reply.endswith(b"support disabled"):
+def _call(server: Client, subcommand: bytes) -> Any:
+    (reply,) = server.pipeline([[b"CLUSTER", subcommand]])
+    if error_in(reply).endswith(b"support disabled"):
         raise HotsetError("the server is in no cluster")
     return server.checked(reply)
 
 
-def _status(server: Connection) -> Status:
-    return msgspec.json.decode(_ask(server, b"STATUS"), type=Status)
+def _status(server: Client) -> Status:
+    return msgspec.json.decode(_call(server, b"STATUS"), type=Status)
 
 
-def _drain(server: Connection) -> None:
-    _check_others(_status(server))
-    _ask(server, b"DRAIN")
+def _drain(server: Client) -> None:
+    _check_can_drain(_status(server))
+    _call(server, b"DRAIN")
     shown = None
     while True:
-        _check_others(status := _status(server))
+        _check_can_drain(status := _status(server))
         left = sum(n["slots"] + n["copied_slots"] for n in status["nodes"] if n["is_self"])
         if not left:
             return
@@ -70,7 +66,7 @@ def _drain(server: Connection) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def _check_others(status: Status) -> None:
+def _check_can_drain(status: Status) -> None:
     if not status["is_serving"]:
         raise HotsetError("the node has no valid lease from etcd")
     if all(node["is_self"] or node["is_draining"] or node["problem"] for node in status["nodes"]):

@@ -9,15 +9,9 @@ from contextlib import closing, nullcontext
 from itertools import islice
 from pathlib import Path
 
-from hotset.cli.connection import Connection
-from hotset.cli.flags import (
-    add_store_flags,
-    chosen_database,
-    chosen_target,
-    named_store,
-)
-from hotset.cli.target import Target
-from hotset.cli.wire import Error
+from hotset.cli.common.client import Client, error_in
+from hotset.cli.common.flags import add_store_flags, chosen_database, chosen_target, named_store
+from hotset.cli.common.target import Target
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.disk import Disk, Draft
 from hotset.persistence.dumper import Dumper
@@ -69,16 +63,18 @@ def _format_for(path: Path | None) -> str:
 
 
 def _exported(target: Target) -> Iterator[bytes]:
-    with Connection(target) as server:
-        (reply,) = server.send([[b"EXPORT"]])
-        if isinstance(reply, Error) and reply.startswith(b"ERR unknown command"):
+    """A server's entries, as the payloads of a snapshot's frames."""
+    with Client(target) as server:
+        (reply,) = server.pipeline([[b"EXPORT"]])
+        if error_in(reply).startswith(b"ERR unknown command"):
             raise HotsetError(f"{target} is not hotset. To copy a Redis, use hotset load --from.")
         while server.checked(reply) is not None:
             yield reply
-            reply = server.ask(b"EXPORT", b"NEXT")
+            reply = server.call(b"EXPORT", b"NEXT")
 
 
 def _surveyed(payloads: Iterator[bytes], survey: Survey) -> Iterator[bytes]:
+    """Pass payloads on, checking and counting their records."""
     for payload in payloads:
         if not survey.add(payload):
             raise DataError("the server's records are of a newer hotset than this one")
@@ -105,7 +101,7 @@ def _write(path: Path, payloads: Iterator[bytes], *, is_json: bool) -> None:
 
 
 def _stream(path: Path | None, payloads: Iterator[bytes], *, is_json: bool) -> None:
-    """To standard output, or a device or pipe, which cannot be replaced."""
+    """Write to standard output, a device or a pipe, none of which can be replaced atomically."""
     with path.open("wb") if path else nullcontext(sys.stdout.buffer) as output:
         if is_json:
             output.writelines(_lines(payloads))

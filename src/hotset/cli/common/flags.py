@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from hotset.certificates import client_context
-from hotset.cli.target import Target
+from hotset.cli.common.target import Target
 from hotset.commands.dispatch.arguments import DATABASES
 from hotset.engine.store.named import open_store, store_path
 from hotset.engine.store.store import Store
@@ -22,6 +22,8 @@ _URL = "redis[s]://[:password@]host[:port][/database]"
 
 
 def flag_type(format: Format) -> Callable[[str], Any]:
+    """A setting's format as argparse's `type`, so that its error message is shown."""
+
     def parse(text: str) -> Any:
         try:
             return format.parse(text)
@@ -32,6 +34,7 @@ def flag_type(format: Format) -> Callable[[str], Any]:
 
 
 def add_target_flags(parser: argparse.ArgumentParser, protocols: Sequence[str]) -> None:
+    """Add the flags of a tool that talks to a server on one of these protocols."""
     add = parser.add_argument
     add("--help", action="help", help="show this and exit")
     add("-h", "--host", default="127.0.0.1", help="default: %(default)s")
@@ -50,13 +53,13 @@ def add_target_flags(parser: argparse.ArgumentParser, protocols: Sequence[str]) 
 
 
 def add_store_flags(parser: argparse.ArgumentParser) -> None:
-    """For a tool that works on a server or on a named store."""
+    """Add the flags of a tool that works on a server or on a named store."""
     add_target_flags(parser, ("redis",))
     parser.add_argument("--name", help="this store in shared memory, instead of a server")
 
 
 def chosen_database(flags: argparse.Namespace) -> int | None:
-    """The one that the URL or --db names, if either does."""
+    """The database that the URL or --db names, if either does."""
     in_url = urlsplit(flags.url or "").path.strip("/")
     number: int | None = int(in_url) if in_url.isdecimal() else flags.db
     if number is not None and not 0 <= number < DATABASES:
@@ -67,6 +70,7 @@ def chosen_database(flags: argparse.Namespace) -> int | None:
 def named_store(
     parser: argparse.ArgumentParser, flags: argparse.Namespace, *, may_create: bool = False
 ) -> Store | None:
+    """Open the store that --name gives. Return None if the flags choose a server."""
     if not flags.name:
         return None
     if flags.port or flags.unix or flags.url:
@@ -80,6 +84,7 @@ def named_store(
 
 
 def chosen_target(flags: argparse.Namespace) -> Target:
+    """The server that the flags and the environment describe."""
     port = flags.port or _PORTS[flags.protocol]
     target = Target(flags.protocol, flags.host, port, flags.unix, database=flags.db or 0)
     try:

@@ -8,10 +8,12 @@ transaction would then run as plain commands.
 import os
 from typing import BinaryIO
 
-from hotset.cli.connection import Connection
-from hotset.cli.display import print_reply
-from hotset.cli.target import Target
-from hotset.cli.wire import MOST_REDIRECTIONS, Error, Reply, quote, read_line, redirection_in
+from hotset.cli.cli.connection import Connection
+from hotset.cli.cli.display import print_reply
+from hotset.cli.cli.resp import Error, Reply
+from hotset.cli.common.error_replies import MOST_REDIRECTIONS, redirection_in
+from hotset.cli.common.target import Target
+from hotset.cli.common.text_protocols import quote, read_line
 from hotset.errors import HotsetError
 from hotset.protocols.words import split
 
@@ -45,6 +47,7 @@ class Console:
         return self.run(words)
 
     def run(self, words: list[bytes]) -> bool:
+        """Run a command that is already split into words, and return whether it succeeded."""
         if self.target.protocol == "line":
             return self.run_line(" ".join(map(quote, words)).encode())
         name, connection = [word.lower() for word in words[:2]], self._connection()
@@ -55,7 +58,7 @@ class Console:
                 return True
             raise
         for _ in range(0 if self._is_in_transaction else MOST_REDIRECTIONS):
-            if not (elsewhere := redirection_in(reply)):
+            if not (isinstance(reply, Error) and (elsewhere := redirection_in(reply))):
                 break
             connection = self._move_to(self.target.redirected(elsewhere))
             *_, reply = connection.send([[b"ASKING"], words] if elsewhere.needs_asking else [words])
@@ -81,12 +84,12 @@ class Console:
         if not connection or connection.is_closed:
             if connection:
                 connection.close()
-            connection = self._connections[str(target)] = Connection(target, patience_seconds=None)
+            connection = self._connections[str(target)] = Connection(target)
         self.target = target
         return connection
 
     def _note_state(self, words: list[bytes], reply: Reply) -> None:
-        """Keep what another connection would need, or could not take over."""
+        """Remember the login that a new connection must repeat, and any open transaction."""
         match words[0].lower(), reply:
             case b"auth", b"OK":
                 self.target.username = os.fsdecode(words[1]) if len(words) > 2 else None

@@ -10,7 +10,7 @@ from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
-from hotset.cli.console import Console
+from hotset.cli.cli.console import Console
 from hotset.commands.catalog import COMMANDS
 from hotset.commands.dispatch.table import Command, Table
 from hotset.errors import HotsetError

@@ -1,4 +1,11 @@
-"""`hotset cli`: one command from the arguments, many from a pipe, or a prompt."""
+"""`hotset cli`, the shell: one command from the arguments, many from a pipe, or a prompt.
+
+- `prompt`: history, completion and help, on a terminal.
+- `console`: runs each command, follows redirections and reconnects.
+- `connection`: the socket to one server.
+- `resp`: encodes commands, and parses replies with their exact types.
+- `display`: prints replies.
+"""
 
 import argparse
 import codecs
@@ -9,11 +16,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import cast
 
-from hotset.cli.console import Console
-from hotset.cli.flags import (
-    add_target_flags,
-    chosen_target,
-)
+from hotset.cli.cli.console import Console
+from hotset.cli.common.flags import add_target_flags, chosen_target
 from hotset.errors import HotsetError
 
 
@@ -35,7 +39,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
             lines = _lines(cast("io.BufferedReader", sys.stdin.buffer))
             failures = sum(not console.run_line(line) for line in lines if line.strip())
             return int(failures > 0)
-        from hotset.cli.prompt import interact  # slow to import, and needed only here
+        from hotset.cli.cli.prompt import interact  # slow to import, and needed only here
 
         interact(console)
     return 0

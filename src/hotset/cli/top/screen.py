@@ -10,7 +10,7 @@ from rich.console import Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from hotset.cli.readings import Reading
+from hotset.cli.top.readings import Reading
 from hotset.text import escape_controls
 from hotset.units import counted, format_seconds, format_size
 
@@ -20,7 +20,7 @@ _ACCENT = "dark_orange"
 
 
 @dataclass(frozen=True)
-class _Moment:
+class _Rates:
     """What happened between two readings. Counts are for each second."""
 
     hit_rate: float | None = None
@@ -32,15 +32,15 @@ class _Moment:
     p99: float | None = None
 
 
-def _between(old: Reading, new: Reading) -> _Moment:
+def _between(old: Reading, new: Reading) -> _Rates:
     hits, misses, evictions, expirations = changes = [
         (getattr(new, name) - getattr(old, name)) / (new.at - old.at)
         for name in ("hits", "misses", "evictions", "expirations")
     ]
     timing = new.timing.plus(old.timing, -1) if new.timing and old.timing else None
     if min(*changes, *(timing.buckets if timing else ())) < 0:  # a restart, or a reset
-        return _Moment()
-    return _Moment(
+        return _Rates()
+    return _Rates(
         hit_rate=hits / (hits + misses) if hits + misses else None,
         reads=hits + misses,
         evictions=evictions,
@@ -59,23 +59,25 @@ def screen(title: str, readings: Sequence[Reading], problem: str | None = None) 
     return Group(
         Text.assemble(("hotset", f"bold {_ACCENT}"), facts),
         Text(problem or "", "bold red"),
-        _vitals(readings),
+        _statistics(readings),
         Text(f"\n{last.summary}", "bold"),
-        _rates({"now" if s == 1 else f"{Fraction(s)}x": rate for s, rate in last.curve.items()}),
-        _rates(last.policies),
+        _hit_rates(
+            {"now" if s == 1 else f"{Fraction(s)}x": rate for s, rate in last.curve.items()}
+        ),
+        _hit_rates(last.policies),
         _hot_keys(last),
     )
 
 
-def _vitals(readings: Sequence[Reading]) -> Table:
-    last, moments = readings[-1], [_between(*pair) for pair in pairwise(readings)]
-    now = moments[-1] if moments else _Moment()
+def _statistics(readings: Sequence[Reading]) -> Table:
+    last, history = readings[-1], [_between(*pair) for pair in pairwise(readings)]
+    now = history[-1] if history else _Rates()
     overall = last.hits / (last.hits + last.misses) if last.hits + last.misses else None
     percent, rate, seconds = map(_or_dash, ("{:.1%}".format, "{:,.0f}/s".format, format_seconds))
     table = Table.grid("", Column(justify="right", min_width=11), Column(width=22), padding=(0, 2))
 
     def add(name: str, figure: str, detail: str, field: str, top: float | None = None) -> None:
-        line = _sparkline([getattr(moment, field) for moment in moments], top)
+        line = _sparkline([getattr(rates, field) for rates in history], top)
         table.add_row(name, Text(figure, "bold"), Text(detail, "dim"), line)
 
     add("Hit rate", percent(now.hit_rate), f"{percent(overall)} overall", "hit_rate", 1)
@@ -106,7 +108,7 @@ def _sparkline(values: Sequence[float | None], top: float | None) -> Text:
     )
 
 
-def _rates(rates: Mapping[str, float]) -> Text:
+def _hit_rates(rates: Mapping[str, float]) -> Text:
     return Text("  ").join(
         Text.assemble((name, "dim"), f" {rate:.0%}") for name, rate in rates.items()
     )

@@ -1,4 +1,8 @@
-"""`hotset top`: a server or a named store at a glance."""
+"""`hotset top`: live statistics of a server or a named store.
+
+- `readings`: gets the figures from the server or the store.
+- `screen`: lays them out.
+"""
 
 import argparse
 import io
@@ -15,14 +19,9 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.live import Live
 
-from hotset.cli.flags import (
-    add_store_flags,
-    chosen_target,
-    flag_type,
-    named_store,
-)
-from hotset.cli.readings import Reading, ServerSource, StoreSource
-from hotset.cli.top_screen import screen
+from hotset.cli.common.flags import add_store_flags, chosen_target, flag_type, named_store
+from hotset.cli.top.readings import Reading, ServerSource, StoreSource
+from hotset.cli.top.screen import screen
 from hotset.errors import HotsetError
 from hotset.server.settings.formats import DURATION, NUMBER
 
@@ -48,7 +47,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     readings = deque([source.read()], _MOST_READINGS)
     interval = flags.interval / 1000 if flags.interval else 1
     if sys.stdout.isatty() and not flags.count:
-        _watch(source, readings, interval)
+        _refresh_until_quit(source, readings, interval)
         return 0
     count = flags.count or 1
     for _ in range(count):
@@ -61,14 +60,16 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
 
 
 def _wait_for_curve(source: StoreSource) -> None:
-    """A server has long had its curve, but a store's starts when this program does."""
+    """A server keeps its hit-rate curve, but a store's is measured only while this runs."""
     if source.is_curve_coming(_LONGEST_WAIT_FOR_CURVE):
         print("Waiting for enough reads to give the curve.", file=sys.stderr)
     while source.is_curve_coming(_LONGEST_WAIT_FOR_CURVE):
         source.wait(0.2)
 
 
-def _watch(source: ServerSource | StoreSource, readings: deque[Reading], interval: float) -> None:
+def _refresh_until_quit(
+    source: ServerSource | StoreSource, readings: deque[Reading], interval: float
+) -> None:
     problem = None
     with _single_keys(), Live(screen=True, auto_refresh=False) as live:
         for seconds in itertools.chain(

@@ -3,20 +3,22 @@
 import os
 import socket
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 from hotset.certificates import plain_reason
-from hotset.cli.wire import Error, Redirection, encode_command, quote, read_line, read_reply
+from hotset.cli.common.error_replies import Redirection
 from hotset.commands.services.peers import Address
 from hotset.errors import HotsetError
-from hotset.text import escape_controls
 
 _CONNECT_SECONDS = 10
 
 
 @dataclass
 class Target:
+    """A server, as the flags describe it. `unix` takes the place of `host` and `port`."""
+
     protocol: str
     host: str
     port: int
@@ -33,16 +35,16 @@ class Target:
         """Another node of its cluster, with the same password and TLS."""
         return replace(self, host=to.host or self.host, port=to.port, unix=None)
 
-    def connect(self) -> socket.socket:
-        """A connection that has given the password and chosen the database."""
+    def connect(self, log_in: Callable[[Self, socket.socket], None]) -> socket.socket:
+        """Open a blocking socket, and call `log_in` on it, which raises OSError if it fails."""
         connection = None
         try:
             connection = self._open_unix(self.unix) if self.unix else self._open_tcp()
-            self._greet(connection)
+            log_in(self, connection)
         except (OSError, UnicodeError) as error:
             if connection:
                 connection.close()
-            raise HotsetError(f"cannot connect to {self}: {self.describe(error)}") from None
+            raise HotsetError(f"cannot connect to {self}: {self._describe(error)}") from None
         connection.settimeout(None)
         return connection
 
@@ -61,27 +63,21 @@ class Target:
             raise OSError(error, os.strerror(error))
         return connection
 
-    def _greet(self, connection: socket.socket) -> None:
-        credentials = [os.fsencode(part) for part in (self.username, self.password) if part]
-        with connection.makefile("rb") as stream:
-            if self.protocol == "line" and self.password:
-                connection.sendall(f"AUTH {quote(credentials[-1])}\n".encode())
-                if (line := read_line(stream)) != b"OK":
-                    raise ConnectionError(escape_controls(line))
-            elif self.protocol == "memcached" and self.password:
-                block = b"default %b" % credentials[-1]
-                connection.sendall(b"set auth 0 0 %d\r\n%b\r\n" % (len(block), block))
-                if (line := read_line(stream)) != b"STORED":
-                    raise ConnectionError(escape_controls(line))
-            elif self.protocol == "redis":
-                commands = [[b"AUTH", *credentials]] if self.password else []
-                commands += [[b"SELECT", b"%d" % self.database]] if self.database else []
-                for command in commands:
-                    connection.sendall(encode_command(command))
-                    if isinstance(reply := read_reply(stream), Error):
-                        raise ConnectionError(escape_controls(reply))
+    def login_commands(self) -> list[list[bytes]]:
+        """The commands that give the password and choose the database, on the Redis protocol."""
+        commands = []
+        if self.password:
+            credentials = (os.fsencode(part) for part in (self.username, self.password) if part)
+            commands.append([b"AUTH", *credentials])
+        if self.database:
+            commands.append([b"SELECT", b"%d" % self.database])
+        return commands
 
-    def describe(self, error: Exception, *, has_replied: bool = False) -> str:
+    def lost(self, error: OSError, *, has_replied: bool) -> HotsetError:
+        """The error to raise when a connection fails after it was opened."""
+        return HotsetError(f"lost {self}: {self._describe(error, has_replied=has_replied)}")
+
+    def _describe(self, error: Exception, *, has_replied: bool = False) -> str:
         """Why a connection failed, and what may help."""
         cause = str(getattr(error, "strerror", None) or error)
         match error:
@@ -93,11 +89,6 @@ class Target:
                 need = "a client certificate (--cert)" if self.tls else "TLS (--tls or rediss://)"
                 return f"{cause}. Does it need {need}?"
         return cause
-
-
-def describe_refusal(reply: bytes) -> str:
-    text = escape_controls(reply.strip().removeprefix(b"-"))
-    return f"{text} Give --password or --password-file." if text.startswith("NOAUTH") else text
 
 
 def _describe_tls(error: ssl.SSLError) -> str:

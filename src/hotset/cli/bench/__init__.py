@@ -1,9 +1,11 @@
-"""`hotset bench`: a load of reads and writes on hotset, Redis or Valkey."""
+"""`hotset bench`: measures hotset, Redis or Valkey under a mix of reads and writes.
+
+- `protocols`: how to log in, and the requests to send, on each protocol.
+- `traffic`: the native loop that sends the requests and times the replies.
+"""
 
 import argparse
-import base64
 import json
-import os
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -12,14 +14,11 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
-from hotset.cli.flags import (
-    add_target_flags,
-    chosen_target,
-    flag_type,
-)
-from hotset.cli.load import KEY_DIGITS, Load
-from hotset.cli.target import Target, describe_refusal
-from hotset.cli.wire import encode_command
+from hotset.cli.bench.protocols import connect, request_templates
+from hotset.cli.bench.traffic import Traffic
+from hotset.cli.common.error_replies import describe_refusal
+from hotset.cli.common.flags import add_target_flags, chosen_target, flag_type
+from hotset.cli.common.target import Target
 from hotset.errors import HotsetError
 from hotset.server.network.acceptor import connections_allowed
 from hotset.server.settings.formats import NUMBER, SIZE, Format
@@ -30,10 +29,9 @@ _IS_A_NODE = (
     "the server is a cluster's node, and bench follows no redirections. Give it the port for "
     "--protocol line or http, on which a node forwards, or use redis-benchmark --cluster."
 )
-_KEY = b"bench:" + KEY_DIGITS
 _PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "p99.9": 0.999}
 _REFRESH_SECONDS = 0.1
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 _MOST_IN_FLIGHT = 2 * 1024**3
 _FILL_BYTES = 16 * 1024  # for each client's pipeline while filling
 
@@ -71,73 +69,64 @@ def _measure(target: Target, flags: argparse.Namespace) -> dict[str, Any]:
     console = Console(stderr=True)
     connections_allowed(flags.clients, threads=1)
     with ExitStack() as cleanup:
-        sockets = [cleanup.enter_context(target.connect()) for _ in range(flags.clients)]
+        sockets = [cleanup.enter_context(connect(target)) for _ in range(flags.clients)]
         progress = cleanup.enter_context(
             Progress(
                 console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
             )
         )
-        requests = _requests(target, b"x" * flags.value_size)
-        new_load = partial(Load, sockets, target.protocol, *requests, keyspace=flags.keyspace)
+        read, write = request_templates(target, b"x" * flags.value_size)
+        new_traffic = partial(
+            Traffic, sockets, target.protocol, read, write, keyspace=flags.keyspace
+        )
         if flags.read_ratio and not flags.no_fill:
-            pipeline = _FILL_BYTES // len(requests[1]) + 1
-            fill = new_load(requests=flags.keyspace, read_ratio=0, pipeline=pipeline, in_order=True)
+            pipeline = _FILL_BYTES // len(write) + 1
+            fill = new_traffic(
+                requests=flags.keyspace, read_ratio=0, pipeline=pipeline, in_order=True
+            )
             _drive(fill, flags.keyspace, progress, "Filling")
-        load = new_load(
+        traffic = new_traffic(
             requests=flags.requests, read_ratio=flags.read_ratio, pipeline=flags.pipeline
         )
-        seconds = _drive(load, flags.requests, progress, "Measuring")
+        seconds = _drive(traffic, flags.requests, progress, "Measuring")
     settings = ("requests", "clients", "keyspace", "pipeline", "value_size", "read_ratio")
     return {
         "target": str(target),
         "protocol": target.protocol,
         **{name: getattr(flags, name) for name in settings},
         "seconds": round(seconds, 6),
-        "ops_per_second": round(load.completed / seconds),
-        **{f"{name}_ms": round(load.percentile(p) * 1000, 4) for name, p in _PERCENTILES.items()},
-        "reads": load.reads,
-        "misses": load.misses,
+        "ops_per_second": round(traffic.completed / seconds),
+        **{
+            f"{name}_ms": round(traffic.percentile(p) * 1000, 4) for name, p in _PERCENTILES.items()
+        },
+        "reads": traffic.reads,
+        "misses": traffic.misses,
     }
 
 
-def _requests(target: Target, value: bytes) -> tuple[bytes, bytes]:
-    """A read and a write."""
-    if target.protocol == "redis":
-        return encode_command([b"GET", _KEY]), encode_command([b"SET", _KEY, value])
-    if target.protocol == "memcached":
-        return b"get %b\r\n" % _KEY, b"set %b 0 0 %d\r\n%b\r\n" % (_KEY, len(value), value)
-    if target.protocol == "line":
-        return b"GET %b\n" % _KEY, b"SET %b %b\n" % (_KEY, value)
-    head = b"/v1/cache/%b HTTP/1.1\r\nHost: %b\r\n" % (_KEY, os.fsencode(str(target)))
-    if target.password:
-        credentials = base64.b64encode(b":" + os.fsencode(target.password))
-        head += b"Authorization: Basic %b\r\n" % credentials
-    return b"GET %b\r\n" % head, b"PUT %bContent-Length: %d\r\n\r\n%b" % (head, len(value), value)
-
-
-def _drive(load: Load, requests: int, progress: Progress, title: str) -> float:
-    """Run a load to its end, and return the seconds that it took."""
+def _drive(traffic: Traffic, requests: int, progress: Progress, title: str) -> float:
+    """Send all the requests, and return the seconds that it took."""
     task = progress.add_task(title, total=requests)
     start = answered_at = time.perf_counter()
     while True:
-        before = load.completed
+        before = traffic.completed
         try:
-            load.run(_REFRESH_SECONDS, requests)
+            traffic.run(_REFRESH_SECONDS, requests)
         except ConnectionError as error:
-            if not load.errors:
-                raise HotsetError(f"{error}{'' if load.completed else _WRONG_PORT}") from None
+            if not traffic.errors:
+                raise HotsetError(f"{error}{'' if traffic.completed else _WRONG_PORT}") from None
         now = time.perf_counter()
-        if load.first_error.startswith((b"-MOVED ", b"-ASK ")):
+        if traffic.first_error.startswith((b"-MOVED ", b"-ASK ")):
             raise HotsetError(_IS_A_NODE)
-        if load.errors:
-            raise HotsetError(f"a request failed: {describe_refusal(load.first_error)}")
-        if load.completed == requests:
+        if traffic.errors:
+            raise HotsetError(f"a request failed: {describe_refusal(traffic.first_error)}")
+        if traffic.completed == requests:
             return now - start
-        if load.completed > before:
+        if traffic.completed > before:
             answered_at = now
-        elif now - answered_at > _PATIENCE_SECONDS:
-            raise HotsetError(f"the server has not answered for {_PATIENCE_SECONDS}s")
-        progress.update(task, completed=load.completed, refresh=True)
+        elif now - answered_at > _TIMEOUT_SECONDS:
+            raise HotsetError(f"the server has not answered for {_TIMEOUT_SECONDS}s")
+        progress.update(task, completed=traffic.completed, refresh=True)
 
 
 def _report(results: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from hotset.cli.connection import Connection
+from hotset.cli.common.client import Client
 from hotset.commands.dispatch.arguments import DATABASES
 from hotset.persistence.entries import Entry, unix_milliseconds
 from hotset.text import escape_controls
@@ -12,11 +12,9 @@ from hotset.text import escape_controls
 _KEYS_AT_ONCE = b"200"
 
 
-def read_strings(
-    source: Connection, database: int | None, skipped: Counter[str]
-) -> Iterator[Entry]:
-    """Of one database, or all. What is not copied is counted by its reason."""
-    found = re.findall(rb"^db(\d+):keys=(\d+)", source.ask(b"INFO", b"keyspace"), re.MULTILINE)
+def read_strings(source: Client, database: int | None, skipped: Counter[str]) -> Iterator[Entry]:
+    """The strings of one database, or of all. Other keys are counted in `skipped`, by reason."""
+    found = re.findall(rb"^db(\d+):keys=(\d+)", source.call(b"INFO", b"keyspace"), re.MULTILINE)
     for number, count in ((int(number), int(count)) for number, count in found):
         if database not in (None, number):
             continue
@@ -24,24 +22,24 @@ def read_strings(
             skipped[f"in database {number}"] += count
             continue
         if number or source.target.database:
-            source.ask(b"SELECT", b"%d" % number)
+            source.call(b"SELECT", b"%d" % number)
         cursor = None
         while cursor != b"0":
-            cursor, keys = source.ask(b"SCAN", cursor or b"0", b"COUNT", _KEYS_AT_ONCE)
+            cursor, keys = source.call(b"SCAN", cursor or b"0", b"COUNT", _KEYS_AT_ONCE)
             yield from _read(source, number, keys, skipped)
 
 
 def _read(
-    source: Connection, database: int, keys: list[bytes], skipped: Counter[str]
+    source: Client, database: int, keys: list[bytes], skipped: Counter[str]
 ) -> Iterator[Entry]:
-    """A transaction for each key, so that its value and TTL belong together."""
+    """Read each key in a transaction, so that its value and its TTL belong together."""
     commands = [
         words
         for key in keys
         for words in ([b"MULTI"], [b"TYPE", key], [b"PTTL", key], [b"GET", key], [b"EXEC"])
     ]
     now = unix_milliseconds()  # before asking, so that no key lives longer here than there
-    replies = source.send(commands)
+    replies = source.pipeline(commands)
     for key, result in zip(keys, replies[4::5], strict=True):
         type_, ttl, value = source.checked(result)
         if type_ not in (b"string", b"none"):

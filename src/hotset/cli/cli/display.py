@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Iterator
 
-from hotset.cli.wire import Error, Reply, Status, quote
+from hotset.cli.cli.resp import Error, Reply, Status
+from hotset.cli.common.text_protocols import quote
 from hotset.text import escape_controls
 
 

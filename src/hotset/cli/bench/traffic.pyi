@@ -6,7 +6,7 @@ from typing_extensions import disjoint_base
 KEY_DIGITS: bytes
 
 @disjoint_base
-class Load:
+class Traffic:
     completed: int
     reads: int
     misses: int
@@ -24,8 +24,10 @@ class Load:
         pipeline: int,
         in_order: bool = False,
         seed: int = 0,
-    ) -> Load: ...
+    ) -> Traffic: ...
     @property
     def first_error(self) -> bytes: ...
     def percentile(self, share: float) -> float: ...
     def run(self, seconds: float, until: int) -> None: ...
+
+Load = Traffic

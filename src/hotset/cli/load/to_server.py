@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from hotset.cli.connection import Connection
-from hotset.cli.target import Target
-from hotset.cli.wire import MOST_REDIRECTIONS, Error, Redirection, redirection_in
+from hotset.cli.common.client import Client, error_in
+from hotset.cli.common.error_replies import MOST_REDIRECTIONS, Redirection, redirection_in
+from hotset.cli.common.target import Target
 from hotset.engine.entries.kinds import Kind
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.entries import Entry
@@ -17,35 +17,37 @@ from hotset.units import counted
 Commands = list[list[bytes]]
 
 _BYTES_AT_ONCE = 256 * 1024
-_BYTES_PER_COMMAND = 100
+_BYTES_PER_COMMAND = 100  # roughly, besides the key and the value
 _MOST_SORTED_BYTES = 256 * 1024**2
 
 
 class Importer:
-    def __init__(self, server: Connection, skipped: Counter[str]) -> None:
+    """Sends entries with IMPORT. Those that are left out are counted in `skipped`, by reason."""
+
+    def __init__(self, server: Client, skipped: Counter[str]) -> None:
         self._server, self._skipped = server, skipped
-        self._nodes: dict[str, Connection] = {}  # by address
+        self._nodes: dict[str, Client] = {}  # by address
         self._cleanup = ExitStack()
-        self._loaded = 0
+        self._stored = 0
 
     def send(self, snapshot: Contents) -> int:
-        """Return how many entries were loaded."""
+        """Send all the entries, and return how many the server stored."""
         try:
             with self._cleanup:
                 for commands in self._batches(snapshot):
                     self._run(self._server, commands, MOST_REDIRECTIONS)
         except HotsetError as error:
-            progress = counted(self._loaded, "key") if self._loaded else "Nothing"
+            progress = counted(self._stored, "key") if self._stored else "Nothing"
             raise DataError(f"{str(error).rstrip('.')}. {progress} had been loaded.") from None
-        return self._loaded
+        return self._stored
 
     def _limits(self, snapshot: Contents) -> tuple[int, int]:
-        """On keys and values. Raise if the server cannot take the snapshot at all."""
+        """The longest key and value that the server takes. Raise if it can take nothing."""
         server = self._server
-        names = server.ask(b"CONFIG", b"GET", b"max-key-size", b"max-value-size")
+        names = server.call(b"CONFIG", b"GET", b"max-key-size", b"max-value-size")
         if len(limits := dict(zip(names[::2], map(int, names[1::2]), strict=True))) < 2:
             raise DataError(f"{server.target} is not hotset")
-        is_node = b"cluster_enabled:1" in server.ask(b"INFO", b"cluster")
+        is_node = b"cluster_enabled:1" in server.call(b"INFO", b"cluster")
         if is_node and any(entry.database for entry in entries_in(snapshot)):
             raise DataError("a cluster has only database 0, and some keys are of another")
         return limits[b"max-key-size"], limits[b"max-value-size"]
@@ -72,15 +74,15 @@ class Importer:
                 commands, size = [], 0
         yield commands
 
-    def _run(self, server: Connection, commands: Commands, redirections: int) -> None:
+    def _run(self, server: Client, commands: Commands, redirections: int) -> None:
         elsewhere: dict[Redirection, Commands] = defaultdict(list)
         refusal = None
-        for command, reply in zip(commands, server.send(commands), strict=True):
-            if not isinstance(reply, Error):
-                self._loaded += command[0] == b"IMPORT"
-            elif reply.startswith(b"OOM"):
+        for command, reply in zip(commands, server.pipeline(commands), strict=True):
+            if not (error := error_in(reply)):
+                self._stored += command[0] == b"IMPORT"
+            elif error.startswith(b"OOM"):
                 self._skipped["too large for the cache"] += 1
-            elif redirections and (to := redirection_in(reply)):
+            elif redirections and (to := redirection_in(error)):
                 elsewhere[to] += [[b"ASKING"], command] if to.needs_asking else [command]
             else:
                 refusal = refusal or reply
@@ -88,14 +90,17 @@ class Importer:
         for to, its_commands in elsewhere.items():
             self._run(self._node(server.target.redirected(to)), its_commands, redirections - 1)
 
-    def _node(self, target: Target) -> Connection:
+    def _node(self, target: Target) -> Client:
         if str(target) not in self._nodes:
-            self._nodes[str(target)] = self._cleanup.enter_context(Connection(target))
+            self._nodes[str(target)] = self._cleanup.enter_context(Client(target))
         return self._nodes[str(target)]
 
 
 def _coldest_first(snapshot: Contents) -> Iterator[Entry]:
-    """A large one is read several times, each for some of the ranks."""
+    """The entries by rank, so that a cache that is too small for all of them keeps the hottest.
+
+    A snapshot that is too large to sort is read several times, each time for a range of ranks.
+    """
     passes = min(snapshot.end // _MOST_SORTED_BYTES + 1, 16)
     if passes == 1:
         yield from sorted(entries_in(snapshot), key=lambda entry: entry.rank)

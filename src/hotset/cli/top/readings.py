@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hotset.cli.connection import Connection
-from hotset.cli.target import Target
+from hotset.cli.common.client import Client
+from hotset.cli.common.target import Target
 from hotset.commands.stats.timings import Timing
 from hotset.engine.store.store import Store
 from hotset.errors import HotsetError
@@ -15,13 +15,15 @@ from hotset.insight.curve import ENOUGH_READS
 from hotset.text import escape_controls
 
 _HOT_KEYS = 10
-_PATIENCE_SECONDS = 5
+_TIMEOUT_SECONDS = 5
 
 Pause = Callable[[float], object]  # waits for up to some seconds; true means stop waiting
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
+    """The statistics at one moment. Counts are totals since the start."""
+
     at: float = field(default_factory=time.monotonic)
     policy: str
     entries: int
@@ -31,9 +33,9 @@ class Reading:
     misses: int
     evictions: int
     expirations: int
-    hot_keys: list[tuple[bytes, int, float]]  # each one's database and share
+    hot_keys: list[tuple[bytes, int, float]]  # key, database and share of the reads
     summary: str
-    curve: dict[float, float]  # hit rates by scale
+    curve: dict[float, float]  # hit rates, by multiple of the present size
     policies: dict[str, float]
     connections: int | None = None  # only a server has these two
     timing: Timing | None = None
@@ -54,7 +56,7 @@ class StoreSource:
         return False
 
     def is_curve_coming(self, within_seconds: float) -> bool:
-        """Whether it lacks reads, but at their pace so far will have them in time."""
+        """Whether the curve has too few reads, but at the present rate will soon have enough."""
         curve, elapsed = self._analyzer.curve(), time.monotonic() - self._began_at
         if not curve or curve.enough_data or elapsed > within_seconds:
             return False
@@ -91,7 +93,7 @@ class ServerSource:
         return bool(pause(seconds))
 
     def read(self) -> Reading:
-        text, hot_keys = self._ask([b"INFO", b"everything"], [b"HOTKEYS", b"%d" % _HOT_KEYS])
+        text, hot_keys = self._query([b"INFO", b"everything"], [b"HOTKEYS", b"%d" % _HOT_KEYS])
         lines = escape_controls(text.replace(b"\r", b""), keep="\n").splitlines()
         info = dict(line.split(":", 1) for line in lines if ":" in line)
         points = _records(info, "curve_point_")
@@ -116,10 +118,10 @@ class ServerSource:
             timing=Timing([int(count) for count in info["latency_buckets"].split(",")]),
         )
 
-    def _ask(self, *commands: list[bytes]) -> list[Any]:
-        """On a new connection each time, so that a server may restart."""
-        with Connection(self._target, _PATIENCE_SECONDS) as server:
-            replies = server.send(commands)
+    def _query(self, *commands: list[bytes]) -> list[Any]:
+        """Run commands on a new connection each time, so that the server may restart."""
+        with Client(self._target, _TIMEOUT_SECONDS) as server:
+            replies = server.pipeline(commands)
         server.checked(replies[0])
         if not isinstance(replies[0], bytes) or b"latency_buckets:" not in replies[0]:
             raise HotsetError(f"{self.title} is not a hotset server, or is an older one")

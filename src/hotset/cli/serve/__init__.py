@@ -1,10 +1,13 @@
-"""`hotset serve`: a flag for each setting, and the server's start."""
+"""`hotset serve`: offers a flag for each setting, and starts the server.
+
+- `banner`: what is printed once the server is ready.
+"""
 
 import argparse
 import logging
 import os
 
-from hotset.cli.banner import print_banner
+from hotset.cli.serve.banner import print_banner
 from hotset.server.lifecycle import serve
 from hotset.server.settings.formats import SWITCH
 from hotset.server.settings.options import OPTIONS, Option
