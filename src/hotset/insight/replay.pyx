@@ -1,4 +1,3 @@
-# cython: boundscheck=False, wraparound=False
 """Replays a trace through a Model, or through Belady's offline optimum.
 
 A step is a key's number, times four, plus its operation. A read that misses fills the key.
@@ -9,6 +8,7 @@ from array import array
 
 from libc.stdint cimport INT64_MAX, UINT32_MAX, int64_t, uint32_t, uint64_t
 
+from hotset.engine.base.borrowed cimport bytes_in, pinned
 from hotset.engine.base.wheel cimport NEVER
 from hotset.insight.model cimport Access, Model
 
@@ -27,19 +27,36 @@ cdef inline uint32_t hash_of(uint32_t key) noexcept:
     return key ^ key >> 15
 
 
+cdef void* items_of(object numbers, str typecode, size_t count, list views) except? NULL:
+    """The items of an array that has `count` of them. They stay in place while `views` lives."""
+    if numbers.typecode != typecode or len(numbers) != count:
+        raise ValueError(f"an array of {count} items of type {typecode!r} is needed")
+    views.append(pinned(numbers))
+    return <void*>bytes_in(views[-1]).data
+
+
 cdef class Replay:
-    cdef const uint32_t[::1] steps
-    cdef const int64_t[::1] sizes  # by step; None if the trace has none
+    cdef list views  # of the arrays that the pointers point into
+    cdef const uint32_t* steps
+    cdef const int64_t* sizes  # by step; NULL if the trace has none
+    cdef size_t length
     cdef size_t position
     cdef readonly uint64_t hits
+
+    def __cinit__(self, steps, sizes, *_others):
+        self.views, self.length = [], len(steps)
+        self.steps = <uint32_t*>items_of(steps, "I", self.length, self.views)
+        if sizes is not None:
+            self.sizes = <int64_t*>items_of(sizes, "q", self.length, self.views)
 
     def advance(self, size_t count):
         """Take up to `count` steps, and return how many were taken."""
         cdef uint32_t step
-        cdef size_t start = self.position, end = min(start + count, <size_t>self.steps.shape[0])
+        cdef int64_t size
+        cdef size_t start = self.position, end = min(start + count, self.length)
         while self.position < end:
             step = self.steps[self.position]
-            size = 1 if self.sizes is None else self.sizes[self.position]
+            size = self.sizes[self.position] if self.sizes else 1
             self.take(step // OPERATIONS, step % OPERATIONS, size)
             self.position += 1
         return end - start
@@ -53,7 +70,6 @@ cdef class PolicyReplay(Replay):
 
     def __cinit__(self, steps, sizes, policy, capacity):
         """The capacity is in bytes if there are sizes, and else in entries."""
-        self.steps, self.sizes = steps, sizes
         self.model = Model(policy, None, capacity)
 
     cdef int take(self, uint32_t key, unsigned operation, int64_t size) except -1:
@@ -69,12 +85,14 @@ cdef class PolicyReplay(Replay):
         return 0
 
 
-def next_reads(const uint32_t[::1] steps, size_t key_count):
+def next_reads(trace_steps, size_t key_count):
     """For each step, the key's next step if that is a read, and else the largest number."""
-    result = array("I", bytes(4 * steps.shape[0]))
-    cdef uint32_t[::1] following = result, latest = array("I", [UINT32_MAX]) * key_count
-    cdef size_t position
-    for position in reversed(range(steps.shape[0])):
+    cdef size_t length = len(trace_steps), position
+    result, by_key, views = array("I", [0]) * length, array("I", [UINT32_MAX]) * key_count, []
+    cdef const uint32_t* steps = <uint32_t*>items_of(trace_steps, "I", length, views)
+    cdef uint32_t* following = <uint32_t*>items_of(result, "I", length, views)
+    cdef uint32_t* latest = <uint32_t*>items_of(by_key, "I", key_count, views)
+    for position in reversed(range(length)):
         following[position] = latest[steps[position] // OPERATIONS]
         latest[steps[position] // OPERATIONS] = (
             position if steps[position] % OPERATIONS == READ else UINT32_MAX
@@ -89,16 +107,16 @@ cdef class OptimalReplay(Replay):
     choice: the best one is NP-hard.
     """
 
-    cdef const uint32_t[::1] following
-    cdef int64_t[::1] held  # by key: one more than its size, or zero
-    cdef uint32_t[::1] heap  # of the steps that entries wait for, the last on top, and of past ones
+    cdef const uint32_t* following
+    cdef int64_t* held  # by key: one more than its size, or zero
+    cdef uint32_t* heap  # of the steps that entries wait for, the last on top, and of past ones
     cdef size_t heap_length
     cdef int64_t capacity, room
 
     def __cinit__(self, steps, sizes, following, size_t key_count, capacity):
-        self.steps, self.sizes, self.following = steps, sizes, following
-        self.held = array("q", bytes(8 * key_count))
-        self.heap = array("I", bytes(4 * len(steps)))
+        self.following = <uint32_t*>items_of(following, "I", self.length, self.views)
+        self.held = <int64_t*>items_of(array("q", [0]) * key_count, "q", key_count, self.views)
+        self.heap = <uint32_t*>items_of(array("I", [0]) * self.length, "I", self.length, self.views)
         self.capacity = self.room = min(capacity, INT64_MAX)
 
     cdef int take(self, uint32_t key, unsigned operation, int64_t size) except -1:

@@ -1,8 +1,8 @@
-# cython: boundscheck=False
 """Checks records, and converts them for Python. The format is in records.pxd."""
 
 from libc.string cimport memcpy
 
+from hotset.engine.base.borrowed cimport bytes_in, pinned
 from hotset.engine.base.buffer cimport borrow, contents, discard
 
 from hotset.persistence.entries import Entry, KeyForm
@@ -16,13 +16,15 @@ cdef enum:
 cdef class Survey:
     """Counts the records of some frames."""
 
-    def add(self, const unsigned char[::1] payload not None, *, bint only_puts=False):
+    def add(self, payload, *, bint only_puts=False):
         """Return whether it is all records, of sorts that this version knows."""
-        cdef size_t offset = 0, end = payload.shape[0]
+        view = pinned(payload)
+        cdef Bytes records = bytes_in(view)
+        cdef size_t offset = 0, end = records.length
         cdef const char* data
         cdef Fields fields
         while offset < end:
-            data = <const char*>&payload[offset]
+            data = records.data + offset
             if end - offset < FIXED_SIZE or end - offset < record_size(data):
                 return False
             read_record(data, &fields)
@@ -79,16 +81,18 @@ def pack_entry(entry):
         discard(&packed)
 
 
-def unpack_entries(const unsigned char[::1] payload not None):
+def unpack_entries(payload):
     """Of a snapshot's frame."""
+    view = pinned(payload)
+    cdef Bytes records = bytes_in(view)
     cdef size_t offset = 0
     cdef list entries = []
     cdef Fields fields
     if not Survey().add(payload, only_puts=True):
         raise ValueError("the records are damaged, or are from a newer hotset")
-    while offset < payload.shape[0]:
-        read_record(<const char*>&payload[offset], &fields)
-        offset += record_size(<const char*>&payload[offset])
+    while offset < records.length:
+        read_record(records.data + offset, &fields)
+        offset += record_size(records.data + offset)
         entries.append(Entry(
             fields.key.data[:fields.key.length],
             fields.value.data[:fields.value.length],

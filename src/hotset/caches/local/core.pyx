@@ -1,4 +1,4 @@
-# cython: boundscheck=False, wraparound=False, binding=False
+# cython: boundscheck=False, wraparound=False
 """Cache's operations. The GIL is their lock, so they cannot deadlock.
 
 Any Python code may switch threads or call back into the cache. So an operation first runs all
