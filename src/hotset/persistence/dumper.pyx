@@ -9,7 +9,7 @@ from libc.string cimport memset
 
 from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard
 from hotset.engine.base.clock cimport shifted, wall_lead
-from hotset.engine.base.lists cimport FIRST_HANDLE, Handle, links_of
+from hotset.engine.base.lists cimport FIRST_HANDLE, Handle, handle_of, links_of
 from hotset.engine.base.machine cimport bit, prefetch
 from hotset.engine.base.wheel cimport NEVER, Time
 from hotset.engine.entries.entry cimport (
@@ -19,10 +19,10 @@ from hotset.engine.entries.entry cimport (
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
 from hotset.engine.policies.interface cimport HOTTEST_BY_MARK, warmth_of
 from hotset.engine.policies.state cimport POLICY_LISTS
-from hotset.engine.shards.gil cimport Call, enter, leave, new_call
-from hotset.engine.shards.index cimport (
-    Bucket, filled, home_of, next_cursor, overflow_of, was_passed,
-)
+from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
+from hotset.engine.shards.index cimport Walk, begin_walk, home_of, next_cursor, next_entry
+from hotset.engine.shards.prefetch cimport CACHE_LINE
+from hotset.engine.shards.scan cimport end_walk, is_in_scan, prefetch_entries
 from hotset.engine.shards.shard cimport entry_count, is_dead
 from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY
 from hotset.engine.store.errors cimport check
@@ -63,7 +63,7 @@ cdef class Dumper:
         return self
 
     def __next__(self):
-        cdef Call call = new_call(&self.store.view)
+        cdef Guard guard = new_guard(&self.store.view)
         cdef Shard* shard
         cdef size_t holds = 0
         self.output.end, self.lead = 0, wall_lead(&self.store.view.clock)
@@ -71,9 +71,9 @@ cdef class Dumper:
             raise StopIteration
         while self.shard_number < self.store.view.shard_count:
             shard = &self.store.view.shards[self.shard_number]
-            enter(&call, bit(shard.number))
+            enter(&guard, bit(shard.number))
             self.is_scanning = self.scan(shard) if self.is_scanning else self.start(shard)
-            leave(&call)
+            leave(&guard)
             self.shard_number += not self.is_scanning
             holds += 1
             if self.output.end >= FRAME_BYTES or holds * ENTRIES_PER_HOLD * 32 >= FRAME_BYTES:
@@ -112,24 +112,15 @@ cdef class Dumper:
     cdef bint scan(self, Shard* shard) noexcept nogil:
         """Take one step, and return whether there are more."""
         cdef int64_t budget = ENTRIES_PER_HOLD
-        cdef Bucket* bucket
+        cdef Walk walk
         cdef Entry* entry
-        cdef unsigned slot
         while budget > 0 and self.output.end < FRAME_BYTES:
-            begin_prefetch(shard, self.cursor)
-            bucket = home_of(&shard.index, self.cursor)
-            while bucket:
-                budget -= max(filled(bucket), 1u)
-                for slot in range(filled(bucket)):
-                    entry = entry_at(&shard.heap.arena, bucket.entries[slot])
-                    if not (
-                        is_dead(shard, entry)
-                        or was_passed(&shard.index, self.cursor, entry)
-                        or self.place_of(shard, entry)[0]
-                    ):
-                        self.write(shard, entry, warmth_of(&shard.policy, bucket.entries[slot]))
-                bucket = overflow_of(&shard.index, bucket)
-            self.cursor = next_cursor(&shard.index, self.cursor)
+            prefetch_ahead(shard, self.cursor)
+            walk = begin_walk(&shard.index, self.cursor)
+            while entry := next_entry(&walk):
+                if is_in_scan(shard, self.cursor, entry) and not self.place_of(shard, entry)[0]:
+                    self.write(shard, entry, rank_by_mark(shard, entry))
+            self.cursor = end_walk(&walk, &budget)
             if not self.cursor:
                 return False
         return True
@@ -159,16 +150,14 @@ cdef inline uint64_t identity(const Shard* shard, const Entry* entry) noexcept n
     return hash_of(shard.index.seed, entry) + 2 * database_of(entry) | 1
 
 
-cdef inline void begin_prefetch(const Shard* shard, uint32_t cursor) noexcept nogil:
+cdef inline unsigned rank_by_mark(const Shard* shard, const Entry* entry) noexcept nogil:
+    return warmth_of(&shard.policy, handle_of(&shard.heap.arena, entry))
+
+
+cdef inline void prefetch_ahead(const Shard* shard, uint32_t cursor) noexcept nogil:
     """Prefetch the next bucket's entries, and a later bucket."""
-    cdef const char* block
-    cdef unsigned slot
     cursor = next_cursor(&shard.index, cursor)
-    cdef const Bucket* bucket = home_of(&shard.index, cursor)
-    for slot in range(filled(bucket)):
-        block = <const char*>entry_at(&shard.heap.arena, bucket.entries[slot])
-        prefetch(block)
-        prefetch(block + 64)
+    prefetch_entries(shard, cursor, CACHE_LINE)
     for _ in range(AHEAD):
         cursor = next_cursor(&shard.index, cursor)
     prefetch(home_of(&shard.index, cursor))

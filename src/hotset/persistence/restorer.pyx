@@ -1,9 +1,9 @@
-# cython: boundscheck=False
 """Applies records that have been surveyed to a store, in prefetched batches."""
 
 from libc.string cimport memset
 
-from hotset.engine.base.buffer cimport Buffer, discard, extend, room_for
+from hotset.engine.base.borrowed cimport bytes_in, pinned
+from hotset.engine.base.buffer cimport Buffer, Bytes, discard, extend, room_for
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.machine cimport bit, prefetch
 from hotset.engine.base.wheel cimport NEVER, Time
@@ -13,7 +13,7 @@ from hotset.engine.entries.value cimport Value, raw_value
 from hotset.engine.journal.causes cimport BY_FLUSHALL, BY_FLUSHDB
 from hotset.engine.journal.writer cimport record_flush
 from hotset.engine.shards.eviction cimport widen_index
-from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.prefetch cimport begin_prefetch
 from hotset.engine.shards.shard cimport delete, find, is_due
 from hotset.engine.shards.sweep cimport flush
@@ -63,30 +63,31 @@ cdef class Restorer:
     def expect(self, size_t count):
         """Prepare an empty store for so many entries, which must fit. Zero ends that."""
         cdef StoreView* store = &self.store.view
-        cdef Call call = new_call(store)
+        cdef Guard guard = new_guard(store)
         cdef unsigned number
         for number in range(store.shard_count):
-            enter(&call, bit(number))
+            enter(&guard, bit(number))
             widen_index(&store.shards[number], count // store.shard_count)
-            leave(&call)
+            leave(&guard)
 
     def queue(self, payloads, Survey ranks=None):
         """In their order, or with their survey the coldest first, so that the hottest stay."""
         cdef size_t next_place[RANKS]
         cdef size_t offset, total = 0, rank
-        cdef const unsigned char[::1] payload
+        cdef Bytes payload
         cdef Address record
         cdef Address* place
-        self.payloads, self.records.end, self.position = list(payloads), 0, 0
+        self.payloads = [pinned(each) for each in payloads]
+        self.records.end = self.position = 0
         memset(next_place, 0, sizeof(next_place))
         for rank in range(RANKS if ranks is not None else 0):
             next_place[rank] = total
             total += ranks.by_rank[rank]
         extend(&self.records, total * sizeof(Address))
-        for payload in self.payloads:
-            offset = 0
-            while offset < payload.shape[0] and not self.records.failed:
-                record = <Address>&payload[offset]
+        for view in self.payloads:
+            payload, offset = bytes_in(view), 0
+            while offset < payload.length and not self.records.failed:
+                record = payload.data + offset
                 offset += record_size(record)
                 if ranks is None:
                     place = <Address*>extend(&self.records, sizeof(Address))
@@ -109,19 +110,19 @@ cdef class Restorer:
         """Apply about this many of the queued records, and return how many it was."""
         cdef StoreView* store = &self.store.view
         cdef size_t start = self.position, count = self.records.end // sizeof(Address), end
-        cdef Call call = new_call(store)
+        cdef Guard guard = new_guard(store)
         cdef Status status = DONE
         self.lead = wall_lead(&store.clock)
         while status == DONE and self.position < min(start + most, count):
-            enter(&call, store.all_shards)
-            call.transaction.must_finish = True
+            enter(&guard, store.all_shards)
+            guard.transaction.must_finish = True
             pin(store, DAWN * self.defers_expiry)
             end = min(self.position + RECORDS_PER_HOLD, count)
-            status = self.apply_some(&call.transaction, end)
+            status = self.apply_some(&guard.transaction, end)
             while at_once and status == DONE and self.position < count:
-                status = self.apply_some(&call.transaction, count)
+                status = self.apply_some(&guard.transaction, count)
             pin(store, 0)
-            leave(&call)
+            leave(&guard)
         check(store, status)
         if self.position == count:
             self.payloads = None

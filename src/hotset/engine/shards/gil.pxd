@@ -11,7 +11,9 @@ Its calls find their shards already held.
 from cpython.pystate cimport PyThreadState
 from cpython.pythread cimport PyThread_get_thread_ident
 
-from hotset.engine.shards.transaction cimport NO_RETRY, TIMED_OUT, Transaction, begin, end
+from hotset.engine.shards.transaction cimport (
+    DONE, NO_RETRY, TIMED_OUT, Operation, Status, Transaction, begin, end, transact,
+)
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport ShardSet, StoreView
 
@@ -20,34 +22,53 @@ cdef extern from "Python.h":
     PyThreadState* PyEval_SaveThread()
     void PyEval_RestoreThread(PyThreadState* state)
 
-cdef struct Call:
+cdef struct Guard:  # a transaction, and what `leave` needs in order to undo `enter`
     Transaction transaction
     PyThreadState* paused
     bint is_nested
 
 
-cdef inline Call new_call(StoreView* store) noexcept:
-    return Call(Transaction(store, 0, NO_RETRY, 0, False), NULL, False)
+cdef inline Guard new_guard(StoreView* store) noexcept:
+    return Guard(Transaction(store, 0, NO_RETRY, 0, False), NULL, False)
 
 
-cdef inline void leave(Call* call) noexcept:
-    if not call.is_nested:
-        end(&call.transaction)
-    if call.paused:
-        PyEval_RestoreThread(call.paused)
-        call.paused = NULL
+cdef inline bint holds_all_shards(const StoreView* store) noexcept:
+    return store.sole_thread and store.sole_thread == <unsigned long>PyThread_get_thread_ident()
 
 
-cdef inline int enter(Call* call, ShardSet shards) except -1:
-    cdef StoreView* store = call.transaction.store
-    if store.sole_thread and store.sole_thread == <unsigned long>PyThread_get_thread_ident():
-        call.is_nested = call.transaction.must_finish = True
-        call.transaction.held = store.all_shards
+cdef inline void leave(Guard* guard) noexcept:
+    if not guard.is_nested:
+        end(&guard.transaction)
+    if guard.paused:
+        PyEval_RestoreThread(guard.paused)
+        guard.paused = NULL
+
+
+cdef inline int enter(Guard* guard, ShardSet shards) except -1:
+    """For work that cannot lack room. All other work goes through `run_locked`."""
+    cdef StoreView* store = guard.transaction.store
+    if holds_all_shards(store):
+        guard.is_nested = guard.transaction.must_finish = True
+        guard.transaction.held = store.all_shards
         return 0
-    if begin(&call.transaction, shards, False):
+    if begin(&guard.transaction, shards, False):
         return 0
-    call.paused = PyEval_SaveThread()
-    if begin(&call.transaction, shards, True):
+    guard.paused = PyEval_SaveThread()
+    if begin(&guard.transaction, shards, True):
         return 0
-    leave(call)
+    leave(guard)
     return check(store, TIMED_OUT)
+
+
+cdef inline int run_locked(
+    StoreView* store, ShardSet shards, Operation operation, void* arguments
+) except -1:
+    """Run an operation as `transact` does, and raise the exception for its failure."""
+    cdef bint is_nested = holds_all_shards(store)
+    cdef ShardSet held = store.all_shards if is_nested else 0
+    cdef Transaction transaction = Transaction(store, held, NO_RETRY, 0, False)
+    cdef Status status = transact(&transaction, shards, is_nested, False, operation, arguments)
+    if status == TIMED_OUT:
+        with nogil:
+            status = transact(&transaction, shards, is_nested, True, operation, arguments)
+    return 0 if status == DONE else check(store, status)

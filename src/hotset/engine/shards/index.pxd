@@ -237,8 +237,35 @@ cdef inline void overflow_moved(const Index* index, Handle old, Handle new) noex
     bucket.overflow = new
 
 
-# Scanning. A cursor counts through the low bits of hashes from the high end, so a
+# Walking. A cursor counts through the low bits of hashes from the high end, so a
 # bucket's share of that order is one unbroken range, however the index is resized.
+
+cdef struct Walk:  # through the entries of one bucket and its overflow buckets
+    const Index* index
+    uint32_t cursor
+    const Bucket* bucket
+    unsigned filled  # of that bucket's cells
+    unsigned cell  # the next one to give
+    unsigned seen  # entries, in all of the buckets
+
+
+cdef inline Walk begin_walk(const Index* index, uint32_t cursor) noexcept nogil:
+    """The walk is void once the index changes."""
+    cdef const Bucket* home = home_of(index, cursor)
+    return Walk(index, cursor, home, filled(home), 0, 0)
+
+
+cdef inline Entry* next_entry(Walk* walk) noexcept nogil:
+    """NULL after the last."""
+    if walk.cell == walk.filled:
+        if not walk.bucket.overflow:
+            return NULL
+        walk.bucket = overflow_of(walk.index, walk.bucket)
+        walk.filled, walk.cell = filled(walk.bucket), 0
+    walk.cell += 1
+    walk.seen += 1
+    return entry_at(&walk.index.heap.arena, walk.bucket.entries[walk.cell - 1])
+
 
 cdef inline uint32_t mask_at(const Index* index, uint32_t cursor) noexcept nogil:
     """The bits that all hashes in the cursor's bucket have in common."""

@@ -94,11 +94,11 @@ cdef inline Lookup search(const Key* key, SeqlockRead* read) noexcept nogil:
 
 
 cdef inline Lookup begin_read(const Key* key, SeqlockRead* read) noexcept nogil:
-    """A store of one shard promises exact order, so it always takes the lock."""
+    """Look a key up. Nothing that it finds may be acted on before `validate_read`."""
     cdef Shard* shard = key.shard
     cdef const Entry* entry = &read.head.entry
     read.sequence = unlocked_read(&shard.state.sequence)
-    if read.sequence % 2 or shard.store.shard_count == 1:
+    if read.sequence % 2 or shard.store.always_locks:
         return UNSURE
     acquire_fence()
     cdef Lookup lookup = search(key, read)

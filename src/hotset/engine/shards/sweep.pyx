@@ -15,7 +15,7 @@ from hotset.engine.memory.heap cimport MAX_SLOTS, list_blocks
 from hotset.engine.memory.pool cimport PageNumber
 from hotset.engine.sampling.ring cimport record_use
 from hotset.engine.sampling.spatial cimport FLUSH
-from hotset.engine.shards.index cimport Bucket, filled, home_of, next_cursor, overflow_of
+from hotset.engine.shards.index cimport Walk, begin_walk, next_cursor, next_entry
 from hotset.engine.shards.shard cimport is_due, is_flushed, mark_dirty, remove_dead
 from hotset.engine.shards.transaction cimport release, try_hold
 from hotset.engine.shards.watches cimport FOR_LOAD, trip_all_watches
@@ -26,25 +26,20 @@ cdef enum:
     NEIGHBOURS_PER_LOOK = 8  # entries side by side cost this much less than scattered ones
 
 
-cdef Entry* flushed_in(Shard* shard, Bucket* bucket, int64_t* budget) noexcept nogil:
-    cdef Entry* entry
-    cdef unsigned slot
-    while bucket:
-        budget[0] -= 1
-        for slot in range(filled(bucket)):
-            budget[0] -= 1
-            entry = entry_at(&shard.heap.arena, bucket.entries[slot])
-            if is_flushed(shard, entry):
-                return entry
-        bucket = overflow_of(&shard.index, bucket)
-    return NULL
+cdef Entry* flushed_at(Shard* shard, uint32_t cursor, int64_t* budget) noexcept nogil:
+    cdef Walk walk = begin_walk(&shard.index, cursor)
+    cdef Entry* entry = next_entry(&walk)
+    while entry and not is_flushed(shard, entry):
+        entry = next_entry(&walk)
+    budget[0] -= 1 + walk.seen
+    return entry
 
 
 cdef bint purge_one(Shard* shard, int64_t* budget) noexcept nogil:
     cdef uint32_t* cursor = &shard.state.counts.purge_cursor
     cdef Entry* entry
     while shard.state.counts.flushed and budget[0] > 0:
-        entry = flushed_in(shard, home_of(&shard.index, cursor[0]), budget)
+        entry = flushed_at(shard, cursor[0], budget)
         if entry:
             remove_dead(shard, entry)
             return True

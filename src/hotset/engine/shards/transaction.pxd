@@ -34,6 +34,9 @@ cdef struct Transaction:
     unsigned attempts
     bint must_finish  # it has done something that makes starting again costly or wrong
 
+# What runs with the shards held. After a NO_ROOM it runs again, so it must begin afresh each time.
+ctypedef Status (*Operation)(Transaction* transaction, void* arguments) noexcept nogil
+
 
 cdef bint hold_briefly(Shard* shard) noexcept nogil
 cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogil
@@ -92,3 +95,30 @@ cdef inline bint begin(Transaction* transaction, ShardSet shards, bint patient) 
             return patient and begin_waiting(transaction, shards)
         transaction.held |= bit(shard.number)
     return True
+
+
+cdef inline Status transact(
+    Transaction* transaction,
+    ShardSet shards,
+    bint is_nested,
+    bint patient,
+    Operation operation,
+    void* arguments,
+) noexcept nogil:
+    """Lock the shards, run an operation and unlock, as often as it takes to find it room.
+
+    A nested operation finds its shards held by an outer transaction, and leaves them so. An
+    impatient caller gets TIMED_OUT where it would have to wait, and may call again to go on.
+    """
+    cdef Status status = NO_ROOM
+    while status == NO_ROOM:
+        if is_nested:
+            transaction.must_finish = True
+            if transaction.retry and not widen(transaction):
+                return TIMED_OUT
+        elif not begin(transaction, shards, patient):
+            return TIMED_OUT
+        status = operation(transaction, arguments)
+        if not is_nested:
+            end(transaction)
+    return status

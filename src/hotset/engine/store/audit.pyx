@@ -18,7 +18,7 @@ from hotset.engine.memory.heap cimport (
 from hotset.engine.memory.pool cimport FAN_OUT, UNOWNED, PageNumber
 from hotset.engine.policies.interface cimport TINYLFU
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
-from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport (
     BUCKET_SLOTS, BUCKETS_PER_PAGE, Bucket, bucket_at, filled, home_of, overflow_of,
 )
@@ -30,9 +30,9 @@ from hotset.engine.store.store cimport Store
 def audit(Store store not None):
     """Raise AssertionError if the store is inconsistent. Nobody else may be using it."""
     cdef StoreView* view = &store.view
-    cdef Call call = new_call(view)
-    enter(&call, view.all_shards)  # which recovers any shard that a dead holder left
-    leave(&call)
+    cdef Guard guard = new_guard(view)
+    enter(&guard, view.all_shards)  # which recovers any shard that a dead holder left
+    leave(&guard)
     total = sum([audit_shard(&view.shards[number]) for number in range(view.shard_count)])
     require(not view.max_entries or total <= view.max_entries, "there are too many entries")
     cdef PageNumber page

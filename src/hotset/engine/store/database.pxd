@@ -1,5 +1,28 @@
+"""The operations of a Database that other native modules call, without making Python objects."""
+
+from libc.stdint cimport int64_t
+
+from hotset.engine.base.buffer cimport Bytes
+from hotset.engine.base.wheel cimport Time
+from hotset.engine.shards.conditions cimport Condition
+from hotset.engine.shards.watches cimport Watch
 from hotset.engine.store.layout cimport Key, StoreView
 from hotset.engine.store.store cimport Store
+
+
+cdef enum Access:
+    USE  # counts as a hit or a miss
+    PEEK  # changes neither the order nor the statistics
+    TAKE  # like PEEK, and deletes the key
+
+cdef struct Found:  # all that a read copied out of an entry, but its value
+    bint present
+    unsigned kind
+    Time deadline
+    bint is_compressed
+
+# Makes an object of a value, whose bytes last only for the call. No lock is held.
+ctypedef object (*Decoder)(Bytes value, unsigned kind, object context)
 
 
 cdef class Database:
@@ -8,3 +31,13 @@ cdef class Database:
     cdef StoreView* view
 
     cdef Key key(self, bytes name) except *
+    cdef object read(self, Bytes name, Decoder decode, object context, object default)
+    cdef object read_locked(
+        self, const Key* key, Access access, Decoder decode, object context, Found* found
+    )
+    cdef bint write(
+        self, Bytes name, Bytes data, unsigned kind, Time ttl, const Condition* condition
+    ) except -1
+    cdef object add_to(self, Bytes name, int64_t delta, Time ttl, bint may_create)
+    cdef Watch watch_load(self, Bytes name) except *
+    cdef bint check_load(self, Bytes name, Watch watch, bint ends) except -1

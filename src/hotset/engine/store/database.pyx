@@ -4,41 +4,49 @@ Keys and values are bytes. A `ttl` is in milliseconds, and None means that there
 """
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memcpy
 
-from hotset.engine.base.buffer cimport Buffer, Bytes, borrow, bytes_at, discard, extend
+from hotset.engine.base.buffer cimport Buffer, append, borrow, bytes_at, contents, discard, extend
 from hotset.engine.base.clock cimport deadline_after, time_left
 from hotset.engine.base.machine cimport bit
-from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport decompressed, squeeze
 from hotset.engine.entries.copying cimport copy_raw
-from hotset.engine.entries.entry cimport DATABASES, Entry, deadline_of, footprint, kind_of
-from hotset.engine.entries.value cimport (
-    KIND_BYTES, Value, is_compressed, make_value, read_raw, value_length,
+from hotset.engine.entries.entry cimport (
+    DATABASES, Entry, database_of, deadline_of, footprint, key_length, kind_of, read_body,
 )
-from hotset.engine.journal.causes cimport BY_APPEND, BY_FLUSHDB, BY_SETRANGE, Cause
+from hotset.engine.entries.value cimport (
+    KIND_BYTES, is_compressed, make_value, read_raw, value_length,
+)
+from hotset.engine.journal.causes cimport BY_APPEND, BY_FLUSHDB, BY_SETRANGE
 from hotset.engine.journal.writer cimport record_flush
-from hotset.engine.shards.gil cimport Call, enter, leave, new_call
-from hotset.engine.shards.scan cimport scan, unpack_keys
+from hotset.engine.memory.heap cimport LARGEST_ENTRY
+from hotset.engine.shards.conditions cimport ALWAYS, condition_of
+from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard, run_locked
+from hotset.engine.shards.index cimport Walk, begin_walk, next_entry
+from hotset.engine.shards.scan cimport end_walk, is_in_scan, prefetch_entries
+from hotset.engine.shards.seqlock_read cimport (
+    ABSENT, FOUND, UNSURE, Lookup, SeqlockRead, begin_read, sched_getcpu, validate_read,
+)
 from hotset.engine.shards.shard cimport delete, fetch, find
 from hotset.engine.shards.sweep cimport flush
-from hotset.engine.shards.transaction cimport DONE, NO_ROOM, OUT_OF_MEMORY, Status, shard_of
-from hotset.engine.shards.writes cimport (
-    Item, Splice, duplicate, increment, overwrite, put, put_many, set_deadline,
-)
+from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, shard_of
+from hotset.engine.shards.watches cimport FOR_LOAD, end_watch, is_intact, start_watch
+from hotset.engine.shards.writes cimport Item, Splice
 from hotset.engine.store.errors cimport check
-from hotset.engine.store.layout cimport MAX_SHARDS, ShardSet, make_key
+from hotset.engine.store.layout cimport MAX_SHARDS, Shard, ShardSet, make_key
+from hotset.engine.store.operations cimport (
+    Duplicate, Expire, Increment, Overwrite, Set, SetMany, run_duplicate, run_expire, run_increment,
+    run_overwrite, run_set, run_set_many,
+)
 
 from hotset.engine.store.statistics import Description
 
 
-cdef struct Found:
-    bint present
-    unsigned kind
-    Time deadline
-    bint is_compressed
-    size_t length  # of the value
-    size_t start  # of its raw form, in the buffer that it was copied to
+cdef struct Copied:  # one of several values in a buffer
+    Found found
+    size_t start  # of its raw form
     size_t end
 
 
@@ -51,13 +59,56 @@ cdef inline object python_ttl(StoreView* store, Time deadline):
 
 
 cdef inline Found copy_out(const Key* key, const Entry* entry, Buffer* values) noexcept nogil:
-    cdef size_t start = values.end
     if not entry or not copy_raw(key, entry, values):
-        return Found(False, 0, 0, False, 0, 0, 0)
-    cdef size_t length = value_length(&key.shard.heap.arena, entry)
-    return Found(
-        True, kind_of(entry), deadline_of(entry), is_compressed(entry), length, start, values.end
-    )
+        return Found(False, 0, 0, False)
+    return Found(True, kind_of(entry), deadline_of(entry), is_compressed(entry))
+
+
+cdef object as_bytes(Bytes value, unsigned _kind, object _context):
+    return value.data[:value.length]
+
+
+cdef object decode_compressed(Bytes raw, unsigned kind, Decoder decode, object context):
+    cdef bytes value = decompressed(raw)
+    return value if decode == as_bytes else decode(borrow(value), kind, context)
+
+
+cdef uint32_t scan_keys(
+    const Shard* shard, unsigned database, uint32_t cursor, int64_t* budget, Buffer* keys
+) noexcept nogil:
+    """Look at about `budget` entries, and return the next cursor, or zero at the end."""
+    cdef Walk walk
+    cdef Entry* entry
+    while shard.state.counts.databases[database].keys:
+        prefetch_entries(shard, cursor, 0)
+        walk = begin_walk(&shard.index, cursor)
+        while entry := next_entry(&walk):
+            if database_of(entry) == database and is_in_scan(shard, cursor, entry):
+                pack_key(shard, entry, keys)
+        cursor = end_walk(&walk, budget)
+        if not cursor or budget[0] <= 0:
+            return cursor
+    return 0
+
+
+cdef inline void pack_key(const Shard* shard, const Entry* entry, Buffer* keys) noexcept nogil:
+    cdef uint32_t length = key_length(entry)
+    append(keys, &length, sizeof(length))
+    cdef char* target = extend(keys, length)
+    if target:
+        read_body(&shard.heap.arena, entry, 0, length, target)
+
+
+cdef list unpack_keys(Bytes packed):
+    cdef size_t start = 0
+    cdef uint32_t length = 0
+    cdef list keys = []
+    while start < packed.length:
+        memcpy(&length, packed.data + start, sizeof(length))
+        start += sizeof(length)
+        keys.append(packed.data[start:start + length])
+        start += length
+    return keys
 
 
 cdef class Scratch:
@@ -68,20 +119,19 @@ cdef class Scratch:
     def __dealloc__(self):
         discard(&self.buffer)
 
-    cdef bytes slice(self, size_t start, size_t end):
-        return self.buffer.data[start:end] if end > start else b""
+    cdef Bytes checked(self, const StoreView* store) except *:
+        """The contents, unless memory ran out while they were written."""
+        check(store, OUT_OF_MEMORY if self.buffer.failed else DONE)
+        return contents(&self.buffer)
 
-    cdef object record(self, StoreView* store, const Found* found):
-        if self.buffer.failed:
-            check(store, OUT_OF_MEMORY)
-        if not found.present:
-            return None
-        value = (
-            decompressed(bytes_at(self.buffer.data + found.start, found.end - found.start))
-            if found.is_compressed
-            else self.slice(found.start, found.end)
-        )
-        return value, found.kind, python_ttl(store, found.deadline)
+
+cdef object record_of(StoreView* store, Bytes values, const Copied* copied):
+    """What `Database.get` gives for one of the values that were copied out together."""
+    if not copied.found.present:
+        return None
+    cdef Bytes raw = bytes_at(values.data + copied.start, copied.end - copied.start)
+    value = decompressed(raw) if copied.found.is_compressed else raw.data[:raw.length]
+    return value, copied.found.kind, python_ttl(store, copied.found.deadline)
 
 
 cdef class Batch:
@@ -90,7 +140,7 @@ cdef class Batch:
     cdef tuple names
     cdef size_t count
     cdef Item* items
-    cdef Found* found
+    cdef Copied* copied
     cdef ShardSet shards
 
     def __cinit__(self, Database database, names):
@@ -98,8 +148,8 @@ cdef class Batch:
         self.names = tuple(names)
         self.count = len(self.names)
         self.items = <Item*>PyMem_Calloc(self.count, sizeof(Item))
-        self.found = <Found*>PyMem_Calloc(self.count, sizeof(Found))
-        if not self.items or not self.found:
+        self.copied = <Copied*>PyMem_Calloc(self.count, sizeof(Copied))
+        if not self.items or not self.copied:
             raise MemoryError
         for i in range(self.count):
             self.items[i].key = database.key(self.names[i])
@@ -107,7 +157,7 @@ cdef class Batch:
 
     def __dealloc__(self):
         PyMem_Free(self.items)
-        PyMem_Free(self.found)
+        PyMem_Free(self.copied)
 
 
 cdef class Database:
@@ -121,92 +171,166 @@ cdef class Database:
     cdef Key key(self, bytes name) except *:
         return make_key(self.view, self.number, borrow(name))
 
+    # For native callers
+
+    cdef object read(self, Bytes name, Decoder decode, object context, object default):
+        """Use a key: its decoded value, or `default`. It tries a seqlock read before the lock."""
+        cdef Key key = make_key(self.view, self.number, name)
+        cdef SeqlockRead read
+        cdef char copy[LARGEST_ENTRY]
+        cdef Found found
+        cdef Lookup lookup = begin_read(&key, &read)
+        if lookup == FOUND:
+            memcpy(copy, read.raw.data, read.raw.length)
+        if lookup == UNSURE or not validate_read(&key, &read, lookup, sched_getcpu()):
+            value = self.read_locked(&key, USE, decode, context, &found)
+            return value if found.present else default
+        if lookup == ABSENT:
+            return default
+        cdef Bytes raw = bytes_at(copy, read.raw.length)
+        if is_compressed(&read.head.entry):
+            return decode_compressed(raw, kind_of(&read.head.entry), decode, context)
+        return decode(raw, kind_of(&read.head.entry), context)
+
+    cdef object read_locked(
+        self, const Key* key, Access access, Decoder decode, object context, Found* found
+    ):
+        """A key's decoded value, if `found` says that it was present."""
+        cdef Guard guard = new_guard(self.view)
+        cdef Buffer raw = Buffer(NULL, 0, 0, 0, False)
+        enter(&guard, shard_of(key))
+        found[0] = copy_out(key, fetch(key) if access == USE else find(key), &raw)
+        if access == TAKE and not raw.failed:
+            delete(key)
+        leave(&guard)
+        if raw.failed:  # so there is nothing to free
+            check(self.view, OUT_OF_MEMORY)
+        if not found.present:
+            return None
+        try:
+            if found.is_compressed:
+                return decode_compressed(contents(&raw), found.kind, decode, context)
+            return decode(contents(&raw), found.kind, context)
+        finally:
+            discard(&raw)
+
+    cdef bint write(
+        self, Bytes name, Bytes data, unsigned kind, Time ttl, const Condition* condition
+    ) except -1:
+        """Store a value if the condition is met, and return whether it was."""
+        cdef Set request
+        request.key, request.condition = make_key(self.view, self.number, name), condition
+        request.value = make_value(data, kind)
+        _owner = squeeze(self.view, &request.value)
+        request.deadline = deadline_after(&self.view.clock, ttl)
+        run_locked(self.view, shard_of(&request.key), run_set, &request)
+        return request.is_met
+
+    cdef object add_to(self, Bytes name, int64_t delta, Time ttl, bint may_create):
+        """The sum, or None if the key is absent and may not be created. `ttl` is for a new key."""
+        cdef Key key = make_key(self.view, self.number, name)
+        cdef Increment request = Increment(key, delta, ttl, may_create, False, 0)
+        run_locked(self.view, shard_of(&key), run_increment, &request)
+        return request.total if request.has_counted else None
+
+    cdef Watch watch_load(self, Bytes name) except *:
+        """Begin to watch a key whose value is about to be loaded."""
+        cdef Key key = make_key(self.view, self.number, name)
+        cdef Guard guard = new_guard(self.view)
+        enter(&guard, shard_of(&key))
+        cdef Watch watch = start_watch(&key, FOR_LOAD)
+        leave(&guard)
+        return watch
+
+    cdef bint check_load(self, Bytes name, Watch watch, bint ends) except -1:
+        """Return whether a load's watch is intact, and end it if asked to."""
+        cdef Key key = make_key(self.view, self.number, name)
+        cdef Guard guard = new_guard(self.view)
+        enter(&guard, shard_of(&key))
+        cdef bint holds = is_intact(key.shard, watch, FOR_LOAD)
+        if ends:
+            end_watch(key.shard, watch, FOR_LOAD)
+        leave(&guard)
+        return holds
+
+    # For Python
+
     def __len__(self):
         """Counts entries that have expired but are not yet swept."""
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef uint64_t keys = 0
         cdef unsigned shard
-        enter(&call, self.view.all_shards)
+        enter(&guard, self.view.all_shards)
         for shard in range(self.view.shard_count):
             keys += self.view.shards[shard].state.counts.databases[self.number].keys
-        leave(&call)
+        leave(&guard)
         return keys
 
     def get(self, bytes name, bint peek=False):
         """The value, its kind and its TTL; or None. A peek is not a use of the key."""
         cdef Key key = self.key(name)
-        cdef Call call = new_call(self.view)
-        cdef Scratch values = Scratch.__new__(Scratch)
-        enter(&call, shard_of(&key))
-        cdef Found found = copy_out(&key, find(&key) if peek else fetch(&key), &values.buffer)
-        leave(&call)
-        return values.record(self.view, &found)
+        cdef Found found
+        value = self.read_locked(&key, PEEK if peek else USE, as_bytes, None, &found)
+        return (value, found.kind, python_ttl(self.view, found.deadline)) if found.present else None
 
     def get_many(self, names, size_t limit=-1):
         """What `get` gives for each key. The list ends once its values pass `limit` bytes."""
         cdef Batch batch = Batch(self, names)
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef Scratch values = Scratch.__new__(Scratch)
         cdef size_t count = 0, length = 0, i
         cdef const Key* key
-        enter(&call, batch.shards)
+        cdef Entry* entry
+        enter(&guard, batch.shards)
         while count < batch.count and length <= limit:
             key = &batch.items[count].key
-            batch.found[count] = copy_out(key, fetch(key), &values.buffer)
-            length += batch.found[count].length
+            entry = fetch(key)
+            batch.copied[count].start = values.buffer.end
+            batch.copied[count].found = copy_out(key, entry, &values.buffer)
+            batch.copied[count].end = values.buffer.end
+            length += value_length(&key.shard.heap.arena, entry) if entry else 0
             count += 1
-        leave(&call)
-        return [values.record(self.view, &batch.found[i]) for i in range(count)]
+        leave(&guard)
+        cdef Bytes copied = values.checked(self.view)
+        return [record_of(self.view, copied, &batch.copied[i]) for i in range(count)]
 
     def get_range(self, bytes name, int64_t first, int64_t last):
         """A value's bytes from `first` to `last` inclusive. Negatives count from the end."""
         cdef Key key = self.key(name)
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef Scratch part = Scratch.__new__(Scratch)
-        enter(&call, shard_of(&key))
+        enter(&guard, shard_of(&key))
         cdef Entry* entry = fetch(&key)
         cdef int64_t length = value_length(&key.shard.heap.arena, entry) if entry else 0
         first = max(first + length, 0) if first < 0 else first
         last = min(max(last + length, 0) if last < 0 else last, length - 1)
         cdef bint needs_all = first <= last and is_compressed(entry)
-        cdef Found found
         if needs_all:
-            found = copy_out(&key, entry, &part.buffer)
+            copy_raw(&key, entry, &part.buffer)
         elif first <= last and extend(&part.buffer, last - first + 1):
             read_raw(&key.shard.heap.arena, entry, first, part.buffer.end, part.buffer.data)
-        leave(&call)
-        if needs_all:
-            return part.record(self.view, &found)[0][first:last + 1]
-        check(self.view, OUT_OF_MEMORY if part.buffer.failed else DONE)
-        return part.slice(0, part.buffer.end)
+        leave(&guard)
+        cdef Bytes raw = part.checked(self.view)
+        return decompressed(raw)[first:last + 1] if needs_all else raw.data[:raw.length]
 
     def describe(self, bytes name):
         """All about a key but its value, or None. This is not a use of the key."""
         cdef Key key = self.key(name)
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef size_t length = 0, size = 0
         cdef Time deadline = NEVER
-        enter(&call, shard_of(&key))
+        enter(&guard, shard_of(&key))
         cdef Entry* entry = find(&key)
         if entry:
             length = value_length(&key.shard.heap.arena, entry)
             size = footprint(&self.view.classes, entry)
             deadline = deadline_of(entry)
-        leave(&call)
+        leave(&guard)
         return Description(length, size, python_ttl(self.view, deadline)) if entry else None
 
     def set(self, bytes name, bytes data, unsigned kind=KIND_BYTES, ttl=None):
-        cdef Key key = self.key(name)
-        cdef Value value = make_value(borrow(data), kind)
-        _owner = squeeze(self.view, &value)
-        cdef Time deadline = deadline_after(&self.view.clock, native_ttl(ttl))
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        while status == NO_ROOM:
-            enter(&call, shard_of(&key))
-            status = put(&call.transaction, &key, find(&key), &value, deadline)
-            leave(&call)
-        check(self.view, status)
+        cdef Condition always = condition_of(ALWAYS)
+        self.write(borrow(name), borrow(data), kind, native_ttl(ttl), &always)
 
     def set_many(self, items, ttl=None):
         """Store a mapping of keys to pairs of a value and its kind."""
@@ -218,112 +342,65 @@ cdef class Database:
             batch.items[i].value = make_value(borrow(data), kind)
             owners.append(squeeze(self.view, &batch.items[i].value))
         cdef Time deadline = deadline_after(&self.view.clock, native_ttl(ttl))
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        while status == NO_ROOM:
-            enter(&call, batch.shards)
-            status = put_many(&call.transaction, batch.items, batch.count, deadline)
-            leave(&call)
-        check(self.view, status)
+        cdef SetMany request = SetMany(batch.items, batch.count, deadline)
+        run_locked(self.view, batch.shards, run_set_many, &request)
 
     def overwrite(self, bytes name, offset, bytes data, size_t limit, ttl=None):
         """Write into a value at `offset`, or at its end if that is None.
 
         Return the new length; or, with nothing written, None if that would pass `limit`.
         """
-        cdef Key key = self.key(name)
         cdef Bytes patch = borrow(data)
-        cdef bint appends = offset is None
-        cdef size_t start = 0 if appends else min(offset, limit + 1), length = 0
-        cdef Cause cause = BY_APPEND if appends else BY_SETRANGE
-        cdef Time new_key_ttl = native_ttl(ttl)
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        cdef Entry* old
-        cdef Splice splice
-        while status == NO_ROOM:
-            enter(&call, shard_of(&key))
-            old = find(&key)
-            length = value_length(&key.shard.heap.arena, old) if old else 0
-            start = length if appends else start
-            status = DONE
-            if start + patch.length <= limit:
-                splice = Splice(start, patch.length, patch, cause)
-                status = overwrite(&call.transaction, &key, old, splice, new_key_ttl)
-            leave(&call)
-        check(self.view, status)
-        return max(length, start + patch.length) if start + patch.length <= limit else None
+        cdef Splice splice = Splice(0, patch.length, patch, BY_APPEND)
+        if offset is not None:
+            splice.offset, splice.cause = min(offset, limit + 1), BY_SETRANGE
+        cdef Overwrite request = Overwrite(self.key(name), splice, limit, native_ttl(ttl), 0)
+        run_locked(self.view, shard_of(&request.key), run_overwrite, &request)
+        cdef size_t end = request.splice.offset + patch.length
+        return max(request.old_length, end) if end <= limit else None
 
     def increment(self, bytes name, int64_t delta, ttl=None):
         """Add to an integer and return the sum. The TTL is for a key that was absent."""
-        cdef Key key = self.key(name)
-        cdef Time new_key_ttl = native_ttl(ttl)
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        cdef int64_t total = 0
-        while status == NO_ROOM:
-            enter(&call, shard_of(&key))
-            status = increment(&call.transaction, &key, delta, new_key_ttl, &total)
-            leave(&call)
-        check(self.view, status)
-        return total
+        return self.add_to(borrow(name), delta, native_ttl(ttl), True)
 
     def expire(self, bytes name, ttl):
         """Replace a key's TTL, and return whether the key was there."""
-        cdef Key key = self.key(name)
         cdef Time deadline = deadline_after(&self.view.clock, native_ttl(ttl))
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        cdef Entry* entry = NULL
-        while status == NO_ROOM:
-            enter(&call, shard_of(&key))
-            entry = find(&key)
-            status = set_deadline(&call.transaction, &key, entry, deadline) if entry else DONE
-            leave(&call)
-        check(self.view, status)
-        return entry != NULL
+        cdef Expire request = Expire(self.key(name), deadline, False)
+        run_locked(self.view, shard_of(&request.key), run_expire, &request)
+        return request.was_present
 
     def copy(self, bytes name, unsigned database, bytes new_name, *, bint replace, bint move):
         """True if it was copied, False if the target is taken, None if the source is absent."""
         cdef Key source = self.key(name)
         cdef Key target = Database(self.store, database).key(new_name)
-        cdef ShardSet shards = shard_of(&source) | shard_of(&target)
         cdef bint is_same = database == self.number and name == new_name
-        cdef Call call = new_call(self.view)
-        cdef Status status = NO_ROOM
-        cdef Entry* entry = NULL
-        cdef bint refused = False
-        while status == NO_ROOM:
-            enter(&call, self.view.all_shards if move else shards)
-            refused = find(&target) != NULL and not replace
-            entry = find(&source)
-            status = DONE
-            if entry and not refused and not is_same:
-                status = duplicate(&call.transaction, &source, entry, &target, move)
-            leave(&call)
-        check(self.view, status)
-        return not refused if entry else None
+        cdef Duplicate request = Duplicate(source, target, is_same, replace, move, False, False)
+        cdef ShardSet shards = shard_of(&source) | shard_of(&target)
+        run_locked(self.view, self.view.all_shards if move else shards, run_duplicate, &request)
+        return not request.is_refused if request.has_source else None
 
     def delete(self, *names):
         """Return how many of the keys were there."""
         cdef Batch batch = Batch(self, names)
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef size_t deleted = 0, i
-        enter(&call, batch.shards)
+        enter(&guard, batch.shards)
         for i in range(batch.count):
-            deleted += delete(&batch.items[i].key)
-        leave(&call)
+            if delete(&batch.items[i].key):
+                deleted += 1
+        leave(&guard)
         return deleted
 
     def clear(self):
         """Remove all keys at once. Sweeping frees their memory."""
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef unsigned shard
-        enter(&call, self.view.all_shards)
+        enter(&guard, self.view.all_shards)
         for shard in range(self.view.shard_count):
             flush(&self.view.shards[shard], self.number)
         record_flush(&self.view.shards[0], BY_FLUSHDB, self.number)
-        leave(&call)
+        leave(&guard)
 
     def scan_all(self, int64_t count):
         """All keys, in lists that each take a look at about `count` entries."""
@@ -336,15 +413,15 @@ cdef class Database:
         """Look at about `count` entries. Return the next cursor, 0 at the end, and the keys."""
         cdef unsigned shard = cursor % MAX_SHARDS
         cdef uint32_t position = cursor // MAX_SHARDS
-        cdef Call call = new_call(self.view)
+        cdef Guard guard = new_guard(self.view)
         cdef Scratch keys = Scratch.__new__(Scratch)
         while shard < self.view.shard_count and count > 0:
-            enter(&call, bit(shard))
-            position = scan(
+            enter(&guard, bit(shard))
+            position = scan_keys(
                 &self.view.shards[shard], self.number, position, &count, &keys.buffer
             )
-            leave(&call)
-            shard += position == 0
-        check(self.view, OUT_OF_MEMORY if keys.buffer.failed else DONE)
+            leave(&guard)
+            if not position:
+                shard += 1
         cursor = <uint64_t>position * MAX_SHARDS + shard if shard < self.view.shard_count else 0
-        return cursor, unpack_keys(&keys.buffer)
+        return cursor, unpack_keys(keys.checked(self.view))

@@ -160,6 +160,7 @@ cdef struct StoreView:
     Seed seed
     Clock clock
     Time lock_timeout
+    bint always_locks  # no read is a seqlock read
     bint fails_fast  # whether to set `stuck_until`
     uint64_t max_entries  # zero if there is no limit
     size_t pool_pages

@@ -23,7 +23,7 @@ from hotset.engine.memory.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, P
 from hotset.engine.memory.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
 from hotset.engine.policies.state cimport History, Policy
 from hotset.engine.policies.tinylfu cimport room_within
-from hotset.engine.shards.gil cimport Call, enter, leave, new_call
+from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, Index
 from hotset.engine.shards.shard cimport empty
 from hotset.engine.shards.sweep cimport flush, sweep
@@ -89,6 +89,7 @@ cdef class Store:
         store.lock_timeout = LOCK_TIMEOUT_MS
         store.max_entries = header.max_entries or 0
         store.shard_count = header.shards
+        store.always_locks = header.shards == 1  # which promises exact order
         store.layout_version = header.version
         store.compress_over = SIZE_MAX
         fill_classes(&store.classes, geometry.slot_sizes)
@@ -200,14 +201,14 @@ cdef class Store:
 
     def clear(self):
         """Remove the keys of every database at once. Sweeping frees their memory."""
-        cdef Call call = new_call(&self.view)
+        cdef Guard guard = new_guard(&self.view)
         cdef unsigned number, database
-        enter(&call, self.view.all_shards)
+        enter(&guard, self.view.all_shards)
         for number in range(self.view.shard_count):
             for database in range(DATABASES):
                 flush(&self.view.shards[number], database)
         record_flush(&self.view.shards[0], BY_FLUSHALL, 0)
-        leave(&call)
+        leave(&guard)
 
     def sweep(self, int64_t budget):
         """Look at up to `budget` dead entries and free them. True if more may remain."""
@@ -251,13 +252,13 @@ cdef class Store:
         )
 
     def reset_statistics(self):
-        cdef Call call = new_call(&self.view)
+        cdef Guard guard = new_guard(&self.view)
         cdef unsigned number
-        enter(&call, self.view.all_shards)
+        enter(&guard, self.view.all_shards)
         for number in range(self.view.shard_count):
             self.view.shards[number].state.counters = Counters(0, 0, 0, 0, 0)
         memset(self.view.state.reads, 0, sizeof(self.view.state.reads))
-        leave(&call)
+        leave(&guard)
 
     @property
     def is_destroyed(self):
@@ -268,12 +269,12 @@ cdef class Store:
 
     def revoke_leases(self):
         """Keep the results of all loads under way from being stored."""
-        cdef Call call = new_call(&self.view)
+        cdef Guard guard = new_guard(&self.view)
         cdef unsigned number
-        enter(&call, self.view.all_shards)
+        enter(&guard, self.view.all_shards)
         for number in range(self.view.shard_count):
             trip_all_watches(&self.view.shards[number], FOR_LOAD)
-        leave(&call)
+        leave(&guard)
 
     def require_layout(self, version, feature):
         if self.header.version < version:
