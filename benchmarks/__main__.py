@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import hotset
 from benchmarks import (
+    build,
     cluster,
     cpu,
     drop_in,
@@ -32,7 +33,7 @@ from benchmarks.results import Row
 
 class Suite(NamedTuple):
     benchmarks: list[Callable[..., Iterator[Row]]]
-    peers: Callable[[], str]
+    peers: Callable[..., str]
     chart_title: str = ""
 
 
@@ -60,6 +61,7 @@ SUITES = {
             library.cache,
             library.memoized,
             library.cache_memory,
+            library.import_time,
             shared.beside_lmdb,
             shared.beside_diskcache,
             shared.two_processes,
@@ -101,7 +103,8 @@ SUITES = {
         [features.tinylfu_time, features.curve_cost, features.compression],
         lambda: "hotset without each feature",
     ),
-    "traces": Suite([traces.hit_rates, traces.curve_error], lambda: "exact replays"),
+    "traces": Suite([traces.hit_rates, traces.curve_error], lambda _: "exact replays"),
+    "build": Suite([build.wheel], lambda revision: f"revision {build.commit_of(revision)}"),
 }
 
 
@@ -110,10 +113,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of: {', '.join(names)}")
     parser.add_argument("--traces", type=Path, metavar="FOLDER", help="for the traces suite")
+    parser.add_argument(
+        "--revision",
+        default=build.RELEASE,
+        help="what the build suite, which runs only when it is named, compares this tree with",
+    )
     flags = parser.parse_args()
-    chosen = set(flags.only or SUITES.keys() - (set() if flags.traces else {"traces"}))
+    inputs = {"traces": [flags.traces], "build": [flags.revision]}  # of benchmarks and peers
+    chosen = set(flags.only or SUITES.keys() - {"build"} - (set() if flags.traces else {"traces"}))
     if not flags.traces and chosen & {"traces", *(b.__name__ for b in SUITES["traces"].benchmarks)}:
         parser.error("give a folder of traces with --traces")
+    if chosen & {"build", build.wheel.__name__} and not build.commit_of(flags.revision):
+        parser.error(f"this clone has no revision {flags.revision}")
     if unknown := chosen - set(names):
         parser.error(f"there is no benchmark {unknown.pop()}")
     if not {servers.SERVER_CORE, servers.CLIENT_CORE} <= os.sched_getaffinity(0):
@@ -123,15 +134,14 @@ def main() -> int:
     print(report.HEADING)
     all_met = True
     for name, suite in SUITES.items():
-        rows = []
+        rows, arguments = [], inputs.get(name, [])
         for benchmark in suite.benchmarks:
-            arguments = [flags.traces] if name == "traces" else []
             for row in benchmark(*arguments) if chosen & {name, benchmark.__name__} else ():
-                print(report.table_row(row), flush=True)
+                print(report.terminal_row(row), flush=True)
                 rows.append(row)
                 all_met &= row.is_met
         if name in chosen:
-            report.write_table(name, rows, suite.peers())
+            report.write_table(name, rows, suite.peers(*arguments))
         if name in chosen and suite.chart_title:
             report.write_chart(name, rows, suite.chart_title)
     return 0 if all_met else 1

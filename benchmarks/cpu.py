@@ -108,11 +108,11 @@ def scale() -> Iterator[Row]:
             )
             costs = [format_seconds(median(_costs(each))) for each in runs]
             yield Row(
-                f"CPU at 10M keys ÷ at 1M keys, {test}, pipeline 16 (the target is Valkey's)",
+                f"CPU at 10M keys ÷ at 1M keys, {test}, pipeline 16",
                 ours.figure,
                 peers.figure,
                 at_most=True,
                 ours=f"{costs[0]} to {costs[1]}",
-                peer=f"{costs[2]} to {costs[3]}",
+                peer=f"{costs[2]} to {costs[3]}, a ratio of {peers.figure:.2f}",
                 spread=ours.spread,
             )

@@ -117,6 +117,37 @@ def memoized() -> Iterator[Row]:
         yield from compare(what, timings.pop("hotset"), timings, 0.8, 1.0, aim=1.0)
 
 
+_MEASURE_TIME = """
+from time import perf_counter
+start = perf_counter()
+{}
+print(perf_counter() - start)
+"""
+_USE_CACHED = """
+from hotset import cached
+@cached(ttl=60)
+def square(n):
+    return n * n
+assert square(7) == square(7) == 49
+"""
+
+
+def _time_in_fresh_interpreter(program: str) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", _MEASURE_TIME.format(program)]))
+
+
+def import_time() -> Iterator[Row]:
+    """From the first import to a miss and a hit. The interpreter's own start is not counted."""
+    ours, peer = (
+        functools.partial(_time_in_fresh_interpreter, program)
+        for program in (_USE_CACHED, "import asyncio")
+    )
+    own, others = interleaved(ours, peer, rounds=MANY_ROUNDS)
+    row = ratio_row("Time of `import asyncio` ÷ importing and using `cached`", others, own, 1.25)
+    row.ours, row.peer = format_seconds(median(own)), f"asyncio {format_seconds(median(others))}"
+    yield row
+
+
 _MEASURE_MEMORY = """
 import cachebox, hotset, resource
 def resident():

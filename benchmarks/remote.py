@@ -54,7 +54,7 @@ def near_cache() -> Iterator[Row]:
             yield row
             delays = [_time_until_seen(client, cache, number) for number in range(_WRITES)]
             p99, round_trip = quantiles(delays, n=100)[-1], _time_per_get(client.get, 5)
-            measure = f"Round trips until another client's write is seen, p99, on {name}"
+            measure = f"p99 time until another client's write is seen ÷ a round trip, on {name}"
             yield Row(measure, p99 / round_trip, 10, True, *map(format_seconds, (p99, round_trip)))
             cache.close()
 

@@ -12,18 +12,29 @@ from benchmarks.results import Row
 
 DOCS = Path(__file__).parents[1] / "docs"
 
-HEADING = "| Measure | Result | Target | hotset | Peer |\n|---|---|---|---|---|"
+HEADING = "| Measure | hotset | Peer | Ratio |\n|---|---|---|---|"
 
 
 def table_row(row: Row) -> str:
+    """A figure that is no ratio is hotset's own, so it goes in that column."""
     spread = f" ({row.spread[0]:.2f} to {row.spread[1]:.2f})" if row.spread else ""
+    figure = f"**{row.figure:.2f}**{spread}"
+    if row.is_ratio:
+        cells = [row.measure, row.ours, row.peer, figure]
+    else:
+        cells = [row.measure, f"{figure}, {row.ours}" if row.ours else figure, row.peer, ""]
+    return f"| {' | '.join(cells)} |"
+
+
+def terminal_row(row: Row) -> str:
+    """The row of the table, followed by its target and its aim, and whether each is met."""
+    sign = "≤" if row.at_most else "≥"
     goals = [
-        f"{sign} {goal:.3g}" + ("" if row.reaches(goal) else ", missed")
-        for sign, goal in [("≤" if row.at_most else "≥", row.target), ("aim", row.aim)]
+        f"{name} {sign} {goal:.3g}, {'met' if row.reaches(goal) else 'missed'}"
+        for name, goal in [("target", row.target), ("aim", row.aim)]
         if goal is not None
     ]
-    cells = [row.measure, f"**{row.figure:.2f}**{spread}", "; ".join(goals), row.ours, row.peer]
-    return f"| {' | '.join(cells)} |"
+    return f"{table_row(row)} {'; '.join(goals)}".rstrip()
 
 
 def machine() -> str:

@@ -15,6 +15,8 @@ MANY_ROUNDS = 21  # where a round is short, or the contenders are close
 
 @dataclass
 class Row:
+    """One result. The target and the aim are checked on the terminal, and are not published."""
+
     measure: str
     figure: float
     target: float | None = None
@@ -24,6 +26,10 @@ class Row:
     spread: tuple[float, float] | None = None
     chart_label: str = ""
     aim: float | None = None  # beyond the target; missing it does not fail the run
+
+    @property
+    def is_ratio(self) -> bool:
+        return "÷" in self.measure
 
     def reaches(self, goal: float) -> bool:
         return self.figure <= goal if self.at_most else self.figure >= goal
