@@ -1,4 +1,4 @@
-"""Rewrites the command tables in compatibility.md. Run it with `make docs`."""
+"""Rewrites the command tables in reference/commands.md. Run it with `make docs`."""
 
 import re
 from collections import defaultdict
@@ -8,7 +8,7 @@ from pathlib import Path
 from hotset.commands.catalog import COMMANDS
 from hotset.commands.dispatch.table import ITEM_COMMANDS, Command
 
-PAGE = Path(__file__).with_name("compatibility.md")
+PAGE = Path(__file__).parent / "reference/commands.md"
 TITLES = {
     "string": "Strings",
     "generic": "Keys",
