@@ -12,6 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+from redis import Connection
+from redis import ConnectionError as RedisConnectionError
 
 from hotset import (
     CacheUnavailable,
@@ -188,7 +190,7 @@ def test_a_near_entry_never_outlives_its_key(connect, relay, monkeypatch):
         cache.get("k")
 
 
-def test_whatever_overtakes_a_reply_wins(connect, own_url, monkeypatch):
+def test_a_value_that_is_written_while_it_is_being_read_is_not_kept(connect, own_url, monkeypatch):
     cache, read = connect(own_url), link.Link.read
     cache["k"] = "old"
 
@@ -230,7 +232,7 @@ def test_handles_that_share_nothing_but_the_server_load_once(connect, url):
 
 
 def test_a_load_is_taken_over_from_a_process_that_died(connect, own_url, monkeypatch):
-    monkeypatch.setattr(claims, "LEASE_MS", 300)
+    monkeypatch.setattr(claims, "CLAIM_MS", 300)
     cache = connect(own_url)
     cache["near"] = cache.get("near", 1)
 
@@ -283,7 +285,7 @@ def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url, mon
     assert (slow.get_or_load("k", load), impatient["k"]) == ("first", "first")
 
 
-def test_news_that_another_thread_has_yet_to_apply_is_not_missed(connect, own_url):
+def test_an_invalidation_that_another_thread_has_yet_to_apply_is_not_missed(connect, own_url):
     reader, writer = connect(own_url), connect(own_url)
     writer["k"] = "old"
     assert reader["k"] == "old"
@@ -344,6 +346,53 @@ def test_password_and_tls(connect, serve, authority, tmp_path):
         connect(url.replace(":open@", "")).get("k")
     with pytest.raises(CacheUnavailable, match="must begin with rediss://"):
         connect(f"redis://{server.address}").get("k")
+
+
+@pytest.mark.parametrize("nodes", [0, 1], ids=["server", "cluster"])
+def test_a_certificate_must_name_the_host(connect, serve, authority, tmp_path, request, nodes):
+    """Each connection is checked, so a cluster's node must be too, and not only the first URL."""
+    issued = authority.ca.issue_cert("localhost")
+    issued.private_key_and_cert_chain_pem.write_to_path(tmp_path / "named.pem")
+    flags = ["--tls-cert", tmp_path / "named.pem"]
+    if nodes:
+        flags += "--cluster", request.getfixturevalue("etcd").url, "--cluster-name", uuid.uuid4()
+    port = serve(*flags).ports["redis"]
+    # A node calls itself 127.0.0.1, so only the first connection uses this URL's host.
+    url = f"rediss://{'localhost' if nodes else '127.0.0.1'}:{port}?ssl_ca_certs={tmp_path}/ca.pem"
+    with pytest.raises(CacheUnavailable, match="mismatch"):
+        connect(url)["k"] = "v"
+    for option in "ssl_check_hostname=false", "ssl_cert_reqs=none":
+        assert connect(f"{url}&{option}").incr("n") > 0
+
+
+@pytest.mark.parametrize("url", ["RemoteCache-Valkey", "RemoteCache-Valkey-cluster"], indirect=True)
+def test_an_increment_whose_reply_is_lost_is_not_sent_again(connect, url, monkeypatch):
+    cache, send, lost = connect(url), Connection.send_command, []
+
+    def send_and_lose_the_reply(connection, *words, **options):
+        send(connection, *words, **options)
+        if words[0] == "INCRBY":
+            lost.append(connection.read_response())
+            raise RedisConnectionError("the reply was lost")
+
+    monkeypatch.setattr(Connection, "send_command", send_and_lose_the_reply)
+    with pytest.raises(CacheUnavailable, match="the reply was lost"):
+        cache.incr("n")
+    assert (lost, cache.pop("n")) == ([1], 1)
+
+
+def test_closing_a_cache_closes_its_connections(connect, cluster, server, redis):
+    for target, observers in (server, [server]), (cluster.nodes[0], cluster.nodes):
+        clients = [each.redis() for each in observers]
+
+        def on_resp3(clients=clients):
+            return sum(client("CLIENT", "LIST").count(b" resp=3") for client in clients)
+
+        before, cache = on_resp3(), connect(f"redis://{target.address}")
+        cache.set_many({f"k{number}": 1 for number in range(20)})
+        assert (cache["k0"], on_resp3() > before) == (1, True)
+        cache.close()
+        eventually(lambda: on_resp3() <= before)  # noqa: B023
 
 
 def test_the_port_of_another_protocol_is_named_as_such(connect, server):

@@ -1,7 +1,16 @@
 """The connection to one server through which the near cache is filled and invalidated.
 
-Replies and invalidations share it, so a reply proves that every invalidation from before its
-request has been seen. It has no thread: callers read it, so a busy GIL cannot delay the news.
+The link turns on client tracking, so the server pushes an invalidation when a key that was read
+through it changes. A near entry is used only while both of these hold:
+
+1. The link is known to be alive: a request sent in the last `TRUST_SECONDS` got its reply. Replies
+   and invalidations share the connection, so a reply also proves that every invalidation from
+   before its request has been seen.
+2. The socket was polled in the last `_POLL_SECONDS`, and held no invalidation.
+
+There is no background thread. Callers poll the socket themselves, so a busy GIL cannot delay an
+invalidation. Reading through another connection, or using a link again after a failure, would
+lose invalidations. So any failure closes the link for good, and empties the near cache.
 """
 
 import threading
@@ -13,40 +22,40 @@ import redis
 
 from hotset.caches.remote.servers import FAILURES
 
-# How long a reply vouches for the link. The next read after that goes to the server.
+# How long a reply shows that the link is alive. The next read after that goes to the server.
 TRUST_SECONDS = 1.0
-# Hits look at the socket this often. A look costs several hits, and a round trip takes longer.
-_LOOK_SECONDS = 0.00005
-_TURN_SECONDS = 0.001  # to wait for another thread's look, before asking the server instead
-_MOST_NEWS = 10_000  # to read in one look; past that, starting afresh is quicker
+# Hits poll the socket this often. A poll costs several hits, and a round trip takes longer.
+_POLL_SECONDS = 0.00005
+_LOCK_SECONDS = 0.001  # to wait for another thread's poll, before asking the server instead
+_MOST_INVALIDATIONS = 10_000  # to read in one poll; past that, a new link is quicker
 
 
 class Link:
-    """Whoever holds its lock may use it. Once it has failed, it is never used again."""
+    """A tracking connection. `read` and `close` need its lock, and `poll` takes it."""
 
     def __init__(self, connection: Any, on_invalidation: Callable[[list[bytes] | None], None]):
         self.lock = threading.Lock()
         self.has_failed = False
-        self.fresh_until = 0.0  # entries that came through it need no look before this
+        self.fresh_until = 0.0  # entries that came through it need no poll before this
         self._connection, self._on_invalidation = connection, on_invalidation
         self._trusted_until = 0.0
         self._is_open = False
 
-    def look(self, *, may_wait: bool) -> bool:
-        """Take any news, and return whether the entries that came through the link are good."""
+    def poll(self, *, may_wait: bool) -> bool:
+        """Apply any invalidations, and return whether the link's entries may be used."""
         if (now := monotonic()) > self._trusted_until:
             return False
-        # Its holder may have news that it has yet to apply.
-        if not self.lock.acquire(timeout=_TURN_SECONDS if may_wait else 0):
+        # The lock's holder may have read an invalidation that it has not yet applied.
+        if not self.lock.acquire(timeout=_LOCK_SECONDS if may_wait else 0):
             return False
         try:
-            for _ in range(0 if self.has_failed else _MOST_NEWS):
+            for _ in range(0 if self.has_failed else _MOST_INVALIDATIONS):
                 if not self._connection.can_read(0):
-                    self._vouch(now)
+                    self._mark_fresh(now)
                     return True
                 if not may_wait:  # for the rest of a message
                     return False
-                self._connection.read_response(push_request=True)
+                self._on_push(self._connection.read_response(push_request=True))
             self.close()
         except BaseException as error:
             self.close()
@@ -57,19 +66,19 @@ class Link:
         return False
 
     def read(self, names: Sequence[bytes]) -> list[tuple[bytes | None, int]]:
-        """Each value and its PTTL. Any failure ends the link, and is raised."""
+        """Read each key's value and PTTL. Any failure closes the link, and is raised."""
         connection, sent_at = self._connection, monotonic()
         try:
             if not self._is_open:
                 self._open()
             commands = [(verb, name) for name in names for verb in ("GET", "PTTL")]
             connection.send_packed_command(connection.pack_commands(commands))
-            found = [(connection.read_response(), connection.read_response()) for _ in names]
+            found = [(self._read_reply(), self._read_reply()) for _ in names]
         except BaseException:
             self.close()
             raise
         self._trusted_until = sent_at + TRUST_SECONDS
-        self._vouch(sent_at)
+        self._mark_fresh(sent_at)
         return found
 
     def close(self) -> None:
@@ -78,22 +87,30 @@ class Link:
         if self._is_open:
             self._on_invalidation(None)
 
-    def _vouch(self, since: float) -> None:
-        self.fresh_until = min(since + _LOOK_SECONDS, self._trusted_until)
+    def _mark_fresh(self, since: float) -> None:
+        self.fresh_until = min(since + _POLL_SECONDS, self._trusted_until)
 
     def _open(self) -> None:
         self._connection.connect()
-        # redis-py's own client-side cache, which ignores TTLs, hooks in here too.
-        self._connection._parser.set_invalidation_push_handler(self._on_push)
+        # Some of redis-py's parsers return a push. The others return what this handler does.
+        if set_handler := getattr(self._connection._parser, "set_invalidation_push_handler", None):
+            set_handler(lambda push: push)
         self._connection.send_command("CLIENT", "TRACKING", "ON")
         try:
-            self._connection.read_response()
+            self._read_reply()
         except redis.ResponseError as error:
             raise NoTracking(str(error)) from None
         self._is_open = True
 
+    def _read_reply(self) -> Any:
+        """Apply the pushes that precede the next reply. On this link only a push is a list."""
+        while isinstance(message := self._connection.read_response(push_request=True), list):
+            self._on_push(message)
+        return message
+
     def _on_push(self, push: list[Any]) -> None:
-        self._on_invalidation(push[1])
+        if push[0] == b"invalidate":
+            self._on_invalidation(push[1])
 
 
 class NoTracking(redis.RedisError):

@@ -1,7 +1,12 @@
-"""Reads from the servers, and keeps what it may in a Cache.
+"""The near cache: reads from the servers, and keeps the values in this process.
 
-A name is noted before it is read, and an invalidation or an own write strikes the note out. A
-reply is kept only if its note is still there, so whatever overtakes a reply wins.
+An entry is removed when the server invalidates it (see `link`), when this process writes its key,
+or at its deadline, which is never later than the server's.
+
+A key can be invalidated while it is being read, and the value that then arrives may be the old
+one. So a read first records its names as pending, an invalidation removes a name from those, and
+a value is kept only if its name is still pending. The check and the store share one lock with
+`invalidate`; without it, an invalidation could fall between them.
 """
 
 import math
@@ -19,34 +24,39 @@ from hotset.caches.remote.link import Link, NoTracking
 from hotset.caches.remote.servers import FAILURES, Node, Servers
 from hotset.caches.tracing import log
 
-_LONGEST_KEPT = 1024 * 1024
+_LONGEST_KEPT = 1024 * 1024  # bytes of one value
 _NAMES_PER_READ = 500
-_ABSENT = -2  # as PTTL says it
+_ABSENT = -2  # PTTL's reply for a missing key
 
 
 class Found(NamedTuple):
+    """A value as the server stores it, and the link that will report a change to it, if any."""
+
     stored: bytes
     deadline: float  # on the monotonic clock, and never later than the server's
     link: Link | None = None
-    value: Any = None  # only if it cannot be changed, so that callers may share it
+    value: Any = None  # decoded, but only if it is immutable, so that callers may share it
 
 
 class Near:
+    """Keeps up to `size` entries. `share` decodes an immutable value, and else gives None."""
+
     def __init__(self, servers: Servers, size: int | None, share: Callable[[bytes], Any]) -> None:
         self.entries: Cache[bytes, Found] = Cache(size or 1)
         self._servers, self._share, self._is_on = servers, share, bool(size)
         self._links: dict[Node, Link] = {}
-        self._notes: dict[bytes, Link] = {}
+        self._pending: dict[bytes, Link] = {}
         self._lock = threading.RLock()
 
     def at_hand(self, name: bytes, *, may_wait: bool = True) -> Found | None:
-        """An entry that is good, without a round trip."""
+        """The near entry, if it is known to be current. This makes no round trip."""
         found = self.entries.get(name)
         if found and found.link and monotonic() > found.link.fresh_until:
-            return self.entries.get(name) if found.link.look(may_wait=may_wait) else None
+            return self.entries.get(name) if found.link.poll(may_wait=may_wait) else None
         return found
 
     def read(self, names: Iterable[bytes]) -> dict[bytes, Found]:
+        """Read from the servers, and keep the values if possible. Missing keys are left out."""
         by_node: dict[Node, list[bytes]] = defaultdict(list)
         for name in names:
             by_node[self._servers.node_of(name)].append(name)
@@ -59,6 +69,7 @@ class Near:
         return found
 
     def read_untracked(self, names: Sequence[bytes]) -> dict[bytes, Found]:
+        """Read through the connection pool, and keep nothing."""
         sent_at = monotonic()
         replies = self._servers.run_all([(verb, n) for n in names for verb in ("GET", "PTTL")])
         return {
@@ -68,13 +79,13 @@ class Near:
         }
 
     def invalidate(self, names: Iterable[bytes] | None) -> None:
-        """None stands for all."""
+        """Forget these names, or all of them if `names` is None."""
         with self._lock:
             if names is None:
-                self._notes.clear()
+                self._pending.clear()
                 self.entries.clear()
             for name in names or ():
-                self._notes.pop(name, None)
+                self._pending.pop(name, None)
                 self.entries.delete(name)
 
     def close(self) -> None:
@@ -84,7 +95,7 @@ class Near:
                 link.close()
 
     def _read_tracked(self, node: Node, names: list[bytes]) -> dict[bytes, Found] | None:
-        """None if they must be read another way, as when another thread is using the link."""
+        """Read through the node's link. Return None if it is busy or has failed."""
         link = self._link_to(node)
         if not link.lock.acquire(blocking=False):
             return None
@@ -94,7 +105,7 @@ class Near:
             log.warning("the server refuses client tracking, so there is no near cache: %s", error)
             self._is_on = False
         except FAILURES as error:
-            # A cluster's client must meet the failure itself, to look for the slot's new owner.
+            # A cluster's client must meet the failure itself, to poll for the slot's new owner.
             if isinstance(error, redis.TimeoutError) and node is None:
                 raise self._servers.explained(error) from error
         finally:
@@ -103,7 +114,7 @@ class Near:
 
     def _fill(self, link: Link, names: list[bytes]) -> dict[bytes, Found]:
         sent_at, found = monotonic(), {}
-        self._notes.update(dict.fromkeys(names, link))
+        self._pending.update(dict.fromkeys(names, link))
         try:
             for name, (stored, left) in zip(names, link.read(names), strict=True):
                 if stored is None:
@@ -114,12 +125,12 @@ class Near:
         finally:
             for name in names:
                 with self._lock, suppress(KeyError):
-                    del self._notes[name]
+                    del self._pending[name]
         return found
 
     def _keep(self, name: bytes, found: Found) -> None:
         with self._lock:
-            if self._notes.get(name) is found.link and len(found.stored) <= _LONGEST_KEPT:
+            if self._pending.get(name) is found.link and len(found.stored) <= _LONGEST_KEPT:
                 self.entries.set(name, found, found.deadline - monotonic())
 
     def _link_to(self, node: Node) -> Link:
@@ -132,4 +143,4 @@ class Near:
 def _deadline(sent_at: float, milliseconds_left: int) -> float:
     if milliseconds_left < 0:
         return sent_at if milliseconds_left == _ABSENT else math.inf
-    return sent_at + (milliseconds_left - 1) / 1000  # the server's clock counts whole ones
+    return sent_at + (milliseconds_left - 1) / 1000  # less one, since PTTL is rounded

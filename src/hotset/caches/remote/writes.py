@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from hotset.caches.remote.claims import lease_name
+from hotset.caches.remote.claims import claim_name
 from hotset.caches.remote.envelope import WRAPPED_DIGITS
 from hotset.caches.remote.servers import Servers, Words
 from hotset.errors import NotAnInteger
 
-# It takes the delta, WRAPPED_DIGITS, and any options for a new key. It returns digits, since Lua's
-# numbers have only 53 bits. No integer's envelope has 32 bytes, so it reads no more.
+# Increments a key, even if it holds digits in an envelope. Its arguments are the delta,
+# WRAPPED_DIGITS, and any SET options for a new key. It returns digits, since Lua's numbers have
+# only 53 bits. An integer's envelope is shorter than 32 bytes, so it reads no more than that.
 _INCREMENT = """
     local key, delta = KEYS[1], ARGV[1]
     if redis.call('EXISTS', key) == 0 then
@@ -56,7 +57,7 @@ class Writes:
             return expiry is not None and bool(self._servers.run("SET", name, data, "NX", *expiry))
 
     def increment(self, name: bytes, delta: int, expiry: Words | None) -> int | None:
-        """`expiry` is for a new key. If it is None, a missing key stays so, and gives None."""
+        """Return the sum. A new key gets `expiry`; if that is None, return None and make no key."""
         with self._changing([name]):
             if expiry == ():
                 with suppress(NotAnInteger):  # it may yet be digits in an envelope
@@ -73,8 +74,8 @@ class Writes:
         return stored
 
     def _remove(self, names: list[bytes], verb: str) -> list[Any]:
-        """A key's lease goes first, so that no load that began earlier brings the key back."""
-        commands = [each for n in names for each in (("DEL", lease_name(n)), (verb, n))]
+        """Delete each key's claim first, so that a load that began earlier cannot set it again."""
+        commands = [each for n in names for each in (("DEL", claim_name(n)), (verb, n))]
         with self._changing(names):
             return self._servers.run_all(commands)[1::2]
 
