@@ -1,5 +1,6 @@
 """A snapshot's entry, as Python sees it."""
 
+import sys
 import time
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,14 +9,15 @@ from hotset.engine.entries.kinds import Kind, is_of_kind
 from hotset.errors import DataError
 from hotset.text import escape_controls
 
-HOTTEST = 255
+HOTTEST = 255  # the highest rank
 
 _LENGTH_PREFIX = 4
-_UNSTATED_SIZE = -1
 _LONGEST_SHOWN = 60
 
 
 class KeyForm(IntEnum):
+    """How a key's bytes become a Python object."""
+
     NAME = 0  # text if it is UTF-8
     BYTES = 1
     PICKLED = 2
@@ -33,7 +35,10 @@ class Entry(NamedTuple):
     key_form: int = KeyForm.NAME
 
     def plain_value(self) -> bytes:
-        """A checksum shows only that a file is as it was written, and not that it is right."""
+        """The value, decompressed. Raise DataError if it is damaged or not of its kind.
+
+        A file's checksums show only that it is as it was written, and not that it is right.
+        """
         value = _decompressed(self.value) if self.is_compressed else self.value
         if not is_of_kind(value, kind := Kind(self.kind)):
             key = escape_controls(self.key[:_LONGEST_SHOWN])
@@ -49,15 +54,18 @@ def unix_milliseconds() -> int:
 
 
 def _decompressed(stored: bytes) -> bytes:
-    import zstandard
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
 
     length, frame = int.from_bytes(stored[:_LENGTH_PREFIX], "little"), stored[_LENGTH_PREFIX:]
+    decompressor = zstd.ZstdDecompressor()
     try:
-        # The library would reserve whatever size the frame claims.
-        if zstandard.frame_content_size(frame) in (length, _UNSTATED_SIZE):
-            value = zstandard.decompress(frame, max_output_size=length)
-            if len(value) == length:
-                return value
-    except zstandard.ZstdError as error:
+        # One byte more than is expected shows a value that is too long, and bounds the memory.
+        value = decompressor.decompress(frame, max_length=length + 1)
+    except zstd.ZstdError as error:
         raise DataError(f"a compressed value is damaged: {error}") from None
-    raise DataError("a compressed value is damaged: it has another length than it is said to")
+    if len(value) != length or not decompressor.eof:
+        raise DataError("a compressed value is damaged: it has another length than it is said to")
+    return value

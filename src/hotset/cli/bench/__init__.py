@@ -70,11 +70,11 @@ def _measure(target: Target, flags: argparse.Namespace) -> dict[str, Any]:
     connections_allowed(flags.clients, threads=1)
     with ExitStack() as cleanup:
         sockets = [cleanup.enter_context(connect(target)) for _ in range(flags.clients)]
-        progress = cleanup.enter_context(
-            Progress(
-                console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
-            )
+        progress = Progress(
+            console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
         )
+        if console.is_terminal:  # in older versions of rich, even a disabled one prints a line
+            cleanup.enter_context(progress)
         read, write = request_templates(target, b"x" * flags.value_size)
         new_traffic = partial(
             Traffic, sockets, target.protocol, read, write, keyspace=flags.keyspace

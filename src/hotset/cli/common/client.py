@@ -106,6 +106,8 @@ class _Connection(redis.Connection):
         except redis.InvalidResponse:
             problem = "the server does not speak the Redis protocol on this port"
             raise ConnectionError(problem) from None
+        except redis.TimeoutError:
+            raise TimeoutError("timed out") from None
         except redis.RedisError as error:
             raise _socket_error_behind(error) from None
 

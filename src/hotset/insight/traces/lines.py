@@ -4,13 +4,17 @@ import gzip
 import io
 import json
 import lzma
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
-import zstandard
-
 from hotset.insight.trace import TraceError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 LONGEST_LINE = 64 * 1024**2  # MONITOR shows whole values
 
@@ -23,7 +27,7 @@ _START = 8
 
 
 class _Rejoined(io.RawIOBase):
-    """Pieces of bytes as a stream, since a pipe's start cannot be read twice."""
+    """Pieces of bytes as a stream. It puts a pipe's first bytes back after they were read."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
         self._pieces, self._rest = filter(None, pieces), memoryview(b"")
@@ -48,20 +52,9 @@ def _peek(stream: BinaryIO) -> tuple[bytes, BinaryIO]:
     return start, io.BufferedReader(_Rejoined(pieces()))
 
 
-def _unzstd(stream: BinaryIO) -> BinaryIO:
-    """The library's own reader takes a file that was cut short for a whole one."""
-
-    def pieces() -> Iterator[bytes]:
-        frame, data = None, b""
-        # Small pieces bound what one of them can expand to.
-        while data or (data := stream.read(1024)):
-            frame = frame or zstandard.ZstdDecompressor(max_window_size=2**31).decompressobj()
-            yield frame.decompress(data)
-            frame, data = (None, frame.unused_data) if frame.eof else (frame, b"")
-        if frame:
-            raise EOFError
-
-    return io.BufferedReader(_Rejoined(pieces()))
+def _unzstd(stream: BinaryIO) -> Any:
+    """Allow the largest window, which `zstd --long=31` uses."""
+    return zstd.open(stream, options={zstd.DecompressionParameter.window_log_max: 31})
 
 
 _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
@@ -73,7 +66,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
 
 
 def read_lines(stream: BinaryIO) -> Iterator[str]:
-    """With their ends. Bytes that are not UTF-8 stay distinct, which is all that keys need."""
+    """Yield each line with its ending. Bytes that are not UTF-8 are kept, so keys stay distinct."""
     number = 0
     try:
         text = _decoded(stream)
@@ -85,7 +78,7 @@ def read_lines(stream: BinaryIO) -> Iterator[str]:
             yield line.strip("\ufeff\x1a")
     except EOFError:
         raise TraceError("the compressed data is cut short") from None
-    except (gzip.BadGzipFile, lzma.LZMAError, zlib.error, zstandard.ZstdError) as error:
+    except (gzip.BadGzipFile, lzma.LZMAError, zlib.error, zstd.ZstdError) as error:
         raise TraceError(f"the compressed data is damaged: {error}") from None
     except UnicodeError as error:
         raise TraceError(f"it cannot be decoded past line {number}: {error}") from None
