@@ -10,13 +10,13 @@ from hotset.text import read_document
 
 
 class CertificateError(HotsetError):
-    pass
+    """A certificate, key or authority file cannot be used."""
 
 
 def client_context(
     authority: Path | None, certificate: Path | None, key: Path | None
 ) -> ssl.SSLContext:
-    """Without `authority`, it trusts the system's."""
+    """A client's TLS context. Without `authority`, it trusts the system's authorities."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if authority:
         load_authority(context, authority)
@@ -28,7 +28,7 @@ def client_context(
 
 
 def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
-    """Without `key`, the certificate's file holds it too."""
+    """Load a certificate and its private key. Without `key`, one file holds both."""
     key = key or certificate
 
     def refuse_passphrase() -> NoReturn:
@@ -50,6 +50,7 @@ def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) 
 
 
 def load_authority(context: ssl.SSLContext, path: Path) -> None:
+    """Trust the certificates in a file."""
     text = _read_pem(path, "CERTIFICATE").encode("ascii", errors="ignore").decode()
     try:
         context.load_verify_locations(cadata=text)

@@ -1,4 +1,4 @@
-"""The little of etcd's v3 API that a cluster needs, through its JSON gateway."""
+"""A client for the part of etcd's v3 API that a cluster needs, through etcd's JSON gateway."""
 
 import asyncio
 import ssl
@@ -19,7 +19,7 @@ Json = dict[str, Any]
 _LEASE_NOT_FOUND = 5  # gRPC's NOT_FOUND
 # A token ends when it is old, and when etcd starts again or its users change.
 _NEEDS_LOGIN = ("invalid auth token", "revision of auth store is old", "user name is empty")
-_FOR_GOOD = (
+_PERMANENT_FAILURES = (
     "authentication failed",
     "permission denied",
     "user name is empty",
@@ -34,14 +34,16 @@ class EtcdError(HotsetError):
 
 
 class EtcdRefusal(EtcdError):
-    """Trying again will not help."""
+    """etcd refused for a reason that trying again will not change."""
 
 
 class LeaseLost(HotsetError):
-    pass
+    """The lease has expired or was revoked."""
 
 
 class Pair(NamedTuple):
+    """A key and its value, with the revisions at which it was created and last changed."""
+
     key: str
     value: bytes
     created: int
@@ -49,7 +51,7 @@ class Pair(NamedTuple):
 
 
 class Etcd:
-    """After a failure, the next call goes to the next of the URLs."""
+    """Calls one member of an etcd cluster. After a failure, the next call goes to the next URL."""
 
     def __init__(self, urls: Sequence[str], tls: ssl.SSLContext, timeout: float) -> None:
         parts = [urlsplit(url) for url in urls]
@@ -71,7 +73,7 @@ class Etcd:
         await self._client.aclose()
 
     async def grant(self, seconds: int) -> tuple[str, int]:
-        """A lease's id, and the seconds that it really got."""
+        """Create a lease. Return its id and its TTL, which etcd may have made longer."""
         reply = await self._call("lease/grant", {"TTL": seconds})
         return reply["ID"], int(reply["TTL"])
 
@@ -91,7 +93,7 @@ class Etcd:
         return "kvs" in await self._call("kv/range", {"key": _key(key), "keys_only": True})
 
     async def read(self, prefix: str) -> list[Pair]:
-        """All under a prefix that ends with a slash."""
+        """Read all the keys under a prefix, which must end with a slash."""
         reply = await self._call("kv/range", _range(prefix))
         return [
             Pair(
@@ -104,7 +106,10 @@ class Etcd:
         ]
 
     async def put_if(self, key: str, value: bytes, prefix: str, revision: int, live: str) -> bool:
-        """Unless a key under the prefix was put after the revision, or the key `live` is gone."""
+        """Put a key in a transaction, and return whether that was done.
+
+        It is not done if a key under `prefix` was put after `revision`, or the key `live` is gone.
+        """
         compare = [
             _range(prefix) | {"target": "MOD", "result": "LESS", "mod_revision": revision + 1},
             {"key": _key(live), "target": "CREATE", "result": "GREATER", "create_revision": 0},
@@ -113,7 +118,7 @@ class Etcd:
         return "succeeded" in await self._call("kv/txn", {"compare": compare, "success": success})
 
     async def changes(self, prefix: str) -> AsyncIterator[None]:
-        """Wakes once it is watching, and then at changes. It may end at any time."""
+        """Yield when etcd's watch has begun, and then at each change. It may end at any time."""
         url, body = f"{self._urls[0]}/v3/watch", {"create_request": _range(prefix)}
         with suppress(httpx.HTTPError, OSError):
             async with self._client.stream(
@@ -163,17 +168,17 @@ class Etcd:
             failure, cause = {}, f"HTTP {response.status_code}, {response.text.strip()[:200]!r}"
         if failure.get("code") == _LEASE_NOT_FOUND and "lease" in cause:
             raise LeaseLost
-        is_for_good = any(words in cause for words in _FOR_GOOD)
+        is_permanent = any(words in cause for words in _PERMANENT_FAILURES)
         if "user name is empty" in cause:
             cause += ". Put a user and password in --cluster's URL."
-        raise (EtcdRefusal if is_for_good else EtcdError)(one_line(cause))
+        raise (EtcdRefusal if is_permanent else EtcdError)(one_line(cause))
 
 
 def _explain(error: BaseException) -> EtcdError:
     while cause := error.__cause__ or error.__context__:
         error = cause
-    is_for_good = isinstance(error, ssl.SSLCertVerificationError)
-    return (EtcdRefusal if is_for_good else EtcdError)(describe(error))
+    is_permanent = isinstance(error, ssl.SSLCertVerificationError)
+    return (EtcdRefusal if is_permanent else EtcdError)(describe(error))
 
 
 def _value(data: bytes) -> str:

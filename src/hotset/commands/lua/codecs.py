@@ -1,4 +1,9 @@
-"""cjson and cmsgpack, with the results that Redis's give."""
+"""The Lua libraries cjson and cmsgpack, with the same results as Redis's.
+
+cmsgpack uses the msgpack package, although msgspec also speaks MessagePack. A Lua string is any
+bytes, which Redis packs with the `str` type, and it packs a number as a 32-bit float if that is
+exact. msgspec can do neither, nor read one value at a time from a sequence of them.
+"""
 
 import json
 import math
@@ -90,7 +95,7 @@ def _fits_single(number: float) -> bool:
 
 
 def unpack(crossing: Crossing, data: object = None) -> object:
-    """A table of the values, with their number under "n"."""
+    """Decode a sequence of values into a table, with their count under "n"."""
     unpacker = msgpack.Unpacker(raw=True, strict_map_key=False, max_buffer_size=_LONGEST_DOCUMENT)
     unpacker.feed(document := _document(data))
     values: dict[object, object] = {}
