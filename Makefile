@@ -1,14 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-NATIVE := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+NATIVE := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
 STUBBED := $(subst /,.,$(patsubst src/%.pyi,%,$(shell find src -name '*.pyi')))
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
 GET_VALKEY := tests/support/get-valkey $(VENV)
+PARALLEL_PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run cluster soak test test-cache lint bench docs sanitize fuzz build clean
+.PHONY: run cluster soak test test-slow test-all test-cache lint bench docs sanitize fuzz
+.PHONY: build bytecode clean
+.NOTPARALLEL:
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
 run: build
@@ -18,16 +21,23 @@ run: build
 cluster: build
 	@exec deploy/local-cluster $(BIN)/hotset $(ARGS)
 
-test: $(VENV)/.test build
-	@$(BIN)/python -m compileall -q src # or each of hundreds of servers may compile it anew
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+# A few minutes' worth: all but the tests that compile, install or run long.
+test: $(VENV)/.test bytecode
+	$(PARALLEL_PYTEST) -m "not (slow or soak)" $(ARGS)
+
+# Only those that make test leaves out. Some need pip's index.
+test-slow: $(VENV)/.test bytecode
+	$(PARALLEL_PYTEST) -m "slow and not soak" $(ARGS)
+
+test-all: test test-slow
 
 # Its partitions need root, for network namespaces.
 soak: $(VENV)/.test build
 	$(BIN)/pytest -m soak $(ARGS)
 
+# Cache and @cached, which need no Linux.
 test-cache: $(VENV)/.test build
-	$(BIN)/pytest tests/caches --ignore tests/caches/test_shared.py -k "not (SharedCache or remote)" $(ARGS)
+	$(BIN)/pytest tests/caches -m "not (linux or soak)" -k "not (SharedCache or remote)" $(ARGS)
 
 lint: $(VENV)/.test build
 	$(BIN)/ruff check .
@@ -51,7 +61,7 @@ sanitize: $(VENV)/.test
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib PYTHONMALLOC=malloc \
 		LD_PRELOAD=$$($(CC) -print-file-name=libasan.so):libstdc++.so.6 \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
-		$(BIN)/pytest --numprocesses 2 -m "not (builds or soak)" $(ARGS)
+		$(BIN)/pytest --numprocesses 2 -m "not (builds or soak)" --ignore tests/packaging $(ARGS)
 
 # Needs clang and its runtime libraries. ARGS choose targets: ARGS="resp globs --seconds 60"
 fuzz: $(VENV)/.fuzz
@@ -61,33 +71,45 @@ fuzz: $(VENV)/.fuzz
 
 build: $(VENV)/.built
 
+# Otherwise each of the tests' hundreds of servers may compile the Python modules anew.
+bytecode: build
+	@$(BIN)/python -m compileall -q src
+
 clean:
 	rm -rf build dist $(VENV) src/*.egg-info
 	find src -name '*.so' -delete
 
-$(VENV)/.tools: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(PIP) 'pip>=25.1'
-	$(GROUP) build
-	HOTSET_BUILD=nothing $(PIP) --no-build-isolation --editable .
+# Each step below prints one line. Its commands are quiet unless they fail.
+$(BIN)/pip:
+	@echo "Creating a virtual environment in $(VENV)"
+	@$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/pip
+	@echo "Installing the dependencies"
+	@$(PIP) 'pip>=25.1'
+	@$(GROUP) build
+	@HOTSET_BUILD=nothing $(PIP) --no-build-isolation --editable .
 	@touch $@
 
 $(VENV)/.built: $(VENV)/.tools setup.py $(NATIVE)
-	@echo "Compiling. The first time takes a few minutes."
-	$(BIN)/python setup.py --quiet build_ext --inplace
+	@echo "Building the native modules. The first time takes a minute or two."
+	@$(BIN)/python setup.py --quiet build_ext --inplace
 	@touch $@
 
 $(VENV)/.test: $(VENV)/.tools
-	$(GROUP) test
-	$(GET_VALKEY) || echo "Valkey is not available here, so its tests will be skipped."
-	npm install --silent --prefix $(VENV) ioredis redis || echo "Node's clients will be skipped."
+	@echo "Installing the test tools, Valkey and Node's clients"
+	@$(GROUP) test
+	@$(GET_VALKEY) || echo "Valkey is not available here, so its tests will be skipped."
+	@npm install --silent --prefix $(VENV) ioredis redis || echo "Node's clients will be skipped."
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.tools
-	$(GROUP) bench
-	$(GET_VALKEY)
+	@echo "Installing the benchmarks' peers"
+	@$(GROUP) bench
+	@$(GET_VALKEY)
 	@touch $@
 
 $(VENV)/.fuzz: $(VENV)/.tools
-	$(GROUP) fuzz
+	@echo "Installing the fuzzers"
+	@$(GROUP) fuzz
 	@touch $@

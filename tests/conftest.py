@@ -36,8 +36,14 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses by marker
 def pytest_collection_modifyitems(items):
-    """The longest tests start first, so that the run does not end by waiting for one of them."""
+    for item in items:
+        if item.get_closest_marker("builds"):
+            item.add_marker(pytest.mark.slow)
+        if "store_dir" in item.fixturenames:
+            item.add_marker(pytest.mark.linux)
+    # The longest tests start first, so that the run does not end by waiting for one of them.
     items.sort(key=lambda item: item.get_closest_marker("builds") is None)
 
 

@@ -11,7 +11,7 @@ permissions:
 jobs:
   ubuntu:
     runs-on: ubuntu-latest
-    timeout-minutes: 20
+    timeout-minutes: 30
     strategy:
       matrix:
         python: ["3.11", "3.13"]
@@ -20,7 +20,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - name: Install the peers, then make lint and make test
+      - name: Install the peers, then make lint, test and test-all
         run: .ci/run
 
   macos:
