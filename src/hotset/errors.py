@@ -6,11 +6,11 @@ class HotsetError(Exception):
 
 
 class ValueTooLarge(HotsetError, ValueError):
-    """The value would not fit even if the cache were empty."""
+    """A value would not fit even if the cache were empty. `set` also removes the old value."""
 
 
 class LockTimeout(HotsetError, TimeoutError):
-    """Another process has held part of the store for too long, and may be stopped."""
+    """Another process has held part of a store for five seconds. It may have been stopped."""
 
 
 class StoreError(HotsetError):
@@ -18,11 +18,14 @@ class StoreError(HotsetError):
 
 
 class CacheClosed(StoreError):
-    """The cache was closed, or its store was destroyed."""
+    """The cache was closed, or its store was destroyed. Make a new one to go on."""
 
 
 class CacheUnavailable(HotsetError, ConnectionError):
-    """A RemoteCache's server cannot be reached in time, or refuses to serve."""
+    """A RemoteCache's server cannot be reached in time, or refuses to serve.
+
+    A write that raises this may still have been made, since only its reply may have been lost.
+    """
 
 
 class NotAnInteger(HotsetError, TypeError, ValueError):
@@ -34,11 +37,11 @@ class CounterOverflow(HotsetError, OverflowError):
 
 
 class RecursiveLoad(HotsetError, RuntimeError):
-    """A load would have to wait for itself."""
+    """A loader needs its own key, directly or through other loads, and so would wait for ever."""
 
 
 class UnstableKey(HotsetError, TypeError):
-    """No cache key can be made from an argument of a memoized function."""
+    """No key can be made from a memoized function's argument. Give `@cached` a `key` function."""
 
 
 class DataError(HotsetError):

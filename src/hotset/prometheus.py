@@ -24,9 +24,15 @@ CACHE_METRICS: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], st
 
 
 class CacheCollector(Collector):
-    """Reports caches, or memoized functions, with each one's name in the label `cache`.
+    """Reports the statistics of caches, with each one's name in the label `cache`.
 
-    REGISTRY.register(CacheCollector({"users": users, "price": price}))
+        REGISTRY.register(CacheCollector({"users": users, "price": price}))
+
+    Args:
+        caches: Caches or memoized functions, by name. A function stands for its whole cache.
+
+    Raises:
+        TypeError: `caches` is not a mapping, or holds anything else.
     """
 
     def __init__(self, caches: Mapping[str, Any]) -> None:
@@ -40,6 +46,7 @@ class CacheCollector(Collector):
             self._caches[name] = cache
 
     def collect(self) -> Iterator[Metric]:
+        """Give a family for each metric. A cache that is closed or unavailable is left out."""
         figures = {}
         for label, cache in self._caches.items():
             with suppress(CacheClosed, CacheUnavailable, LockTimeout):  # the others still count

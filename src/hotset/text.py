@@ -1,4 +1,4 @@
-"""Text as people's programs really save and send it, and as it is safe to show."""
+"""Decodes files and requests as programs really write them, and escapes text for display."""
 
 import encodings
 import encodings.aliases
@@ -48,6 +48,7 @@ def read_document(path: Path) -> str:
 
 
 def read_password(path: Path) -> str:
+    """The one line of a password file. ValueError if it has none, or more."""
     password = read_document(path).strip()
     if not password or "\n" in password:
         raise ValueError(f"{path} must hold the password on one line, and nothing else")

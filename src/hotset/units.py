@@ -34,6 +34,7 @@ def parse_duration(text: str) -> int:
 
 
 def format_size(size: int) -> str:
+    """Bytes in the largest binary unit that they fill, such as "1.5 MiB"."""
     for power, unit in (4, "TiB"), (3, "GiB"), (2, "MiB"), (1, "KiB"):
         if size >= 1024**power:
             return f"{size / 1024**power:.2f}".rstrip("0").rstrip(".") + f" {unit}"
@@ -41,6 +42,7 @@ def format_size(size: int) -> str:
 
 
 def format_duration(milliseconds: int) -> str:
+    """An exact duration in the largest unit that divides it, as `parse_duration` reads it."""
     unit = next(u for u in ("d", "h", "m", "s", "ms") if milliseconds % _MILLISECONDS[u] == 0)
     return f"{milliseconds // _MILLISECONDS[unit]}{unit}"
 
@@ -53,4 +55,5 @@ def format_seconds(seconds: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 key" or "1,024 keys"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

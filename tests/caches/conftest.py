@@ -1,13 +1,20 @@
+import functools
 import itertools
+import sys
 import uuid
 from contextlib import ExitStack
 
 import pytest
+import redis
 
 import hotset
 from hotset.engine.policies import POLICIES
+from tests.caches.clock import Clock
+from tests.caches.minimal_cache import MinimalCache
 from tests.support.clusters import running_valkey_cluster
 from tests.support.servers import running_hotset, running_valkey
+
+collect_ignore = [] if sys.platform == "linux" else ["shared"]
 
 LOCAL_KINDS = ["Cache", "SharedCache"]
 REMOTE_KINDS = {  # and the fixtures that give their URLs
@@ -17,30 +24,8 @@ REMOTE_KINDS = {  # and the fixtures that give their URLs
     "RemoteCache-Valkey-cluster": "valkey_cluster_url",
     "RemoteCache-hotset-cluster": "hotset_cluster_url",
 }
+CROSS_PROCESS_KINDS = ["SharedCache", *REMOTE_KINDS, "Minimal"]
 SIGNED = hotset.SignedPickle("a secret")
-
-
-class Clock:
-    """Stands still until it is moved, for Caches and for the stores that it is given."""
-
-    def __init__(self):
-        self.now, self.stores, self.remotes = 0.0, [], []
-        self.tick = 0.001
-
-    def __call__(self):
-        return self.now
-
-    def advance(self, seconds):
-        self.now += seconds
-        for store in self.stores:
-            store.advance_clock(round(seconds * 1000))
-        for cache in self.remotes:  # a server's clock cannot be moved, but deadlines can
-            for key in list(cache):
-                if (left := cache.ttl(key)) is not None:
-                    cache.touch(key, left - seconds)
-
-    def about(self, seconds):
-        return pytest.approx(seconds, abs=self.tick if self.remotes else 1e-9)
 
 
 @pytest.fixture
@@ -49,19 +34,23 @@ def clock():
 
 
 def pytest_generate_tests(metafunc):
-    """Tests run on the local classes, and in a module with ALSO_REMOTE on each sort of server."""
+    """Tests run on Cache and SharedCache.
+
+    The contract suite, and a module with ALSO_REMOTE, also run on each sort of server and on
+    MinimalCache. A test that needs a cache with limits of its own is marked `local`.
+    """
     own = [
         name for mark in metafunc.definition.iter_markers("parametrize") for name in mark.args[:1]
     ]
     if "kind" not in metafunc.fixturenames or "kind" in own:
         return
     is_remote_too = getattr(metafunc.module, "ALSO_REMOTE", False)
-    remote = [] if metafunc.definition.get_closest_marker("local") else [*REMOTE_KINDS]
+    others = [] if metafunc.definition.get_closest_marker("local") else [*REMOTE_KINDS, "Minimal"]
     if "any_policy" in metafunc.fixturenames:  # a server's policy is not its client's business
-        pairs = [*itertools.product(LOCAL_KINDS, POLICIES), *((kind, None) for kind in remote)]
+        pairs = [*itertools.product(LOCAL_KINDS, POLICIES), *((kind, None) for kind in others)]
         metafunc.parametrize(("kind", "any_policy"), pairs)
     else:
-        metafunc.parametrize("kind", LOCAL_KINDS + remote * is_remote_too)
+        metafunc.parametrize("kind", LOCAL_KINDS + others * is_remote_too)
 
 
 @pytest.fixture(params=POLICIES)
@@ -105,26 +94,21 @@ def url(request):
 
 @pytest.fixture
 def new_cache(kind, clock, request):
-    """Makes caches of each class. A store is audited after the test."""
+    """Makes caches of each class, all on the test's clock."""
     if kind == "Cache":
-        yield lambda **options: hotset.Cache(clock=clock, **options)
-        return
-    if kind.startswith("Remote"):
-        url = request.getfixturevalue(REMOTE_KINDS[kind])
-        clock.tick = 3
-        with ExitStack() as cleanup:
+        return functools.partial(hotset.Cache, clock=clock)
+    if kind == "Minimal":
+        return functools.partial(MinimalCache, clock=clock)
+    if kind == "SharedCache":
+        return request.getfixturevalue("new_shared_cache")
+    return request.getfixturevalue("new_remote_cache")
 
-            def new_remote(**options):
-                options = {"prefix": uuid.uuid4().hex, "serializer": SIGNED, **options}
-                clock.remotes.append(cleanup.enter_context(hotset.RemoteCache(url, **options)))
-                cleanup.callback(clock.remotes[-1].clear)
-                return clock.remotes[-1]
 
-            yield new_remote
-        return
+@pytest.fixture
+def new_shared_cache(clock, store_dir):
+    """Each store is audited after the test."""
     from hotset.engine.store.audit import audit
 
-    request.getfixturevalue("store_dir")
     names = itertools.count()
     with ExitStack() as cleanup:
 
@@ -137,6 +121,34 @@ def new_cache(kind, clock, request):
         yield new
     for store in clock.stores:
         audit(store)
+
+
+@pytest.fixture(scope="session")
+def plain_client():
+    """Gives redis-py's own client of a URL."""
+    with ExitStack() as cleanup:
+
+        @functools.cache
+        def connect(url, is_cluster):
+            client_class = redis.RedisCluster if is_cluster else redis.Redis
+            return cleanup.enter_context(client_class.from_url(url))
+
+        yield connect
+
+
+@pytest.fixture
+def new_remote_cache(kind, clock, plain_client, request):
+    url = request.getfixturevalue(REMOTE_KINDS[kind])
+    with ExitStack() as cleanup:
+
+        def new(**options):
+            options = {"prefix": uuid.uuid4().hex, "serializer": SIGNED, **options}
+            cache = cleanup.enter_context(hotset.RemoteCache(url, **options))
+            cleanup.callback(cache.clear)
+            clock.add_remote(plain_client(url, kind.endswith("cluster")), cache.prefix)
+            return cache
+
+        yield new
 
 
 @pytest.fixture

@@ -1,21 +1,28 @@
 """What every class of cache does, under every policy or on every server."""
 
+import asyncio
 import dataclasses
 import datetime
 import functools
 import threading
+import time
 from collections.abc import MutableMapping
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from hotset import HotsetError, NotAnInteger, ValueTooLarge
+from hotset.caches.contract import CacheContract
+from hotset.caches.for_adapters import delete_where, incr_existing, run_blocking
+from tests.caches.conftest import CROSS_PROCESS_KINDS, REMOTE_KINDS
 
 
 @pytest.fixture
 def new_cache(new_cache, any_policy):
     return functools.partial(new_cache, policy=any_policy) if any_policy else new_cache
 
+
+# Reading and writing
 
 VALUES = [None, False, 0, "", b"", [], {}, 1.0, -0.0, True, 2**63, -(2**63), "é\ud800", "7", b"7"]
 VALUES += [(1, 2), {1: 2}, {"a": [1, 1.0, None]}, [float("inf")], datetime.date.min, "v" * 50_000]
@@ -26,42 +33,6 @@ def test_a_value_comes_back_as_it_was(cache):
         cache.set("k", value)
         assert repr(cache.get("k", "absent")) == repr(cache["k"]) == repr(value)
     assert (cache.get("other"), cache.get("other", default=5)) == (None, 5)
-
-
-def test_entry_is_gone_at_its_deadline(cache, clock):
-    cache.set("k", "v", ttl=10)
-    clock.advance(10 - clock.tick)
-    assert (cache.get("k"), cache.ttl("k")) == ("v", clock.about(clock.tick))
-    clock.advance(clock.tick)
-    assert ("k" in cache, list(cache), len(cache), cache.get("k")) == (False, [], 0, None)
-    assert clock.remotes or cache.stats().expired_removals == 1
-
-
-def test_each_way_to_give_a_ttl(new_cache, clock):
-    cache = new_cache(ttl=datetime.timedelta(minutes=1))
-    cache["own"] = 1
-    cache.put("never", 1, ttl=None)
-    cache.set("given", 1, 20.07)
-    cache.set("endless", 1, ttl=float("inf"))
-    assert {key: cache.ttl(key) for key in cache} == {
-        "own": clock.about(60),
-        "never": None,
-        "given": clock.about(20.07),
-        "endless": None,
-    }
-    for ttl in 0, -1, datetime.timedelta(0):
-        cache["k"] = 1
-        cache.set("k", 2, ttl=ttl)
-        with pytest.raises(KeyError):
-            cache.ttl("k")
-
-
-@pytest.mark.parametrize(("ttl", "error"), [("5m", TypeError), (float("nan"), ValueError)])
-def test_a_bad_ttl_changes_nothing(cache, ttl, error):
-    cache["k"] = "old"
-    with pytest.raises(error, match="ttl must be"):
-        cache.set("k", "new", ttl=ttl)
-    assert cache["k"] == "old"
 
 
 @pytest.mark.parametrize(
@@ -75,41 +46,28 @@ def test_a_bad_setting_is_refused(new_cache, options):
 
 
 def test_add_stores_only_an_absent_key(cache, clock):
-    assert (cache.add("k", None, ttl=9), cache.add("k", 2), cache["k"]) == (True, False, None)
-    clock.advance(9)
+    assert (cache.add("k", None, ttl=900), cache.add("k", 2), cache["k"]) == (True, False, None)
+    clock.advance(900)
     assert (cache.add("k", 3, ttl=0), cache.add("k", 4), cache["k"]) == (False, True, 4)
 
 
-def test_delete_and_touch_say_whether_the_key_was_there(cache, clock):
-    cache.set_many({"a": 1, "b": 2, "c": 3}, ttl=5)
-    assert [cache.touch("a", 50), cache.touch("b", None), cache.touch("x", 1)] == [
-        True,
-        True,
-        False,
-    ]
-    clock.advance(5)
-    assert (cache.ttl("a"), cache.ttl("b"), cache.touch("c", 9)) == (clock.about(45), None, False)
-    assert [cache.touch("a", 0), cache.delete("a"), cache.delete("b"), cache.delete("c")] == [
-        True,
-        False,
-        True,
-        False,
-    ]
+def test_delete_where_removes_only_the_keys_that_match(cache):
+    cache.set_many({"user:1": 1, "user:2": 2, "page:1": 3})
+    delete_where(cache, lambda key: key.startswith("user:"))
+    assert dict(cache.items()) == {"page:1": 3}
 
 
-def test_incr_counts_from_zero_and_keeps_the_deadline(new_cache, clock):
-    cache = new_cache(ttl=10)
-    assert cache.incr("n") == 1
-    clock.advance(4)
-    assert (cache.incr("n", -5), cache["n"], cache.ttl("n")) == (-4, -4, clock.about(6))
-    for value in "text", 1.5, True, None:
-        cache["n"] = value
-        with pytest.raises(NotAnInteger):
-            cache.incr("n")
-        assert cache["n"] == value
+def test_run_blocking_gives_the_functions_result(cache):
+    assert (asyncio.run(run_blocking(cache, lambda: cache.incr("n", 5))), cache["n"]) == (5, 5)
 
 
-def test_batches(cache):
+def test_it_has_the_contracts_attributes(new_cache):
+    cache = new_cache(ttl=600)
+    assert [name for name in CacheContract.__annotations__ if not hasattr(cache, name)] == []
+    assert (cache.default_ttl, cache.max_entries) == (600, None)
+
+
+def test_batches_read_write_and_delete_several_keys(cache):
     cache.set_many({"a": None, "b": 2})
     assert cache.get_many(iter(["a", "x", "b"])) == {"a": None, "b": 2}
     assert cache.delete_many(["a", "a", "x"]) == 1
@@ -148,6 +106,123 @@ def test_it_can_be_changed_while_it_is_iterated(cache, clock):
     numbers = range(1200 if clock.remotes else 3000)
     cache.set_many({str(number): number for number in numbers})
     assert sorted(cache.pop(key) for key, _ in cache.items()) == list(numbers)
+
+
+# TTLs and deadlines
+
+
+def test_entry_is_gone_at_its_deadline(cache, clock):
+    expired_before = cache.stats().expired_removals  # a server counts for all its clients
+    cache.set("k", "v", ttl=1000)
+    clock.advance(1000 - 2 * clock.tick)
+    assert (cache.get("k"), cache.ttl("k")) == ("v", clock.about(2 * clock.tick))
+    clock.advance(clock.tick)
+    assert cache.get("k") == "v"
+    clock.advance(clock.tick)
+    assert ("k" in cache, list(cache), len(cache)) == (False, [], 0)
+    assert cache.stats().expired_removals > expired_before
+    assert cache.get("k") is None
+    assert clock.remotes or cache.stats().expired_removals == 1
+
+
+WRITES_WITH_A_TTL = {
+    "set": lambda cache: cache.set("k", 1, 1000),
+    "set_many": lambda cache: cache.set_many({"k": 1}, 1000),
+    "add": lambda cache: cache.add("k", 1, 1000),
+    "touch": lambda cache: (cache.set("k", 1, None), cache.touch("k", 1000)),
+    "get_or_load": lambda cache: cache.get_or_load("k", lambda: 1, 1000),
+}
+
+
+def test_every_write_with_a_ttl_expires(cache, clock):
+    for name, write in WRITES_WITH_A_TTL.items():
+        write(cache)
+        clock.advance(900)
+        assert cache.get("k") == 1, name
+        clock.advance(100)
+        assert ("k" in cache, cache.get("k")) == (False, None), name
+
+
+@pytest.mark.parametrize("kind", REMOTE_KINDS)
+@pytest.mark.parametrize("any_policy", [None])
+def test_the_near_cache_drops_an_entry_at_its_deadline_without_being_told(cache):
+    """In real time. Invalidations are read only during calls, so none can do this for it."""
+    near, ttl = cache._near.entries, 0.05
+    while not near:  # on a busy machine, a short TTL may end before the read
+        ttl *= 2
+        assert ttl < 30, "the near cache keeps nothing"
+        cache.set("k", "v", ttl)
+        cache.get("k")
+    time.sleep(ttl + 0.002)  # a server counts whole milliseconds
+    assert len(near) == 0
+    assert (cache.get("k"), "k" in cache) == (None, False)
+
+
+def test_each_way_to_give_a_ttl(new_cache, clock):
+    cache = new_cache(ttl=datetime.timedelta(minutes=10))
+    cache["own"] = 1
+    cache.put("never", 1, ttl=None)
+    cache.set("given", 1, 200.07)
+    cache.set("endless", 1, ttl=float("inf"))
+    assert {key: cache.ttl(key) for key in cache} == {
+        "own": clock.about(600),
+        "never": None,
+        "given": clock.about(200.07),
+        "endless": None,
+    }
+    for ttl in 0, -1, datetime.timedelta(0):
+        cache["k"] = 1
+        cache.set("k", 2, ttl=ttl)
+        with pytest.raises(KeyError):
+            cache.ttl("k")
+
+
+@pytest.mark.parametrize(("ttl", "error"), [("5m", TypeError), (float("nan"), ValueError)])
+def test_a_bad_ttl_changes_nothing(cache, ttl, error):
+    cache["k"] = "old"
+    with pytest.raises(error, match="ttl must be"):
+        cache.set("k", "new", ttl=ttl)
+    assert cache["k"] == "old"
+
+
+def test_delete_and_touch_say_whether_the_key_was_there(cache, clock):
+    cache.set_many({"a": 1, "b": 2, "c": 3}, ttl=500)
+    assert [cache.touch("a", 5000), cache.touch("b", None), cache.touch("x", 1)] == [
+        True,
+        True,
+        False,
+    ]
+    clock.advance(500)
+    assert (cache.ttl("a"), cache.ttl("b"), cache.touch("c", 9)) == (clock.about(4500), None, False)
+    assert [cache.touch("a", 0), cache.delete("a"), cache.delete("b"), cache.delete("c")] == [
+        True,
+        False,
+        True,
+        False,
+    ]
+
+
+def test_incr_counts_from_zero_and_keeps_the_deadline(new_cache, clock):
+    cache = new_cache(ttl=1000)
+    assert cache.incr("n") == 1
+    clock.advance(400)
+    assert (cache.incr("n", -5), cache["n"], cache.ttl("n")) == (-4, -4, clock.about(600))
+    for value in "text", 1.5, True, None:
+        cache["n"] = value
+        with pytest.raises(NotAnInteger):
+            cache.incr("n")
+        assert cache["n"] == value
+
+
+@pytest.mark.parametrize("kind", CROSS_PROCESS_KINDS)
+@pytest.mark.parametrize("any_policy", [None])
+def test_incr_existing_creates_no_key_and_keeps_the_deadline(cache, clock):
+    assert (incr_existing(cache, "n", 1), "n" in cache) == (None, False)
+    cache.set("n", 5, ttl=600)
+    assert (incr_existing(cache, b"n", -5), cache.ttl("n")) == (0, clock.about(600))
+
+
+# Limits, eviction and statistics
 
 
 @pytest.mark.local
@@ -208,12 +283,15 @@ def test_a_value_that_can_never_fit_leaves_nothing_stale(new_cache):
     assert (isinstance(caught.value, HotsetError), list(cache)) == (True, ["other"])
 
 
+# Threads
+
+
 def test_threads_lose_no_increment_no_hit_and_no_add(cache, clock):
     race_threads(cache, 60 if clock.remotes else 3000)
 
 
 @pytest.mark.local
-def test_nor_do_they_when_values_are_weighed(new_cache):
+def test_threads_lose_nothing_when_values_are_weighed(new_cache):
     race_threads(new_cache(max_bytes="4MiB"), 3000)
 
 

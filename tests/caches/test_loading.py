@@ -56,8 +56,8 @@ def test_many_threads_cause_one_load(cache, pool, value):
 def test_a_failure_reaches_all_waiters_and_is_not_cached(cache, clock, pool):
     gate = Gate(KeyError("down"))
     assert {future.exception() for future in ask_at_once(pool, cache, gate)} == {gate.outcome}
-    assert (gate.calls, cache.get_or_load("k", lambda: 2, ttl=5)) == (1, 2)
-    assert cache.ttl("k") == clock.about(5)
+    assert (gate.calls, cache.get_or_load("k", lambda: 2, ttl=500)) == (1, 2)
+    assert cache.ttl("k") == clock.about(500)
 
 
 def test_an_interrupted_leader_hands_over_to_a_waiter(cache, pool):

@@ -1,13 +1,14 @@
 """What a release pickled still loads, wherever its classes have moved since."""
 
 import pickle
+import pickletools
 from datetime import date
 from pathlib import Path
 
 import pytest
 
 from hotset import Cache, CacheInfo, Curve, RemoteCache, SharedCache, SignedPickle, Stats
-from tests.compatibility.pickles import CENTURY, SECRET
+from tests.compatibility.pickles import CENTURY, SECRET, samples
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("release-*")), ids=lambda path: path.name)
@@ -63,3 +64,14 @@ def test_released_reports_keep_their_figures(unpickle):
     assert (type(stats), stats.hits, stats.current_size) == (Stats, 1, 3)
     assert (type(info), info.hits, info.maxsize) == (CacheInfo, 0, 1024)
     assert type(curve) is Curve
+
+
+@pytest.mark.usefixtures("store_dir")
+def test_new_pickles_name_only_modules_that_will_not_move():
+    named = {
+        word
+        for sample in samples().values()
+        for _, word, _ in pickletools.genops(pickle.dumps(sample))
+        if isinstance(word, str) and word.startswith("hotset")
+    }
+    assert named == {"hotset", "hotset.caches.sizes", "hotset.insight.curve"}

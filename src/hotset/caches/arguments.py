@@ -1,21 +1,24 @@
-"""The arguments that all caches take alike."""
+"""The arguments that all caches take alike: their types, checks and conversions."""
+
+from __future__ import annotations
 
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
 from enum import Enum
 from numbers import Real
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
-from hotset.units import parse_size
-
 P = ParamSpec("P")
 R = TypeVar("R")
+K = TypeVar("K")
 
 
 class Unset(Enum):
+    """The default of an argument for which None already has a meaning."""
+
     UNSET = "the cache's own"
 
     def __repr__(self) -> str:
@@ -29,12 +32,14 @@ Ttl: TypeAlias = Duration | Unset | None
 
 
 class Serializer(Protocol):
+    """Turns values into bytes and back, as the `pickle` module does."""
+
     def dumps(self, value: Any, /) -> bytes: ...
     def loads(self, data: bytes, /) -> Any: ...
 
 
 def known_elsewhere_as(**ours: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Has a function refuse another library's name for an argument by giving its own."""
+    """Make a function refuse another library's name for an argument, and suggest its own."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         @functools.wraps(function)
@@ -50,7 +55,7 @@ def known_elsewhere_as(**ours: str) -> Callable[[Callable[P, R]], Callable[P, R]
 
 
 def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
-    """Infinite for None."""
+    """A duration in seconds, which is infinite for None. `name` is for the error's message."""
     if duration is None:
         return math.inf
     if isinstance(duration, timedelta):
@@ -67,6 +72,7 @@ def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
 
 
 def default_seconds(ttl: Duration | None) -> float:
+    """A cache's own TTL in seconds. Unlike a write's, it must be above zero."""
     seconds = seconds_in(ttl)
     if seconds <= 0:
         raise ValueError(f"a cache's ttl must be above zero, or None for no expiry, not {ttl!r}")
@@ -74,6 +80,7 @@ def default_seconds(ttl: Duration | None) -> float:
 
 
 def limit_in(limit: int | None, name: str) -> int | None:
+    """A limit of at least 1, or None for no limit."""
     if limit is None:
         return None
     if isinstance(limit, bool) or not hasattr(limit, "__index__"):
@@ -84,7 +91,12 @@ def limit_in(limit: int | None, name: str) -> int | None:
 
 
 def bytes_in(size: int | str | None, name: str = "max_bytes") -> int | None:
-    return limit_in(parse_size(size) if isinstance(size, str) else size, name)
+    """A limit in bytes, from a number or from text such as "64MiB"."""
+    if isinstance(size, str):
+        from hotset.units import parse_size  # slow to import
+
+        size = parse_size(size)
+    return limit_in(size, name)
 
 
 def checked_serializer(serializer: Serializer | None) -> Serializer | None:
@@ -94,7 +106,15 @@ def checked_serializer(serializer: Serializer | None) -> Serializer | None:
 
 
 def as_given(name: bytes) -> str | bytes:
+    """A stored key as Python shows it: str if it is UTF-8, and otherwise bytes."""
     try:
         return name.decode()
     except UnicodeDecodeError:
         return name
+
+
+def key_list(keys: Iterable[K]) -> list[K]:
+    """The keys of a batch. One str is refused, since it would be taken for its characters."""
+    if isinstance(keys, str | bytes):
+        raise TypeError(f"give a collection of keys, such as [{keys!r}], not one key")
+    return list(keys)

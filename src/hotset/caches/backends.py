@@ -1,49 +1,85 @@
-"""What the web frameworks' backends share."""
+"""What the web frameworks' backends share: from a location in their settings to an open cache.
+
+A location is a store's name or a URL. To offer another cache to every framework, add its URL's
+scheme to `KINDS_BY_SCHEME`.
+"""
 
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, NamedTuple
 
 import hotset
+from hotset.caches.base import CrossProcessCache
 from hotset.caches.tracing import log
 from hotset.errors import ValueTooLarge
 
-if TYPE_CHECKING:
-    from hotset import RemoteCache, SharedCache
 
-Backend: TypeAlias = "SharedCache | RemoteCache"
+class CacheKind(NamedTuple):
+    """A class of cache, as a framework's settings see it.
 
-_ADDRESS = re.compile(r"[\w.-]+:\d{4,5}")
-STORE_LIMITS = {"max_bytes", "max_entries", "policy", "shards", "compress_over"}
+    Attributes:
+        open: Makes a cache from a location and options.
+        options: The names of the options that settings may give.
+        signs_pickles: Whether others can write to it, so that its default serializer is a
+            SignedPickle with the application's secret.
+    """
 
-_open: dict[str, list[tuple[dict[str, Any], Backend]]] = {}
-
-
-def is_url(location: str) -> bool:
-    return "://" in location
-
-
-def signed_with(secret: str | bytes | None, old_secrets: Sequence[str | bytes]) -> dict[str, Any]:
-    """The options for a URL. An application with no secret can store only plain data."""
-    return {"serializer": hotset.SignedPickle(secret, *old_secrets)} if secret else {}
+    open: Callable[..., CrossProcessCache]
+    options: frozenset[str]
+    signs_pickles: bool
 
 
-def open_location(location: str, **options: Any) -> Backend:
+_STORE_SETTINGS = frozenset({"max_bytes", "max_entries", "policy", "shards", "compress_over"})
+_HOST_AND_PORT = re.compile(r"[\w.-]+:\d{4,5}")
+
+
+def _open_store(name: str, **options: Any) -> CrossProcessCache:
+    if _HOST_AND_PORT.fullmatch(name):
+        log.warning("%r names a store on this machine. A server's URL begins redis://", name)
+    return hotset.SharedCache(name, **options)
+
+
+def _open_server(url: str, **options: Any) -> CrossProcessCache:
+    if misplaced := options.keys() & _STORE_SETTINGS:
+        raise TypeError(f"{misplaced.pop()} is only for a store. A server has its own setting.")
+    return hotset.RemoteCache(url, **options)
+
+
+_STORE = CacheKind(_open_store, _STORE_SETTINGS | {"serializer"}, signs_pickles=False)
+_SERVER = CacheKind(
+    _open_server, frozenset({"near_entries", "prefix", "timeout", "serializer"}), signs_pickles=True
+)
+KINDS_BY_SCHEME = {"redis": _SERVER, "rediss": _SERVER, "unix": _SERVER}
+
+_handles: dict[str, list[tuple[dict[str, Any], CrossProcessCache]]] = {}
+
+
+def kind_at(location: str) -> CacheKind:
+    """An unknown scheme is left to RemoteCache, whose error lists the schemes that it takes."""
+    scheme, separator, _ = location.partition("://")
+    return KINDS_BY_SCHEME.get(scheme, _SERVER) if separator else _STORE
+
+
+def open_location(location: str, **options: Any) -> CrossProcessCache:
     """One handle for the whole process, since Django makes a backend for every thread and task."""
-    handles = _open[location] = [each for each in _open.get(location, ()) if not each[1].closed]
+    handles = [each for each in _handles.get(location, ()) if not each[1].closed]
+    _handles[location] = handles
     for its_options, cache in handles:
         if its_options == options:
             return cache
-    if _ADDRESS.fullmatch(location):
-        log.warning("%r names a store on this machine. A server's URL begins redis://", location)
-    if is_url(location) and (limits := options.keys() & STORE_LIMITS):
-        raise TypeError(f"{limits.pop()} is only for a store. A server has its own setting.")
-    cache = (hotset.RemoteCache if is_url(location) else hotset.SharedCache)(location, **options)
+    cache = kind_at(location).open(location, **options)
     handles.append((options, cache))
     return cache
 
 
-def stored(write: Callable[..., bool | None], key: str, value: object, ttl: float | None) -> bool:
+def signed_with(secret: str | bytes | None, old_secrets: Sequence[str | bytes]) -> dict[str, Any]:
+    """The option that signs pickles. An application with no secret can store only plain data."""
+    return {"serializer": hotset.SignedPickle(secret, *old_secrets)} if secret else {}
+
+
+def try_write(
+    write: Callable[..., bool | None], key: str, value: object, ttl: float | None
+) -> bool:
     """Whether a write took effect. A page too large to cache is no reason to fail its request."""
     try:
         return write(key, value, ttl) is not False

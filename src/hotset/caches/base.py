@@ -1,112 +1,199 @@
-"""What every cache does in the same way, given its few native operations."""
+"""What every cache gets for free, once it implements `hotset.caches.contract`.
 
-from abc import abstractmethod
+A cache may override any of these with a faster or more atomic form.
+"""
+
+from __future__ import annotations
+
 from collections.abc import (
     Awaitable,
     Callable,
-    Hashable,
     ItemsView,
     Iterable,
     Iterator,
     Mapping,
-    MutableMapping,
     ValuesView,
 )
-from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Self
 
-from hotset.caches.arguments import UNSET, Ttl, seconds_in
-from hotset.caches.loading import NOTHING, Flight, Load, Loadable
-from hotset.caches.stats import Stats
-from hotset.insight.curve import Curve
+from hotset.caches.arguments import UNSET, Ttl, key_list, seconds_in
+from hotset.caches.contract import CacheContract, CrossProcessContract, K, T, V
+from hotset.caches.loading import NOTHING
+from hotset.caches.loading.load import Load, Loadable
 
-K = TypeVar("K")
-V = TypeVar("V")
-T = TypeVar("T")
+if TYPE_CHECKING:  # slow to import
+    from hotset.insight.curve import Curve
+
+Key = str | bytes
 
 
-class BaseCache(MutableMapping[K, V]):
-    """Looking (`in`, `ttl`, iteration) changes neither the order nor the statistics."""
+class BaseCache(CacheContract[K, V]):
+    """A mutable mapping whose entries can expire or be evicted.
 
-    default_ttl: float | None
-    max_entries: int | None
-    max_bytes: int | None
+    `in`, `ttl` and iteration change neither the eviction order nor the statistics.
+    """
 
-    if TYPE_CHECKING:  # each cache's native core has these
+    # One key
 
-        @property
-        def _flights(self) -> dict[Any, Flight]: ...
-        @overload
-        def get(self, key: K, default: None = None) -> V | None: ...
-        @overload
-        def get(self, key: K, default: V | T) -> V | T: ...
-        def get(self, key: K, default: Any = None) -> Any: ...
-        def set(self, key: K, value: V, ttl: Ttl = ...) -> None: ...
-        def put(self, key: K, value: V, ttl: Ttl = ...) -> None: ...
-        def set_many(self, mapping: Mapping[K, V], ttl: Ttl = ...) -> None: ...
-        def add(self, key: K, value: V, ttl: Ttl = ...) -> bool: ...
-        def delete(self, key: K) -> bool: ...
-        def incr(self, key: K, delta: int = 1) -> int: ...
-        def touch(self, key: K, ttl: Ttl) -> bool: ...
-        def __getitem__(self, key: K) -> V: ...
-        def __setitem__(self, key: K, value: V) -> None: ...
-        def __delitem__(self, key: K) -> None: ...
-        def __len__(self) -> int: ...
-        def _peek(self, key: K) -> tuple[V, float | None] | None: ...
-        def _take(self, key: K, default: Any) -> Any: ...
-        def _store_loaded(self, key: K, value: V, ttl: Ttl, flight: Flight) -> None: ...
+    def __getitem__(self, key: K) -> V:
+        value: V = self.get(key, NOTHING)
+        if value is NOTHING:
+            raise KeyError(key)
+        return value
 
-    @abstractmethod
-    def stats(self) -> Stats: ...
+    def __setitem__(self, key: K, value: V) -> None:
+        self.set(key, value)
 
-    @abstractmethod
-    def close(self) -> None: ...
+    def __delitem__(self, key: K) -> None:
+        if not self.delete(key):
+            raise KeyError(key)
 
-    @abstractmethod
-    def _curve(self) -> Curve | None:
-        """None unless the cache samples its traffic."""
+    def __contains__(self, key: Any) -> bool:
+        return self._peek(key) is not None
 
-    @abstractmethod
-    def _flight_key(self, key: K) -> Hashable:
-        """One spelling for keys that are the same."""
-
-    @abstractmethod
-    def _claim(self, key: K, flight: Flight, *, force: bool) -> bool:
-        """Try to become the one process that loads this key."""
-
-    @abstractmethod
-    def _is_current(self, key: K, flight: Flight) -> bool:
-        """Whether no write has overtaken the flight."""
-
-    @abstractmethod
-    def _unclaim(self, key: K, flight: Flight) -> None: ...
-
-    @abstractmethod
-    def _discard_where(self, is_doomed: Callable[[Any], bool]) -> None:
-        """Delete the keys that a function picks, and outdate their loads."""
+    def put(self, key: K, value: V, ttl: Ttl = UNSET) -> None:
+        """Store `value` under `key` for `ttl`. This is another name for `set`."""
+        self.set(key, value, ttl)
 
     def ttl(self, key: K) -> float | None:
-        """The seconds that a key has left, or None if it never expires."""
+        """Tell how long an entry has left.
+
+        Args:
+            key: The entry's key.
+
+        Returns:
+            Seconds, or None if it never expires.
+
+        Raises:
+            KeyError: The key is missing.
+        """
         if (found := self._peek(key)) is None:
             raise KeyError(key)
         return found[1]
 
-    def curve(self) -> Curve:
-        """The hit rates that the cache would have at other sizes and under other policies."""
-        if (curve := self._curve()) is None:
-            raise ValueError("the cache does not sample its traffic; make it with curve=True")
-        return curve
+    # MutableMapping's own forms of the next five are not atomic, or count as reads.
+
+    def pop(self, key: K, default: Any = NOTHING) -> Any:
+        """Remove an entry and return its value, atomically.
+
+        Args:
+            key: The entry's key.
+            default: What to return if the key is missing.
+
+        Raises:
+            KeyError: The key is missing, and no `default` was given.
+        """
+        if (value := self._take(key, default)) is NOTHING:
+            raise KeyError(key)
+        return value
+
+    def popitem(self) -> tuple[K, V]:
+        """Remove the first entry that iteration gives, and return its key and value.
+
+        Raises:
+            KeyError: The cache is empty.
+        """
+        for key in self:
+            if (value := self._take(key, NOTHING)) is not NOTHING:
+                return key, value
+        raise KeyError("the cache is empty")
+
+    def setdefault(self, key: K, default: Any = None) -> Any:
+        """Return a key's value, after storing one if it has none.
+
+        Args:
+            key: The entry's key.
+            default: The value to store, with the cache's own TTL.
+
+        Raises:
+            ValueTooLarge: `default` can never fit.
+        """
+        while (value := self.get(key, NOTHING)) is NOTHING:
+            if self.add(key, default):
+                return default
+        return value
+
+    def items(self) -> ItemsView[K, V]:
+        """Return a view of the keys with their values. Reading it counts no hits."""
+        return _Items(self)
+
+    def values(self) -> ValuesView[V]:
+        """Return a view of the values. Reading it counts no hits."""
+        return _Values(self)
+
+    # Many keys
 
     def get_many(self, keys: Iterable[K]) -> dict[K, V]:
-        """Those of the keys that are found, with their values."""
-        found = ((key, self.get(key, NOTHING)) for key in listed(keys))
+        """Read several entries.
+
+        Args:
+            keys: The keys to read. Each counts as a hit or a miss.
+
+        Returns:
+            The keys that were found, with their values.
+
+        Raises:
+            TypeError: `keys` is one str or bytes, and not a collection.
+        """
+        found = ((key, self.get(key, NOTHING)) for key in key_list(keys))
         return {key: value for key, value in found if value is not NOTHING}
 
+    def set_many(self, mapping: Mapping[K, V], ttl: Ttl = UNSET) -> None:
+        """Store several entries.
+
+        Args:
+            mapping: The keys and their values.
+            ttl: How long each lasts, as for `set`.
+
+        Raises:
+            ValueTooLarge: A value can never fit. Those before it are stored.
+        """
+        for key, value in dict(mapping).items():
+            self.set(key, value, ttl)
+
     def delete_many(self, keys: Iterable[K]) -> int:
-        """Return how many of the keys were there."""
-        return sum(self.delete(key) for key in listed(keys))
+        """Remove several entries.
+
+        Args:
+            keys: The keys to remove.
+
+        Returns:
+            How many of them were there.
+
+        Raises:
+            TypeError: `keys` is one str or bytes, and not a collection.
+        """
+        return sum(self.delete(key) for key in key_list(keys))
+
+    def clear(self) -> None:
+        """Remove every entry."""
+        self._delete_where(lambda _: True)
+
+    def _entries(self) -> Iterator[tuple[K, V, float | None]]:
+        """Each key, its value, and the seconds that it has left."""
+        return ((key, *found) for key in self if (found := self._peek(key)))
+
+    # Loading
 
     def get_or_load(self, key: K, loader: Callable[[], V], ttl: Ttl = UNSET) -> V:
-        """The key's value, from `loader()` if need be, which runs once however many ask."""
+        """Return a key's value, and load it if it is missing.
+
+        The loader runs once, however many threads, tasks or processes ask. If the key is written
+        or deleted meanwhile, or the result is too large, the result is returned but not stored.
+
+        Args:
+            key: The entry's key.
+            loader: A function of no arguments that computes the value.
+            ttl: How long a loaded value lasts, as for `set`.
+
+        Returns:
+            The stored value, or else the loader's result.
+
+        Raises:
+            RecursiveLoad: The load would have to wait for itself.
+            TypeError: The loader gave a coroutine or a generator.
+            Exception: Whatever the loader raises. Every waiter in this process gets it.
+        """
         value: V = self.get(key, NOTHING)
         if value is NOTHING:
             value = self._load(key, loader, ttl).run()
@@ -115,7 +202,23 @@ class BaseCache(MutableMapping[K, V]):
     async def aget_or_load(
         self, key: K, loader: Callable[[], Awaitable[V]] | Callable[[], V], ttl: Ttl = UNSET
     ) -> V:
-        """Like `get_or_load`. Cancelling one caller stops neither the load nor the others."""
+        """Return a key's value as `get_or_load` does, without blocking the event loop.
+
+        The load runs in a task of its own, so cancelling a caller stops neither it nor the others.
+
+        Args:
+            key: The entry's key.
+            loader: A function of no arguments that gives the value, or an awaitable of it.
+            ttl: How long a loaded value lasts, as for `set`.
+
+        Returns:
+            The stored value, or else the loader's result.
+
+        Raises:
+            RecursiveLoad: The load would have to wait for itself.
+            TypeError: The loader gave a generator.
+            Exception: Whatever the loader raises. Every waiter in this process gets it.
+        """
         value: V = (await self._afetch(key, 0))[0]
         if value is NOTHING:
             value = await self._load(key, loader, ttl).run_async()
@@ -123,7 +226,7 @@ class BaseCache(MutableMapping[K, V]):
 
     def _load(self, key: K, loader: Callable[[], object], ttl: Ttl) -> Load:
         if ttl is not UNSET:
-            seconds_in(ttl)  # a bad one should not cost a load
+            seconds_in(ttl)  # a bad TTL is refused before it costs a load
         return Load(self, self._flight_key(key), loader, ttl)
 
     def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
@@ -136,44 +239,38 @@ class BaseCache(MutableMapping[K, V]):
         except KeyError:
             return value, True
 
+    @property
+    def _for_memoizing(self) -> Loadable:
+        """What memoized functions use. A cache that can be unavailable gives a fallback."""
+        return self
+
+    # Event loops. A cache that waits for a network or a disk overrides both.
+
+    async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call a function that uses this cache, without holding up the event loop.
+
+        A cache in memory answers in microseconds, so the function is called directly.
+        """
+        return function(*arguments)
+
     async def _afetch(self, key: K, stale: float) -> tuple[Any, bool]:
         return self._fetch(key, stale)
 
-    async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
-        """Call something that uses the cache, without holding up the event loop."""
-        return function(*arguments)
+    # The hit-rate curve
 
-    @property
-    def _for_memoizing(self) -> Loadable:
-        return self
+    def curve(self) -> Curve:
+        """Estimate the hit rates that the cache would have at other sizes and policies.
 
-    # MutableMapping's own forms of these are not atomic, or count as reads.
+        Raises:
+            ValueError: The cache was not made with `curve=True`, or is a RemoteCache.
+        """
+        if (curve := self._curve()) is None:
+            raise ValueError("the cache does not sample its traffic; make it with curve=True")
+        return curve
 
-    def pop(self, key: K, default: Any = NOTHING) -> Any:
-        if (value := self._take(key, default)) is NOTHING:
-            raise KeyError(key)
-        return value
-
-    def popitem(self) -> tuple[K, V]:
-        for key in self:
-            if (value := self._take(key, NOTHING)) is not NOTHING:
-                return key, value
-        raise KeyError("the cache is empty")
-
-    def setdefault(self, key: K, default: Any = None) -> Any:
-        while (value := self.get(key, NOTHING)) is NOTHING:
-            if self.add(key, default):
-                return default
-        return value
-
-    def items(self) -> ItemsView[K, V]:
-        return _Items(self)
-
-    def values(self) -> ValuesView[V]:
-        return _Values(self)
-
-    def _entries(self) -> Iterator[tuple[K, V, float | None]]:
-        return ((key, *found) for key in self if (found := self._peek(key)))
+    def _curve(self) -> Curve | None:
+        """A cache that samples its traffic overrides this."""
+        return None
 
     def __enter__(self) -> Self:
         return self
@@ -182,10 +279,8 @@ class BaseCache(MutableMapping[K, V]):
         self.close()
 
 
-def listed(keys: Iterable[K]) -> list[K]:
-    if isinstance(keys, str | bytes):
-        raise TypeError(f"give a collection of keys, such as [{keys!r}], not one key")
-    return list(keys)
+class CrossProcessCache(BaseCache[Key, Any], CrossProcessContract):
+    """A cache whose entries live outside the process, under str or bytes keys."""
 
 
 class _Items(ItemsView[K, V]):

@@ -1,4 +1,4 @@
-"""The default `sizeof`."""
+"""The default `sizeof` of a Cache. Pickles of one name this module, so it cannot move."""
 
 import gc
 import sys

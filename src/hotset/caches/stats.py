@@ -6,6 +6,19 @@ from typing import NamedTuple
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
+    """A cache's figures at one moment. Each cache's `stats` says whose traffic they count.
+
+    Attributes:
+        hits: Reads that found a value.
+        misses: Reads that found none.
+        hit_rate: The share of reads that were hits, from 0 to 1. With no reads it is 0.
+        total_requests: The sum of hits and misses.
+        current_size: The number of entries.
+        size_bytes: The size of the entries.
+        evictions: Live entries that were removed to make room.
+        expired_removals: Entries that were removed because their time was up.
+    """
+
     hits: int
     misses: int
     hit_rate: float = field(init=False)
@@ -21,9 +34,19 @@ class Stats:
 
 
 class CacheInfo(NamedTuple):
-    """As `functools.lru_cache` gives it."""
+    """A memoized function's figures, as `functools.lru_cache` gives them.
+
+    Attributes:
+        hits: Calls in this process that found a result.
+        misses: Calls in this process that found none.
+        maxsize: The cache's limit on entries, or None.
+        currsize: The number of this function's entries.
+    """
 
     hits: int
     misses: int
     maxsize: int | None
     currsize: int
+
+
+Stats.__module__ = CacheInfo.__module__ = "hotset"  # which pickles then name

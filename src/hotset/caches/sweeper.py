@@ -14,22 +14,27 @@ _STEP = 1000  # entries: a fraction of the interpreter's switch interval
 
 
 class Sweepable(Protocol):
-    def _sweep(self, budget: int, /) -> bool: ...
+    def _sweep(self, budget: int, /) -> bool:
+        """Free up to `budget` expired entries, and return whether more may remain."""
 
 
-_watched: dict[int, ref[Sweepable]] = {}
+_caches: dict[int, ref[Sweepable]] = {}
 _started: dict[int, threading.Thread] = {}  # by process id, so a fork's child has none
 
 
-def watch(cache: Sweepable) -> None:
+def register(cache: Sweepable) -> None:
+    """Sweep a cache from now on, for as long as it lives."""
     number = id(cache)
-    _watched[number] = ref(cache, lambda _, forget=_watched.pop: forget(number, None))  # type: ignore[misc]
+    _caches[number] = ref(cache, lambda _, forget=_caches.pop: forget(number, None))  # type: ignore[misc]
     _start()
+
+
+watch = register  # as LocalCore calls it
 
 
 def _start() -> None:
     thread = threading.Thread(target=_run, name="hotset-sweeper", daemon=True)
-    if _watched and _started.setdefault(os.getpid(), thread) is thread:
+    if _caches and _started.setdefault(os.getpid(), thread) is thread:
         with suppress(RuntimeError):  # the interpreter is exiting
             thread.start()
 
@@ -41,7 +46,7 @@ def _start_in_child() -> None:
 
 def _run() -> None:
     while True:
-        backlog = [_sweep(reference) for reference in _watched.copy().values()]
+        backlog = [_sweep(reference) for reference in _caches.copy().values()]
         time.sleep(0 if any(backlog) else _INTERVAL_SECONDS)
 
 

@@ -1,4 +1,9 @@
-"""What the library logs, on the `hotset` logger."""
+"""What the library logs, on the `hotset` logger.
+
+Asking the logger for its level would cost several times a hit. So a Cache stops calling `trace`
+once nobody is listening, and starts again when `on_level_change` tells it that a level has changed.
+That hook must be in place before a program configures logging, so `logging` is imported eagerly.
+"""
 
 import logging
 from collections.abc import Callable
@@ -15,7 +20,7 @@ def trace(event: str, key: object) -> bool:
 
 
 def on_level_change(callback: Callable[[], None]) -> bool:
-    """Return whether that could be arranged. If so, a cache need not ask at every operation.
+    """Have a function called when any logger's level changes. Return whether that is possible.
 
     `logging` has no hook for this, but it clears each logger's memo of levels at any change.
     """
@@ -32,7 +37,7 @@ def on_level_change(callback: Callable[[], None]) -> bool:
 
 
 def notify(on_remove: Callable[..., object], key: object, value: object, reason: str) -> None:
-    """The removal has happened, perhaps in some other call, so an error is no caller's to catch."""
+    """Call `on_remove`, and log what it raises: the removal is not the caller's to undo."""
     try:
         on_remove(key, value, reason)
     except Exception:

@@ -1,5 +1,17 @@
-"""Cache: Python objects, by reference, in this process."""
+"""Cache: Python objects, by reference, in this process.
 
-from hotset.caches.local.cache import Cache, _blank
+- `cache`: the class, with its settings, statistics, copying and snapshots
+- `core`: its native operations on single keys, with eviction and expiry
+- `native_keys`: hashing and comparing the usual keys without running Python code
+- `clock.h`: the coarse clock, which is cheaper to read than the precise one
+- `saving`: between its entries and a snapshot's
+"""
 
-__all__ = ["Cache", "_blank"]  # released pickles look for both here
+from hotset.caches.local.cache import Cache
+
+__all__ = ["Cache"]  # released pickles look for it here
+
+
+def _blank(kind: type[Cache[object, object]]) -> Cache[object, object]:
+    """Released pickles call this for the instance that they then fill."""
+    return kind.__new__(kind)

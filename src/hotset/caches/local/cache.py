@@ -1,9 +1,12 @@
 """Cache: Python objects, by reference, in this process."""
 
+from __future__ import annotations
+
+import copyreg
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from hotset.caches.arguments import (
     Duration,
@@ -12,27 +15,46 @@ from hotset.caches.arguments import (
     known_elsewhere_as,
     limit_in,
 )
-from hotset.caches.base import BaseCache, K, V
+from hotset.caches.base import BaseCache
+from hotset.caches.contract import K, V
 from hotset.caches.loading import Flight
 from hotset.caches.local.core import LocalCore
 from hotset.caches.sizes import deep_size
-from hotset.caches.stats import Stats
 from hotset.engine.policies import POLICIES, check_policy
 from hotset.errors import ValueTooLarge
-from hotset.insight.curve import Capacity, Curve, estimate
 from hotset.insight.miniatures import Miniatures
+
+if TYPE_CHECKING:  # slow to import, so the methods that return them do it
+    from hotset.caches.stats import Stats
+    from hotset.insight.curve import Curve
 
 Reason = Literal["evicted", "expired", "deleted", "replaced"]
 
 
 class Cache(LocalCore, BaseCache[K, V]):
-    """A thread-safe cache of any objects under any hashable keys. With no limit it is unbounded.
+    """A thread-safe cache of any objects, kept by reference under any hashable keys.
 
-    `max_bytes` limits the sum of `sizeof(value)`, which by default counts all that a value
-    holds. `on_remove(key, value, reason)` is called after an entry has gone. `clock` returns
-    seconds. With `curve=True` the cache samples its traffic for `curve()`.
+    With no limit it is unbounded.
+
+    Args:
+        max_entries: The most entries to hold.
+        max_bytes: The limit on the sum of `sizeof(value)`, as a number or text such as "64MiB".
+        ttl: How long an entry lasts if its write gives no TTL, in seconds or as a timedelta.
+            None never expires.
+        policy: What to evict first: "lru", "fifo", "lfu" or "tinylfu".
+        sizeof: Gives a value's size when it is stored. The default counts all that it holds.
+        on_remove: Called with the key, the value and the reason after an entry has gone, perhaps
+            on another thread. The reason is "evicted", "expired", "deleted" or "replaced".
+            What it raises is logged.
+        clock: Gives the time in seconds, in the place of the monotonic clock.
+        curve: Whether to sample the traffic for `curve()`, which needs a limit.
+
+    Raises:
+        TypeError: An argument is of the wrong type.
+        ValueError: A limit or the TTL is not above zero, or the policy is unknown.
     """
 
+    __module__ = "hotset"  # which pickles then name
     _has_curve = False
 
     @known_elsewhere_as(maxsize="max_entries", getsizeof="sizeof", timer="clock")
@@ -68,11 +90,13 @@ class Cache(LocalCore, BaseCache[K, V]):
             self._miniatures = Miniatures(self.policy, self.max_entries, self.max_bytes, 10**6)
 
     def __iter__(self) -> Iterator[K]:
-        """Over the keys as they are now, the next victim first."""
+        """Iterate over the keys as they are now, the next to be evicted first."""
         return iter(self._keys())
 
     def stats(self) -> Stats:
-        """`size_bytes` is zero unless the cache has `max_bytes` or `sizeof`."""
+        """Return the cache's figures. `size_bytes` is zero without `max_bytes` or `sizeof`."""
+        from hotset.caches.stats import Stats
+
         hits, misses, entries, size, evictions, expirations = self._figures()
         return Stats(
             hits=hits,
@@ -84,28 +108,51 @@ class Cache(LocalCore, BaseCache[K, V]):
         )
 
     def _curve(self) -> Curve | None:
+        from hotset.insight.curve import Capacity, estimate
+
         capacity = Capacity(self.max_entries, self.max_bytes, self.max_bytes)
         return estimate(self._miniatures, capacity) if self._miniatures else None
 
     def save(self, path: str | os.PathLike[str]) -> int:
-        """Write a snapshot, all or nothing, and return the number of entries."""
+        """Write the entries to a snapshot, all or nothing.
+
+        Args:
+            path: The file to write or replace.
+
+        Returns:
+            The number of entries written.
+
+        Raises:
+            DataError: The file cannot be written.
+            Exception: Whatever `pickle` raises for a key or a value.
+        """
         from hotset.caches.local.saving import save_items  # most programs never need it
 
         return save_items(path, self._entries(), len(self))
 
     def load(self, path: str | os.PathLike[str]) -> int:
-        """Add a snapshot's entries, and return how many. It may hold pickles, so trust it."""
-        from hotset.caches.local.saving import load_items
+        """Add a snapshot's entries. It may hold pickles, so load only a file that you trust.
+
+        Args:
+            path: A file written by `save` or `hotset dump`.
+
+        Returns:
+            The number of entries added. Those that have expired or can never fit are left out.
+
+        Raises:
+            DataError: The file cannot be read, is damaged, or is from a newer hotset.
+        """
+        from hotset.caches.local.saving import read_items
 
         loaded = 0
-        for key, value, ttl in load_items(path):
+        for key, value, ttl in read_items(path):
             with suppress(ValueTooLarge):
                 self.set(key, value, ttl)
                 loaded += 1
         return loaded
 
     def close(self) -> None:
-        """Let go of every entry."""
+        """Remove every entry. The cache can still be used afterwards."""
         self.clear()
 
     def __repr__(self) -> str:
@@ -117,7 +164,8 @@ class Cache(LocalCore, BaseCache[K, V]):
     def __reduce__(self) -> tuple[object, ...]:
         """A copy has the settings, the entries in order, and the time that each has left."""
         functions = self._sizeof, self._on_remove, self._clock
-        return _blank, (type(self),), (vars(self), functions, list(self._entries()))
+        state = vars(self), functions, list(self._entries())
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         attributes, functions, entries = state
@@ -125,6 +173,11 @@ class Cache(LocalCore, BaseCache[K, V]):
         self._set_up(*functions)
         for key, value, ttl in entries:
             self.set(key, value, ttl)
+
+    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
+        self.delete_many(filter(matches, [*self._flights.copy(), *self]))
+
+    # Single flight. No other process can see this cache, so every claim is granted.
 
     def _flight_key(self, key: K) -> Hashable:
         return key
@@ -137,10 +190,3 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     def _unclaim(self, key: K, flight: Flight) -> None:
         pass
-
-    def _discard_where(self, is_doomed: Callable[[Any], bool]) -> None:
-        self.delete_many(filter(is_doomed, [*self._flights.copy(), *self]))
-
-
-def _blank(kind: type[Cache[K, V]]) -> Cache[K, V]:
-    return kind.__new__(kind)

@@ -1,4 +1,4 @@
-"""Saves a Cache as a snapshot, and loads one. Keys and values are spelled as a store has them."""
+"""Writes a Cache's entries to a snapshot and reads them back, encoded as in a store."""
 
 import pickle
 from collections.abc import Hashable, Iterable, Iterator
@@ -20,14 +20,14 @@ Item = tuple[Any, Any, float | None]  # a key, its value, and the seconds that i
 
 
 def save_items(path: AnyPath, items: Iterable[Item], count: int) -> int:
-    """They come the coldest first, and are about `count`. Return how many they were."""
+    """Write items that come coldest first and number about `count`. Return how many they were."""
     saved = 0
 
     def entries() -> Iterator[Entry]:
         nonlocal saved
         for key, value, ttl in items:
             saved += 1
-            name, form = _spelled(key)
+            name, form = _encode_key(key)
             deadline = None if ttl is None else unix_milliseconds() + round(ttl * 1000)
             rank = HOTTEST * saved // max(count, saved)
             yield Entry(name, *to_stored(value, pickle), deadline, rank=rank, key_form=form)
@@ -36,8 +36,8 @@ def save_items(path: AnyPath, items: Iterable[Item], count: int) -> int:
     return saved
 
 
-def load_items(path: AnyPath) -> list[Item]:
-    """Of database 0, the coldest first."""
+def read_items(path: AnyPath) -> list[Item]:
+    """Return the items of database 0 that have not expired, the coldest first."""
     with checked_snapshot(path) as contents:
         entries = [
             each for each in entries_in(contents) if not (each.database or each.has_expired())
@@ -46,12 +46,16 @@ def load_items(path: AnyPath) -> list[Item]:
     values = [from_stored(entry.plain_value(), entry.kind, pickle) for entry in entries]
     now = unix_milliseconds()
     return [
-        (_key_of(entry), value, None if entry.deadline is None else (entry.deadline - now) / 1000)
+        (
+            _decode_key(entry),
+            value,
+            None if entry.deadline is None else (entry.deadline - now) / 1000,
+        )
         for entry, value in zip(entries, values, strict=True)
     ]
 
 
-def _spelled(key: Hashable) -> tuple[bytes, KeyForm]:
+def _encode_key(key: Hashable) -> tuple[bytes, KeyForm]:
     if type(key) is bytes:
         return key, KeyForm.BYTES
     if type(key) is str and key.encode(errors="replace").decode() == key:
@@ -59,7 +63,7 @@ def _spelled(key: Hashable) -> tuple[bytes, KeyForm]:
     return pickle.dumps(key), KeyForm.PICKLED
 
 
-def _key_of(entry: Entry) -> object:
+def _decode_key(entry: Entry) -> object:
     if entry.key_form == KeyForm.PICKLED:
         return pickle.loads(entry.key)
     return entry.key if entry.key_form == KeyForm.BYTES else as_given(entry.key)

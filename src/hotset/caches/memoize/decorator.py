@@ -1,8 +1,9 @@
 """The @cached decorator, and its types."""
 
-import inspect
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
 from hotset.caches.arguments import (
     UNSET,
@@ -15,8 +16,11 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import BaseCache
 from hotset.caches.local.cache import Cache
-from hotset.caches.memoize.slow_path import Memoizer
-from hotset.caches.stats import CacheInfo
+from hotset.caches.memoize.memoizer import Memoizer
+from hotset.caches.memoize.signatures import is_generator
+
+if TYPE_CHECKING:  # slow to import
+    from hotset.caches.stats import CacheInfo
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -28,6 +32,8 @@ DEFAULT_ENTRIES = 1024
 
 
 class CachedFunction(Protocol[P, R_co]):
+    """What type checkers see of a memoized function."""
+
     __name__: str
 
     @property
@@ -42,12 +48,12 @@ class CachedFunction(Protocol[P, R_co]):
     # A class method, then a method on its instance, then anything else.
     @overload
     def __get__(
-        self: "CachedFunction[Concatenate[type[S], Q], R]", instance: S | None, owner: type[S], /
-    ) -> "CachedFunction[Q, R]": ...
+        self: CachedFunction[Concatenate[type[S], Q], R], instance: S | None, owner: type[S], /
+    ) -> CachedFunction[Q, R]: ...
     @overload
     def __get__(
-        self: "CachedFunction[Concatenate[S, Q], R]", instance: S, owner: type[S], /
-    ) -> "CachedFunction[Q, R]": ...
+        self: CachedFunction[Concatenate[S, Q], R], instance: S, owner: type[S], /
+    ) -> CachedFunction[Q, R]: ...
     @overload
     def __get__(self, instance: object, owner: type | None = None, /) -> Self: ...
 
@@ -82,14 +88,32 @@ def cached(
     key: Callable[..., object] | None = None,
     unless: Callable[[Any], object] | None = None,
 ) -> Any:
-    """Memoize a function, coroutine, method, class method or property.
+    """Memoize a function, coroutine, method, class method, static method or property.
 
-    It runs once for each set of arguments, however many ask at once. Results go in the cache
-    that is given, or else in a new Cache, which holds 1024 unless told otherwise.
+    It runs once for each set of arguments, however many threads, tasks or processes ask at once.
 
-    For `stale` seconds past `ttl`, one caller refreshes a result while the others get the old
-    one. `key(*args, **kwargs)` stands in for the arguments. If `unless(result)` is true, the
-    result is not kept.
+    Args:
+        cache: Where the results go. Without one, the function gets a Cache of its own. In a bare
+            `@cached`, this is the function.
+        max_entries: The limit on its own cache's entries: 1024, unless `max_bytes` is given.
+            None is unbounded.
+        max_bytes: The limit on its own cache's bytes, as a number or text such as "64MiB".
+        policy: What its own cache evicts first: "lru" (the default), "fifo", "lfu" or "tinylfu".
+        ttl: How long a result lasts, in seconds or as a timedelta. The default is the cache's.
+            None never expires.
+        stale: For this long past `ttl`, one caller refreshes a result while the others get the
+            old one.
+        key: A function of the same arguments, whose result stands in for them in the key.
+        unless: A function of the result. If it is true, the result is returned but not stored.
+
+    Returns:
+        The memoized function, or a decorator that makes one. It has `cache`, `cache_info()`,
+        `cache_clear()` and `invalidate(...)`. Calling it raises UnstableKey if no key can be made
+        from an argument, and RecursiveLoad if the call would have to wait for itself.
+
+    Raises:
+        TypeError: The function is a generator function, or limits were given along with a cache.
+        ValueError: A duration, a limit or the policy is not valid, or `stale` has no TTL.
     """
     given = cache if isinstance(cache, BaseCache) else None
     if given is not None and (max_entries is not UNSET or max_bytes is not None or policy):
@@ -97,10 +121,11 @@ def cached(
     if max_entries is UNSET:
         max_entries = None if max_bytes else DEFAULT_ENTRIES
     own_ttl = None if ttl is UNSET or ttl is None else default_seconds(ttl)
-    grace = 0 if stale is None else seconds_in(stale, "stale")
-    if not 0 <= grace < 1e12:
+    stale_seconds = 0 if stale is None else seconds_in(stale, "stale")
+    if not 0 <= stale_seconds < 1e12:
         raise ValueError(f"stale must be a length of time, not {stale!r}")
-    if grace and (given.default_ttl if given is not None and ttl is UNSET else own_ttl) is None:
+    effective_ttl = given.default_ttl if given is not None and ttl is UNSET else own_ttl
+    if stale_seconds and effective_ttl is None:
         raise ValueError("stale needs a ttl, after which a result becomes stale")
 
     def decorate(target: Any) -> Any:
@@ -110,15 +135,15 @@ def cached(
             return staticmethod(decorate(target.__func__))
         function = target.__func__ if isinstance(target, classmethod) else target
         _check_function(function)
-        home = given
-        if home is None:
-            home = Cache(max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
+        its_cache = given
+        if its_cache is None:
+            its_cache = Cache(max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
         return Memoizer(
             function,
-            home,
+            its_cache,
             owns_cache=given is None,
             ttl=ttl,
-            stale=grace,
+            stale=stale_seconds,
             key=key,
             unless=unless,
             binds_class=function is not target,
@@ -133,7 +158,7 @@ def _check_function(function: object) -> None:
             f"cached takes a function or one of hotset's caches, not {function!r}. "
             "For a size, write cached(max_entries=...)."
         )
-    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+    if is_generator(function):
         raise TypeError(
             f"{getattr(function, '__qualname__', function)} is a generator function, and a "
             "generator can be read only once. Cache a function that returns a list."

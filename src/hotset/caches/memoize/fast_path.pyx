@@ -1,4 +1,12 @@
-"""The callable that @cached returns. It answers a plain call's hit without running Python code."""
+"""The callable that @cached returns. It answers a plain call's hit without running Python code.
+
+A plain call gives every parameter by position, to a function that is memoized in a Cache and is not
+a method or a coroutine. It arrives by vectorcall. If its arguments are int, str, bytes or None,
+they are hashed and compared where they lie, as if they were a tuple, so a hit allocates nothing.
+
+The key must be the one that `LocalKeyBuilder` makes, or plain calls would never hit here. Finding
+nothing proves nothing: the call then goes to the `Memoizer`, which looks again and counts it.
+"""
 
 cimport cython
 from cpython.object cimport PyObject
@@ -77,8 +85,8 @@ cdef tuple key_for(object token, PyObject** args, Py_ssize_t count):
     return key
 
 
-cdef inline object plain_hit(Memoized self, PyObject** args, Py_ssize_t count):
-    """Under the key that LocalKeys makes of a call that gives every parameter by position."""
+cdef inline object plain_hit(MemoizedFunction self, PyObject** args, Py_ssize_t count):
+    """Under the key that LocalKeyBuilder makes of a call that gives every parameter by position."""
     cdef PyObject* parts[MOST_PARTS]
     cdef Py_ssize_t start = self.token is not None, i
     if count == 1 and not start and is_plain(<object>args[0]):
@@ -93,24 +101,24 @@ cdef inline object plain_hit(Memoized self, PyObject** args, Py_ssize_t count):
     return self.core.hit_parts(parts, start + count, self.margin, MISSING)
 
 
-cdef object frozen_hit(Memoized self, PyObject** args, Py_ssize_t count):
+cdef object frozen_hit(MemoizedFunction self, PyObject** args, Py_ssize_t count):
     try:
         return self.core.hit(key_for(self.token, args, count), self.margin, MISSING)
     except (TypeError, RecursionError):
-        return MISSING  # the general way names the argument
+        return MISSING  # the Memoizer's error names the argument
 
 
 cdef object call(object wrapper, PyObject** args, size_t flagged, PyObject* names):
     cdef Py_ssize_t count = PyVectorcall_NARGS(flagged)
-    if count == (<Memoized>wrapper).plain_count and not names:
-        value = plain_hit(<Memoized>wrapper, args, count)
+    if count == (<MemoizedFunction>wrapper).plain_count and not names:
+        value = plain_hit(<MemoizedFunction>wrapper, args, count)
         if value is not MISSING:
-            (<Memoized>wrapper).plain_hits += 1
+            (<MemoizedFunction>wrapper).plain_hits += 1
             return value
-    return general_call(<Memoized>wrapper, args, count, names)
+    return general_call(<MemoizedFunction>wrapper, args, count, names)
 
 
-cdef object general_call(Memoized self, PyObject** args, Py_ssize_t count, PyObject* names):
+cdef object general_call(MemoizedFunction self, PyObject** args, Py_ssize_t count, PyObject* names):
     cdef Py_ssize_t i
     return self.memoizer.call(
         tuple([<object>args[i] for i in range(count)]),
@@ -119,7 +127,7 @@ cdef object general_call(Memoized self, PyObject** args, Py_ssize_t count, PyObj
 
 
 @cython.final
-cdef class Memoized:
+cdef class MemoizedFunction:
     cdef Vectorcall vectorcall
     cdef object memoizer
     cdef LocalCore core
@@ -136,7 +144,7 @@ cdef class Memoized:
         self.vectorcall = call
         enable_vectorcall(self, &self.vectorcall)
 
-    def _set_plain_calls(self, LocalCore core, token, Py_ssize_t count, stale):
+    def _set_fast_path(self, LocalCore core, token, Py_ssize_t count, stale):
         self.core, self.token, self.margin = core, token, ticks_in(stale, 1_000_000)
         self.plain_count = -1 if core is None else count
 

@@ -1,8 +1,11 @@
-"""What all of a function's keys in a shared cache begin with.
+"""The prefix of a function's keys in a cache that processes share.
 
-Its code is part of it, so a new version does not get the old one's results. So are the values that
-it closes over. If those cannot all be spelt, or can change, functions that look alike are told
-apart by the order in which this process memoized them.
+It must be the same for one function in every process, and differ between functions that could give
+different results. So it is the function's name and a digest of its code, its defaults and the
+values that it closes over. A new version of the code then does not get the old one's results.
+
+A value is unstable if it cannot be encoded whole, or can change. Two functions with such values may
+look alike and yet differ, so they are told apart by the order in which this process memoized them.
 """
 
 import functools
@@ -13,24 +16,31 @@ from collections.abc import Callable
 from types import CodeType, FunctionType
 from typing import Any
 
-from hotset.caches.memoize.stable_keys import digest, full_name, spell
+from hotset.caches.memoize.stable_keys import digest, encode, full_name
 
-_memoized: Counter[tuple[bytes, bytes]] = Counter()  # by store and by spelling
+_memoized: Counter[tuple[bytes, bytes]] = Counter()  # by cache and by encoding
 # What these packages' objects hold says nothing about a function's results.
-_PLUMBING = {"hotset", "logging", "threading", "multiprocessing", "asyncio", "concurrent"}
+_INFRASTRUCTURE = {"hotset", "logging", "threading", "multiprocessing", "asyncio", "concurrent"}
 _MOST_PARTS = 32
+# A key includes the class of each object in the closure. These keep the names in released keys.
+_STORED_NAMES = {
+    "hotset.Cache": "hotset.caches.local.Cache",
+    "hotset.SharedCache": "hotset.caches.shared.SharedCache",
+    "hotset.RemoteCache": "hotset.caches.remote.cache.RemoteCache",
+    "hotset.SignedPickle": "hotset.caches.remote.serializers.SignedPickle",
+}
 
 
-def function_prefix(function: Callable[..., object], store: bytes) -> str:
-    doubts: list[object] = []  # what could not be spelt for good
-    spelling = _spell_callable(function, doubts, depth=6)
-    if doubts:
-        _memoized[store, spelling] += 1
-        spelling += spell(_memoized[store, spelling])
-    return f"{full_name(function)}:{digest(spelling)[:16]}:"
+def function_prefix(function: Callable[..., object], cache_identity: bytes) -> str:
+    unstable: list[object] = []
+    encoding = _encode_callable(function, unstable, depth=6)
+    if unstable:
+        _memoized[cache_identity, encoding] += 1
+        encoding += encode(_memoized[cache_identity, encoding])
+    return f"{full_name(function)}:{digest(encoding)[:16]}:"
 
 
-def _spell_callable(function: object, doubts: list[object], depth: int) -> bytes:
+def _encode_callable(function: object, unstable: list[object], depth: int) -> bytes:
     if isinstance(function, functools.partial):
         held = [function.func, len(function.args), *function.args]
         held += sum(sorted(function.keywords.items()), ())
@@ -46,7 +56,8 @@ def _spell_callable(function: object, doubts: list[object], depth: int) -> bytes
         held = [function.__self__]
     else:
         held = [] if inspect.isroutine(function) else [function]
-    return spell(full_name(function)) + b"".join(_spell_held(each, doubts, depth) for each in held)
+    parts = [_encode_held(each, unstable, depth) for each in held]
+    return encode(full_name(function)) + b"".join(parts)
 
 
 def _cells(function: FunctionType) -> list[object]:
@@ -59,29 +70,29 @@ def _cells(function: FunctionType) -> list[object]:
     return contents
 
 
-def _spell_held(value: object, doubts: list[object], depth: int) -> bytes:
+def _encode_held(value: object, unstable: list[object], depth: int) -> bytes:
     if isinstance(value, CodeType):
-        constants = b"".join(_spell_held(each, doubts, depth) for each in value.co_consts)
-        return spell((value.co_code, value.co_names, constants))
+        constants = b"".join(_encode_held(each, unstable, depth) for each in value.co_consts)
+        return encode((value.co_code, value.co_names, constants))
     if depth and (
         (inspect.isroutine(value) and not inspect.ismethod(value))
         or isinstance(value, functools.partial)
     ):
-        return _spell_callable(value, doubts, depth - 1)
+        return _encode_callable(value, unstable, depth - 1)
     try:
-        spelling = spell(value)
+        encoding = encode(value)
     except (TypeError, RecursionError):
-        doubts.append(value)
-        return _spell_state(value, doubts, depth - 1) if depth else b"?"
+        unstable.append(value)
+        return _encode_state(value, unstable, depth - 1) if depth else b"?"
     if type(value).__hash__ is None or isinstance(value, tuple):
-        doubts.append(value)  # it, or something in it, may change
-    return spelling
+        unstable.append(value)  # it, or something in it, may change
+    return encoding
 
 
-def _spell_state(value: Any, doubts: list[object], depth: int) -> bytes:
-    """As much as can be spelt of what an object holds now, such as a client's address."""
+def _encode_state(value: Any, unstable: list[object], depth: int) -> bytes:
+    """As much as can be encoded of what an object holds now, such as a client's address."""
     kind = type(value)
-    if kind.__module__.partition(".")[0] in _PLUMBING or inspect.ismodule(value):
+    if kind.__module__.partition(".")[0] in _INFRASTRUCTURE or inspect.ismodule(value):
         parts = [getattr(value, "name", None) if kind.__module__.startswith("hotset") else None]
     elif isinstance(value, list | tuple | dict):
         parts = list(value.items() if isinstance(value, dict) else value)
@@ -91,5 +102,6 @@ def _spell_state(value: Any, doubts: list[object], depth: int) -> bytes:
         slots = [name for each in kind.__mro__ for name in getattr(each, "__slots__", ())]
         parts = [*getattr(value, "__dict__", {}).items()]
         parts += [getattr(value, name, None) for name in slots if not name.startswith("__")]
-    held = b"".join(_spell_held(part, doubts, depth) for part in parts[:_MOST_PARTS])
-    return spell((full_name(kind), held))
+    held = b"".join(_encode_held(part, unstable, depth) for part in parts[:_MOST_PARTS])
+    kind_name = full_name(kind)
+    return encode((_STORED_NAMES.get(kind_name, kind_name), held))

@@ -1,7 +1,8 @@
-"""Keys for a shared cache, which must be the same in every process.
+"""Keys for a cache that processes share, which must be the same in every process.
 
-A value is spelt out with its type and length, and the members of sets and dicts are sorted.
-Nothing goes by `hash`, `repr` of a container or pickle, all of which can vary.
+A value is encoded with its type and length, so two different values never give the same bytes,
+even when several are joined. The members of sets and dicts are sorted. Nothing goes by `hash`,
+`repr` of a container or pickle, all of which can vary between processes.
 """
 
 import dataclasses
@@ -24,11 +25,12 @@ _BY_REPR = (float, complex, Decimal, Fraction, UUID, range, datetime.date, datet
 _CONSTANTS = (type(None), type(...), bool)
 
 
-def digest(spelling: bytes) -> str:
-    return blake2b(spelling, digest_size=20).hexdigest()
+def digest(encoding: bytes) -> str:
+    return blake2b(encoding, digest_size=20).hexdigest()
 
 
-def spell(value: object) -> bytes:
+def encode(value: object) -> bytes:
+    """Return the bytes that identify a value, or raise UnstableKey if there are none."""
     kind = type(value)
     content = _content(value, kind)
     return b"%b(%d:%b)" % (full_name(kind).encode(), len(content), content)
@@ -47,13 +49,13 @@ def _content(value: Any, kind: type) -> bytes:
     if kind in _CONSTANTS or kind in _BY_REPR or isinstance(value, PurePath):
         return repr(value).encode()
     if isinstance(value, Enum):
-        return spell(value.name or value.value)
+        return encode(value.name or value.value)
     if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(value, "_fields")):
         return _joined(value)
     if kind is OrderedDict:
         return _joined(value.items())
     if kind in (set, frozenset, dict):
-        return b"".join(sorted(map(spell, value.items() if kind is dict else value)))
+        return b"".join(sorted(map(encode, value.items() if kind is dict else value)))
     if isinstance(value, type | FunctionType) and _is_importable(value):
         return full_name(value).encode()
     if "__dataclass_fields__" in vars(kind):  # a plain subclass may hold more than the fields
@@ -69,7 +71,7 @@ def _is_importable(thing: Any) -> bool:
 
 
 def _joined(values: Iterable[object]) -> bytes:
-    return b"".join(map(spell, values))
+    return b"".join(map(encode, values))
 
 
 def full_name(thing: Any) -> str:

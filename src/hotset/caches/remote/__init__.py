@@ -1,1 +1,14 @@
-"""RemoteCache: a cache on Redis, Valkey or hotset servers, with a near cache in front."""
+"""RemoteCache: a cache on Redis, Valkey or hotset servers, with a near cache in front.
+
+- `cache`: the class, which turns keys into names on the servers and values into bytes
+- `awaitable`: its calls for event loops
+- `workers`: the threads in which those calls wait
+- `servers`: one server or a cluster, through redis-py, and what their errors mean
+- `near`: reads, and the near cache that keeps their results
+- `link`: the connection that fills the near cache and brings its invalidations
+- `writes`: the commands that change keys
+- `claims`: which machine is loading which key
+- `fallback`: lets memoized functions run while the servers are unavailable
+- `envelope`: the stored form of a value
+- `serializers`: `SignedPickle`, and the default serializer for plain data
+"""

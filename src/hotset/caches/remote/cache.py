@@ -18,12 +18,13 @@ from hotset.caches.arguments import (
     as_given,
     checked_serializer,
     default_seconds,
+    key_list,
     limit_in,
     seconds_in,
 )
-from hotset.caches.base import listed
+from hotset.caches.base import Key
 from hotset.caches.loading import NOTHING, Flight
-from hotset.caches.remote.awaitable import AwaitableCache, Key
+from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claims import Leases, is_lease, leased_name
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
@@ -43,14 +44,32 @@ _IMMUTABLE = (bytes, str, int, float, bool)
 
 
 class RemoteCache(AwaitableCache):
-    """A cache on the Redis, Valkey or hotset server at a URL, or on the cluster that it is in.
+    """A cache on a Redis, Valkey or hotset server, or on the cluster that the server is in.
 
-    The last `near_entries` values that were read stay in this process until the server says that
-    they have changed. Every key begins with `prefix` on the server. A call that cannot get an
-    answer within `timeout` raises CacheUnavailable.
+    Values that were read stay in a near cache in this process, until they expire or the server
+    says that they have changed. Keys are str or bytes, and "a" is b"a".
+
+    It connects when it is first used. Any call raises CacheUnavailable if the server cannot be
+    reached in time or refuses to serve, and CacheClosed after `close`.
+
+    Args:
+        url: `redis://[user:password@]host[:port][/db]`, `rediss://` for TLS, or `unix://`.
+        ttl: How long an entry lasts if its write gives no TTL, in seconds or as a timedelta.
+            None never expires.
+        near_entries: The size of the near cache. Zero or None turns it off.
+        serializer: Has `dumps` and `loads` for values that JSON does not give back exactly, such
+            as a SignedPickle. The default takes only the standard library's plain types.
+        prefix: Goes before every key on the server, and confines `clear`, `len` and iteration.
+        timeout: How long to wait for a connection, and for each reply.
+
+    Raises:
+        TypeError: An argument is of the wrong type.
+        ValueError: The URL or a duration is not valid, or the serializer is plain `pickle`.
     """
 
+    __module__ = "hotset"  # which pickles then name
     max_entries = max_bytes = None
+    closed = False
 
     def __init__(
         self,
@@ -74,9 +93,8 @@ class RemoteCache(AwaitableCache):
         self.prefix, self._prefix = prefix, prefix.encode() if isinstance(prefix, str) else prefix
         self.name, self._url = public_url(url), url
         self._serializer = checked_serializer(serializer)
-        self._seed = self.name.encode() + self._prefix
+        self._identity = self.name.encode() + self._prefix
         self._hits = self._misses = self._unreadable = 0
-        self.closed = False
         self._start()
         _handles[id(self)] = self
 
@@ -86,8 +104,9 @@ class RemoteCache(AwaitableCache):
         self._near = Near(self._servers, self.near_entries, _shareable)
         self._near_entry = self._near.entries.get
         self._writes = Writes(self._servers, self._note_change)
-        self._leases, self._fallback = Leases(self._servers), Fallback(self)
+        self._claims = Leases(self._servers)
         self._workers = Workers(self.name, self.timeout)
+        self._fallback = Fallback(self, self._workers, self._fetch_near, self._store_result)
         self._loads: dict[Any, Flight] = {}
 
     def _name(self, key: Key) -> bytes:
@@ -100,7 +119,15 @@ class RemoteCache(AwaitableCache):
     # Reading
 
     def get(self, key: Key, default: Any = None) -> Any:
-        """The key's value, or `default`."""
+        """Read an entry, from the near cache if it is there.
+
+        Args:
+            key: The entry's key.
+            default: What to return if the key is missing, or its value cannot be decoded.
+
+        Raises:
+            TypeError: The key is not str or bytes, or it holds another client's hash or list.
+        """
         if type(key) is str and (found := self._near_entry(self._prefix + key.encode())):
             _, _, link, value = found
             if value is not None and link and monotonic() < link.fresh_until:
@@ -109,30 +136,46 @@ class RemoteCache(AwaitableCache):
         value = self._fetch(key, 0)[0]
         return default if value is NOTHING else value
 
-    def __getitem__(self, key: Key) -> Any:
-        if (value := self.get(key, NOTHING)) is NOTHING:
-            raise KeyError(key)
-        return value
-
     def get_many(self, keys: Iterable[Key]) -> dict[Key, Any]:
-        """Those of the keys that are found, with their values."""
-        names = [(key, self._name(key)) for key in listed(keys)]
+        """Read several entries, and ask the servers only for those that the near cache lacks.
+
+        Args:
+            keys: The keys to read. Each counts as a hit or a miss.
+
+        Returns:
+            The keys that were found, with their values.
+
+        Raises:
+            TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
+        """
+        names = [(key, self._name(key)) for key in key_list(keys)]
         found = {name: self._near.at_hand(name) for _, name in names}
         found.update(self._near.read(name for name, entry in found.items() if not entry))
-        values = ((key, self._counted(name, found[name])) for key, name in names)
+        values = ((key, self._counted_value(name, found[name])) for key, name in names)
         return {key: value for key, value in values if value is not NOTHING}
 
     def __contains__(self, key: object) -> bool:
         return isinstance(key, str | bytes) and bool(self._servers.run("EXISTS", self._name(key)))
 
     def ttl(self, key: Key) -> float | None:
+        """Ask the server how long an entry has left.
+
+        Args:
+            key: The entry's key.
+
+        Returns:
+            Seconds, to the millisecond, or None if it never expires.
+
+        Raises:
+            KeyError: The key is missing.
+        """
         left: int = self._servers.run("PTTL", self._name(key))
         if left < -1:
             raise KeyError(key)
         return None if left < 0 else left / 1000
 
     def __iter__(self) -> Iterator[Key]:
-        """Gives each key that is there throughout once, as str if it is UTF-8."""
+        """Give each key that is there throughout once, as str if it is UTF-8."""
         seen = set()
         for names in self._servers.scan(self._name(b""), of_type="string"):
             for name in names:
@@ -147,7 +190,7 @@ class RemoteCache(AwaitableCache):
         return any(True for _ in self)
 
     def stats(self) -> Stats:
-        """Hits and misses are this handle's. Sizes and removals are those of whole servers."""
+        """Return this handle's hits, misses and entries, and whole servers' bytes and removals."""
         size = len(self) if self._name(b"") else sum(self._servers.run_everywhere("DBSIZE"))
         reports = self._servers.run_everywhere("INFO")
         return Stats(
@@ -161,26 +204,27 @@ class RemoteCache(AwaitableCache):
 
     def _fetch(self, key: Key, stale: float) -> tuple[Any, bool]:
         name = self._name(key)
-        return self._dated(
-            name, self._near.at_hand(name) or self._near.read([name]).get(name), stale
-        )
+        found = self._near.at_hand(name) or self._near.read([name]).get(name)
+        return self._value_and_staleness(name, found, stale)
 
-    def _fetch_at_hand(self, key: Key, stale: float) -> tuple[Any, bool] | None:
+    def _fetch_near(self, key: Key, stale: float) -> tuple[Any, bool] | None:
         found = self._near.at_hand(name := self._name(key), may_wait=False)
-        return found and self._dated(name, found, stale)
+        return found and self._value_and_staleness(name, found, stale)
 
-    def _dated(self, name: bytes, found: Found | None, stale: float) -> tuple[Any, bool]:
+    def _value_and_staleness(
+        self, name: bytes, found: Found | None, stale: float
+    ) -> tuple[Any, bool]:
         is_stale = bool(stale and found and found.deadline - monotonic() <= stale)
-        return self._counted(name, found), is_stale
+        return self._counted_value(name, found), is_stale
 
-    def _counted(self, name: bytes, found: Found | None) -> Any:
+    def _counted_value(self, name: bytes, found: Found | None) -> Any:
         value = self._value(name, found)
         self._hits += value is not NOTHING
         self._misses += value is NOTHING
         return value
 
     def _value(self, name: bytes, found: Found | None) -> Any:
-        """One that cannot be read is a miss, so that a new secret or class is no outage."""
+        """Decode a value. One that fails is a miss, so that a new secret or class is no outage."""
         if found is None:
             return NOTHING
         try:
@@ -200,7 +244,18 @@ class RemoteCache(AwaitableCache):
     # Writing
 
     def set(self, key: Key, value: Any, ttl: Ttl = UNSET) -> None:
-        """Store a value. A `ttl` of None never expires, and zero or less removes the key."""
+        """Store a value, in the place of any that the key has.
+
+        Args:
+            key: The entry's key.
+            value: Anything that the serializer takes.
+            ttl: How long it lasts, in seconds or as a timedelta. The default is the cache's own.
+                None never expires, and zero or less removes the key.
+
+        Raises:
+            ValueTooLarge: The server takes no value so large. The old value is removed.
+            TypeError: The key is not str or bytes, or the value needs a serializer.
+        """
         self.set_many({key: value}, ttl)
 
     put = set
@@ -209,7 +264,16 @@ class RemoteCache(AwaitableCache):
         self.set_many({key: value})
 
     def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
-        """Store each of the values, in one round trip to each server."""
+        """Store several entries, in one round trip to each server. It is not atomic.
+
+        Args:
+            mapping: The keys and their values.
+            ttl: How long each lasts, as for `set`.
+
+        Raises:
+            ValueTooLarge: The server takes no value so large. All of the keys are removed.
+            TypeError: A key is not str or bytes, or a value needs a serializer.
+        """
         expiry = self._expiry(ttl)
         values = {self._name(key): value for key, value in dict(mapping).items()}
         if expiry is None:
@@ -222,10 +286,32 @@ class RemoteCache(AwaitableCache):
             raise
 
     def add(self, key: Key, value: Any, ttl: Ttl = UNSET) -> bool:
-        """Store a value if the key has none, and return whether it is now stored."""
+        """Store a value only if the key has none, atomically.
+
+        Args:
+            key: The entry's key.
+            value: Anything that the serializer takes.
+            ttl: How long it lasts, as for `set`.
+
+        Returns:
+            Whether the value is now stored.
+
+        Raises:
+            ValueTooLarge: The server takes no value so large.
+            TypeError: The key is not str or bytes, or the value needs a serializer.
+        """
         return self._writes.add(self._name(key), self._wrap(value), self._expiry(ttl))
 
     def setdefault(self, key: Key, default: Any = None) -> Any:
+        """Return a key's value, after storing one if it has none that can be decoded.
+
+        Args:
+            key: The entry's key.
+            default: The value to store, with the cache's own TTL.
+
+        Raises:
+            ValueTooLarge: The server takes no value as large as `default`.
+        """
         if (value := self.get(key, NOTHING)) is NOTHING and not self.add(key, default):
             value = (self._peek(key) or [NOTHING])[0]
             if value is NOTHING:  # it is gone again, or cannot be read
@@ -233,18 +319,40 @@ class RemoteCache(AwaitableCache):
         return default if value is NOTHING else value
 
     def delete(self, key: Key) -> bool:
-        """Remove a key, and return whether it was there."""
+        """Remove an entry. A load of it that is under way, on any machine, stores nothing.
+
+        Args:
+            key: The entry's key.
+
+        Returns:
+            Whether it was there.
+        """
         return self._writes.delete([self._name(key)]) > 0
 
-    def __delitem__(self, key: Key) -> None:
-        if not self.delete(key):
-            raise KeyError(key)
-
     def delete_many(self, keys: Iterable[Key]) -> int:
-        return self._writes.delete([self._name(key) for key in listed(keys)])
+        """Remove several entries, in one round trip to each server.
+
+        Args:
+            keys: The keys to remove.
+
+        Returns:
+            How many of them were there.
+
+        Raises:
+            TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
+        """
+        return self._writes.delete([self._name(key) for key in key_list(keys)])
 
     def touch(self, key: Key, ttl: Ttl) -> bool:
-        """Give a key a new TTL, and return whether it was there."""
+        """Give an entry a new TTL.
+
+        Args:
+            key: The entry's key.
+            ttl: How long it lasts from now. None never expires, and zero or less removes the key.
+
+        Returns:
+            Whether it was there.
+        """
         name, expiry = self._name(key), self._expiry(ttl)
         if expiry is None:
             return self.delete(key)
@@ -256,12 +364,25 @@ class RemoteCache(AwaitableCache):
             self._near.invalidate([name])
 
     def incr(self, key: Key, delta: int = 1) -> int:
-        """Add to a 64-bit integer, atomically, and return the sum. A missing key counts from 0."""
+        """Add to a 64-bit integer, atomically.
+
+        Args:
+            key: The entry's key. A missing one counts from 0 and gets the cache's own TTL.
+                Otherwise its deadline stays.
+            delta: The amount to add, which may be negative.
+
+        Returns:
+            The sum.
+
+        Raises:
+            NotAnInteger: The value is not an integer.
+            CounterOverflow: The sum or `delta` does not fit in 64 bits.
+        """
         return self._increment(key, delta, True) or 0
 
     def clear(self) -> None:
         """Remove every key that has the prefix. With no prefix, that is the whole database."""
-        self._discard_where(lambda _: True)
+        self._delete_where(lambda _: True)
 
     def _increment(self, key: Key, delta: int, may_create: bool) -> int | None:
         """None if the key is missing and may not be created."""
@@ -277,10 +398,11 @@ class RemoteCache(AwaitableCache):
         value = self._value(name, None if stored is None else Found(stored, 0))
         return default if value is NOTHING else value
 
-    def _discard_where(self, is_doomed: Callable[[Any], bool]) -> None:
+    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
+        """A key that is being loaded is found by its claim, which is deleted with it."""
         for names in self._servers.scan(prefix := self._name(b"")):
             keys = {name: as_given(name.removeprefix(prefix)) for name in map(leased_name, names)}
-            self._writes.delete([name for name, key in keys.items() if is_doomed(key)])
+            self._writes.delete([name for name, key in keys.items() if matches(key)])
 
     def _wrap(self, value: object) -> bytes:
         if len(data := wrap(value, self._serializer)) > _LONGEST_VALUE:
@@ -299,12 +421,13 @@ class RemoteCache(AwaitableCache):
     # For event loops
 
     async def _afetch(self, key: Key, stale: float) -> tuple[Any, bool]:
-        return self._fetch_at_hand(key, stale) or await self._unblocked(self._fetch, key, stale)
+        return self._fetch_near(key, stale) or await self._run_blocking(self._fetch, key, stale)
 
-    async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
+    async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
+        """In a thread, since the function waits for the servers."""
         return await self._workers.run_in_time(function, *arguments)
 
-    # Loading
+    # Single flight
 
     @property
     def _flights(self) -> dict[Any, Flight]:
@@ -318,27 +441,27 @@ class RemoteCache(AwaitableCache):
         return self._name(key).removeprefix(self._prefix)
 
     def _claim(self, key: Key, flight: Flight, *, force: bool) -> bool:
-        return self._leases.take(self._name(key), flight, force=force)
+        return self._claims.take(self._name(key), flight, force=force)
 
     def _is_current(self, key: Key, flight: Flight) -> bool:
         return not flight.is_outdated
 
     def _store_loaded(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None:
         try:
-            self._fulfil(key, value, ttl, flight)
+            self._store_result(key, value, ttl, flight)
         except CacheUnavailable as error:  # the caller still gets what it asked for
             log.warning("not caching %.200r: %s", key, error)
 
-    def _fulfil(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None:
+    def _store_result(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None:
         name, expiry, data = self._name(key), self._expiry(ttl), self._wrap(value)
         if expiry is not None and not flight.is_outdated:
             try:
-                flight.was_refused = self._leases.fulfil(name, flight, data, *expiry) is False
+                flight.was_refused = self._claims.fulfil(name, flight, data, *expiry) is False
             finally:
                 self._near.invalidate([name])
 
     def _unclaim(self, key: Key, flight: Flight) -> None:
-        self._leases.release(flight)
+        self._claims.release(flight)
 
     def _curve(self) -> None:
         raise ValueError("a RemoteCache has no curve of its own; a hotset server has /v1/curve")

@@ -2,31 +2,43 @@
 
 from collections.abc import Callable
 from time import monotonic
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from redis import ResponseError
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.loading.load import Loadable
+from hotset.caches.remote.workers import Workers
 from hotset.caches.tracing import log
 from hotset.errors import CacheUnavailable
-
-if TYPE_CHECKING:
-    from hotset.caches.remote.cache import RemoteCache
 
 T = TypeVar("T")
 
 # After a failure the server is left alone for this many times as long as the failure took.
-_RESTS_PER_FAILURE = 5
-_LEAST_REST_SECONDS = 0.1
+_BACKOFF_FACTOR = 5
+_LEAST_BACKOFF_SECONDS = 0.1
 # Failures closer together than this are one outage, so a cluster that lacks a node logs once.
-_CALM_SECONDS = 60
+_OUTAGE_GAP_SECONDS = 60
 
 
 class Fallback:
-    def __init__(self, cache: "RemoteCache") -> None:
-        self._cache = cache
-        self._resting_until = self._outage_until = 0.0
+    """A Loadable that turns CacheUnavailable into a miss, a granted claim or a skipped write.
+
+    `fetch_near` answers from the near cache alone. `store_result` is the cache's `_store_loaded`,
+    except that it raises CacheUnavailable and does not log it.
+    """
+
+    def __init__(
+        self,
+        cache: Loadable,
+        workers: Workers,
+        fetch_near: Callable[[Any, float], tuple[Any, bool] | None],
+        store_result: Callable[[Any, Any, Ttl, Flight], None],
+    ) -> None:
+        self._cache, self._workers = cache, workers
+        self._fetch_near, self._store_result = fetch_near, store_result
+        self._backoff_until = self._outage_until = 0.0
 
     @property
     def _flights(self) -> dict[Any, Flight]:
@@ -36,11 +48,11 @@ class Fallback:
         return self._try((NOTHING, False), self._cache._fetch, key, stale)
 
     async def _afetch(self, key: Any, stale: float) -> tuple[Any, bool]:
-        at_hand = self._cache._fetch_at_hand(key, stale)
-        return at_hand or await self._unblocked(self._fetch, key, stale)
+        near_hit = self._fetch_near(key, stale)
+        return near_hit or await self._run_blocking(self._fetch, key, stale)
 
-    async def _unblocked(self, function: Callable[..., T], *arguments: object) -> T:
-        return await self._cache._workers.run(function, *arguments)
+    async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
+        return await self._workers.run(function, *arguments)
 
     def _peek(self, key: Any) -> tuple[Any, float | None] | None:
         return self._try(None, self._cache._peek, key)
@@ -52,22 +64,23 @@ class Fallback:
         return self._cache._is_current(key, flight)
 
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight) -> None:
-        self._try(None, self._cache._fulfil, key, value, ttl, flight)
+        self._try(None, self._store_result, key, value, ttl, flight)
 
     def _unclaim(self, key: Any, flight: Flight) -> None:
         self._cache._unclaim(key, flight)
 
     def _try(self, otherwise: T, function: Callable[..., T], *arguments: object) -> T:
-        if (started := monotonic()) < self._resting_until:
+        if (started := monotonic()) < self._backoff_until:
             return otherwise
         try:
             return function(*arguments)
         except CacheUnavailable as error:
             now = monotonic()
-            is_news, self._outage_until = now > self._outage_until, now + _CALM_SECONDS
-            rest = max(_RESTS_PER_FAILURE * (now - started), _LEAST_REST_SECONDS)
+            is_new_outage = now > self._outage_until
+            self._outage_until = now + _OUTAGE_GAP_SECONDS
+            backoff = max(_BACKOFF_FACTOR * (now - started), _LEAST_BACKOFF_SECONDS)
             if not isinstance(error.__cause__, ResponseError):  # it may refuse only writes
-                self._resting_until = now + rest
-            if is_news:
+                self._backoff_until = now + backoff
+            if is_new_outage:
                 log.warning("memoized functions run without their cache for now: %s", error)
             return otherwise

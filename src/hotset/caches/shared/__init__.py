@@ -1,4 +1,9 @@
-"""SharedCache: a named store, for all of a user's processes on this machine."""
+"""SharedCache: a named store, for all of a user's processes on this machine.
+
+- `cache`: the class, with its settings, batches, snapshots and part in single flight
+- `core`: its native operations on single keys
+- `claims`: which process is loading which key, by locks on the store's file
+"""
 
 from hotset.caches.shared.cache import SharedCache
 

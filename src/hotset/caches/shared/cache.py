@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hotset.caches import sweeper
 from hotset.caches.arguments import (
@@ -16,10 +16,11 @@ from hotset.caches.arguments import (
     bytes_in,
     checked_serializer,
     default_seconds,
+    key_list,
     known_elsewhere_as,
     limit_in,
 )
-from hotset.caches.base import BaseCache, listed
+from hotset.caches.base import CrossProcessCache, Key
 from hotset.caches.loading import Flight
 from hotset.caches.shared.claims import claims_on
 from hotset.caches.shared.core import SharedCore, key_bytes
@@ -33,19 +34,50 @@ from hotset.persistence.restorer import Restorer
 from hotset.persistence.snapshots import AnyPath, checked_snapshot
 from hotset.persistence.store_snapshots import apply_file, save_store
 
-Key = str | bytes
-
 _STEP = 1000  # entries to handle under one lock
 
 
-class SharedCache(SharedCore, BaseCache[Key, Any]):
-    """Creates the store of this name, or attaches to it. It lasts until `destroy` or a reboot.
+class SharedCache(SharedCore, CrossProcessCache):
+    """A cache in shared memory, for all of a user's processes on this Linux machine.
 
-    Bytes, text, integers and what JSON gives back exactly are stored so that `hotset serve`'s
-    clients can read them. Other values go through the serializer, by default pickle.
-    `ttl`, `compress_over` and `curve` belong to this handle, and the limits, the policy and
-    the shards to the store.
+    It creates the store of this name, or attaches to it. The store lasts until `destroy` or a
+    reboot. Keys are str or bytes, and "a" is b"a". Bytes, text, integers and what JSON gives back
+    exactly are stored so that the clients of `hotset serve` can read them.
+
+    Any call raises CacheClosed after `close` or `destroy`, and LockTimeout if a process that was
+    stopped holds the part of the store that it needs.
+
+    Args:
+        name: The store's name.
+        max_bytes: The store's size, as a number or text such as "64MiB". A new one gets 32 MiB.
+        max_entries: The most entries for the store to hold.
+        ttl: How long an entry lasts if a write through this handle gives no TTL, in seconds or as
+            a timedelta. None never expires.
+        policy: What the store evicts first: "lru" (the default), "fifo", "lfu" or "tinylfu".
+        shards: The number of parts of the store that are locked separately.
+        compress_over: The size above which this handle compresses the values that it writes.
+        serializer: Has `dumps` and `loads` for all other values. The default is pickle.
+        curve: Whether this handle samples the store's traffic for `curve()`.
+
+    Raises:
+        StoreError: The store cannot be created or opened, or it exists with other settings.
+        TypeError: An argument is of the wrong type.
+        ValueError: An argument's value is not valid.
     """
+
+    __module__ = "hotset"  # which pickles then name
+
+    if TYPE_CHECKING:  # the part of the contract that SharedCore implements
+
+        def get(self, key: Key, default: Any = None) -> Any: ...
+        def set(self, key: Key, value: Any, ttl: Ttl = ...) -> None: ...
+        def add(self, key: Key, value: Any, ttl: Ttl = ...) -> bool: ...
+        def delete(self, key: Key) -> bool: ...
+        def touch(self, key: Key, ttl: Ttl) -> bool: ...
+        def incr(self, key: Key, delta: int = 1) -> int: ...
+        def _peek(self, key: Key) -> tuple[Any, float | None] | None: ...
+        def _take(self, key: Key, default: Any) -> Any: ...
+        def _store_loaded(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None: ...
 
     @known_elsewhere_as(maxsize="max_entries", size_limit="max_bytes")
     def __init__(
@@ -77,10 +109,10 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         header = store.header
         self.name, self.policy, self.shards = name, header.policy, header.shards
         self.max_bytes, self.max_entries = header.max_bytes, header.max_entries
-        self._seed = header.seed
-        self._claims = claims_on(self._path, self._seed)
+        self._identity = header.seed
+        self._claims = claims_on(self._path, self._identity)
         self._attach(Database(store), self.default_ttl, serializer or pickle)
-        sweeper.watch(self)
+        sweeper.register(self)
 
     def __len__(self) -> int:
         while self._sweep(_STEP):
@@ -88,35 +120,82 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         return len(self._db)
 
     def __iter__(self) -> Iterator[Key]:
-        """Gives each key that is there throughout once, as str if it is UTF-8."""
+        """Give each key that is there throughout once, as str if it is UTF-8."""
         for names in self._db.scan_all(_STEP):
             yield from map(as_given, names)
 
     def ttl(self, key: Key) -> float | None:
+        """Tell how long an entry has left.
+
+        Args:
+            key: The entry's key.
+
+        Returns:
+            Seconds, to the millisecond, or None if it never expires.
+
+        Raises:
+            KeyError: The key is missing.
+        """
         if (found := self._db.describe(key_bytes(key))) is None:
             raise KeyError(key)
         return None if found.ttl is None else found.ttl / 1000
 
     def get_many(self, keys: Iterable[Key]) -> dict[Key, Any]:
-        """Those of the keys that are found, as they all were at one moment."""
-        keys = listed(keys)
+        """Read several entries, as they all were at one moment.
+
+        Args:
+            keys: The keys to read. Each counts as a hit or a miss.
+
+        Returns:
+            The keys that were found, with their values.
+
+        Raises:
+            TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
+        """
+        keys = key_list(keys)
         found = zip(keys, self._db.get_many(map(key_bytes, keys)), strict=True)
         return {key: self._decode(record[0], record[1]) for key, record in found if record}
 
     def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
-        """Store all of the values at one moment."""
+        """Store several entries at one moment.
+
+        Args:
+            mapping: The keys and their values.
+            ttl: How long each lasts, as for `set`.
+
+        Raises:
+            ValueTooLarge: A value can never fit.
+            TypeError: A key is not str or bytes.
+        """
         items = {key_bytes(key): self._encode(value) for key, value in dict(mapping).items()}
         self._db.set_many(items, self._milliseconds(ttl))
 
     def delete_many(self, keys: Iterable[Key]) -> int:
-        return self._db.delete(*map(key_bytes, listed(keys)))
+        """Remove several entries at one moment.
+
+        Args:
+            keys: The keys to remove.
+
+        Returns:
+            How many of them were there.
+
+        Raises:
+            TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
+        """
+        return self._db.delete(*map(key_bytes, key_list(keys)))
+
+    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
+        """The store cannot list the keys that are being loaded, so this outdates every load."""
+        self._db.store.revoke_leases()
+        for key in filter(matches, self):
+            self.delete(key)
 
     def clear(self) -> None:
         """Remove every entry, for all processes."""
         self._db.clear()
 
     def stats(self) -> Stats:
-        """Of the store, over all processes and the server's clients."""
+        """Return the store's figures, which count all processes and the server's clients."""
         entries = len(self)
         totals = self._db.store.statistics()
         return Stats(
@@ -129,14 +208,34 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         )
 
     def save(self, path: AnyPath) -> int:
-        """Write a snapshot of the store, all or nothing, and return the number of entries."""
+        """Write the store to a snapshot, all or nothing.
+
+        Args:
+            path: The file to write or replace.
+
+        Returns:
+            The number of entries written.
+
+        Raises:
+            DataError: The file cannot be written.
+        """
         return save_store(self._db.store, path)
 
     def load(self, path: AnyPath) -> int:
-        """Add a snapshot's entries, and return how many. It may hold pickles, so trust it."""
+        """Add a snapshot's entries. It may hold pickles, so load only a file that you trust.
+
+        Args:
+            path: A file written by `save` or `hotset dump`.
+
+        Returns:
+            The number of entries added.
+
+        Raises:
+            DataError: The file cannot be read, is damaged, or is from a newer hotset.
+        """
         with checked_snapshot(path) as snapshot:
-            apply_file(loader := Restorer(self._db.store), snapshot)
-        return loader.stored
+            apply_file(restorer := Restorer(self._db.store), snapshot)
+        return restorer.stored
 
     def _curve(self) -> Curve | None:
         _ = self._db  # which raises if it is closed
@@ -144,13 +243,14 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     @property
     def closed(self) -> bool:
+        """Whether this handle was closed, or its store destroyed."""
         try:
             return self._db is None
         except CacheClosed:
             return True
 
     def close(self) -> None:
-        """Detach. The store stays, with all that is in it."""
+        """Detach from the store, which stays with all that is in it."""
         self._detach()
         vars(self).pop("_claims", None)
 
@@ -158,7 +258,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
         """Remove the store. Every handle on it, in any process, is closed from then on."""
         with suppress(CacheClosed):
             self._db.store.mark_destroyed()  # even if its file has been deleted by hand
-        destroy_store(self._path, self._seed)
+        destroy_store(self._path, self._identity)
         self._detach(destroyed=True)
         self.close()
 
@@ -187,7 +287,7 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
             self.close()
             return False
 
-    # Loading
+    # Single flight. A claim decides who loads, and a watch tells whether the key was written.
 
     @property
     def _flights(self) -> dict[Any, Flight]:
@@ -210,10 +310,5 @@ class SharedCache(SharedCore, BaseCache[Key, Any]):
 
     def _unclaim(self, key: Key, flight: Flight) -> None:
         if flight.lease is not None:
-            with suppress(HotsetError):  # a lease that is never ended does no harm
+            with suppress(HotsetError):  # a watch that is never ended does no harm
                 self._check_lease(key, flight.lease, True)
-
-    def _discard_where(self, is_doomed: Callable[[Any], bool]) -> None:
-        self._db.store.revoke_leases()
-        for key in filter(is_doomed, self):
-            self.delete(key)

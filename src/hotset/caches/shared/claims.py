@@ -2,6 +2,10 @@
 
 A claim is the kernel's lock on one byte of the store's file, at the key's hash. So it ends the
 moment its process dies, takes no room in the store, and cannot be evicted.
+
+The lock belongs to an open file description, and not to a thread or a process. So a process opens
+the file once for all its handles, and records which flight holds each claim. A forked child opens
+it again: with the inherited description it would keep its parent's claims past the parent's death.
 """
 
 import fcntl
@@ -32,6 +36,7 @@ class Claims:
             close(self._descriptor)
 
     def take(self, key_hash: int, flight: Flight) -> bool:
+        """Claim a key for a flight, unless another process has it. Return whether it is claimed."""
         with self._lock:
             try:
                 self._set(fcntl.F_WRLCK, key_hash)
@@ -58,7 +63,7 @@ class Claims:
         fcntl.fcntl(self._descriptor, fcntl.F_OFD_SETLK, request)
 
     def _separate(self) -> None:
-        """An inherited descriptor shares the parent's locks, and would keep them past its death."""
+        """Give a forked child an open file description of its own, which holds no claims."""
         inherited = self._descriptor
         self._descriptor = os.open(f"/proc/self/fd/{inherited}", os.O_RDWR)
         self._holders, self._lock = {}, threading.RLock()

@@ -1,24 +1,35 @@
-"""All that a memoized function does but answer a plain call's hit."""
+"""Every call of a memoized function that the fast path does not answer, and its methods."""
+
+from __future__ import annotations
 
 import functools
-import inspect
 from collections.abc import Callable, Hashable
 from types import MethodType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hotset.caches.arguments import UNSET, Ttl, seconds_in
 from hotset.caches.base import BaseCache
-from hotset.caches.loading import NOTHING, Load
+from hotset.caches.loading import NOTHING
+from hotset.caches.loading.load import Load
 from hotset.caches.local.cache import Cache
-from hotset.caches.memoize.fast_path import Memoized
-from hotset.caches.memoize.keys import Function, Keys, LocalKeys, SharedKeys
-from hotset.caches.stats import CacheInfo
+from hotset.caches.memoize.fast_path import MemoizedFunction
+from hotset.caches.memoize.keys import KeyBuilder, LocalKeyBuilder, StableKeyBuilder
+from hotset.caches.memoize.signatures import Function, is_async
+
+if TYPE_CHECKING:  # slow to import
+    from hotset.caches.stats import CacheInfo
 
 # With these, `inspect` takes the wrapper for a function, and for a coroutine function.
-_LIKENESS = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__", "__kwdefaults__")
+_COPIED_ATTRIBUTES = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__", "__kwdefaults__")
 
 
 class Memoizer:
+    """One function's state: its cache, keys and counts. Users hold its `wrapper`.
+
+    `owns_cache` means that nothing else uses the cache, and `binds_class` that the function is a
+    class method. The other arguments are those of `cached`.
+    """
+
     def __init__(
         self,
         function: Function,
@@ -37,69 +48,87 @@ class Memoizer:
         self._stale = stale
         self._ttl = seconds_in(cache.default_ttl if ttl is UNSET else ttl) + stale
         self._hits = self._misses = 0
-        is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
-        self.call = self._call_async if is_async else self._call
+        self.call = self._call_async if is_async(function) else self._call
 
-        self.wrapper = Memoized(self)
-        functools.update_wrapper(self.wrapper, function, _LIKENESS)
+        self.wrapper = MemoizedFunction(self)
+        functools.update_wrapper(self.wrapper, function, _COPIED_ATTRIBUTES)
         vars(self.wrapper).update(
             cache=cache,
             cache_info=self.cache_info,
             cache_clear=self.cache_clear,
             invalidate=self.invalidate,
         )
-        self._keys: Keys
+        self._keys: KeyBuilder
         if isinstance(cache, Cache):
-            self._keys = keys = LocalKeys(function, cache, key)
+            self._keys = keys = LocalKeyBuilder(function, cache, key)
             keys.token = None if owns_cache else object()
-            if keys.binder.is_plain and not (key or is_async):
-                self.wrapper._set_plain_calls(cache, keys.token, len(keys.binder.parameters), stale)
+            if keys.binder.is_all_positional and not (key or is_async(function)):
+                self.wrapper._set_fast_path(cache, keys.token, len(keys.binder.parameters), stale)
         else:
-            self._keys = SharedKeys(function, cache, key)
+            self._keys = StableKeyBuilder(function, cache, key)
         if self._keys.is_method or binds_class:
             self.become_method()
 
     def become_method(self) -> None:
+        """From now on, key the first argument by identity, which the fast path cannot."""
         self._keys.is_method = True
-        self.wrapper._set_plain_calls(None, None, 0, 0)
+        self.wrapper._set_fast_path(None, None, 0, 0)
 
     def bind(self, instance: object, owner: type | None) -> object:
+        """What the wrapper gives when it is read as an attribute of a class or an instance."""
         if self._binds_class:
-            return Bound(self.wrapper, owner or type(instance))
-        return self.wrapper if instance is None else Bound(self.wrapper, instance)
+            return BoundMethod(self.wrapper, owner or type(instance))
+        return self.wrapper if instance is None else BoundMethod(self.wrapper, instance)
 
     def cache_info(self) -> CacheInfo:
-        """This function's calls in this process, and its entries."""
+        """Return this function's hits and misses in this process, and its number of entries.
+
+        In a cache that was given to `cached`, counting the entries scans every key.
+        """
+        from hotset.caches.stats import CacheInfo
+
         size = len(self._cache) if self._owns_cache else sum(map(self._keys.owns, self._cache))
         hits = self._hits + self.wrapper.plain_hits
         return CacheInfo(hits, self._misses, self._cache.max_entries, size)
 
     def cache_clear(self) -> None:
         """Forget this function's results and counts. Other users of the cache keep theirs."""
-        self._cache._discard_where(self._keys.owns)
+        self._cache._delete_where(self._keys.owns)
         self._hits = self._misses = self.wrapper.plain_hits = 0
         if self._owns_cache and isinstance(self._cache, Cache):
             self._cache._reset_figures()
 
     def invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
-        """Forget one call's result, even one that is being worked out. True if it was there."""
-        return self._cache.delete(self._keys.of(args, kwargs))
+        """Forget one call's result. If it is being loaded, the load stores nothing.
+
+        Args:
+            *args: The call's positional arguments.
+            **kwargs: The call's keyword arguments.
+
+        Returns:
+            Whether a result was stored.
+
+        Raises:
+            UnstableKey: No key can be made from one of the arguments.
+        """
+        return self._cache.delete(self._keys.key_for(args, kwargs))
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        key = self._keys.of(args, kwargs)
+        key = self._keys.key_for(args, kwargs)
         value, is_stale = self._cache._for_memoizing._fetch(key, self._stale)
-        if self._is_hit(value) and not is_stale:
+        if self._count_lookup(value) and not is_stale:
             return value
         return self._load(key, value, args, kwargs).run()
 
     async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        key = self._keys.of(args, kwargs)
+        key = self._keys.key_for(args, kwargs)
         value, is_stale = await self._cache._for_memoizing._afetch(key, self._stale)
-        if self._is_hit(value) and not is_stale:
+        if self._count_lookup(value) and not is_stale:
             return value
         return await self._load(key, value, args, kwargs).run_async()
 
-    def _is_hit(self, value: object) -> bool:
+    def _count_lookup(self, value: object) -> bool:
+        """Count a hit or a miss, and return whether it was a hit."""
         self._hits += value is not NOTHING
         self._misses += value is NOTHING
         return value is not NOTHING
@@ -117,10 +146,11 @@ class Memoizer:
         )
 
 
-class Bound(functools.partial[Any]):
+class BoundMethod(functools.partial[Any]):
     """A memoized method of one instance, whose `invalidate` needs no `self` either."""
 
     def invalidate(self, /, *args: Any, **kwargs: Any) -> Any:
+        """Forget this instance's result for `args` and `kwargs`. Return whether it had one."""
         return vars(self.func)["invalidate"](*self.args, *args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
@@ -131,7 +161,9 @@ class Bound(functools.partial[Any]):
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, Bound) and self.func is other.func and self.args[0] is other.args[0]
+            isinstance(other, BoundMethod)
+            and self.func is other.func
+            and self.args[0] is other.args[0]
         )
 
     def __hash__(self) -> int:

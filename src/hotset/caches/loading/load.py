@@ -1,102 +1,54 @@
-"""One load for each key, however many threads and tasks ask.
+"""One caller's request for a missing value: it leads the key's flight, or waits for it.
 
-The first to ask starts a Flight and the others wait for it. No lock is held meanwhile, so
-loads of different keys never wait for each other. Between processes, the cache's own `_claim`
-decides who loads.
+A caller offers a new Flight to the cache's dict of flights with `setdefault`, which is atomic. The
+caller whose flight gets in is the leader, and the others wait for that flight. No lock is held
+meanwhile, so loads of different keys never wait for each other. The leader then:
+
+1. asks the cache for the claim, which decides between processes, and polls until it has it;
+2. looks at the key after each try, because another load may have ended since the miss;
+3. runs the loader, and has the cache store the result unless the key was written meanwhile;
+4. takes the flight out of the dict, gives up the claim and wakes the waiters, whatever happened.
+
+**No outdated result.** A caller joins only a flight that is still current, and otherwise replaces
+it. So whoever asks after a write or a delete never gets the result of a load from before it. A
+flight that leaves the dict early must be marked outdated, since writes can no longer find it.
+
+**No endless wait.** An `Exception` from the loader reaches every waiter. If the leader is
+interrupted instead, the flight ends with no outcome, and a waiter becomes the next leader. Waiters
+also check now and then whether the flight is orphaned. Before it waits, a caller follows what that
+flight waits for, and raises RecursiveLoad if it finds one of its own. A circle through another
+process cannot be seen, so a claim is waited for only so long.
 """
 
-import os
+from __future__ import annotations
+
 import threading
 import time
 from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from inspect import isasyncgen, isawaitable, iscoroutine, isgenerator
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from typing import Any, Protocol, TypeVar
 
+from hotset.caches import loading
 from hotset.caches.arguments import Ttl
+from hotset.caches.loading.flight import NOTHING, Flight, enclosing_flights
 from hotset.caches.tracing import log
 from hotset.errors import RecursiveLoad, ValueTooLarge
 
-if TYPE_CHECKING:
-    import asyncio
-
 T = TypeVar("T")
 
-NOTHING: Any = object()
-
 _ORPHAN_CHECK_SECONDS = 0.25
-# Another process that takes longer may be stopped, or be waiting for this one.
-LEASE_SECONDS = 60.0
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
-
-_enclosing: ContextVar[tuple["Flight", ...]] = ContextVar("hotset loads", default=())
-
-
-class Flight:
-    def __init__(self, loop: "asyncio.AbstractEventLoop | None") -> None:
-        self.is_outdated = False  # a write has overtaken it
-        self.was_refused = False  # that turned out only at its end, so waiters may have come since
-        self.old = NOTHING  # the stale value that it is to replace
-        self.lease: object = None  # for the cache's own use
-        self.loop = loop
-        self.task: object = None
-        self.value = NOTHING
-        self.error: Exception | None = None
-        self.is_over = False  # with neither value nor error, it was given up
-        self.waiting_for: list[Flight] = []
-        self.thread = threading.get_ident()
-        self.process = os.getpid()
-        self._wakers: list[Callable[[], object]] = []
-
-    @property
-    def is_orphaned(self) -> bool:
-        """Whether nothing runs it any more."""
-        return self.process != os.getpid() or (self.loop is not None and not self.loop.is_running())
-
-    def __enter__(self) -> None:
-        """Within this, the caller is the flight's loader."""
-        self._outside = _enclosing.set((*_enclosing.get(), self))
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if isinstance(error, Exception):
-            self.error = error
-        with suppress(ValueError):  # an abandoned task is closed from another context
-            _enclosing.reset(self._outside)
-
-    def on_end(self, wake: Callable[[], object]) -> None:
-        self._wakers.append(wake)
-        if self.is_over:
-            wake()
-
-    def end(self) -> None:
-        self.is_over = True
-        for wake in self._wakers:
-            with suppress(RuntimeError):  # the waiter's event loop is closed
-                wake()
-
-    def outcome(self, *, is_own: bool) -> Any:
-        if self.error is not None:
-            raise self.error
-        return NOTHING if self.was_refused and not is_own else self.value
-
-    def depends_on(self, others: tuple["Flight", ...]) -> bool:
-        seen, waiting = set(), [self]
-        while waiting:
-            if (flight := waiting.pop()) not in seen and not flight.is_over:
-                seen.add(flight)
-                waiting += flight.waiting_for
-        return not seen.isdisjoint(others)
 
 
 class Loadable(Protocol):
-    """What loading and memoizing need of a cache."""
+    """The part of a BaseCache that loading and memoizing use, which a fallback can stand in for."""
 
     @property
     def _flights(self) -> dict[Any, Flight]: ...
     def _fetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
     async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
-    async def _unblocked(self, function: Callable[..., T], /, *arguments: object) -> T: ...
+    async def _run_blocking(self, function: Callable[..., T], /, *arguments: object) -> T: ...
     def _peek(self, key: Any, /) -> tuple[Any, float | None] | None: ...
     def _claim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     def _is_current(self, key: Any, flight: Flight, /) -> bool: ...
@@ -105,7 +57,11 @@ class Loadable(Protocol):
 
 
 class Load:
-    """One caller's request for a value that was missing, or in its last `stale` seconds."""
+    """One caller's request for a value that was missing, or in its last `stale` seconds.
+
+    `old` is the stale value. If another caller is already refreshing it, this one gets it at once.
+    A result for which `unless` is true is returned but not stored.
+    """
 
     def __init__(
         self,
@@ -164,13 +120,12 @@ class Load:
                 raise asyncio.CancelledError  # as its loader was
 
     def _join(self, mine: Flight) -> Flight:
-        """The key's flight, which is `mine` if there was none worth waiting for."""
+        """Return the key's flight, which is `mine` if there was none worth waiting for."""
         while (flight := self._flights.setdefault(self._key, mine)) is not mine:
-            if flight in _enclosing.get():
+            if flight in enclosing_flights.get():
                 raise self._deadlock()
-            if not (flight.is_over or flight.is_orphaned) and self._cache._is_current(
-                self._key, flight
-            ):
+            is_running = not (flight.is_over or flight.is_orphaned)
+            if is_running and self._cache._is_current(self._key, flight):
                 break
             flight.is_outdated = True
             self._forget(flight)
@@ -179,12 +134,13 @@ class Load:
     def _forget(self, flight: Flight) -> None:
         if self._flights.get(self._key) is flight:
             other = self._flights.pop(self._key, flight)
-            if other is not flight:  # it came just between, and writes can no longer find it
+            if other is not flight:  # it got in between the two calls, and is now out again
                 other.is_outdated = True
 
     @contextmanager
     def _waiting(self, flight: Flight, *, blocks_thread: bool) -> Iterator[None]:
-        enclosing = _enclosing.get()
+        """Record that the enclosing flights wait for this one, or raise if that would deadlock."""
+        enclosing = enclosing_flights.get()
         for each in enclosing:
             each.waiting_for.append(flight)
         try:
@@ -208,28 +164,31 @@ class Load:
                     time.sleep(pause)
                 if flight.value is NOTHING:
                     value = self._loader()
-                    if iscoroutine(value):
+                    if isinstance(value, CoroutineType):
                         value.close()
                         raise TypeError("the loader gave a coroutine, which needs aget_or_load")
-                    self._keep(flight, value)
+                    self._store(flight, value)
         finally:
             self._end(flight)
         return flight.value
 
     async def _lead_async(self, flight: Flight) -> None:
         import asyncio
+        from inspect import isawaitable
 
-        unblocked, pauses = self._cache._unblocked, self._pauses_until_claimed(flight)
+        run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
         with suppress(Exception), flight:  # the waiters raise it
-            while pause := await unblocked(lambda: next(pauses, 0)):
+            while pause := await run_blocking(lambda: next(pauses, 0)):
                 await asyncio.sleep(pause)
             if flight.value is NOTHING:
                 value: Awaitable[Any] | Any = self._loader()
-                await unblocked(self._keep, flight, await value if isawaitable(value) else value)
+                if isawaitable(value):
+                    value = await value
+                await run_blocking(self._store, flight, value)
 
     def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
-        """Ends once this process may load the key, or the flight has a value without that."""
-        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + LEASE_SECONDS
+        """Yield the seconds to sleep, until this process may load the key or it has a value."""
+        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + loading.LEASE_SECONDS
         while True:
             claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
             if found := self._cache._peek(self._key):
@@ -242,8 +201,8 @@ class Load:
             yield pause
             pause = min(pause * 2, _LONGEST_POLL_SECONDS)
 
-    def _keep(self, flight: Flight, value: Any) -> None:
-        if isgenerator(value) or isasyncgen(value):
+    def _store(self, flight: Flight, value: Any) -> None:
+        if isinstance(value, (GeneratorType, AsyncGeneratorType)):
             raise TypeError("a generator can be read only once, so it cannot be cached")
         if not (self._unless and self._unless(value)):
             try:

@@ -1,34 +1,19 @@
+"""What only Cache does."""
+
 import copy
-import gc
 import logging
-import os
 import pickle
-import random
-import subprocess
-import sys
-import time
-import weakref
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hotset import Cache
-from tests.support.servers import eventually
 
 
 class Thing:
     pass
-
-
-def python(script):
-    result = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, timeout=60
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
 
 
 def test_values_are_kept_by_reference_under_any_hashable_key():
@@ -120,84 +105,6 @@ def test_debug_logging_follows_the_loggers_level(caplog):
     assert caplog.messages == ["miss 'x'", "evicted 'quiet'", r"set 'a\n'", r"hit 'a\n'"]
 
 
-class Meddler:
-    """Collides with others, and uses the cache whenever it is hashed, compared or dropped."""
-
-    def __init__(self, name, meddle):
-        self.name, self.meddle = name, meddle
-
-    def __hash__(self):
-        self.meddle()
-        return self.name % 3
-
-    def __eq__(self, other):
-        self.meddle()
-        return isinstance(other, Meddler) and self.name == other.name
-
-    def __del__(self):
-        self.meddle(may_raise=False)
-
-
-@pytest.mark.parametrize("threads", [1, 4])
-def test_keys_values_and_callbacks_may_raise_or_call_back(policy, threads):
-    chance, calm = random.Random(1), []
-
-    def act():
-        key, value = Meddler(name := chance.randrange(30), meddle), Meddler(name, meddle)
-        found = chance.choice([
-            lambda: cache.set(key, value, chance.choice([None, 1e-5, 100])),
-            lambda: cache.add(key, value) and None,
-            lambda: cache.get(key),
-            lambda: cache.pop(key, None),
-            lambda: cache.clear() if name == 0 else cache.touch(key, 5) and None,
-        ])()  # fmt: skip
-        assert not found or found.name == name
-
-    def meddle(may_raise=True):
-        luck = 1 if calm else chance.random()
-        if luck < 0.01 and may_raise:
-            raise ZeroDivisionError
-        if luck < 0.06:
-            if luck < 0.02:
-                time.sleep(0)
-            attempt()
-
-    def attempt(*_):
-        try:
-            act()
-        except ZeroDivisionError:
-            return
-
-    cache = Cache(12, policy=policy, on_remove=None if threads == 1 else lambda *_: meddle(False))
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(attempt, range(5000)))
-    calm.append(True)
-    time.sleep(0.001)
-    names = [key.name for key in cache]
-    assert len(names) == len(set(names)) == len(cache) <= 12
-
-
-def test_an_audit_hook_cannot_catch_it_half_way():
-    script = """
-import sys, hotset
-cache = hotset.Cache()
-cache[1.5, 2] = "v"
-sys.addaudithook(lambda *_: cache.clear())
-print(cache.get((float("1.5"), 2)))
-"""
-    assert python(script) == "v"
-
-
-def test_a_cycle_through_a_cache_is_collected():
-    cache, thing = Cache(ttl=100), Thing()
-    cache["k"], cache[thing], thing.cache = cache, thing, cache
-    references = weakref.ref(cache), weakref.ref(thing)
-    del cache, thing
-    eventually(
-        lambda: gc.collect() >= 0 and [reference() for reference in references] == [None, None]
-    )
-
-
 @pytest.mark.parametrize(
     "duplicate", [copy.copy, copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))]
 )
@@ -211,43 +118,6 @@ def test_a_copy_has_the_settings_order_and_deadlines(duplicate):
     twin["d"] = [4]
     assert (list(twin), list(cache), twin.stats().size_bytes) == (list("cad"), list("bca"), 3)
     assert (twin.ttl("a"), 400 < twin.ttl("c") <= 500) == (None, True)
-
-
-def test_expired_values_are_freed_with_no_further_calls():
-    cache, thing = Cache(), Thing()
-    cache.set("k", thing, ttl=0.01)
-    reference = weakref.ref(thing)
-    del thing
-    eventually(lambda: reference() is None)
-
-
-def test_importing_loads_no_server_and_starts_no_thread():
-    script = """
-import sys, threading, hotset
-hotset.Cache(10)["k"] = 1
-heavy = {"asyncio", "uvloop", "msgspec", "hotset.server", "hotset.commands", "hotset.engine.store"}
-print(heavy & set(sys.modules), threading.active_count())
-caches = [hotset.Cache(ttl=100) for _ in range(5)]
-for cache in caches:
-    cache["k"] = 1
-print(threading.active_count())
-"""
-    assert python(script) == "set() 1\n2"
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_child_sweeps_too():
-    script = """
-import os, threading, hotset
-gone = threading.Event()
-cache = hotset.Cache(ttl=100, on_remove=lambda *_: gone.set())
-cache["k"] = 1
-if not os.fork():
-    cache.touch("k", 0.01)
-    os._exit(gone.wait(20) + 6)
-print(os.waitstatus_to_exitcode(os.wait()[1]))
-"""
-    assert python(script) == "7"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,26 @@
+"""The parts of the contract that adapters need, and that are not public methods of a cache.
+
+An adapter uses a cache's public methods and these functions, and nothing else. So it works on any
+class that keeps `hotset.caches.contract`.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from hotset.caches.base import BaseCache, CrossProcessCache, Key
+from hotset.caches.contract import T
+
+
+def incr_existing(cache: CrossProcessCache, key: Key, delta: int) -> int | None:
+    """Add to an integer as `incr` does, but leave a missing key missing and return None."""
+    return cache._increment(key, delta, False)
+
+
+def delete_where(cache: BaseCache[Any, Any], matches: Callable[[Any], bool]) -> None:
+    """Remove the keys for which `matches` is true. It scans the cache."""
+    cache._delete_where(matches)
+
+
+def run_blocking(cache: BaseCache[Any, Any], function: Callable[[], T]) -> Awaitable[T]:
+    """Call a function that uses the cache, in a thread if that would hold up the event loop."""
+    return cache._run_blocking(function)

@@ -1,0 +1,15 @@
+"""Single flight: one load for each key, however many threads, tasks and processes ask.
+
+- `flight`: one load in progress, its outcome, and who waits for it
+- `load`: one caller's request, which leads a flight or waits for one, and why that is correct
+
+What a cache provides for this is in `hotset.caches.contract`.
+"""
+
+from hotset.caches.loading.flight import NOTHING, Flight
+
+__all__ = ["LEASE_SECONDS", "NOTHING", "Flight"]
+
+# How long to wait for another process's claim. One that takes longer may be stopped, or may be
+# waiting for this one.
+LEASE_SECONDS = 60.0

@@ -1,0 +1,47 @@
+"""One clock for every class of cache, which a test moves by hand."""
+
+import pytest
+
+from tests.support.servers import eventually
+
+
+class Clock:
+    """Stands still until it is moved, for Caches and for the stores that it is given.
+
+    A server's clock can be neither stopped nor moved, so its keys' deadlines are brought forward
+    instead. That is done by a plain client, so nothing depends on the RemoteCache under test, and
+    no key is deleted: one whose time is up gets a millisecond, and the server expires it.
+    """
+
+    def __init__(self):
+        self.now, self.stores, self.remotes = 0.0, [], []
+        self.tick = 0.001  # the least step that a test can tell
+
+    def __call__(self):
+        return self.now
+
+    def add_remote(self, client, prefix):
+        """Move the keys with this prefix too. `client` is redis-py's."""
+        self.remotes.append((client, prefix))
+        self.tick = 30  # real time passes as well, and a busy machine may stall a test
+
+    def advance(self, seconds):
+        milliseconds = round(seconds * 1000)
+        self.now += seconds
+        for store in self.stores:
+            store.advance_clock(milliseconds)
+        for client, prefix in self.remotes:
+            for name in set(client.scan_iter(match=f"{prefix}*", count=1000)):
+                bring_forward(client, name, milliseconds)
+
+    def about(self, seconds):
+        return pytest.approx(seconds, abs=self.tick if self.remotes else 1e-9)
+
+
+def bring_forward(client, name, milliseconds):
+    left = client.pttl(name)
+    if left > milliseconds:
+        client.pexpire(name, left - milliseconds)
+    elif left >= 0:
+        client.pexpire(name, 1)
+        eventually(lambda: not client.exists(name), pause=0.001)
