@@ -88,7 +88,7 @@ def test_missing_file_is_named(written, tmp_path):
     assert f"{LOG} is missing" in outcome(tmp_path, later)
 
 
-def test_snapshot_without_its_log_is_loaded_with_a_warning(written, tmp_path, caplog):
+def test_snapshot_without_its_log_is_restored_with_a_warning(written, tmp_path, caplog):
     files, history, _ = written
     restore(tmp_path, {SNAPSHOT: files[SNAPSHOT]})
     assert f"{LOG} is missing" in run_hotset("check", tmp_path, text=True).stdout

@@ -234,7 +234,7 @@ def test_a_reply_goes_although_others_outrun_every_snapshot(tmp_path, monkeypatc
 
 def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("hotset.persistence.manager._RETRY_SECONDS", 0.02)
-    monkeypatch.setattr("hotset.persistence.manager._SPOILED_SECONDS", 0.1)
+    monkeypatch.setattr("hotset.persistence.manager._GAPS_SECONDS", 0.1)
     with keeping(tmp_path, disk := MeddlingDisk()) as kept:
         disk.meddle = kept.persistence._log._break  # as a gap in the journal does
         kept.persistence.request_snapshot()
@@ -246,7 +246,7 @@ def test_snapshots_that_keep_missing_changes_count_as_a_failing_disk(tmp_path, m
 
 
 def test_a_few_gaps_in_quick_succession_refuse_no_write(tmp_path, monkeypatch):
-    monkeypatch.setattr("hotset.persistence.manager._SPOILED_SECONDS", 60)
+    monkeypatch.setattr("hotset.persistence.manager._GAPS_SECONDS", 60)
     with keeping(tmp_path, disk := MeddlingDisk()) as kept:
         disk.meddle = kept.persistence._log._break  # as the death of an attached writer does
         for _ in range(3):

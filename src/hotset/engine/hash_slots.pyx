@@ -27,7 +27,7 @@ cdef unsigned slot_of(Bytes key) noexcept nogil:
     cdef uint16_t crc = 0
     cdef size_t i
     for i in range(part.length):
-        crc = crc << 8 ^ crc_of_byte[crc >> 8 ^ <uint8_t>part.data[i]]
+        crc = (crc << 8) ^ crc_of_byte[(crc >> 8) ^ <uint8_t>part.data[i]]
     return crc % SLOT_COUNT
 
 

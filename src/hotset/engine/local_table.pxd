@@ -1,4 +1,8 @@
-"""A cache in this process's own memory: numbered slots, their index, a policy and a wheel.
+"""A cache's table in this process's own memory: numbered rows, an index, a policy and a wheel.
+
+An entry is one row, and its handle is the row's number, so handles stay good when the arrays grow.
+Timers and sizes are further arrays by row, which exist only once they are needed. The index is
+linear probing, and removal shifts later entries back, so it has no tombstones.
 
 Keys and values are the owner's business, so nothing here runs Python code or can be re-entered.
 """
@@ -19,25 +23,25 @@ from hotset.engine.policies.tinylfu cimport history_size
 
 
 cdef enum:
-    RECORD_SHIFT = 4  # a Slot and a Timer are both 16 bytes
+    RECORD_SHIFT = 4  # a Row and a Timer are both 16 bytes
     SMALLEST_INDEX_BITS = 3
     # A small index stays a quarter full, since each collision is a mispredicted branch.
     # In a large one cache misses matter more, and so does memory.
-    ROOMY_INDEX_BITS = 17
+    SPARSE_INDEX_BITS = 17
 
-cdef struct Slot:
-    Links order  # with `mark`, the policy's Node; in a free slot, `newer` is the next free one
+cdef struct Row:
+    Links order  # with `mark`, the policy's Node; in a free row, `newer` is the next free one
     uint8_t mark
     uint8_t note  # the owner's
     uint32_t hashed
 
 cdef struct Table:
-    Slot* slots
-    Timer* timers  # by slot, once any entry has had a deadline
-    int64_t* sizes  # by slot, if entries are weighed
+    Row* rows
+    Timer* timers  # by row, once any entry has had a deadline
+    int64_t* sizes  # by row, if entries are weighed
     bint is_weighed
     size_t capacity
-    size_t used  # slots, of which some are free again
+    size_t used  # rows, of which some are free again
     size_t count
     int64_t total_size
     Handle free
@@ -53,8 +57,8 @@ cdef inline size_t number_of(Handle handle) noexcept:
     return handle - FIRST_HANDLE
 
 
-cdef inline Slot* slot_of(const Table* table, Handle handle) noexcept:
-    return &table.slots[number_of(handle)]
+cdef inline Row* row_of(const Table* table, Handle handle) noexcept:
+    return &table.rows[number_of(handle)]
 
 
 cdef inline Time deadline_at(const Table* table, Handle handle) noexcept:
@@ -64,7 +68,7 @@ cdef inline Time deadline_at(const Table* table, Handle handle) noexcept:
 cdef inline uint32_t spread(Py_hash_t hashed) noexcept:
     """Python's hashes of numbers are the numbers, so they need mixing."""
     cdef uint64_t mixed = <uint64_t>hashed * 0x9E3779B97F4A7C15ULL
-    return (mixed ^ mixed >> 32) * 0x9E3779B97F4A7C15ULL >> 32
+    return ((mixed ^ (mixed >> 32)) * 0x9E3779B97F4A7C15ULL) >> 32
 
 
 cdef inline size_t first_position(const Table* table, uint32_t hashed) noexcept:
@@ -72,7 +76,7 @@ cdef inline size_t first_position(const Table* table, uint32_t hashed) noexcept:
 
 
 cdef inline size_t next_position(const Table* table, size_t position) noexcept:
-    return position + 1 & (<size_t>1 << table.index_bits) - 1
+    return (position + 1) & ((<size_t>1 << table.index_bits) - 1)
 
 
 cdef inline Handle next_with_hash(const Table* table, uint32_t hashed, size_t* position) noexcept:
@@ -81,7 +85,7 @@ cdef inline Handle next_with_hash(const Table* table, uint32_t hashed, size_t* p
     while True:
         handle = table.index[position[0]]
         position[0] = next_position(table, position[0])
-        if not handle or slot_of(table, handle).hashed == hashed:
+        if not handle or row_of(table, handle).hashed == hashed:
             return handle
 
 
@@ -97,12 +101,12 @@ cdef inline void* resized(void* block, size_t size) except NULL:
 
 
 cdef inline void free_table(Table* table) noexcept:
-    PyMem_Free(table.slots)
+    PyMem_Free(table.rows)
     PyMem_Free(table.timers)
     PyMem_Free(table.sizes)
     PyMem_Free(table.index)
     PyMem_Free(table.wheel.state)
-    if table.policy.history_room:
+    if table.policy.history_capacity:
         PyMem_Free(table.policy.history)
 
 
@@ -117,7 +121,7 @@ cdef inline int reset_table(Table* table, unsigned policy, bint is_weighed) exce
         lists=Lists(arena_over(NULL), &table.policy_state.ends[0]),
         state=&table.policy_state,
         kind=policy,
-        history_room=0,
+        history_capacity=0,
         history=&table.first_history,
     )
     clear_policy(&table.policy)
@@ -135,12 +139,12 @@ cdef inline int add_timers(Table* table) except -1:
     return 0
 
 
-cdef inline int grow_slots(Table* table, size_t most) except -1:
+cdef inline int grow_rows(Table* table, size_t most) except -1:
     cdef size_t capacity = min(table.capacity + table.capacity // 8 + 8, most)
     if capacity > UINT32_MAX // 4:
         raise MemoryError
-    table.slots = <Slot*>resized(table.slots, capacity * sizeof(Slot))
-    table.policy.lists.arena = arena_over(table.slots)
+    table.rows = <Row*>resized(table.rows, capacity * sizeof(Row))
+    table.policy.lists.arena = arena_over(table.rows)
     if table.timers:
         table.timers = <Timer*>resized(table.timers, capacity * sizeof(Timer))
         table.wheel.buckets.arena = arena_over(table.timers)
@@ -151,7 +155,7 @@ cdef inline int grow_slots(Table* table, size_t most) except -1:
 
 
 cdef inline void enter_in_index(Table* table, Handle handle) noexcept:
-    cdef size_t position = first_position(table, slot_of(table, handle).hashed)
+    cdef size_t position = first_position(table, row_of(table, handle).hashed)
     while table.index[position]:
         position = next_position(table, position)
     table.index[position] = handle
@@ -172,12 +176,12 @@ cdef inline int grow_index(Table* table) except -1:
     return 0
 
 
-cdef inline int reserve_slot(Table* table, size_t most) except -1:
-    """Do all that can fail before `add_slot`. The index stays at most half full."""
+cdef inline int reserve_row(Table* table, size_t most) except -1:
+    """Do all that can fail before `add_row`. The index stays at most half full."""
     if not table.free and table.used == table.capacity:
-        grow_slots(table, most)
-    cdef size_t spread_out = 4 if table.index_bits < ROOMY_INDEX_BITS else 2
-    if spread_out * (table.count + 1) > <size_t>1 << table.index_bits:
+        grow_rows(table, most)
+    cdef size_t spread_out = 4 if table.index_bits < SPARSE_INDEX_BITS else 2
+    if spread_out * (table.count + 1) > (<size_t>1 << table.index_bits):
         grow_index(table)
     return 0
 
@@ -188,15 +192,15 @@ cdef inline void set_size(Table* table, Handle handle, int64_t size) noexcept:
         table.sizes[number_of(handle)] = size
 
 
-cdef inline Handle add_slot(Table* table, uint32_t hashed, Time deadline, int64_t size) noexcept:
+cdef inline Handle add_row(Table* table, uint32_t hashed, Time deadline, int64_t size) noexcept:
     cdef Handle handle = table.free
     if handle:
-        table.free = slot_of(table, handle).order.newer
+        table.free = row_of(table, handle).order.newer
     else:
         handle = FIRST_HANDLE + table.used
         table.used += 1
     table.count += 1
-    slot_of(table, handle).hashed = hashed
+    row_of(table, handle).hashed = hashed
     enter_in_index(table, handle)
     on_insert(&table.policy, handle, hashed)
     if table.timers:
@@ -212,40 +216,40 @@ cdef inline void grow_history(Table* table) noexcept:
     cdef History* history = <History*>PyMem_Calloc(history_size(table.count), 1)
     if history:
         history[0] = table.policy.history[0]
-        if table.policy.history_room:
+        if table.policy.history_capacity:
             PyMem_Free(table.policy.history)
-        table.policy.history, table.policy.history_room = history, table.count
+        table.policy.history, table.policy.history_capacity = history, table.count
 
 
-cdef inline Handle pick_slot(Table* table, Handle spared) noexcept:
-    """The one to evict."""
-    if table.policy.kind == TINYLFU and table.count * 4 > <size_t>table.policy.history_room * 5:
+cdef inline Handle pick_row(Table* table, Handle exempt) noexcept:
+    """The row to evict, which is never `exempt`."""
+    if table.policy.kind == TINYLFU and table.count * 4 > <size_t>table.policy.history_capacity * 5:
         grow_history(table)
-    return pick_other_victim(&table.policy, spared)
+    return pick_other_victim(&table.policy, exempt)
 
 
 cdef inline void drop_from_index(Table* table, Handle handle) noexcept:
     """Close the gap with later entries that would no longer be found across it."""
     cdef size_t mask = (<size_t>1 << table.index_bits) - 1, home
-    cdef size_t gap = first_position(table, slot_of(table, handle).hashed)
+    cdef size_t gap = first_position(table, row_of(table, handle).hashed)
     while table.index[gap] != handle:
         gap = next_position(table, gap)
     cdef size_t position = next_position(table, gap)
     while table.index[position]:
-        home = first_position(table, slot_of(table, table.index[position]).hashed)
-        if position - home & mask >= position - gap & mask:
+        home = first_position(table, row_of(table, table.index[position]).hashed)
+        if ((position - home) & mask) >= ((position - gap) & mask):
             table.index[gap] = table.index[position]
             gap = position
         position = next_position(table, position)
     table.index[gap] = NO_HANDLE
 
 
-cdef inline void remove_slot(Table* table, Handle handle) noexcept:
+cdef inline void remove_row(Table* table, Handle handle) noexcept:
     drop_from_index(table, handle)
-    on_remove(&table.policy, handle, slot_of(table, handle).hashed)
+    on_remove(&table.policy, handle, row_of(table, handle).hashed)
     if table.timers:
         unschedule(&table.wheel, handle)
     set_size(table, handle, 0)
-    slot_of(table, handle).order.newer = table.free
+    row_of(table, handle).order.newer = table.free
     table.free = handle
     table.count -= 1

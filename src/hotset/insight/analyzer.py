@@ -10,7 +10,7 @@ from hotset.engine.store.store import Store
 from hotset.insight.curve import Capacity, Curve, estimate, no_curve
 from hotset.insight.hot_keys import HotKey, HotKeys
 from hotset.insight.miniatures import Miniatures
-from hotset.insight.sample_reader import Listener
+from hotset.insight.sample_reader import SampleReader
 
 INTERVAL_SECONDS = 0.1
 _HURRIED_SECONDS = 0.01
@@ -24,13 +24,15 @@ class Analyzer:
         header = store.header
         usable_bytes = header.geometry.pool_pages * PAGE_SIZE
         self._capacity = Capacity(header.max_entries, header.max_bytes, usable_bytes)
-        self._miniatures = self._excuse = None
-        if curve and header.version < 2:  # its tap shows only this process's uses
-            self._excuse = no_curve("This store is from a hotset without the curve. Make it anew.")
+        self._miniatures = self._no_curve = None
+        if curve and header.version < 2:  # its sampling ring shows only this process's uses
+            self._no_curve = no_curve(
+                "This store is from a hotset without the curve. Make it anew."
+            )
         elif curve:
             self._miniatures = Miniatures(header.policy, header.max_entries, usable_bytes, 1000)
         self._hot_keys = HotKeys() if hot_keys else None
-        self.listener = Listener(store)
+        self._reader = SampleReader(store)
         self._named_at = 0.0
         self._lock = threading.RLock()
         _analyzers.add(self)
@@ -42,7 +44,7 @@ class Analyzer:
         if not (lock := self._lock).acquire(blocking=False):
             return _HURRIED_SECONDS
         try:
-            is_crowded = self._miniatures is not None and self.listener.fullness > _CROWDED
+            is_crowded = self._miniatures is not None and self._reader.fullness > _CROWDED
             self._drain_uses()
             if time.monotonic() - self._named_at > INTERVAL_SECONDS / 2:
                 self._drain_names()
@@ -53,7 +55,9 @@ class Analyzer:
     def curve(self) -> Curve | None:
         with self._lock:
             self._drain_uses()
-            return estimate(self._miniatures, self._capacity) if self._miniatures else self._excuse
+            return (
+                estimate(self._miniatures, self._capacity) if self._miniatures else self._no_curve
+            )
 
     def hot_keys(self, count: int) -> list[HotKey]:
         with self._lock:
@@ -70,12 +74,12 @@ class Analyzer:
 
     def _drain_uses(self) -> None:
         if self._miniatures:
-            self.listener.drain_uses(self._miniatures)
+            self._reader.drain_uses(self._miniatures)
 
     def _drain_names(self) -> None:
         if self._hot_keys:
             self._named_at = time.monotonic()
-            self._hot_keys.add(self.listener.drain_names(), self._named_at)
+            self._hot_keys.add(self._reader.drain_names(), self._named_at)
 
 
 def _renew_locks() -> None:

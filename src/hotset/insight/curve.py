@@ -83,34 +83,34 @@ def no_curve(reason: str, sampled_reads: int = 0, sample_rate: float = 0) -> Cur
 
 
 def estimate(miniatures: Miniatures, capacity: Capacity) -> Curve:
-    twin, reads = miniatures.twin, miniatures.hits + miniatures.misses
+    baseline, reads = miniatures.baseline, miniatures.hits + miniatures.misses
     seen = reads - miniatures.unseen
-    if twin.reads < ENOUGH_READS or seen <= 0:
+    if baseline.reads < ENOUGH_READS or seen <= 0:
         reason = (
-            f"Too little data so far: {twin.reads:.0f} reads have been sampled "
+            f"Too little data so far: {baseline.reads:.0f} reads have been sampled "
             f"and the curve needs {ENOUGH_READS}."
         )
-        return no_curve(reason, round(twin.reads), 1 / twin.weight)
+        return no_curve(reason, round(baseline.reads), 1 / baseline.weight)
 
     def hit_rate(member: Miniature) -> float:
-        return min(max(miniatures.hits / reads + (member.gain - twin.gain) / seen, 0.0), 1.0)
+        return min(max(miniatures.hits / reads + (member.gain - baseline.gain) / seen, 0.0), 1.0)
 
     rates = {
-        each.scale: hit_rate(each) for each in miniatures.members if each.policy == twin.policy
+        each.scale: hit_rate(each) for each in miniatures.members if each.policy == baseline.policy
     }
     by_name = {each.policy: hit_rate(each) for each in miniatures.members if each.scale == 1}
-    sentences = [_about_size(rates), _about_policy(by_name, twin.policy)]
-    if capacity.max_bytes and capacity.is_by_entries(twin.mean_size):
+    sentences = [_about_size(rates), _about_policy(by_name, baseline.policy)]
+    if capacity.max_bytes and capacity.is_by_entries(baseline.mean_size):
         sentences.append("The limit in force is the one on entries.")
     if seen < reads * _MOST_OF_THE_TRAFFIC:
         sentences.append(f"This is rough: {1 - seen / reads:.0%} of reads came too fast to sample.")
     return Curve(
-        points=[capacity.point(scale, twin.mean_size, rate) for scale, rate in rates.items()],
+        points=[capacity.point(scale, baseline.mean_size, rate) for scale, rate in rates.items()],
         policies={name: by_name[name] for name in POLICIES},
         summary=" ".join(filter(None, sentences)),
         enough_data=True,
-        sampled_reads=round(twin.reads),
-        sample_rate=1 / twin.weight,
+        sampled_reads=round(baseline.reads),
+        sample_rate=1 / baseline.weight,
     )
 
 

@@ -21,7 +21,7 @@ class HotKey:
 
     @property
     def shown(self) -> bytes:
-        return self.key + b"..." * self.is_cut
+        return self.key + b"..." if self.is_cut else self.key
 
 
 class HotKeys:
@@ -39,7 +39,7 @@ class HotKeys:
         uses = self._uses
         for name, weight in names:
             self._total += weight
-            # The first sighting counts once, or every key that chance picked would look hot.
+            # A key's first sample counts once, or every key that chance picked would look hot.
             uses[name] = uses[name] + weight if name in uses else 1
         if len(uses) >= 2 * _KEPT:
             # Of equals the newer stay, so that each key has a while in which to be seen again.

@@ -20,7 +20,7 @@ cdef class Miniature(Model):
 
 cdef class Miniatures:
     cdef readonly tuple members
-    cdef readonly Miniature twin  # has the real cache's own limits and policy
+    cdef readonly Miniature baseline  # has the real cache's own limits and policy
     cdef uint64_t threshold  # the highest
     cdef readonly double hits, misses  # the real cache's, while the miniatures were watching
     cdef readonly double unseen  # of those reads, the ones that came too fast to be sampled

@@ -18,7 +18,7 @@ class Miniature(Model):
 @disjoint_base
 class Miniatures:
     members: tuple[Miniature, ...]
-    twin: Miniature
+    baseline: Miniature
     hits: float
     misses: float
     unseen: float

@@ -1,7 +1,7 @@
 """Small models of a cache at other sizes and under other policies, fed with a sample of its keys.
 
 This is SHARDS (Waldspurger and others, FAST 2015) with a model for each point, since only LRU
-has a stack. A model that sees one key in N has one Nth of the room. Each begins with all keys,
+has a stack. A model that sees one key in N has one Nth of the capacity. Each begins with all keys,
 and samples fewer whenever it outgrows a fixed number.
 """
 
@@ -9,8 +9,8 @@ from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX, int64_t
 
 from hotset.engine.base.lists cimport Handle
-from hotset.engine.local_table cimport remove_slot, slot_of
-from hotset.engine.sampling.spatial cimport ALL_KEYS, DELETE, FLUSH, HIT, MISS, ticket_of
+from hotset.engine.local_table cimport remove_row, row_of
+from hotset.engine.sampling.spatial cimport ALL_KEYS, DELETE, FLUSH, HIT, MISS, sampling_hash
 
 from hotset.engine.policies import POLICIES
 
@@ -48,9 +48,9 @@ cdef class Miniature(Model):
         self.size_limit = scaled_down(self.max_bytes, self.weight) or INT64_MAX
         for position in range(<size_t>1 << self.table.index_bits):
             while handle := self.table.index[position]:
-                if ticket_of(slot_of(&self.table, handle).hashed) < threshold:
+                if sampling_hash(row_of(&self.table, handle).hashed) < threshold:
                     break
-                remove_slot(&self.table, handle)
+                remove_row(&self.table, handle)
         self.shrink_to_fit(now)
 
     cdef inline int see(self, Action action, const Access* access) except -1:
@@ -58,9 +58,11 @@ cdef class Miniature(Model):
         if action == HIT or action == MISS:
             is_hit = self.read(access, action == MISS)
             self.reads += 1
-            self.gain += self.weight * (<int>is_hit - <int>(action == HIT))
-            if action == HIT and not is_hit:  # the program would have filled it
-                self.fill(access, False)
+            if is_hit and action == MISS:
+                self.gain += self.weight
+            elif action == HIT and not is_hit:
+                self.gain -= self.weight
+                self.fill(access, False)  # as the program would have
         elif action == DELETE:
             self.delete(access)
         else:
@@ -85,7 +87,7 @@ cdef class Miniatures:
             member.scale = scale
             members.append(member)
             if (name, scale) == (policy, 1):
-                self.twin = member
+                self.baseline = member
         self.members = tuple(members)
         self.threshold = ALL_KEYS
         self.half_life = HALF_LIFE_SECONDS * ticks_per_second
@@ -95,20 +97,20 @@ cdef class Miniatures:
 
     cdef int see(self, Action action, const Access* access) except -1:
         """Any key may be given. The caller counts the real hits and misses, of all keys."""
-        cdef uint64_t ticket = ticket_of(access.hashed), highest = 0
+        cdef uint64_t drawn = sampling_hash(access.hashed), highest = 0
         cdef Miniature member
         if action == FLUSH:
             return self.restart()
         for member in self.members:
-            if ticket < member.threshold:
+            if drawn < member.threshold:
                 member.see(action, access)
             highest = max(highest, member.threshold)
         self.threshold = highest
-        if self.twin.table.count < FEWEST_KEYS and self.twin.threshold < ALL_KEYS:
+        if self.baseline.table.count < FEWEST_KEYS and self.baseline.threshold < ALL_KEYS:
             self.restart()
         if access.now - self.halved_at > self.half_life:
             self.halved_at = access.now
-            self.scale_counts(0.5 if self.twin.reads > PLENTY_OF_READS else 1)
+            self.scale_counts(0.5 if self.baseline.reads > PLENTY_OF_READS else 1)
         return 0
 
     cdef int restart(self) except -1:

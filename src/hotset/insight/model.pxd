@@ -25,4 +25,4 @@ cdef class Model:
     cdef void shrink_to_fit(self, Time now) noexcept
     cdef bint expire_one(self, Time now) noexcept
     cdef inline Handle find(self, const Access* access) noexcept
-    cdef inline void evict(self, Time now, Handle spared) noexcept
+    cdef inline void evict(self, Time now, Handle exempt) noexcept

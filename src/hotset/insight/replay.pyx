@@ -23,8 +23,8 @@ cdef enum:  # as in hotset.insight.trace.Operation
 cdef inline uint32_t hash_of(uint32_t key) noexcept:
     """Each step can be undone, so no two keys share a hash."""
     key *= 0x9E37_79B1U
-    key = (key ^ key >> 16) * 0x85EB_CA77U
-    return key ^ key >> 15
+    key = (key ^ (key >> 16)) * 0x85EB_CA77U
+    return key ^ (key >> 15)
 
 
 cdef void* items_of(object numbers, str typecode, size_t count, list views) except? NULL:
@@ -120,7 +120,8 @@ cdef class OptimalReplay(Replay):
         self.capacity = self.room = min(capacity, INT64_MAX)
 
     cdef int take(self, uint32_t key, unsigned operation, int64_t size) except -1:
-        self.hits += operation == READ and self.held[key] != 0
+        if operation == READ and self.held[key]:
+            self.hits += 1
         self.release(key)
         cdef bint is_wanted = operation != DELETE and self.following[self.position] != UINT32_MAX
         if is_wanted and size <= self.capacity:
@@ -147,8 +148,10 @@ cdef class OptimalReplay(Replay):
         self.heap_length -= 1
         cdef uint32_t top = self.heap[0], last = self.heap[self.heap_length]
         cdef size_t place = 0, child = 1
+        cdef bint has_sibling
         while child < self.heap_length:
-            child += child + 1 < self.heap_length and self.heap[child + 1] > self.heap[child]
+            has_sibling = child + 1 < self.heap_length
+            child += 1 if has_sibling and self.heap[child + 1] > self.heap[child] else 0
             if self.heap[child] <= last:
                 break
             self.heap[place] = self.heap[child]

@@ -42,7 +42,8 @@ class Trace:
             if size is not None:
                 sizes.extend([-1] * (len(steps) - len(sizes)) + [size])
             steps.append(numbers.setdefault(key, len(numbers)) * _OPERATIONS + operation)
-            reads += not operation
+            if not operation:  # a read
+                reads += 1
             if len(steps) >= _MOST_STEPS:
                 raise TraceError(f"it has more than {_MOST_STEPS:,} requests; give a part of it")
         if not reads:

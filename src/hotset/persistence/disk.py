@@ -62,7 +62,7 @@ class Draft:
         self.disk.sync_folder(self.path.parent)
 
     def close(self) -> None:
-        """If it was not published, it is removed."""
+        """Close the file, and remove it unless it was published."""
         with suppress(OSError):
             self._close()
             self.disk.remove(self._draft)
@@ -83,5 +83,5 @@ class FramedFile(Draft):
             raise
 
     def append(self, payload: bytes, *, is_last: bool = False) -> None:
-        """If it fails, `size` is still the end of the last whole frame."""
+        """Add a frame. If that fails, `size` is still the end of the last whole one."""
         self.write(frame_head(self.size, payload, is_last=is_last) + payload)

@@ -1,7 +1,12 @@
 """Gives a store's entries as records, a few at a time, while others go on using it.
 
-Only a scan of the index is sure to meet every entry, and it can rank them only by their marks.
-So each shard's hottest entries go first, in their exact order, and the scan passes over those.
+It holds one shard at a time, and briefly. So each key that is there throughout comes exactly once,
+as it was at some moment, but different keys are from different moments. The log makes up for that.
+
+Each record has a rank, by which restoring rebuilds the order of eviction. The policy's lists have
+the exact order, but they change between holds, so only a scan of the index is sure to meet every
+entry. A scan can rank entries only roughly, by their marks. So each shard's hottest entries go
+first, in one hold and in their exact order, and the scan passes over those.
 """
 
 from libc.stdint cimport int64_t, uint32_t, uint64_t
@@ -17,7 +22,7 @@ from hotset.engine.entries.entry cimport (
     kind_of, read_body,
 )
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
-from hotset.engine.policies.interface cimport HOTTEST_BY_MARK, warmth_of
+from hotset.engine.policies.interface cimport HOTTEST_BY_MARK, rank_of
 from hotset.engine.policies.state cimport POLICY_LISTS
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport Walk, begin_walk, home_of, next_cursor, next_entry
@@ -74,7 +79,8 @@ cdef class Dumper:
             enter(&guard, bit(shard.number))
             self.is_scanning = self.scan(shard) if self.is_scanning else self.start(shard)
             leave(&guard)
-            self.shard_number += not self.is_scanning
+            if not self.is_scanning:
+                self.shard_number += 1
             holds += 1
             if self.output.end >= FRAME_BYTES or holds * ENTRIES_PER_HOLD * 32 >= FRAME_BYTES:
                 break
@@ -118,7 +124,7 @@ cdef class Dumper:
             prefetch_ahead(shard, self.cursor)
             walk = begin_walk(&shard.index, self.cursor)
             while entry := next_entry(&walk):
-                if is_in_scan(shard, self.cursor, entry) and not self.place_of(shard, entry)[0]:
+                if is_in_scan(shard, &walk, entry) and not self.place_of(shard, entry)[0]:
                     self.write(shard, entry, rank_by_mark(shard, entry))
             self.cursor = end_walk(&walk, &budget)
             if not self.cursor:
@@ -131,7 +137,7 @@ cdef class Dumper:
             operation=PUT,
             database=database_of(entry),
             kind=kind_of(entry),
-            flags=IS_COMPRESSED * is_compressed(entry),
+            flags=IS_COMPRESSED if is_compressed(entry) else 0,
             rank=rank,
             client_flags=client_flags_of(entry),
             deadline=NEVER if deadline == NEVER else shifted(deadline, self.lead),
@@ -147,11 +153,11 @@ cdef class Dumper:
 
 cdef inline uint64_t identity(const Shard* shard, const Entry* entry) noexcept nogil:
     """Never zero. Two keys share one about once in 2**63 pairs."""
-    return hash_of(shard.index.seed, entry) + 2 * database_of(entry) | 1
+    return (hash_of(shard.index.seed, entry) + 2 * database_of(entry)) | 1
 
 
 cdef inline unsigned rank_by_mark(const Shard* shard, const Entry* entry) noexcept nogil:
-    return warmth_of(&shard.policy, handle_of(&shard.heap.arena, entry))
+    return rank_of(&shard.policy, handle_of(&shard.heap.arena, entry))
 
 
 cdef inline void prefetch_ahead(const Shard* shard, uint32_t cursor) noexcept nogil:

@@ -1,4 +1,4 @@
-"""Picks among records that this process wrote, or that have been surveyed."""
+"""Picks among records. They must be this process's own, or have passed `Survey.add`."""
 
 from libc.string cimport memcpy
 

@@ -26,14 +26,14 @@ class Chain:
     stranded: list[Path] = field(default_factory=list)  # later logs whose snapshot was never done
     damage: Damage | None = None  # the first that is more than a torn tail
     store_ids: set[bytes] = field(default_factory=set)
-    oddities: list[str] = field(default_factory=list)  # that stop nothing
+    oddities: list[str] = field(default_factory=list)  # warnings, which do not stop recovery
 
     @property
     def size(self) -> int:
         return sum(len(file.data) for file in self.files)
 
     def check(self) -> Iterator[int]:
-        """Giving the bytes as it goes."""
+        """Find the first damage in the files, and yield each frame's size as it is checked."""
         for file in self.files:
             yield from file.check()
             if file.damage and not (file.is_torn and file is self.files[-1]):
@@ -63,7 +63,7 @@ class Folder:
         return self.path / f"{sort}-{generation:06}.hotset"
 
     def files(self, sort: str | None = None) -> list[tuple[int, Path]]:
-        """With their generations, in the order in which they are read."""
+        """The files and their generations, in the order in which they are read."""
         names = ((_NAME.fullmatch(path.name), path) for path in self.path.iterdir())
         found = [(int(name[2]), path) for name, path in names if name and sort in (None, name[1])]
         return sorted(found, key=lambda each: (each[0], each[1].name.startswith("log")))
@@ -79,7 +79,7 @@ class Folder:
                 self.disk.remove(path)
 
     def open_chain(self, cleanup: ExitStack) -> Chain:
-        """Only headers are checked here."""
+        """Open the files that make up the data. Only their headers are checked here."""
         chain, snapshots = Chain(), self.files("snapshot")
         first = snapshots[-1][0] if snapshots else 0
         logs = [(generation, path) for generation, path in self.files("log") if generation >= first]

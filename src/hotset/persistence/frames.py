@@ -58,7 +58,7 @@ class Header(NamedTuple):
                 f"{path} has format version {version} at offset 8, and this hotset reads only up "
                 f"to {FORMAT_VERSION}. Use a newer hotset, or move the file's folder away."
             )
-        if len(data) < HEADER_SIZE or not _is_sealed(data[:HEADER_SIZE], 0):
+        if len(data) < HEADER_SIZE or not _has_valid_checksum(data[:HEADER_SIZE], 0):
             raise Damage(path, 0, "its header fails its checksum")
         _, _, purpose, generation, store_id = _HEADER.unpack_from(data)
         if purpose not in tuple(Purpose):
@@ -120,7 +120,7 @@ class Contents:
 
     def _length_at(self, offset: int) -> int | None:
         head = self.data[offset : offset + _HEAD_SIZE]
-        if len(head) < _HEAD_SIZE or not _is_sealed(head, offset):
+        if len(head) < _HEAD_SIZE or not _has_valid_checksum(head, offset):
             return None
         return int(_HEAD.unpack_from(head)[2])
 
@@ -136,7 +136,7 @@ class Contents:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Contents]:
-    """Its frames are yet to be checked."""
+    """Map a file and check its header. `Contents.check` checks its frames."""
     with path.open("rb") as file:
         header = Header.unpack(path, file.read(HEADER_SIZE))
         memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -149,6 +149,6 @@ def opened(path: Path) -> Iterator[Contents]:
             memory.close()
 
 
-def _is_sealed(data: bytes | memoryview, offset: int) -> bool:
+def _has_valid_checksum(data: bytes | memoryview, offset: int) -> bool:
     (checksum,) = _CHECKSUM.unpack(data[-_CHECKSUM.size :])
     return bool(zlib.crc32(data[: -_CHECKSUM.size], offset & 0xFFFF_FFFF) == checksum)

@@ -1,8 +1,16 @@
-"""Turns the journal into records for the log and for replicas, on a thread without the GIL.
+"""The journal drain: turns the journal into records for the log and for replicas.
 
-A writer may hold the GIL while it waits for room in the journal, and the log's own thread may
-be in an fsync. So this one keeps the ring moving, up to a limit on what it holds for the log.
-It never pauses for replicas.
+The log must miss no change, so its reader holds the journal's writers back. But a writer may hold
+the GIL while it waits for room in the ring, and the log's own thread may be in an fsync. So the
+ring is emptied by a thread of its own, which never takes the GIL; if it did, it could wait for the
+very writer that is waiting for it.
+
+That thread converts whole transactions into the records of files, and adds them to a queue for
+each consumer. It pauses when the log's queue is at its limit, which in turn slows writers to the
+disk's pace. It never pauses for replicas.
+
+A consumer gets every change in order, or is told that some were lost: because the journal had a
+break, or because its queue overflowed. It must then start again from a snapshot.
 """
 
 import threading
@@ -162,7 +170,7 @@ cdef class JournalDrain:
 
 
 cdef class Consumer:
-    """For one thread at a time."""
+    """Takes records from one of the drain's queues. Only one thread at a time may use it."""
 
     cdef JournalDrain drain
     cdef RecordQueue* queue

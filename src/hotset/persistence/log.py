@@ -1,8 +1,19 @@
 """The append log: the journal's changes, in order, on the disk.
 
-The log is whole while the files lead from a snapshot to the present. A gap in the journal or a
-failed fsync ends that, since the kernel may have dropped pages that it will never mention again.
-Nothing more is then written until a new log is begun together with a new snapshot.
+The log is whole while the files lead from a snapshot to the present. A snapshot is taken while
+writes go on, in three steps:
+
+1. `rotate` begins a new log file, whose generation the snapshot shares;
+2. the snapshot is written, and has each key as it was at some moment since then;
+3. `cover_snapshot` syncs the log up to the present, and only then is the snapshot published.
+
+A record gives a key's new value or deadline outright, so applying one that the snapshot already
+reflects does no harm. Replaying the new log over the snapshot therefore gives one consistent state.
+A record that depended on what was there before, as an increment does, would break this.
+
+A failed write is cut off and tried again. A gap in the journal ends the log's wholeness. So does a
+failed fsync, since the kernel may have dropped pages that it will never mention again. Nothing more
+is then written until a new log is begun together with a new snapshot.
 """
 
 import threading
@@ -14,7 +25,7 @@ from hotset.persistence.journal_drain import Consumer
 from hotset.persistence.recovery import Recovered
 
 
-class Broken(OSError):
+class LogGap(OSError):
     """Changes were lost while a snapshot was being written, so it is of no use."""
 
 
@@ -30,7 +41,7 @@ class AppendLog:
         self._file: FramedFile | None = None
         self._unwritten: tuple[bytes | None, int] | None = None
         self._is_dirty = False
-        self._is_following = self.is_whole = recovered.is_whole
+        self._is_recording = self.is_whole = recovered.is_whole
         self._written = self._synced = self.rotated_at = 0  # marks
         self.size = recovered.log_bytes  # of all that recovery would read
         self._size_at_rotation = 0
@@ -51,10 +62,10 @@ class AppendLog:
         """Begin the log that a new snapshot will go with, and return their generation."""
         with self._lock:
             self.flush(sync=True)
-            if not self._is_following:
+            if not self._is_recording:
                 self._journal_drain.start()
                 self._open(Purpose.RESTARTED_LOG)
-                self._is_following = True
+                self._is_recording = True
             elif not self._file or self._file.size > HEADER_SIZE:
                 self._open(Purpose.LOG)
             self._size_at_rotation, self._breaks_at_rotation = self.size, self._breaks
@@ -62,11 +73,11 @@ class AppendLog:
             return self._next_generation - 1
 
     def cover_snapshot(self) -> None:
-        """It holds each key as it was at some time until now, so it needs the log that far."""
+        """Sync the log as far as a finished snapshot needs it. Raises LogGap if it has a gap."""
         with self._lock:
             self.flush(sync=True)
             if self._breaks != self._breaks_at_rotation:
-                raise Broken(
+                raise LogGap(
                     0,
                     "the store changes faster than the disk can follow, or its writers keep dying",
                 )
@@ -89,7 +100,7 @@ class AppendLog:
         if records is None:
             self._break()
             self._journal_drain.start()
-        elif records and self._is_following:
+        elif records and self._is_recording:
             self._unwritten = records, mark
             file = self._file or self._open(Purpose.LOG)
             before = file.size
@@ -110,7 +121,7 @@ class AppendLog:
                 self._break()
                 raise
         self._is_dirty = False
-        if self._is_following:
+        if self._is_recording:
             self._synced = self._written
 
     def _open(self, purpose: Purpose) -> FramedFile:
@@ -141,7 +152,7 @@ class AppendLog:
             self.close()
 
     def _break(self) -> None:
-        self._is_following = self.is_whole = False
+        self._is_recording = self.is_whole = False
         self._unwritten, self._is_dirty = None, False
         self._breaks += 1
         self.close()

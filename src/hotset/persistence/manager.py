@@ -1,4 +1,12 @@
-"""Keeps a store on a disk: it loads it, then runs the log's thread and the snapshots' thread."""
+"""The persistence manager: restores a store from its folder, and then keeps the folder up to date.
+
+It runs two threads. The log's thread appends changes, syncs as the fsync mode says, and moves the
+reply barrier. The snapshots' thread writes a snapshot when one is asked for, when the log has grown
+long, or when the log has a gap; the older files are then removed.
+
+While the disk cannot take changes, `failure` says why, and the server refuses writes. Both threads
+keep trying, and writes are taken again once the files lead from a snapshot to the present.
+"""
 
 import errno
 import logging
@@ -16,7 +24,7 @@ from hotset.persistence.dumper import Dumper
 from hotset.persistence.folder import Folder
 from hotset.persistence.frames import Header, Purpose
 from hotset.persistence.journal_drain import JournalDrain
-from hotset.persistence.log import AppendLog, Broken
+from hotset.persistence.log import AppendLog, LogGap
 from hotset.persistence.recovery import identity, recover
 from hotset.persistence.reply_barrier import ReplyBarrier
 from hotset.persistence.snapshots import write_snapshot
@@ -32,8 +40,8 @@ _IDLE_MS = 20
 _RETRY_SECONDS = 1
 _LONGEST_RETRY_SECONDS = 30
 # A burst of writes, or a writer's death, leaves a gap in the log that the next snapshot covers.
-# Only gaps that spoil every snapshot for this long are a failure.
-_SPOILED_SECONDS = 5
+# Only gaps that fall within every snapshot for this long are a failure.
+_GAPS_SECONDS = 5
 _REST_SECONDS = 0.00005  # after each frame of a snapshot, so that requests go first
 
 
@@ -52,7 +60,8 @@ class Snapshots:
 
 
 class PersistenceManager:
-    """`on_change` is for `is_loading` and `failure`, and `on_progress` for the barrier."""
+    """Calls `on_change` when `is_loading` or `failure` changes, and `on_progress` when replies
+    that wait at the barrier should look again. Either may be called from any thread."""
 
     def __init__(
         self,
@@ -72,7 +81,7 @@ class PersistenceManager:
         self.snapshots = Snapshots(saved_at=time.time())
         self.journal_drain = JournalDrain(store)
         self._log: AppendLog | None = None
-        self._spoiled_since: float | None = None  # all snapshots, by gaps in the log
+        self._gaps_since: float | None = None  # from when they have made every snapshot useless
         self._requests: list[Future[str | None]] = []  # the one under way, and the next
         self._requesting = threading.Lock()
         self._is_wanted = threading.Event()
@@ -88,7 +97,7 @@ class PersistenceManager:
         return self.snapshots.is_running or bool(self._requests)
 
     def load(self) -> bool:
-        """Return whether it finished, which it does unless it is interrupted."""
+        """Restore the store and start the threads. Return False if that was interrupted."""
         try:
             recovered = recover(self.folder, self._store, self._note_progress)
         except _Stopped:
@@ -103,14 +112,14 @@ class PersistenceManager:
         self.snapshots.size = recovered.snapshot_bytes
         if not (recovered.is_whole or recovered.snapshot_bytes or self._store.statistics().keys):
             self._try_snapshot(self._log)  # it is empty, and a new folder is then sound at once
-        self._start_thread("log", self._keep_log, self._log)
-        self._start_thread("snapshots", self._keep_snapshots, self._log)
+        self._start_thread("log", self._run_log, self._log)
+        self._start_thread("snapshots", self._run_snapshots, self._log)
         self.loaded, self.is_loading = 1, False
         self._on_change()
         return True
 
     def request_snapshot(self) -> Future[str | None]:
-        """One that begins after now. The result is why it failed, if it did."""
+        """Ask for a snapshot that begins after now. The result is why it failed, or None."""
         with self._requesting:
             if not self._requests or self._requests[-1].running():
                 self._requests.append(Future())
@@ -123,7 +132,7 @@ class PersistenceManager:
         self.barrier.ask()
 
     def close(self, *, saves: bool) -> bool:
-        """Once nothing more is served. Return whether all that was written is on the disk."""
+        """Stop, once nothing more is served. Return whether every write is on the disk."""
         self.interrupt()
         if not (append_log := self._log):
             return True
@@ -161,7 +170,7 @@ class PersistenceManager:
 
     # The log
 
-    def _keep_log(self, append_log: AppendLog) -> None:
+    def _run_log(self, append_log: AppendLog) -> None:
         synced_at = time.monotonic()
         while not self._stopping.is_set():
             self.barrier.wait(_IDLE_MS)
@@ -205,7 +214,7 @@ class PersistenceManager:
 
     # Snapshots
 
-    def _keep_snapshots(self, append_log: AppendLog) -> None:
+    def _run_snapshots(self, append_log: AppendLog) -> None:
         is_due, patience = len(self.folder.files("log")) > _MOST_LOGS, _RETRY_SECONDS
         retry_at = 0.0
         while not self._stopping.is_set():
@@ -232,7 +241,7 @@ class PersistenceManager:
         state, started, is_published = self.snapshots, time.monotonic(), False
         state.is_running = True
         try:
-            self._check_room()
+            self._check_free_space()
             header = Header(Purpose.SNAPSHOT, append_log.rotate(), identity(self._store))
             path, disk = self.folder.file("snapshot", header.generation), self.folder.disk
             state.size = write_snapshot(
@@ -242,16 +251,16 @@ class PersistenceManager:
             # Attached processes can keep the log overgrown for ever, and replies must still go.
             self._open_barrier(append_log.rotated_at)
             self.folder.remove_before(header.generation)
-            self._spoiled_since = None
+            self._gaps_since = None
             state.count, state.saved_at, state.failure = state.count + 1, time.time(), None
             state.seconds = time.monotonic() - started
             log.debug("saved %s in %.2f s", path, state.seconds)
         except _Stopped:
             pass
-        except Broken as error:
-            if self._spoiled_since is None:
-                self._spoiled_since = time.monotonic()
-            elif time.monotonic() - self._spoiled_since >= _SPOILED_SECONDS:
+        except LogGap as error:
+            if self._gaps_since is None:
+                self._gaps_since = time.monotonic()
+            elif time.monotonic() - self._gaps_since >= _GAPS_SECONDS:
                 self._note_failed_snapshot(append_log, error)
         except (OSError, MemoryError, HotsetError) as error:
             self._note_failed_snapshot(append_log, error)
@@ -267,7 +276,7 @@ class PersistenceManager:
         if not append_log.is_whole or self._is_overgrown():
             self._set_failure(failure)
 
-    def _check_room(self) -> None:
+    def _check_free_space(self) -> None:
         """A snapshot that filled the disk would stop the log too."""
         if shutil.disk_usage(self.folder.path).free < self._store.statistics().size_bytes // 2:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -41,7 +41,7 @@ cdef struct Fields:
 cdef inline char* put_number(char* target, uint64_t number, size_t size) noexcept nogil:
     cdef size_t i
     for i in range(size):
-        target[i] = <char>(number >> 8 * i)
+        target[i] = <char>(number >> (8 * i))
     return target + size
 
 
@@ -49,7 +49,7 @@ cdef inline uint64_t number_at(const char* source, size_t size) noexcept nogil:
     cdef uint64_t number = 0
     cdef size_t i
     for i in range(size):
-        number |= <uint64_t>(<uint8_t>source[i]) << 8 * i
+        number |= <uint64_t>(<uint8_t>source[i]) << (8 * i)
     return number
 
 
@@ -60,14 +60,14 @@ cdef inline size_t head_size(unsigned flags) noexcept nogil:
 cdef inline char* open_record(Buffer* target, const Fields* fields) noexcept nogil:
     """Write all but the key and the value, and return where they go, or NULL."""
     cdef unsigned flags = (
-        fields.flags & ~(HAS_DEADLINE | HAS_CLIENT_FLAGS)
-        | HAS_DEADLINE * (fields.deadline != INT64_MAX)
-        | HAS_CLIENT_FLAGS * (fields.client_flags != 0)
+        (fields.flags & ~(HAS_DEADLINE | HAS_CLIENT_FLAGS))
+        | (HAS_DEADLINE if fields.deadline != INT64_MAX else 0)
+        | (HAS_CLIENT_FLAGS if fields.client_flags else 0)
     )
     cdef char* data = extend(target, head_size(flags) + fields.key.length + fields.value.length)
     if not data:
         return NULL
-    data[0], data[1] = fields.operation, fields.kind << 4 | fields.database
+    data[0], data[1] = fields.operation, (fields.kind << 4) | fields.database
     data[2], data[3] = flags, fields.rank
     data = put_number(put_number(data + 4, fields.key.length, 4), fields.value.length, 4)
     if flags & HAS_DEADLINE:
@@ -80,7 +80,7 @@ cdef inline size_t record_size(const char* data) noexcept nogil:
 
 
 cdef inline void read_record(const char* data, Fields* fields) noexcept nogil:
-    """One that `survey` has passed."""
+    """Read a record that this process wrote, or that `Survey.add` has checked."""
     cdef size_t size = head_size(data[2])
     fields.operation, fields.flags, fields.rank = data[0], data[2], data[3]
     fields.database, fields.kind = data[1] & 15, <uint8_t>data[1] >> 4

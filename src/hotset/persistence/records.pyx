@@ -28,12 +28,15 @@ cdef class Survey:
             if end - offset < FIXED_SIZE or end - offset < record_size(data):
                 return False
             read_record(data, &fields)
-            if not is_known(&fields) or only_puts and fields.operation != PUT:
+            if not is_known(&fields) or (only_puts and fields.operation != PUT):
                 return False
             self.records += 1
-            self.pickles += fields.kind == PICKLE_KIND
-            self.pickled_keys += fields.flags & KEY_IS_PICKLED != 0
-            self.retimes += fields.operation == RETIME
+            if fields.kind == PICKLE_KIND:
+                self.pickles += 1
+            if fields.flags & KEY_IS_PICKLED:
+                self.pickled_keys += 1
+            if fields.operation == RETIME:
+                self.retimes += 1
             self.by_rank[fields.rank] += 1
             offset += record_size(data)
         return True
@@ -49,7 +52,7 @@ cdef inline bint is_known(const Fields* fields) noexcept nogil:
 
 
 cdef inline bint could_expand(Bytes value) noexcept nogil:
-    """Whoever reads a compressed value first reserves the length that it claims."""
+    """Whoever reads a compressed value first reserves the length that it states."""
     return value.length > LENGTH_PREFIX and (
         number_at(value.data, LENGTH_PREFIX) <= <uint64_t>value.length * MOST_EXPANSION
     )
@@ -61,7 +64,7 @@ def pack_entry(entry):
         operation=PUT,
         database=entry.database,
         kind=entry.kind,
-        flags=entry.key_form * KEY_IS_BYTES | IS_COMPRESSED * <bint>entry.is_compressed,
+        flags=(entry.key_form * KEY_IS_BYTES) | (IS_COMPRESSED if entry.is_compressed else 0),
         rank=entry.rank,
         client_flags=entry.client_flags,
         deadline=INT64_MAX if entry.deadline is None else min(entry.deadline, INT64_MAX - 1),
@@ -82,7 +85,7 @@ def pack_entry(entry):
 
 
 def unpack_entries(payload):
-    """Of a snapshot's frame."""
+    """The entries in one frame of a snapshot. Raises ValueError if its records are damaged."""
     view = pinned(payload)
     cdef Bytes records = bytes_in(view)
     cdef size_t offset = 0
@@ -101,7 +104,7 @@ def unpack_entries(payload):
             fields.database,
             fields.client_flags,
             fields.rank,
-            fields.flags & IS_COMPRESSED != 0,
+            (fields.flags & IS_COMPRESSED) != 0,
             min(fields.flags // KEY_IS_BYTES, KeyForm.PICKLED),
         ))
     return entries

@@ -1,4 +1,19 @@
-"""Brings a folder's data back into a store. Nothing is changed until all of it has been checked."""
+"""Recovery: restores a folder's data into a store.
+
+The data is the newest snapshot and the logs that go on from it. All of it is checked before
+anything is changed. A torn tail on the last log is what a crash leaves, and is cut off. Any other
+damage stops recovery, since going on past it could bring back a value that was later replaced.
+
+What happens next depends on the store:
+
+- an anonymous store is empty and has no users yet, so the files are replayed into it;
+- a named store that wrote these files has outlived its server and is newer, so it is left alone;
+- any other named store may have users, so the files are replayed elsewhere, and only the keys
+  that it lacks are added to it.
+
+New records may go on from the old files only if the store now holds exactly what those do.
+Otherwise the log is not whole, and the persistence manager begins with a snapshot.
+"""
 
 import hashlib
 import logging
@@ -35,12 +50,18 @@ class Recovered(NamedTuple):
 
 
 def identity(store: Store) -> bytes:
-    """It does not give away the store's seed."""
+    """What files call a store. It is a digest, so that they do not give away the seed."""
     return hashlib.sha256(store.header.seed).digest()[:8]
 
 
 def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]) -> Recovered:
-    """Progress is a share of the whole. `on_progress` may raise, to give up."""
+    """Restore a folder's data into a store, and leave the folder fit to be written again.
+
+    `on_progress` is given a share of the whole, and may raise in order to give up.
+
+    Raises:
+        DataError: A file is damaged in more than its torn tail, or is from a newer hotset.
+    """
     with ExitStack() as cleanup:
         chain, done = folder.open_chain(cleanup), 0.0
 
@@ -66,38 +87,43 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
             is_whole = False
         else:
             is_whole = _replay(chain, store, advance) and bool(chain.files)
-        _tidy(folder, chain)
+        _clean_up(folder, chain)
         logs = [file for file in chain.files if file.header.purpose != Purpose.SNAPSHOT]
         generations = [generation + 1 for generation, _ in folder.files("log")]
         first = max((generation for generation, _ in folder.files("snapshot")), default=1)
         log_bytes = sum(file.end for file in logs)
         snapshot_bytes = sum(file.end for file in chain.files) - log_bytes
         # A log that is written anew must not be taken for the one that its snapshot goes with.
-        generation = max([first + (bool(chain.files) and not is_whole), *generations])
+        if chain.files and not is_whole:
+            first += 1
+        generation = max([first, *generations])
         return Recovered(generation, is_whole, snapshot_bytes, log_bytes)
 
 
 def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
-    """Return whether all of it fitted."""
+    """Apply the snapshot and the logs to an empty store, and return whether all of it fitted."""
     defers_expiry = any(file.survey.retimes for file in chain.files)
-    loader = Restorer(store, defers_expiry=defers_expiry)
+    restorer = Restorer(store, defers_expiry=defers_expiry)
     for snapshot in chain.files[:1]:
         count, header = snapshot.survey.records, store.header
         if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
-            loader.expect(min(count, header.max_entries or count))
+            restorer.expect(min(count, header.max_entries or count))
     for file in chain.files:
-        apply_file(loader, file, advance)
-    loader.expect(0)
+        apply_file(restorer, file, advance)
+    restorer.expect(0)
     while defers_expiry and store.sweep(_SWEEP_STEP):
         advance(0)
-    if dropped := store.statistics().evictions + loader.too_large:
+    if dropped := store.statistics().evictions + restorer.too_large:
         log.info("%d entries did not fit", dropped)
     store.reset_statistics()
     return not dropped
 
 
 def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> None:
-    """Other processes may be using the store. They must see no past state, and keep their own."""
+    """Restore into a store that others may be using.
+
+    They must never see a past state of the log, and what they have written stays.
+    """
     if not any(file.survey.records for file in chain.files[1:]):
         for snapshot in chain.files[:1]:
             apply_file(Restorer(store, replaces=False), snapshot, advance)
@@ -111,7 +137,7 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
             apply_file(Restorer(store, replaces=False), snapshot, lambda _: advance(0))
 
 
-def _tidy(folder: Folder, chain: Chain) -> None:
+def _clean_up(folder: Folder, chain: Chain) -> None:
     folder.remove_drafts()
     for path in reversed(chain.stranded):
         log.warning("dropping %s, which needs a snapshot that was never finished", path)
@@ -124,11 +150,11 @@ def _tidy(folder: Folder, chain: Chain) -> None:
                 "cutting a torn tail of %d bytes off %s at offset %d", cut, last.path, last.end
             )
         if last.header.purpose != Purpose.SNAPSHOT:
-            settle(folder, last)
+            sync_sound_part(folder, last)
     folder.disk.sync_folder(folder.path)
 
 
-def settle(folder: Folder, file: Contents) -> None:
+def sync_sound_part(folder: Folder, file: Contents) -> None:
     """Make a log's sound part all of it, and durable, before anything is built on it."""
     descriptor = os.open(file.path, os.O_WRONLY)
     try:

@@ -9,12 +9,12 @@ from pathlib import Path
 from hotset.persistence.disk import Draft
 from hotset.persistence.folder import Chain, Folder
 from hotset.persistence.frames import Contents, Purpose
-from hotset.persistence.recovery import settle
+from hotset.persistence.recovery import sync_sound_part
 from hotset.persistence.snapshots import write_snapshot
 
 
 def repair(folder: Folder, chain: Chain, path: Path) -> Path:
-    """`path` is the first file with damage. Return the folder that has the originals."""
+    """Cut the data back at `path`, the first damaged file. Return the folder of the originals."""
     kept = Path(tempfile.mkdtemp(prefix=time.strftime("damaged-%Y%m%d-%H%M%S-"), dir=folder.path))
     paths = [each for _, each in folder.files()]
     file = next((each for each in chain.files if each.path == path), None)
@@ -26,13 +26,13 @@ def repair(folder: Folder, chain: Chain, path: Path) -> Path:
     if file:
         _copy(folder, file, kept)
     # Without its snapshot no log is of use, and an older snapshot must not come back to life.
-    first = 0 if path.name.startswith("snapshot") else paths.index(path) + bool(file)
+    first = 0 if path.name.startswith("snapshot") else paths.index(path) + (1 if file else 0)
     for each in reversed(paths[first:]):
         folder.disk.rename(each, kept / each.name)
     folder.disk.sync_folder(kept)
     folder.disk.sync_folder(folder.path)
     if file:
-        settle(folder, file)
+        sync_sound_part(folder, file)
     return kept
 
 

@@ -1,7 +1,14 @@
-"""Holds back the replies to writes until the log has come far enough.
+"""The reply barrier: holds back the replies to writes until the log has come far enough.
 
-A mark is the journal's committed position plus its count of breaks. So a write that went
-unrecorded also has a mark that the log has not reached, until a snapshot covers it.
+After a client's writes, the server notes the journal's present mark. The log's thread reports the
+mark that it has reached, and a reply may pass once its own mark is at most an allowance beyond
+that. With an fsync for every write the allowance is zero, so no client hears of a write that a
+power cut could undo. Otherwise it only bounds how far writers can outrun the disk. One fsync
+releases all the replies that were waiting, which makes it a group commit.
+
+A mark is the journal's committed position plus its count of breaks, and both only grow. So a write
+that went unrecorded also has a mark that the log has not reached, until a snapshot covers it. A
+mark that was noted before the write's transaction ended would let its reply pass too early.
 """
 
 from libc.stdint cimport uint32_t, uint64_t

@@ -1,4 +1,4 @@
-"""The rules are in reply_barrier.pxd."""
+"""The reply barrier's two sides. How it works is in reply_barrier.pxd."""
 
 from hotset.engine.base.clock cimport NS_PER_MS
 from hotset.engine.base.lock cimport sleep_on, wake_sleepers
@@ -36,7 +36,7 @@ cdef class ReplyBarrier:
     # For the log's thread
 
     def wait(self, long milliseconds):
-        """Until somebody asks, or for this long."""
+        """Sleep until somebody asks for progress, or for this long."""
         with nogil:
             atomic_write(&self.is_asleep, True)
             if not atomic_read(&self.is_asked):

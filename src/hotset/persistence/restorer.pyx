@@ -1,4 +1,11 @@
-"""Applies records that have been surveyed to a store, in prefetched batches."""
+"""Applies records to a store, in prefetched batches.
+
+Records are read without bounds checks, so they must have passed `Survey.add`. All shards are held
+for each batch, so a write never has to start again for lack of room.
+
+A log may put off a deadline that has since passed. The key must still be there when that record
+comes, so a restorer can stop the shards' time until it has finished.
+"""
 
 from libc.string cimport memset
 
@@ -32,13 +39,13 @@ cdef enum:
     BATCH = 32
     RECORDS_PER_HOLD = 1024  # of all shards: about a tenth of a millisecond
     BYTES_PER_HOLD = 1024 * 1024
-    DAWN = 1  # a time before every deadline
+    EARLIEST_TIME = 1  # a time before every deadline
 
 ctypedef const char* Address
 
 
 cdef class Restorer:
-    """A log may put off a deadline that has since passed. For that, expiry can be deferred."""
+    """With `defers_expiry` nothing expires meanwhile. Without `replaces`, present keys stay."""
 
     cdef Store store
     cdef bint defers_expiry
@@ -71,7 +78,11 @@ cdef class Restorer:
             leave(&guard)
 
     def queue(self, payloads, Survey ranks=None):
-        """In their order, or with their survey the coldest first, so that the hottest stay."""
+        """Set the records that `advance` will apply, in their order.
+
+        Given their counts by rank, it puts the coldest first, so that the hottest stay if not
+        all of them fit.
+        """
         cdef size_t next_place[RANKS]
         cdef size_t offset, total = 0, rank
         cdef Bytes payload
@@ -95,14 +106,14 @@ cdef class Restorer:
                     place = <Address*>self.records.data + next_place[<unsigned char>record[3]]
                     next_place[<unsigned char>record[3]] += 1
                 else:
-                    raise ValueError("the survey is not of these records")
+                    raise ValueError("the counts are not of these records")
                 if place:
                     place[0] = record
         if self.records.failed:
             raise MemoryError
 
     def apply_whole(self, bytes records):
-        """As one transaction."""
+        """Apply records as one transaction, so that nobody sees only some of them."""
         self.queue([records])
         self.advance(len(records), True)
 
@@ -116,7 +127,7 @@ cdef class Restorer:
         while status == DONE and self.position < min(start + most, count):
             enter(&guard, store.all_shards)
             guard.transaction.must_finish = True
-            pin(store, DAWN * self.defers_expiry)
+            pin(store, EARLIEST_TIME if self.defers_expiry else 0)
             end = min(self.position + RECORDS_PER_HOLD, count)
             status = self.apply_some(&guard.transaction, end)
             while at_once and status == DONE and self.position < count:
@@ -158,7 +169,7 @@ cdef class Restorer:
         cdef Time deadline = fields.deadline
         cdef Entry* entry
         if deadline != NEVER:
-            deadline = max(shifted(deadline, -self.lead), DAWN + 1)
+            deadline = max(shifted(deadline, -self.lead), EARLIEST_TIME + 1)
         if fields.operation == PUT:
             return self.store_value(transaction, fields, key, deadline)
         if fields.operation == RETIME and (entry := find(key)):
@@ -175,16 +186,19 @@ cdef class Restorer:
         cdef Entry* old = find(key)
         if old and not self.replaces:
             return DONE
-        cdef Value value = raw_value(fields.value, fields.kind, fields.flags & IS_COMPRESSED != 0)
+        cdef Value value = raw_value(fields.value, fields.kind, (fields.flags & IS_COMPRESSED) != 0)
         value.client_flags = fields.client_flags
         if not value.is_compressed and is_worth_compressing(transaction.store, &value):
             if room_for(&self.scratch, value.length):
                 compress(&value, self.scratch.data)
         cdef bint has_expired = is_due(key.shard, deadline)
         cdef Status status = put(transaction, key, old, &value, deadline)
-        self.expired += has_expired
-        self.too_large += status == TOO_LARGE and not has_expired
-        self.stored += status == DONE and not has_expired
+        if has_expired:
+            self.expired += 1
+        elif status == TOO_LARGE:
+            self.too_large += 1
+        elif status == DONE:
+            self.stored += 1
         return status
 
 

@@ -26,7 +26,7 @@ def write_snapshot(
     disk: Disk | None = None,
     before_publishing: Callable[[], object] = int,
 ) -> int:
-    """The path gets all of it or stays as it was. Return its size."""
+    """Write a snapshot and return its size. The path gets all of it, or stays as it was."""
     with closing(FramedFile(disk or Disk(), Path(path), header)) as file:
         synced = 0
         for payload in filter(None, payloads):

@@ -1,4 +1,4 @@
-"""Saves a store to a snapshot file, and loads one into it."""
+"""Saves a store to a snapshot file, and restores one into it."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -15,20 +15,20 @@ _FRAMES_PER_STEP = 64
 
 
 def save_store(store: Store, path: AnyPath) -> int:
-    """Return the number of entries."""
+    """Write a snapshot of a store, and return the number of entries in it."""
     write_snapshot(path, dumper := Dumper(store))
     return dumper.count
 
 
 def apply_file(
-    loader: Restorer, file: Contents, on_progress: Callable[[float], object] = int
+    restorer: Restorer, file: Contents, on_progress: Callable[[float], object] = int
 ) -> None:
-    """For a file that has been checked. Progress is in its bytes."""
+    """Apply all the records of a file that has been checked. Progress is in its bytes."""
     if file.survey.pickled_keys:
         raise DataError(f"{file.path} is a Cache's, with keys that are neither text nor bytes")
     bytes_per_record = file.end / (file.survey.records or 1)
     is_snapshot, payloads = file.header.purpose == Purpose.SNAPSHOT, file.payloads()
     while group := list(islice(payloads, None if is_snapshot else _FRAMES_PER_STEP)):
-        loader.queue(group, file.survey if is_snapshot else None)
-        while count := loader.advance(_RECORDS_PER_STEP):
+        restorer.queue(group, file.survey if is_snapshot else None)
+        while count := restorer.advance(_RECORDS_PER_STEP):
             on_progress(count * bytes_per_record)

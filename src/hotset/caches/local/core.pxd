@@ -17,7 +17,7 @@ cdef struct Write:  # all about a write that takes Python code to work out
 
 cdef class LocalCore:
     cdef Table table
-    cdef list objects  # each slot's key, then its value
+    cdef list objects  # each row's key, then its value
     cdef list removed  # key, value and reason of each entry that `settle` has yet to let go
     cdef bint is_unsettled
     cdef bint has_parting  # the usual single removal, which needs no list
@@ -43,7 +43,7 @@ cdef class LocalCore:
     cdef inline Time now(self) except -1
     cdef Time read_clock(self) except -1
     cdef inline Time custom_now(self) except -1
-    cdef inline PyObject** cells(self, Handle handle) noexcept
+    cdef inline PyObject** pair_at(self, Handle handle) noexcept
     cdef inline bint is_due(self, Handle handle, Time custom_now, Time margin) noexcept
     cdef inline int64_t find(self, object key, uint32_t hashed) except -1
     cdef int64_t find_slowly(self, object key, uint32_t hashed) except -1
@@ -53,7 +53,7 @@ cdef class LocalCore:
     cdef inline int store(self, const Write* write, Handle handle, key, value) except -1
     cdef int64_t insert(self, const Write* write, key, value) except -1
     cdef int refuse(self, const Write* write, Handle old) except -1
-    cdef inline int make_room(self, const Write* write, Handle spared) except -1
+    cdef inline int make_room(self, const Write* write, Handle exempt) except -1
     cdef int remove(self, Handle handle, str reason) except -1
     cdef inline int defer(self, object key, object value, str reason) except -1
     cdef inline int start_timers(self) except -1

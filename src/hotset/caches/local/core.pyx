@@ -19,12 +19,12 @@ from hotset.caches.ticks cimport ticks_in
 from hotset.engine.base.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
 from hotset.engine.base.wheel cimport NEVER, change_deadline, next_due
 from hotset.engine.local_table cimport (
-    add_slot, add_timers, deadline_at, first_position, free_table, next_position, next_with_hash,
-    number_of, pick_slot, remove_slot, reserve_slot, reset_table, set_size, slot_of, spread,
+    add_row, add_timers, deadline_at, first_position, free_table, next_position, next_with_hash,
+    number_of, pick_row, remove_row, reserve_row, reset_table, row_of, set_size, spread,
 )
-from hotset.engine.policies.interface cimport on_hit, shelter
+from hotset.engine.policies.interface cimport on_hit, set_batch_size
 from hotset.engine.policies.state cimport POLICY_LISTS
-from hotset.engine.sampling.spatial cimport DELETE, HIT, MISS, WRITE, ticket_of
+from hotset.engine.sampling.spatial cimport DELETE, HIT, MISS, WRITE, sampling_hash
 from hotset.insight.model cimport Access
 
 from hotset.caches import sweeper, tracing
@@ -68,11 +68,11 @@ cdef int trace(str event, object key) except -1:
     return 0
 
 
-cdef inline void assign(PyObject** cell, object value) noexcept:
+cdef inline void assign(PyObject** place, object value) noexcept:
     """Something else must be keeping the old object alive."""
     Py_INCREF(value)
-    Py_XDECREF(cell[0])
-    cell[0] = <PyObject*>value
+    Py_XDECREF(place[0])
+    place[0] = <PyObject*>value
 
 
 cdef class LocalCore:
@@ -95,7 +95,18 @@ cdef class LocalCore:
     # Reading
 
     def get(self, key, default=None):
-        """The key's value, or `default`."""
+        """Return a key's value. This counts as a hit or a miss, and as a use of the key.
+
+        Args:
+            key: Any hashable object.
+            default: What to return if the key is absent or has expired.
+
+        Returns:
+            The value, or `default`.
+
+        Raises:
+            TypeError: The key is not hashable.
+        """
         return self.read(key, default)
 
     def __getitem__(self, key):
@@ -132,7 +143,7 @@ cdef class LocalCore:
         cdef Time deadline = deadline_at(&self.table, handle) if handle else 0
         if deadline <= now:
             return None
-        value = <object>self.cells(handle)[1]
+        value = <object>self.pair_at(handle)[1]
         return value, None if deadline == NEVER else (deadline - now) / <double>TICKS_PER_SECOND
 
     def _keys(self):
@@ -143,7 +154,7 @@ cdef class LocalCore:
         for number in range(POLICY_LISTS):
             handle = links_of(&self.table.policy.lists, number).newer
             while handle >= FIRST_HANDLE:
-                keys.append(<object>self.cells(handle)[0])
+                keys.append(<object>self.pair_at(handle)[0])
                 handle = links_of(&self.table.policy.lists, handle).newer
         return keys
 
@@ -176,7 +187,7 @@ cdef class LocalCore:
         cdef uint32_t hashed = spread(hash_as_tuple(parts, count))
         cdef size_t position = first_position(&self.table, hashed)
         cdef Handle handle = next_with_hash(&self.table, hashed, &position)
-        if handle and likeness_to_parts(<object>self.cells(handle)[0], parts, count) == EQUAL:
+        if handle and likeness_to_parts(<object>self.pair_at(handle)[0], parts, count) == EQUAL:
             if self.is_fresh(handle, custom_now, margin):
                 return self.use(handle, custom_now)
         return default
@@ -193,13 +204,13 @@ cdef class LocalCore:
         self.hits += 1
         on_hit(&self.table.policy, handle)
         if self._miniatures is None and not may_trace:
-            return <object>self.cells(handle)[1]
+            return <object>self.pair_at(handle)[1]
         return self.report_hit(handle, custom_now)
 
     cdef object report_hit(self, Handle handle, Time custom_now):
-        key, value = <object>self.cells(handle)[0], <object>self.cells(handle)[1]
+        key, value = <object>self.pair_at(handle)[0], <object>self.pair_at(handle)[1]
         if self._miniatures is not None:
-            self.show(HIT, slot_of(&self.table, handle).hashed, handle, custom_now)
+            self.show(HIT, row_of(&self.table, handle).hashed, handle, custom_now)
         if may_trace:
             trace("hit", key)
         return value
@@ -207,25 +218,59 @@ cdef class LocalCore:
     # Writing
 
     def set(self, key, value, ttl=UNSET):
-        """Store a value. A `ttl` of None never expires, and zero or less removes the key."""
+        """Store a value, evicting other entries if it needs their room.
+
+        Args:
+            key: Any hashable object.
+            value: Any object. The cache keeps the object itself, and not a copy.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+                If it is left out, the cache's default applies.
+
+        Raises:
+            ValueTooLarge: The value's size is over `max_bytes`.
+                The key's old value is removed.
+            TypeError: The key is not hashable, or `ttl` is not a duration.
+        """
         self.write(key, value, ttl)
 
     def put(self, key, value, ttl=UNSET):
-        """Another name for `set`."""
+        """Store a value. This is another name for `set`.
+
+        Args:
+            key: Any hashable object.
+            value: Any object. The cache keeps the object itself, and not a copy.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+                If it is left out, the cache's default applies.
+
+        Raises:
+            ValueTooLarge: The value's size is over `max_bytes`.
+                The key's old value is removed.
+            TypeError: The key is not hashable, or `ttl` is not a duration.
+        """
         self.write(key, value, ttl)
 
     def __setitem__(self, key, value):
         self.write(key, value, UNSET)
 
     def set_many(self, mapping, ttl=UNSET):
-        """Store each of a mapping's values."""
+        """Store several values, one after another.
+
+        Args:
+            mapping: The keys and their values.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the keys.
+                If it is left out, the cache's default applies.
+
+        Raises:
+            ValueTooLarge: A value's size is over `max_bytes`. Those before it stay stored.
+            TypeError: `ttl` is not a duration.
+        """
         cdef dict items = dict(mapping)
         try:
             for key, value in items.items():
-                shelter(&self.table.policy, len(items))  # anew, since other threads may end it
+                set_batch_size(&self.table.policy, len(items))  # anew: other threads may end it
                 self.set(key, value, ttl)
         finally:
-            shelter(&self.table.policy, 0)
+            set_batch_size(&self.table.policy, 0)
 
     cdef inline int write(self, object key, object value, object ttl) except -1:
         cdef Write write
@@ -234,7 +279,21 @@ cdef class LocalCore:
         return self.store(&write, self.find_live(key, write.hashed, write.now), key, value)
 
     def add(self, key, value, ttl=UNSET):
-        """Store a value if the key has none, and return whether it is now stored."""
+        """Store a value only if the key has none, atomically.
+
+        Args:
+            key: Any hashable object.
+            value: Any object. The cache keeps the object itself, and not a copy.
+            ttl: Seconds or a timedelta. None never expires, and zero or less stores nothing.
+                If it is left out, the cache's default applies.
+
+        Returns:
+            Whether this call stored the value.
+
+        Raises:
+            ValueTooLarge: The value's size is over `max_bytes`.
+            TypeError: The key is not hashable, or `ttl` is not a duration.
+        """
         cdef Write write
         self.prepare(&write, key, value, ttl)
         if self.find_live(key, write.hashed, write.now):
@@ -249,13 +308,28 @@ cdef class LocalCore:
         self.prepare(&write, key, value, ttl)
         cdef Handle handle = self.find_live(key, write.hashed, write.now)
         # A `set` that began just before the load did may have ended since.
-        cdef bint is_as_found = not handle or <object>self.cells(handle)[1] is flight.old
+        cdef bint is_as_found = not handle or <object>self.pair_at(handle)[1] is flight.old
         if is_as_found and flight.is_outdated is False:
             self.store(&write, handle, key, value)
         self.settle()
 
     def incr(self, key, delta=1):
-        """Add to an integer, atomically, and return the sum. A missing key counts from 0."""
+        """Add to an integer, atomically.
+
+        A key that is there keeps its deadline. One that is absent counts from 0, and gets the
+        cache's default TTL.
+
+        Args:
+            key: Any hashable object.
+            delta: The integer to add, which may be negative.
+
+        Returns:
+            The sum, which is the key's new value.
+
+        Raises:
+            NotAnInteger: The key's value is not an integer.
+            TypeError: The key is not hashable, or `delta` is not an integer.
+        """
         cdef Write write
         cdef Handle handle
         cdef object old = MISSING, total
@@ -267,7 +341,7 @@ cdef class LocalCore:
             total = delta + (0 if old is MISSING else old)
             self.prepare(&write, key, total, UNSET)
             handle = self.find_live(key, write.hashed, write.now)
-            found = <object>self.cells(handle)[1] if handle else MISSING
+            found = <object>self.pair_at(handle)[1] if handle else MISSING
             if found is not MISSING and type(found) is not int:
                 raise NotAnInteger(f"the value of {key!r} is a {type(found).__name__}, not an int")
             if handle:
@@ -280,7 +354,18 @@ cdef class LocalCore:
             old = found
 
     def touch(self, key, ttl):
-        """Give a key a new TTL, and return whether it was there."""
+        """Give a key a new TTL, counted from now, and keep its value.
+
+        Args:
+            key: Any hashable object.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+
+        Returns:
+            Whether the key was there.
+
+        Raises:
+            TypeError: The key is not hashable, or `ttl` is not a duration.
+        """
         cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
         if not ticks:
             return self.delete(key)
@@ -293,7 +378,7 @@ cdef class LocalCore:
             if self.table.timers:
                 change_deadline(&self.table.wheel, handle, NEVER if ticks == NEVER else now + ticks)
             if self._miniatures is not None:
-                self.show(WRITE, slot_of(&self.table, handle).hashed, handle, now)
+                self.show(WRITE, row_of(&self.table, handle).hashed, handle, now)
         self.settle()
         return handle != NO_HANDLE
 
@@ -302,7 +387,7 @@ cdef class LocalCore:
         cdef uint32_t hashed = spread(quick_hash(key))
         self.outdate(key)
         cdef Handle handle = self.find_live(key, hashed, custom_now)
-        value = <object>self.cells(handle)[1] if handle else default
+        value = <object>self.pair_at(handle)[1] if handle else default
         if handle:
             self.remove(handle, DELETED)
         if self._miniatures is not None:
@@ -315,11 +400,21 @@ cdef class LocalCore:
             raise KeyError(key)
 
     def delete(self, key):
-        """Remove a key, and return whether it was there."""
+        """Remove a key. A load of it that is under way will not store its result.
+
+        Args:
+            key: Any hashable object.
+
+        Returns:
+            Whether the key was there.
+
+        Raises:
+            TypeError: The key is not hashable.
+        """
         return self._take(key, MISSING) is not MISSING
 
     def clear(self):
-        """Remove every entry."""
+        """Remove every entry. Loads that are under way will not store their results."""
         cdef list fresh = []
         cdef size_t position
         for flight in list(self._flights.values()):
@@ -371,7 +466,7 @@ cdef class LocalCore:
         cdef Handle handle
         cdef Likeness likeness
         while handle := next_with_hash(&self.table, hashed, &position):
-            likeness = likeness_of(<object>self.cells(handle)[0], key)
+            likeness = likeness_of(<object>self.pair_at(handle)[0], key)
             if likeness != DIFFERENT:
                 return handle if likeness == EQUAL else self.find_slowly(key, hashed)
         return NO_HANDLE
@@ -383,8 +478,8 @@ cdef class LocalCore:
         cdef size_t position = first_position(&self.table, hashed)
         cdef Handle handle = self.table.index[position]
         while handle:
-            if slot_of(&self.table, handle).hashed == hashed:
-                other = <object>self.cells(handle)[0]
+            if row_of(&self.table, handle).hashed == hashed:
+                other = <object>self.pair_at(handle)[0]
                 address = <size_t><void*>other  # `id` would run audit hooks
                 if address not in asked:
                     asked[address] = other
@@ -462,7 +557,7 @@ cdef class LocalCore:
 
     # What runs none, until it settles
 
-    cdef inline PyObject** cells(self, Handle handle) noexcept:
+    cdef inline PyObject** pair_at(self, Handle handle) noexcept:
         return (<PyListObject*>self.objects).ob_item + 2 * number_of(handle)
 
     cdef inline bint is_due(self, Handle handle, Time custom_now, Time margin) noexcept:
@@ -480,10 +575,10 @@ cdef class LocalCore:
         if write.deadline <= write.now or write.size > self.size_limit:
             return self.refuse(write, handle)
         if handle:
-            old = <object>self.cells(handle)[1]  # let go of on return
+            old = <object>self.pair_at(handle)[1]  # let go of on return
             if self._on_remove is not None:
-                self.defer(<object>self.cells(handle)[0], old, REPLACED)
-            assign(&self.cells(handle)[1], value)
+                self.defer(<object>self.pair_at(handle)[0], old, REPLACED)
+            assign(&self.pair_at(handle)[1], value)
             on_hit(&self.table.policy, handle)
             set_size(&self.table, handle, write.size)
             if self.table.timers:
@@ -501,12 +596,12 @@ cdef class LocalCore:
 
     cdef int64_t insert(self, const Write* write, key, value) except -1:
         self.make_room(write, NO_HANDLE)
-        reserve_slot(&self.table, self.entry_limit)
+        reserve_row(&self.table, self.entry_limit)
         while len(self.objects) < 2 * (self.table.used + (not self.table.free)):
             self.objects.append(None)
-        cdef Handle handle = add_slot(&self.table, write.hashed, write.deadline, write.size)
-        assign(&self.cells(handle)[0], key)
-        assign(&self.cells(handle)[1], value)
+        cdef Handle handle = add_row(&self.table, write.hashed, write.deadline, write.size)
+        assign(&self.pair_at(handle)[0], key)
+        assign(&self.pair_at(handle)[1], value)
         self.version += 1
         return handle
 
@@ -526,7 +621,7 @@ cdef class LocalCore:
         cdef Access access = Access(hashed, 0, now, NEVER)
         self._miniatures.hits += action == HIT
         self._miniatures.misses += action == MISS
-        if ticket_of(hashed) >= self._miniatures.threshold:
+        if sampling_hash(hashed) >= self._miniatures.threshold:
             return 0
         access.now = now or monotonic_ns() // 1000
         if handle:
@@ -534,19 +629,19 @@ cdef class LocalCore:
             access.size = self.table.sizes[number_of(handle)] if self.table.is_weighed else 0
         return self._miniatures.see(action, &access)
 
-    cdef inline int make_room(self, const Write* write, Handle spared) except -1:
-        """For a new entry, or for the one in `spared` that has grown."""
-        cdef int64_t budget, room = self.size_limit - (0 if spared else write.size)
+    cdef inline int make_room(self, const Write* write, Handle exempt) except -1:
+        """For a new entry, or for the one in `exempt` that has grown."""
+        cdef int64_t budget, room = self.size_limit - (0 if exempt else write.size)
         cdef Time now = write.now
         cdef Handle due = NO_HANDLE
-        while self.table.total_size > room or not spared and self.table.count >= self.entry_limit:
+        while self.table.total_size > room or not exempt and self.table.count >= self.entry_limit:
             if self.table.timers:
                 budget, now = SEARCH_BUDGET, now or monotonic_ns() // 1000
                 due = next_due(&self.table.wheel, now, &budget)
             if due:
                 self.remove(due, EXPIRED)
             else:
-                self.remove(pick_slot(&self.table, spared), EVICTED)
+                self.remove(pick_row(&self.table, exempt), EVICTED)
         return 0
 
     cdef inline int defer(self, object key, object value, str reason) except -1:
@@ -561,10 +656,10 @@ cdef class LocalCore:
         return 0
 
     cdef int remove(self, Handle handle, str reason) except -1:
-        self.defer(<object>self.cells(handle)[0], <object>self.cells(handle)[1], reason)
-        assign(&self.cells(handle)[0], None)
-        assign(&self.cells(handle)[1], None)
-        remove_slot(&self.table, handle)
+        self.defer(<object>self.pair_at(handle)[0], <object>self.pair_at(handle)[1], reason)
+        assign(&self.pair_at(handle)[0], None)
+        assign(&self.pair_at(handle)[1], None)
+        remove_row(&self.table, handle)
         self.version += 1
         self.evictions += reason is EVICTED
         self.expirations += reason is EXPIRED

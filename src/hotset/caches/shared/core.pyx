@@ -116,7 +116,7 @@ cdef class SharedCore:
             what = "was destroyed" if self.was_destroyed else "is closed"
             raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
         cdef Database db = self.db
-        if self._analyzer is not None and is_half_full(&db.view.tap):
+        if self._analyzer is not None and is_half_full(&db.view.sampling):
             self._analyzer.poll()  # a busy caller would outrun the sweeper's polls
         return db
 
@@ -126,7 +126,20 @@ cdef class SharedCore:
     # Reading
 
     def get(self, key, default=None):
-        """The key's value, or `default`."""
+        """Return a key's value. This counts as a hit or a miss, and as a use of the key.
+
+        Args:
+            key: A str or bytes.
+            default: What to return if the key is absent or has expired.
+
+        Returns:
+            A new copy of the value, or `default`.
+
+        Raises:
+            TypeError: The key is neither str nor bytes.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         return self.read(key, default)
 
     def __getitem__(self, key):
@@ -164,18 +177,62 @@ cdef class SharedCore:
     # Writing
 
     def set(self, key, value, ttl=UNSET):
-        """Store a value. A `ttl` of None never expires, and zero or less removes the key."""
+        """Store a value, evicting other entries if it needs their room.
+
+        Args:
+            key: A str or bytes.
+            value: Bytes, text, a JSON value, or anything that the serializer takes.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+                If it is left out, the cache's default applies.
+
+        Raises:
+            ValueTooLarge: The value cannot fit even in an empty cache.
+                The key's old value is removed.
+            TypeError: The key is neither str nor bytes, or `ttl` is not a duration.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         self.write(key, value, ttl, &UNCONDITIONAL)
 
     def put(self, key, value, ttl=UNSET):
-        """Another name for `set`."""
+        """Store a value. This is another name for `set`.
+
+        Args:
+            key: A str or bytes.
+            value: Bytes, text, a JSON value, or anything that the serializer takes.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+                If it is left out, the cache's default applies.
+
+        Raises:
+            ValueTooLarge: The value cannot fit even in an empty cache.
+                The key's old value is removed.
+            TypeError: The key is neither str nor bytes, or `ttl` is not a duration.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         self.write(key, value, ttl, &UNCONDITIONAL)
 
     def __setitem__(self, key, value):
         self.write(key, value, UNSET, &UNCONDITIONAL)
 
     def add(self, key, value, ttl=UNSET):
-        """Store a value if the key has none, and return whether it is now stored."""
+        """Store a value only if the key has none, atomically.
+
+        Args:
+            key: A str or bytes.
+            value: Bytes, text, a JSON value, or anything that the serializer takes.
+            ttl: Seconds or a timedelta. None never expires, and zero or less stores nothing.
+                If it is left out, the cache's default applies.
+
+        Returns:
+            Whether this call stored the value.
+
+        Raises:
+            ValueTooLarge: The value cannot fit even in an empty cache.
+            TypeError: The key is neither str nor bytes, or `ttl` is not a duration.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         return self.write(key, value, ttl, &ONLY_IF_ABSENT)
 
     def _store_loaded(self, key, value, ttl, flight):
@@ -195,7 +252,19 @@ cdef class SharedCore:
         return db.write(name, bytes_of(data), kind, ticks, condition) and ticks > 0
 
     def delete(self, key):
-        """Remove a key, and return whether it was there."""
+        """Remove a key. A load of it that is under way will not store its result.
+
+        Args:
+            key: A str or bytes.
+
+        Returns:
+            Whether the key was there.
+
+        Raises:
+            TypeError: The key is neither str nor bytes.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         return self.open().delete(key_bytes(key)) > 0
 
     def __delitem__(self, key):
@@ -203,13 +272,44 @@ cdef class SharedCore:
             raise KeyError(key)
 
     def touch(self, key, ttl):
-        """Give a key a new TTL, and return whether it was there."""
+        """Give a key a new TTL, counted from now, and keep its value.
+
+        Args:
+            key: A str or bytes.
+            ttl: Seconds or a timedelta. None never expires, and zero or less removes the key.
+
+        Returns:
+            Whether the key was there.
+
+        Raises:
+            TypeError: The key is neither str nor bytes, or `ttl` is not a duration.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         if not self.ticks(ttl):
             return self.delete(key)
         return self.open().expire(key_bytes(key), self._milliseconds(ttl))
 
     def incr(self, key, delta=1):
-        """Add to a 64-bit integer, atomically, and return the sum. A missing key counts from 0."""
+        """Add to a 64-bit integer, atomically.
+
+        A key that is there keeps its deadline. One that is absent counts from 0, and gets the
+        cache's default TTL.
+
+        Args:
+            key: A str or bytes.
+            delta: The integer to add, which may be negative.
+
+        Returns:
+            The sum, which is the key's new value.
+
+        Raises:
+            NotAnInteger: The key's value is not an integer.
+            CounterOverflow: The sum or `delta` does not fit in 64 bits.
+            TypeError: The key is neither str nor bytes, or `delta` is not an integer.
+            CacheClosed: The cache was closed or destroyed.
+            LockTimeout: Another process has held the key's shard for too long.
+        """
         return self._increment(key, delta, True)
 
     def _increment(self, key, delta, bint may_create):

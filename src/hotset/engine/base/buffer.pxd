@@ -31,7 +31,7 @@ cdef inline Bytes bytes_at(const char* data, size_t length) noexcept nogil:
     return view
 
 
-cdef inline uint64_t load8(const char* data) noexcept nogil:
+cdef inline uint64_t read8(const char* data) noexcept nogil:
     cdef uint64_t word = 0
     memcpy(&word, data, 8)
     return word
@@ -42,7 +42,7 @@ cdef inline bint starts_with(const char* data, Bytes start) noexcept nogil:
     if not 8 <= start.length <= 16:
         return memcmp(data, start.data, start.length) == 0
     cdef size_t last = start.length - 8
-    return load8(data) == load8(start.data) and load8(data + last) == load8(start.data + last)
+    return read8(data) == read8(start.data) and read8(data + last) == read8(start.data + last)
 
 
 cdef inline Bytes borrow(bytes source) except *:

@@ -16,18 +16,19 @@ cdef enum:
 cdef inline bint parse_integer(Bytes text, int64_t* number) noexcept nogil:
     if text.length == 0 or text.length > MAX_DIGITS:
         return False
-    cdef size_t negative = text.data[0] == b"-"
-    if not 0 < text.length - negative < MAX_DIGITS:
+    cdef bint negative = text.data[0] == b"-"
+    cdef size_t first = 1 if negative else 0
+    if not 0 < text.length - first < MAX_DIGITS:
         return False
-    if text.data[negative] == b"0" and text.length > 1:
+    if text.data[first] == b"0" and text.length > 1:
         return False
     cdef uint64_t magnitude = 0
     cdef size_t i
-    for i in range(negative, text.length):
+    for i in range(first, text.length):
         if not b"0" <= text.data[i] <= b"9":
             return False
         magnitude = magnitude * 10 + (text.data[i] - c"0")
-    if magnitude > <uint64_t>INT64_MAX + negative:
+    if magnitude > <uint64_t>INT64_MAX + (1u if negative else 0u):
         return False
     number[0] = <int64_t>(-magnitude if negative else magnitude)
     return True
@@ -35,7 +36,7 @@ cdef inline bint parse_integer(Bytes text, int64_t* number) noexcept nogil:
 
 cdef inline bint parse_unsigned(Bytes text, uint64_t* number) noexcept nogil:
     """As memcached reads it, which allows a "+" and leading zeros."""
-    cdef size_t first = text.length > 0 and text.data[0] == b"+", i
+    cdef size_t first = 1 if text.length > 0 and text.data[0] == b"+" else 0, i
     cdef uint64_t digit
     number[0] = 0
     for i in range(first, text.length):

@@ -84,7 +84,7 @@ cdef inline void relink(const Lists* lists, Handle moved) noexcept nogil:
     join(lists, moved, links.newer)
 
 
-cdef inline void pour(const Lists* lists, unsigned source, unsigned target) noexcept nogil:
+cdef inline void append_list(const Lists* lists, unsigned source, unsigned target) noexcept nogil:
     """Move all of one list to the newest end of another."""
     if oldest(lists, source):
         join(lists, lists.ends[target].older, lists.ends[source].newer)

@@ -29,6 +29,11 @@ cdef inline uint64_t bit(unsigned position) noexcept nogil:
     return <uint64_t>1 << position
 
 
+cdef inline uint64_t with_bit(uint64_t bits, unsigned position, bint is_set) noexcept nogil:
+    """Sets or clears one bit without a branch. `is_set` is the result of a comparison."""
+    return (bits & ~bit(position)) | (<uint64_t>is_set << position)
+
+
 cdef inline unsigned pop_lowest_bit(uint64_t* bits) noexcept nogil:
     cdef unsigned position = lowest_bit(bits[0])
     bits[0] &= bits[0] - 1

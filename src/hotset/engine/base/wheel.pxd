@@ -1,11 +1,16 @@
 """Hierarchical timer wheel: finds due entries in O(1) each.
 
-An entry is in exactly one bucket while it has a deadline. The wheel only reclaims
-memory; reads check the deadline themselves, so a late sweep never serves stale data.
+A time is read as digits in base 32, and each digit has a level of 32 buckets. A node waits at the
+level of the highest digit in which its deadline differs from the wheel's time, in that digit's
+bucket. So the lowest occupied bucket of the lowest level is always the next to need attention.
+When its turn comes, the wheel's time jumps to it, and its nodes are given out or drop to lower
+levels. That happens one node at a time, so the work can stop anywhere.
 
-A deadline's level is the highest base-32 digit in which it differs from the wheel's
-time. When a bucket's turn comes, its entries drop to lower levels one at a time, so
-the work can stop anywhere.
+A node is in exactly one bucket while it has a deadline, and that bucket's turn is never later than
+the deadline. Writing an earlier deadline without `change_deadline` would break this.
+
+The wheel only reclaims memory. Reads check the deadline themselves, so a late sweep never serves
+stale data.
 """
 
 from libc.stdint cimport int64_t, uint32_t
@@ -23,9 +28,9 @@ cdef extern from "<stdint.h>":
 
 cdef enum:
     DIGIT_BITS = 5
-    SLOTS = 32
+    BUCKETS_PER_LEVEL = 32
     LEVELS = 13  # enough digits for any Time
-    BUCKETS = LEVELS * SLOTS
+    BUCKETS = LEVELS * BUCKETS_PER_LEVEL
 
 cdef packed struct Timer:
     Links links
@@ -66,10 +71,10 @@ cdef inline void schedule(const Wheel* wheel, Handle node, Time deadline) noexce
     cdef Time due = max(deadline, state.time)
     cdef unsigned level = highest_bit((due ^ state.time) | 1) // DIGIT_BITS
     cdef unsigned below = level * DIGIT_BITS
-    cdef unsigned slot = (due >> below) % SLOTS
-    push_newest(&wheel.buckets, level * SLOTS + slot, node)
-    state.occupied[level] |= bit(slot)
-    state.next_turn = min(state.next_turn, deadline, due >> below << below)
+    cdef unsigned digit = (due >> below) % BUCKETS_PER_LEVEL
+    push_newest(&wheel.buckets, level * BUCKETS_PER_LEVEL + digit, node)
+    state.occupied[level] |= bit(digit)
+    state.next_turn = min(state.next_turn, deadline, (due >> below) << below)
 
 
 cdef inline void unschedule(const Wheel* wheel, Handle node) noexcept nogil:
@@ -100,14 +105,15 @@ cdef inline bint start_next_turn(const Wheel* wheel, Time now) noexcept nogil:
     if level == LEVELS:
         state.next_turn = NEVER
         return False
-    cdef unsigned slot = lowest_bit(state.occupied[level])
+    cdef unsigned digit = lowest_bit(state.occupied[level])
     cdef unsigned below = level * DIGIT_BITS
-    state.next_turn = ((state.time >> below) // SLOTS * SLOTS + slot) << below
+    cdef Time higher_digits = (state.time >> below) // BUCKETS_PER_LEVEL
+    state.next_turn = (higher_digits * BUCKETS_PER_LEVEL + digit) << below
     if state.next_turn > now:
         return False
     state.time = state.next_turn
-    state.turning = level * SLOTS + slot
-    state.occupied[level] &= ~bit(slot)
+    state.turning = level * BUCKETS_PER_LEVEL + digit
+    state.occupied[level] &= ~bit(digit)
     return True
 
 

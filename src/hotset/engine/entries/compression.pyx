@@ -81,8 +81,11 @@ cdef void give_back(Contexts* contexts, void* context) noexcept nogil:
     contexts.free(context)
 
 
-cdef void compress(Value* value, char* room) noexcept nogil:
-    """Point a value at its stored form in `room`, which is as long as it, if that saves enough."""
+cdef void compress(Value* value, char* target) noexcept nogil:
+    """Compress a value into `target`, which is as long as it, and point it there.
+
+    The value is left as it is if that would not save enough.
+    """
     cdef uint32_t length = value.length
     cdef size_t most = length - length // LEAST_SAVING
     if most <= LENGTH_PREFIX or value.length > UINT32_MAX:
@@ -91,12 +94,12 @@ cdef void compress(Value* value, char* room) noexcept nogil:
     if not context:
         return
     cdef size_t size = zstd.compress(
-        context, room + LENGTH_PREFIX, most - LENGTH_PREFIX, value.data, length, LEVEL
+        context, target + LENGTH_PREFIX, most - LENGTH_PREFIX, value.data, length, LEVEL
     )
     give_back(&zstd.compressors, context)
     if size <= most - LENGTH_PREFIX:  # an error is a huge size
-        memcpy(room, &length, LENGTH_PREFIX)
-        value.data, value.length, value.is_compressed = room, LENGTH_PREFIX + size, True
+        memcpy(target, &length, LENGTH_PREFIX)
+        value.data, value.length, value.is_compressed = target, LENGTH_PREFIX + size, True
 
 
 cdef bint decompress(Bytes stored, char* target) noexcept nogil:
@@ -113,12 +116,12 @@ cdef bint decompress(Bytes stored, char* target) noexcept nogil:
 
 cdef bytes compressed(Value* value):
     cdef bytes owner = PyBytes_FromStringAndSize(NULL, value.length)
-    cdef char* room = PyBytes_AS_STRING(owner)
+    cdef char* target = PyBytes_AS_STRING(owner)
     if value.length < LONG_VALUE:
-        compress(value, room)
+        compress(value, target)
     else:
         with nogil:
-            compress(value, room)
+            compress(value, target)
     return owner
 
 

@@ -95,7 +95,7 @@ cdef inline char* body_of(const Entry* entry) noexcept nogil:
 
 
 cdef inline char* field_of(const Entry* entry, uint8_t flag) noexcept nogil:
-    return <char*>entry + body_offset(entry.flags & flag - 1)
+    return <char*>entry + body_offset(entry.flags & (flag - 1))
 
 
 cdef inline Spill* spill_of(const Entry* entry) noexcept nogil:
@@ -124,7 +124,7 @@ cdef inline Time deadline_of(const Entry* entry) noexcept nogil:
     return NEVER if date == NO_DATE else date
 
 
-cdef inline bint has_room_for(const Entry* entry, Time deadline) noexcept nogil:
+cdef inline bint can_hold_deadline(const Entry* entry, Time deadline) noexcept nogil:
     if entry.flags & DATED:
         return deadline < NO_DATE or deadline == NEVER
     return entry.flags & TIMED
@@ -158,7 +158,7 @@ cdef inline unsigned entry_class(const SizeClasses* classes, const Entry* entry)
 
 cdef inline size_t footprint(const SizeClasses* classes, const Entry* entry) noexcept nogil:
     """The bytes of its block, and of its body in chunks."""
-    return classes.slot_size[entry_class(classes, entry)] + body_length(entry) - held_length(entry)
+    return classes.block_size[entry_class(classes, entry)] + body_length(entry) - held_length(entry)
 
 
 cdef inline uint64_t hash_of(const Seed* seed, const Entry* entry) noexcept nogil:
@@ -194,16 +194,16 @@ cdef inline Shape plan_entry(
     shape.demand = Demand(0, 0)
     if key_size > kept or body_offset(shape.flags) + shape.held_length > LARGEST_ENTRY:
         # Always with a Timer, so that a deadline can be added without copying the body.
-        shape.flags = flags & ~DATED | TIMED | SPILLED
+        shape.flags = (flags & ~DATED) | TIMED | SPILLED
         shape.demand.pages = (shape.held_length - kept) // chunk_capacity(WHOLE_PAGE)
         rest = (shape.held_length - kept) % chunk_capacity(WHOLE_PAGE)
         for size_class in range(WHOLE_PAGE + 1, SMALLEST_CHUNK + 1):
             if rest >= chunk_capacity(size_class):
                 rest -= chunk_capacity(size_class)
-                shape.demand.slots |= bit(size_class)
+                shape.demand.blocks |= bit(size_class)
         shape.held_length = kept + rest
     shape.size_class = classes.for_entry[body_offset(shape.flags) + shape.held_length]
-    shape.demand.slots |= bit(shape.size_class)
+    shape.demand.blocks |= bit(shape.size_class)
     return shape
 
 

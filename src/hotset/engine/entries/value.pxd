@@ -5,7 +5,7 @@ back, so nothing above this module can tell. A value's raw form is the value its
 it is compressed.
 """
 
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport UINT64_MAX, int8_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from hotset.engine.base.buffer cimport Bytes, bytes_at
@@ -45,7 +45,7 @@ cdef inline Value plain_value(const char* data, size_t length, unsigned kind) no
 
 cdef inline Value integer_value(int64_t number, unsigned kind) noexcept nogil:
     cdef uint64_t magnitude = ~number if number < 0 else number
-    cdef Value value = plain_value(NULL, highest_bit(magnitude << 1 | 1) // 8 + 1, kind)
+    cdef Value value = plain_value(NULL, highest_bit((magnitude << 1) | 1) // 8 + 1, kind)
     value.packed = little_endian(number)
     return value
 
@@ -72,7 +72,7 @@ cdef inline uint8_t flags_for(const Value* value) noexcept nogil:
 
 
 cdef inline bint is_compressed(const Entry* entry) noexcept nogil:
-    return entry.flags & COMPRESSED != 0
+    return (entry.flags & COMPRESSED) != 0
 
 
 cdef inline size_t original_length(const char* compressed) noexcept nogil:
@@ -91,10 +91,10 @@ cdef inline size_t stored_length(const Entry* entry) noexcept nogil:
 
 cdef inline int64_t number_in(Bytes packed) noexcept nogil:
     cdef bint is_negative = packed.length > 0 and <int8_t>packed.data[packed.length - 1] < 0
-    cdef uint64_t number = -<int64_t>is_negative
+    cdef uint64_t number = UINT64_MAX if is_negative else 0
     cdef size_t i
     for i in reversed(range(packed.length)):
-        number = number << 8 | <uint8_t>packed.data[i]
+        number = (number << 8) | <uint8_t>packed.data[i]
     return <int64_t>number
 
 

@@ -1,0 +1,7 @@
+"""The journal: one ring in the store that records every process's changes, in order.
+
+- `causes`: why a key changed, for native code
+- `changes`: a change and its cause, as Python sees them
+- `reader`: follows the journal without a lock, and finds out when it has lost track
+- `writer`: records a transaction's changes, and commits them together
+"""

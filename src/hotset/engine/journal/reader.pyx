@@ -1,4 +1,13 @@
-"""Reads a store's journal without a lock: it copies bytes out, and then checks that they were good.
+"""The journal's reader. It takes no lock, so it cannot hold up a writer by stopping or dying.
+
+It copies the new bytes out of the ring, and only then checks them: no writer may have reached a
+whole ring beyond their start, and the count of breaks must be unchanged. If either check fails, it
+has lost track. Its user is told so, and must assume that any key has changed. Otherwise its user is
+given whole, committed transactions, in order and with none missing.
+
+The throttler, which is the one reader that holds writers back, also copies what is not committed
+yet, so that a transaction larger than the ring can pass through. It keeps that part in its backlog
+until the commit.
 
 The journal stays on only while readers renew their interest, so one that dies costs nothing for
 long. `wait` does that. Only one thread at a time may call the other methods.
@@ -23,7 +32,7 @@ from hotset.engine.journal.changes import Cause, Change, Stored
 cdef enum:
     INTEREST_MS = 10_000  # lasts through any ordinary stall of a reader
     LONGEST_WAIT_MS = 1000
-    HOLDERS_WAIT_MS = 100
+    THROTTLERS_WAIT_MS = 100
     LARGEST_IDLE_BUFFER = 64 * 1024
 
 cdef tuple CAUSES = tuple(Cause)
@@ -60,7 +69,7 @@ cdef class Reader:
         discard(&self.backlog)
 
     def wait(self):
-        """Until there is something to read, or for a while."""
+        """Sleep until there is something to read, or for a while."""
         with nogil:
             self.sleep(True)
 
@@ -83,7 +92,7 @@ cdef class Reader:
 
     cdef inline uint32_t* sleep_flag(self) noexcept nogil:
         cdef JournalState* state = self.journal.state
-        return &state.holder_sleeps if self.holds_back else &state.has_sleepers
+        return &state.throttler_sleeps if self.holds_back else &state.has_sleepers
 
     cdef void sleep(self, bint can_read) noexcept nogil:
         if self.is_active:
@@ -93,7 +102,7 @@ cdef class Reader:
         if not self.holds_back and not self.is_behind():
             sleep_on(self.sleep_flag(), LONGEST_WAIT_MS * NS_PER_MS)
         elif self.holds_back and not (can_read and is_filling(self.journal) and not self.is_lost):
-            sleep_on(self.sleep_flag(), HOLDERS_WAIT_MS * NS_PER_MS)
+            sleep_on(self.sleep_flag(), THROTTLERS_WAIT_MS * NS_PER_MS)
 
     cdef bint is_behind(self) noexcept nogil:
         cdef const JournalState* state = self.journal.state
@@ -112,7 +121,7 @@ cdef class Reader:
 
     cdef void pull(self) noexcept nogil:
         cdef JournalState* state = self.journal.state
-        cdef size_t length = self.journal.length, offset = self.pulled & length - 1
+        cdef size_t length = self.journal.length, offset = self.pulled & (length - 1)
         cdef uint64_t committed = atomic_read(&state.committed)
         cdef uint64_t end = atomic_read(&state.written) if self.holds_back else committed
         cdef size_t size = min(end - self.pulled, length), first = min(size, length - offset)
@@ -166,7 +175,7 @@ cdef object as_change(uint64_t position, const Record* record, const char* key, 
         CAUSES[record.cause],
         record.database,
         key[:record.key_length],
-        record.flags & IS_NEW != 0,
+        (record.flags & IS_NEW) != 0,
         None if record.deadline == NEVER else record.deadline,
         record.author,
         value,

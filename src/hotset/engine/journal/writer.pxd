@@ -1,11 +1,21 @@
-"""The journal: one ring of every process's changes, which is off while nobody reads it.
+"""The journal's writer. The journal is one ring of every process's changes, off while unread.
 
-A record's sequence number is its position in the stream of bytes. A thread takes the journal's
-lock with its first record, and keeps it until it has released every shard that it changed. So a
-transaction's records lie together, and then `committed` moves past all of them at once.
+A record's sequence number is its position in an endless stream of bytes, of which the ring holds
+the latest. Three positions tell readers what they may trust:
 
-Writers overwrite what slow readers have not read, unless one reader holds them back. Whoever makes
-a change that goes unrecorded counts a break, from which readers know that they must start again.
+- `reached` moves before bytes are written, so a reader can tell if its copy was overwritten;
+- `written` moves after they are;
+- `committed` moves at the end of a transaction.
+
+A thread takes the journal's lock with its first record, and keeps it until it has released every
+shard that it changed. So a transaction's records lie together, are committed together, and are in
+the order in which each key changed. The next holder drops what a dead one had not committed.
+
+Writers overwrite what slow readers have not read. One reader, the throttler, may hold them back,
+but only while it makes progress.
+
+A reader is either right or knows that it is not. So whoever makes a change that goes unrecorded,
+as when a dirty shard is emptied or the lock cannot be had, must count a break.
 """
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -54,6 +64,6 @@ cdef inline void count_break(const Journal* journal) noexcept nogil:
 
 
 cdef inline bint is_filling(const Journal* journal) noexcept nogil:
-    """For the reader that holds writers back."""
+    """Whether the throttler has left enough unread that it should be woken."""
     cdef uint64_t unread = unlocked_read(&journal.state.written) - journal.state.held_at
     return journal.state.is_held and unread > journal.length // 4

@@ -74,13 +74,14 @@ cdef bint hold(Shard* shard) noexcept nogil:
             return False
         roll_back(journal)
         journal.state.is_open, journal.state.is_stuck = True, False
-    own_shard_count += not shard.has_records
-    shard.has_records = True
+    if not shard.has_records:
+        own_shard_count += 1
+        shard.has_records = True
     return True
 
 
 cdef void commit(Shard* shard) noexcept nogil:
-    """For a shard with records that is about to be released."""
+    """Call before releasing a shard with records. The thread's last such shard commits them."""
     global own_shard_count
     cdef JournalState* state = shard.store.journal.state
     shard.has_records = False
@@ -92,8 +93,8 @@ cdef void commit(Shard* shard) noexcept nogil:
         state.is_open = False
         unlock(&state.lock)
         wake_sleepers(&state.has_sleepers)
-        if state.holder_sleeps and is_filling(&shard.store.journal):
-            wake_sleepers(&state.holder_sleeps)
+        if state.throttler_sleeps and is_filling(&shard.store.journal):
+            wake_sleepers(&state.throttler_sleeps)
 
 
 cdef void forget_silent_readers(StoreView* store) noexcept nogil:
@@ -116,7 +117,7 @@ cdef void wait_for_room(const Journal* journal, uint64_t end) noexcept nogil:
             seen, limit = unlocked_read(&state.held_at), coarse_monotonic_ms() + PATIENCE_MS
         elif coarse_monotonic_ms() > limit:
             unlocked_write(&state.is_held, False)
-        wake_sleepers(&state.holder_sleeps)
+        wake_sleepers(&state.throttler_sleeps)
         usleep(PAUSE_MICROSECONDS)
 
 
@@ -125,7 +126,7 @@ cdef void emit(StoreView* store, const char* data, size_t length) noexcept nogil
     cdef JournalState* state = journal.state
     cdef size_t offset, size
     while length:
-        offset = state.written & journal.length - 1
+        offset = state.written & (journal.length - 1)
         size = min(length, journal.length - offset, journal.length // PIECES_PER_RING)
         if state.is_held:
             wait_for_room(journal, state.written + size)
@@ -166,7 +167,7 @@ cdef void record_entry(
         cause=cause,
         database=database_of(entry),
         kind=kind_of(entry),
-        flags=flags | IS_COMPRESSED * is_compressed(entry),
+        flags=flags | (IS_COMPRESSED if is_compressed(entry) else 0),
     )
     cdef char digits[MAX_DIGITS]
     emit(shard.store, <const char*>&record, sizeof(record))

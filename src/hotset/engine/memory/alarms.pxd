@@ -1,7 +1,13 @@
-"""An alarm for each page, which stands in the timer wheel for all of the page's DATED entries.
+"""Alarms: one timer for each page, which stands in the wheel for all of the page's DATED entries.
 
-So those entries need no links of their own. An alarm is never later than the earliest of their
-deadlines. It may be earlier, since an entry that leaves or is put off does not look for the next.
+Those entries then need no links of their own, which saves twelve bytes each. When an alarm is due,
+the sweeper looks through its page, removes what has expired, and sets it for the earliest deadline
+that remains.
+
+An alarm is never later than the earliest deadline on its page. It may be earlier, since an entry
+that leaves or is put off does not look for the next; that costs only a look. So whoever gives an
+entry a date, or moves it to another page, must call `set_alarm_by`. Otherwise the entry would
+still be invisible once it expired, but the sweeper would not free it.
 """
 
 from hotset.engine.base.lists cimport Handle
@@ -44,6 +50,6 @@ cdef inline void cancel_alarm(const Alarms* alarms, PageNumber page) noexcept no
         adopt_alarm(alarms, page)
 
 
-cdef inline void ring_by(const Alarms* alarms, PageNumber page, Time deadline) noexcept nogil:
+cdef inline void set_alarm_by(const Alarms* alarms, PageNumber page, Time deadline) noexcept nogil:
     if deadline < alarm_time(alarms, page):
         change_deadline(alarms.wheel, alarm_of(alarms, page), deadline)

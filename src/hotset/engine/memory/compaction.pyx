@@ -1,6 +1,13 @@
-"""Turns scattered free slots back into whole pages, which any size class or shard can use.
+"""Compaction: turns scattered free blocks back into whole pages, for any size class or shard.
 
-Blocks move here, so no caller may hold a pointer to one, other than `shard.replacing`.
+When the free blocks of a class add up to a page, the blocks in use on one sparse page fit into
+the others' holes. They are moved there, and the page becomes a spare. So compaction needs no free
+memory, and loses no entry.
+
+Everything that refers to a block can be found from the block itself, and is pointed at its new
+place: the index by the key's hash, and lists and chains by their links in both directions. A new
+kind of reference to a block must be updated here too. No caller may hold a pointer to a block
+across compaction, other than `shard.replacing`.
 """
 
 from libc.string cimport memcpy
@@ -11,9 +18,9 @@ from hotset.engine.base.wheel cimport timer_moved
 from hotset.engine.entries.entry cimport (
     DATED, SPILLED, TIMED, Chunk, Entry, chunk_at, deadline_of, entry_at, hash_of, spill_of,
 )
-from hotset.engine.memory.alarms cimport ring_by
+from hotset.engine.memory.alarms cimport set_alarm_by
 from hotset.engine.memory.heap cimport (
-    BUCKET_CLASS, FIRST_ENTRY_CLASS, MAX_SLOTS, add_spare, allocate, can_meet, class_of,
+    BUCKET_CLASS, FIRST_ENTRY_CLASS, MAX_BLOCKS, add_spare, allocate, can_meet, class_of,
     draw_from_pool, list_blocks, page_of, return_spares, sparse_page, withdraw_page,
 )
 from hotset.engine.memory.pool cimport PageNumber
@@ -24,13 +31,13 @@ from hotset.engine.shards.index cimport (
 from hotset.engine.shards.shard cimport mark_dirty
 
 
-cdef void follow_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
+cdef void repoint_to_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
     cdef const Arena* arena = &shard.heap.arena
     cdef Entry* entry = entry_at(arena, new)
     entry_moved(&shard.index, hash_of(shard.index.seed, entry), old, new)
     on_move(&shard.policy, new)
     if entry.flags & DATED:
-        ring_by(&shard.alarms, page_of(&shard.heap, new), deadline_of(entry))
+        set_alarm_by(&shard.alarms, page_of(&shard.heap, new), deadline_of(entry))
     elif entry.flags & TIMED:
         timer_moved(&shard.wheel, new)
     if entry.flags & SPILLED and spill_of(entry).first_chunk:
@@ -39,7 +46,7 @@ cdef void follow_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
         shard.replacing = entry
 
 
-cdef void follow_chunk(Shard* shard, Handle new) noexcept nogil:
+cdef void repoint_to_chunk(Shard* shard, Handle new) noexcept nogil:
     cdef const Arena* arena = &shard.heap.arena
     cdef Chunk* chunk = chunk_at(arena, new)
     if class_of(&shard.heap, chunk.previous) >= FIRST_ENTRY_CLASS:
@@ -55,19 +62,19 @@ cdef void move_block(Shard* shard, Handle old, unsigned size_class) noexcept nog
     memcpy(
         address_of(&shard.heap.arena, new),
         address_of(&shard.heap.arena, old),
-        shard.heap.classes.slot_size[size_class],
+        shard.heap.classes.block_size[size_class],
     )
     if size_class >= FIRST_ENTRY_CLASS:
-        follow_entry(shard, old, new)
+        repoint_to_entry(shard, old, new)
     elif size_class == BUCKET_CLASS:
         overflow_moved(&shard.index, old, new)
     else:
-        follow_chunk(shard, new)
+        repoint_to_chunk(shard, new)
 
 
 cdef void evacuate(Shard* shard, unsigned size_class) noexcept nogil:
-    """Gain a spare page from a class whose free slots add up to one."""
-    cdef Handle blocks[MAX_SLOTS]
+    """Gain a spare page from a class whose free blocks add up to one."""
+    cdef Handle blocks[MAX_BLOCKS]
     cdef PageNumber page = sparse_page(&shard.heap, size_class)
     cdef unsigned i
     mark_dirty(shard)
@@ -89,18 +96,21 @@ cdef bint shrink_index(Shard* shard) noexcept nogil:
 
 cdef bint compact(Shard* shard) noexcept nogil:
     """Take one step towards a spare page without losing an entry, if there is one to take."""
-    if shard.state.heap.loose:
-        evacuate(shard, lowest_bit(shard.state.heap.loose))
+    if shard.state.heap.compactable:
+        evacuate(shard, lowest_bit(shard.state.heap.compactable))
         return True
     return shrink_index(shard)
 
 
-cdef void tidy(Shard* shard) noexcept nogil:
-    """Give the pool what the shard can spare. The work is in proportion to what was freed."""
+cdef void trim(Shard* shard) noexcept nogil:
+    """Give the pool the pages that the shard does not need.
+
+    The work is in proportion to what was freed.
+    """
     mark_dirty(shard)
     while shrink_index(shard):
         pass
     while shard.state.heap.wasteful:
         evacuate(shard, lowest_bit(shard.state.heap.wasteful))
     return_spares(&shard.heap)
-    shard.untidy = False
+    shard.needs_trim = False

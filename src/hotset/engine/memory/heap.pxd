@@ -1,16 +1,26 @@
-"""A shard's allocator: pages from the pool, each cut into equal slots.
+"""A shard's allocator: pages from the pool, each cut into equal blocks of one size class.
 
-Allocation cannot fail. A writer first states its Demand and gathers spare pages until
-there is no shortfall, so it never has to undo half a change.
+A page keeps a list of its own free blocks, and a class keeps a list of its pages that have any.
+A page whose last block is freed becomes a spare, which any class can cut anew. Spares go back to
+the pool when the shard is released.
+
+Allocation cannot fail. A writer first states its Demand, and gathers spare pages until `can_meet`
+it, so it never has to undo half a change. Allocating what was not demanded would take a spare page
+that is not there, and corrupt the store.
+
+A block has no header. Its page's size class says how large it is, and whether it is an entry, a
+chunk of a long value or an overflow bucket, which is what compaction needs in order to move it.
 """
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from hotset.engine.base.lists cimport Arena, Handle, address_of, handle_of
-from hotset.engine.base.machine cimport bit, count_bits
+from hotset.engine.base.machine cimport count_bits, with_bit
 from hotset.engine.memory.alarms cimport Alarms, adopt_alarm, cancel_alarm
-from hotset.engine.memory.pool cimport NO_PAGE, PAGE_SIZE, PageNumber, Pool, claim_page, return_page
+from hotset.engine.memory.pool cimport (
+    NO_PAGE, PAGE_SIZE, PageNumber, Pool, acquire_page, return_page,
+)
 
 
 cdef enum:
@@ -22,32 +32,32 @@ cdef enum:
     MAX_CLASSES = 64
 
     SMALLEST_ENTRY = 20
-    LARGEST_ENTRY = 1024  # past a quarter of a page, slots would waste over a fifth of it
-    MAX_SLOTS = PAGE_SIZE // SMALLEST_ENTRY
+    LARGEST_ENTRY = 1024  # past a quarter of a page, blocks would waste over a fifth of it
+    MAX_BLOCKS = PAGE_SIZE // SMALLEST_ENTRY
     # Holes are compacted once they add up to this many pages. With just one, a class
     # would free a page and cut a new one at every other write.
     WASTEFUL_PAGES = 2
     EVACUATION_CANDIDATES = 8
 
 cdef struct SizeClasses:
-    uint16_t slot_size[MAX_CLASSES]
-    uint16_t slots_per_page[MAX_CLASSES]
+    uint16_t block_size[MAX_CLASSES]
+    uint16_t blocks_per_page[MAX_CLASSES]
     uint8_t for_entry[LARGEST_ENTRY + 1]
 
 cdef struct Page:
-    PageNumber previous  # in its class's list of pages that have a free slot
-    PageNumber next  # likewise, or in the list of spare pages
-    uint16_t free_slot  # an offset; each free slot begins with the offset of the next
+    PageNumber previous  # in its class's list of pages that have a free block
+    PageNumber next  # in that list, or in the list of spare pages
+    uint16_t free_block  # an offset; each free block begins with the offset of the next
     uint8_t used
     uint8_t size_class
 
 cdef struct FreeList:
     PageNumber open_page
-    uint32_t free_slots
+    uint32_t free_blocks
 
 cdef struct HeapState:
-    uint64_t stocked  # a bit for each class that has a free slot
-    uint64_t loose  # ... whose free slots add up to a page
+    uint64_t available  # a bit for each class that has a free block
+    uint64_t compactable  # ... whose free blocks add up to a page
     uint64_t wasteful  # ... or to WASTEFUL_PAGES
     uint32_t page_count
     uint32_t spare_count
@@ -65,7 +75,7 @@ cdef struct Heap:
 
 cdef struct Demand:
     int64_t pages  # below zero if pages will be freed first
-    uint64_t slots  # a bit for each class of which one slot is needed
+    uint64_t blocks  # a bit for each class of which one block is needed
 
 
 # Pages
@@ -96,7 +106,7 @@ cdef inline PageNumber take_spare(const Heap* heap) noexcept nogil:
 
 
 cdef inline bint draw_from_pool(const Heap* heap) noexcept nogil:
-    cdef PageNumber number = claim_page(heap.pool, heap.owner)
+    cdef PageNumber number = acquire_page(heap.pool, heap.owner)
     if number:
         heap.state.page_count += 1
         add_spare(heap, number)
@@ -110,39 +120,36 @@ cdef inline void return_spares(const Heap* heap) noexcept nogil:
 
 
 cdef inline bint can_meet(const Heap* heap, Demand demand) noexcept nogil:
-    cdef int64_t pages = demand.pages + <int64_t>count_bits(demand.slots & ~heap.state.stocked)
+    cdef int64_t pages = demand.pages + <int64_t>count_bits(demand.blocks & ~heap.state.available)
     return pages <= <int64_t>heap.state.spare_count
 
 
-# Slots
+# Blocks
 
 cdef inline uint16_t* free_link(const Heap* heap, PageNumber number, size_t offset) noexcept nogil:
     return <uint16_t*>(page_address(heap, number) + offset)
 
 
-cdef inline void count_free_slots(
+cdef inline void count_free_blocks(
     const Heap* heap, unsigned size_class, int32_t change
 ) noexcept nogil:
     cdef HeapState* state = heap.state
-    cdef uint32_t free = state.free_lists[size_class].free_slots + change
-    cdef uint32_t per_page = heap.classes.slots_per_page[size_class]
-    cdef uint64_t others = ~bit(size_class)
-    state.free_lists[size_class].free_slots = free
-    state.stocked = state.stocked & others | <uint64_t>(free > 0) << size_class
-    state.loose = state.loose & others | <uint64_t>(free >= per_page) << size_class
-    state.wasteful = (
-        state.wasteful & others | <uint64_t>(free >= per_page * WASTEFUL_PAGES) << size_class
-    )
+    cdef uint32_t free = state.free_lists[size_class].free_blocks + change
+    cdef uint32_t per_page = heap.classes.blocks_per_page[size_class]
+    state.free_lists[size_class].free_blocks = free
+    state.available = with_bit(state.available, size_class, free > 0)
+    state.compactable = with_bit(state.compactable, size_class, free >= per_page)
+    state.wasteful = with_bit(state.wasteful, size_class, free >= per_page * WASTEFUL_PAGES)
 
 
 cdef inline void open_page(const Heap* heap, PageNumber number) noexcept nogil:
     cdef Page* page = &heap.pages[number]
-    cdef FreeList* stock = &heap.state.free_lists[page.size_class]
+    cdef FreeList* free_list = &heap.state.free_lists[page.size_class]
     page.previous = NO_PAGE
-    page.next = stock.open_page
+    page.next = free_list.open_page
     if page.next:
         heap.pages[page.next].previous = number
-    stock.open_page = number
+    free_list.open_page = number
 
 
 cdef inline void close_page(const Heap* heap, PageNumber number) noexcept nogil:
@@ -158,37 +165,37 @@ cdef inline void close_page(const Heap* heap, PageNumber number) noexcept nogil:
 cdef inline void cut_page(const Heap* heap, unsigned size_class) noexcept nogil:
     cdef PageNumber number = take_spare(heap)
     cdef Page* page = &heap.pages[number]
-    cdef size_t size = heap.classes.slot_size[size_class], slot
-    for slot in range(heap.classes.slots_per_page[size_class]):
-        free_link(heap, number, slot * size)[0] = (slot + 1) * size
+    cdef size_t size = heap.classes.block_size[size_class], i
+    for i in range(heap.classes.blocks_per_page[size_class]):
+        free_link(heap, number, i * size)[0] = (i + 1) * size
     page.size_class = size_class
-    page.free_slot = page.used = 0
+    page.free_block = page.used = 0
     adopt_alarm(heap.alarms, number)
     open_page(heap, number)
-    count_free_slots(heap, size_class, heap.classes.slots_per_page[size_class])
+    count_free_blocks(heap, size_class, heap.classes.blocks_per_page[size_class])
 
 
 cdef inline Handle allocate(const Heap* heap, unsigned size_class) noexcept nogil:
-    if not heap.state.free_lists[size_class].free_slots:
+    if not heap.state.free_lists[size_class].free_blocks:
         cut_page(heap, size_class)
     cdef PageNumber number = heap.state.free_lists[size_class].open_page
     cdef Page* page = &heap.pages[number]
-    cdef uint16_t* slot = free_link(heap, number, page.free_slot)
-    page.free_slot = slot[0]
+    cdef uint16_t* block = free_link(heap, number, page.free_block)
+    page.free_block = block[0]
     page.used += 1
-    if page.used == heap.classes.slots_per_page[size_class]:
+    if page.used == heap.classes.blocks_per_page[size_class]:
         close_page(heap, number)
-    count_free_slots(heap, size_class, -1)
-    return handle_of(&heap.arena, slot)
+    count_free_blocks(heap, size_class, -1)
+    return handle_of(&heap.arena, block)
 
 
 cdef inline void withdraw_page(const Heap* heap, PageNumber number) noexcept nogil:
-    """Stop using a page that has free slots. Any blocks on it must then be moved."""
+    """Stop using a page that has free blocks. Any blocks on it must then be moved."""
     cdef Page* page = &heap.pages[number]
     cancel_alarm(heap.alarms, number)
     close_page(heap, number)
-    count_free_slots(
-        heap, page.size_class, page.used - heap.classes.slots_per_page[page.size_class]
+    count_free_blocks(
+        heap, page.size_class, page.used - heap.classes.blocks_per_page[page.size_class]
     )
 
 
@@ -196,12 +203,12 @@ cdef inline void deallocate(const Heap* heap, Handle block) noexcept nogil:
     cdef PageNumber number = page_of(heap, block)
     cdef Page* page = &heap.pages[number]
     cdef size_t offset = address_of(&heap.arena, block) - page_address(heap, number)
-    if page.used == heap.classes.slots_per_page[page.size_class]:
+    if page.used == heap.classes.blocks_per_page[page.size_class]:
         open_page(heap, number)
-    free_link(heap, number, offset)[0] = page.free_slot
-    page.free_slot = offset
+    free_link(heap, number, offset)[0] = page.free_block
+    page.free_block = offset
     page.used -= 1
-    count_free_slots(heap, page.size_class, 1)
+    count_free_blocks(heap, page.size_class, 1)
     if not page.used:
         withdraw_page(heap, number)
         add_spare(heap, number)
@@ -227,16 +234,16 @@ cdef inline unsigned list_blocks(
 ) noexcept nogil:
     """Fill `blocks` with those in use on a page, and return how many there are."""
     cdef Page* page = &heap.pages[number]
-    cdef size_t size = heap.classes.slot_size[page.size_class]
-    cdef unsigned slots = heap.classes.slots_per_page[page.size_class], slot, count = 0
-    cdef size_t offset = page.free_slot
-    cdef uint8_t is_free[MAX_SLOTS]
-    memset(is_free, 0, slots)
-    for _ in range(slots - page.used):
+    cdef size_t size = heap.classes.block_size[page.size_class]
+    cdef unsigned total = heap.classes.blocks_per_page[page.size_class], i, count = 0
+    cdef size_t offset = page.free_block
+    cdef uint8_t is_free[MAX_BLOCKS]
+    memset(is_free, 0, total)
+    for _ in range(total - page.used):
         is_free[offset // size] = True
         offset = free_link(heap, number, offset)[0]
-    for slot in range(slots):
-        if not is_free[slot]:
-            blocks[count] = handle_of(&heap.arena, page_address(heap, number) + slot * size)
+    for i in range(total):
+        if not is_free[i]:
+            blocks[count] = handle_of(&heap.arena, page_address(heap, number) + i * size)
             count += 1
     return count

@@ -1,8 +1,13 @@
 """The pool of pages that all shards draw on. It has no lock, so nobody can die holding it.
 
-The table of owners is the truth: a page changes hands in one atomic step. Two levels of
-bits only hint at where free pages are. Pages change hands only while a shard is dirty,
-so a hint that a dying process lost is restored when that shard is emptied.
+The table of owners is the truth: a page changes hands in one atomic step on its byte there. Two
+levels of bits only hint at where free pages are. A hint that is set wrongly costs a look. One that
+is missing would hide free pages, so whoever clears a hint then checks again for a page that was
+freed meanwhile.
+
+A process can still die between freeing a page and setting its hint. Pages change hands only while
+a shard is dirty, so that shard is then emptied, and `reclaim_pages` sets every hint again. Moving
+a page for a clean shard could lose it for good.
 """
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -39,7 +44,7 @@ cdef inline void clear_hint(uint64_t* words, uint32_t position) noexcept nogil:
     atomic_and(&words[position // FAN_OUT], ~bit(position % FAN_OUT))
 
 
-cdef inline void advertise(const Pool* pool, uint32_t group) noexcept nogil:
+cdef inline void set_hints(const Pool* pool, uint32_t group) noexcept nogil:
     set_hint(pool.groups, group)
     set_hint(pool.regions, group // FAN_OUT)
 
@@ -48,7 +53,7 @@ cdef inline uint8_t* first_unowned(const Pool* pool, uint32_t group) noexcept no
     return <uint8_t*>memchr(&pool.owners[group * FAN_OUT], UNOWNED, FAN_OUT)
 
 
-cdef inline PageNumber claim_in_region(
+cdef inline PageNumber acquire_in_region(
     const Pool* pool, uint32_t region, uint8_t owner
 ) noexcept nogil:
     # A hint is cleared first and checked afterwards, so a page freed meanwhile keeps one.
@@ -63,12 +68,12 @@ cdef inline PageNumber claim_in_region(
     if not unowned:
         clear_hint(pool.groups, group)
         if first_unowned(pool, group):
-            advertise(pool, group)
+            set_hints(pool, group)
         return NO_PAGE
     return unowned - pool.owners if atomic_swap_if(unowned, UNOWNED, owner) else NO_PAGE
 
 
-cdef inline PageNumber claim_page(const Pool* pool, uint8_t owner) noexcept nogil:
+cdef inline PageNumber acquire_page(const Pool* pool, uint8_t owner) noexcept nogil:
     """The lowest free page, so that memory never needed is never touched; or NO_PAGE."""
     cdef PageNumber page = NO_PAGE
     cdef uint64_t regions
@@ -76,7 +81,7 @@ cdef inline PageNumber claim_page(const Pool* pool, uint8_t owner) noexcept nogi
     while not page and word < pool.region_words:
         regions = atomic_read(&pool.regions[word])
         if regions:
-            page = claim_in_region(pool, word * FAN_OUT + lowest_bit(regions), owner)
+            page = acquire_in_region(pool, word * FAN_OUT + lowest_bit(regions), owner)
         else:
             word += 1
     return page
@@ -84,19 +89,19 @@ cdef inline PageNumber claim_page(const Pool* pool, uint8_t owner) noexcept nogi
 
 cdef inline void return_page(const Pool* pool, PageNumber page) noexcept nogil:
     atomic_write(&pool.owners[page], UNOWNED)
-    advertise(pool, page // FAN_OUT)
+    set_hints(pool, page // FAN_OUT)
 
 
-cdef inline void advertise_all(const Pool* pool) noexcept nogil:
+cdef inline void set_all_hints(const Pool* pool) noexcept nogil:
     cdef uint32_t group
     for group in range((pool.page_count + FAN_OUT - 1) // FAN_OUT):
-        advertise(pool, group)
+        set_hints(pool, group)
 
 
-cdef inline void confiscate_pages(const Pool* pool, uint8_t owner) noexcept nogil:
+cdef inline void reclaim_pages(const Pool* pool, uint8_t owner) noexcept nogil:
     """Take back all of an owner's pages, without reading anything that it wrote."""
     cdef PageNumber page
     for page in range(pool.page_count):
         if pool.owners[page] == owner:
             atomic_write(&pool.owners[page], UNOWNED)
-    advertise_all(pool)
+    set_all_hints(pool)

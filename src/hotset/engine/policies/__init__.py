@@ -1,4 +1,13 @@
-"""Eviction policies, one a module. `hotset.engine.policies.interface` is their common interface."""
+"""Eviction policies, which the store, `Cache` and the simulator all share.
+
+- `fifo`: first in, first out
+- `interface`: the calls that a cache makes, each dispatched to its policy
+- `lfu`: least frequently used, with ageing
+- `lru`: least recently used
+- `sketch`: TinyLFU's compact record of the keys that have left
+- `state`: the lists, and the byte in each entry, that a policy works with
+- `tinylfu`: Window TinyLFU, with a window that adapts its size
+"""
 
 # A stored header names its policy by position, so new names go at the end.
 POLICIES = ("lru", "fifo", "lfu", "tinylfu")

@@ -83,7 +83,7 @@ cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogi
     return policy.kind == FIFO or lfu.can_skip_hit(policy, mark)
 
 
-cdef inline unsigned warmth_of(const Policy* policy, Handle entry) noexcept nogil:
+cdef inline unsigned rank_of(const Policy* policy, Handle entry) noexcept nogil:
     """Roughly how far an entry is from eviction, from zero to HOTTEST_BY_MARK."""
     if policy.kind == TINYLFU:
         return tinylfu.count_of(policy, entry) * 8 + (tinylfu.place_of(policy, entry) >> 3)
@@ -103,10 +103,10 @@ cdef inline void on_remove(const Policy* policy, Handle entry, uint32_t hashed) 
     delist(policy, entry)
 
 
-cdef inline void shelter(const Policy* policy, size_t count) noexcept nogil:
+cdef inline void set_batch_size(const Policy* policy, size_t count) noexcept nogil:
     """Keep a batch of this many new entries from evicting each other. Zero ends the batch."""
     if policy.kind == TINYLFU:
-        policy.history.sheltered = count
+        policy.history.batch_size = count
 
 
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
@@ -118,11 +118,11 @@ cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     return fifo.pick_victim(policy)
 
 
-cdef inline Handle pick_other_victim(const Policy* policy, Handle spared) noexcept nogil:
-    """Like `pick_victim`, but if it is the turn of `spared`, that starts afresh instead."""
+cdef inline Handle pick_other_victim(const Policy* policy, Handle exempt) noexcept nogil:
+    """Like `pick_victim`, but if it is the turn of `exempt`, that starts afresh instead."""
     cdef Handle victim = pick_victim(policy)
-    if victim and victim == spared:
-        delist(policy, spared)
+    if victim and victim == exempt:
+        delist(policy, exempt)
         victim = pick_victim(policy)
-        enlist(policy, spared)
+        enlist(policy, exempt)
     return victim

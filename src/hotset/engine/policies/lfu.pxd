@@ -1,12 +1,12 @@
 """Least frequently used, with ageing: one list for each count of hits.
 
-Ageing halves every count in O(1) by pouring each list into the one for half its count.
+Ageing halves every count in O(1) by appending each list to the one for half its count.
 An entry's mark keeps the epoch in which it was last counted, and catches up at its next hit.
 """
 
 from libc.stdint cimport uint64_t
 
-from hotset.engine.base.lists cimport NO_HANDLE, Handle, oldest, pour, push_newest, unlink
+from hotset.engine.base.lists cimport NO_HANDLE, Handle, append_list, oldest, push_newest, unlink
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy, node_of
 
 
@@ -14,7 +14,7 @@ cdef enum:
     COUNTS = POLICY_LISTS
     EPOCHS = 256 // COUNTS
     # Counts halve after evicting the population this many times over: a scan several
-    # times the cache's size spares the favourites, and former favourites do fade.
+    # times the cache's size leaves the favourites, and former favourites do fade.
     TURNOVERS_PER_EPOCH = 4
     # A cache of a few entries would otherwise forget between two uses.
     SHORTEST_EPOCH = 256
@@ -31,7 +31,7 @@ cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
 
 cdef inline unsigned count_of(const Policy* policy, Handle entry) noexcept nogil:
     cdef unsigned mark = node_of(policy, entry).mark
-    return mark % COUNTS >> (policy.state.epoch - mark // COUNTS) % EPOCHS
+    return (mark % COUNTS) >> ((policy.state.epoch - mark // COUNTS) % EPOCHS)
 
 
 cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
@@ -42,7 +42,7 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
 cdef inline void age(const Policy* policy) noexcept nogil:
     cdef unsigned count
     for count in range(1, COUNTS):
-        pour(&policy.lists, count, count // 2)
+        append_list(&policy.lists, count, count // 2)
     policy.state.epoch += 1
     policy.state.progress = 0
 

@@ -23,14 +23,14 @@ cdef struct History:  # only tinylfu has one; its sketches follow it
     uint32_t window_share
     uint32_t in_window
     uint32_t protected
-    uint32_t sheltered
+    uint32_t batch_size  # of a batch that is being written, which the window must hold
     Handle victim  # the last one picked
 
 cdef struct Policy:
     Lists lists
     PolicyState* state
     unsigned kind
-    uint32_t history_room  # the largest span that there is memory for
+    uint32_t history_capacity  # the largest span that there is memory for
     History* history
 
 

@@ -1,11 +1,21 @@
 """Window TinyLFU: a new entry waits in an LRU window, and enters the main part by frequency.
 
-A resident's count is in its mark, so a hit touches no sketch. The count goes into the sketch
-when the entry leaves, and comes back with its key.
+The main part is a segmented LRU: an entry is on probation until it is hit, and then protected. To
+evict, the window's oldest entry, the candidate, is compared with the oldest on probation, its
+rival. The one that was used less often goes. So a scan passes through the window and leaves the
+main part alone.
 
-The window's size follows two smaller sketches, of the latest victims of the window and of the
-main part. A key that returns from one would have been a hit with a little more room on that
-side, so the boundary moves that way. With the window at its largest, this is LRU.
+A resident's count is in its mark, so a hit touches no sketch. The count goes into the sketch when
+the entry leaves, and comes back with its key. Counts halve with each epoch. A mark records the
+epoch of its count, and the halving is done when it is next read.
+
+The window's size follows two smaller sketches, the margins, which are ghost lists of the latest
+victims of the window and of the main part. A key that returns from one would have been a hit with
+a little more room on that side, so the boundary moves that way. With the window at its largest,
+this is LRU.
+
+A sketch that is wrong costs only hits. But an entry's mark must name the list that it is in, and
+the History must count those lists exactly, or a victim is sought in an empty list.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -35,11 +45,11 @@ cdef enum:
     WHOLE = 1 << 30  # the window's share is in these parts
     # A tenth holds most bursts of references to a new key, and leaves frequency most of the room.
     FIRST_SHARE = WHOLE // 10
-    # Neither side vanishes, or it would have no victims to plead for it. This is also the
-    # longest step, so that one key cannot swing a small cache.
+    # Neither side vanishes, or it would have no victims whose return could widen it. This is also
+    # the longest step, so that one key cannot swing a small cache.
     LEAST_SHARE = WHOLE // 100
     # A margin is an eighth of the population, in words of four keys. A wider one would
-    # measure what a much larger side could gain, and a narrower one would hear too little.
+    # measure what a much larger side could gain, and a narrower one would see too few returns.
     POPULATION_PER_MARGIN_WORD = 32
     # Entries. Once half a margin's worth of keys has returned, the window has crossed the cache.
     STEP = 16
@@ -52,12 +62,12 @@ cdef enum:
     MOST_MOVES = 1024
 
 
-cdef inline size_t history_size(size_t room) noexcept nogil:
-    """The bytes for a History that suits a population of up to `room`."""
-    return sizeof(History) + (room + 2 * margin_length(room)) * sizeof(uint64_t)
+cdef inline size_t history_size(size_t span) noexcept nogil:
+    """The bytes for a History that suits a population of up to `span`."""
+    return sizeof(History) + (span + 2 * margin_length(span)) * sizeof(uint64_t)
 
 
-cdef inline uint32_t room_within(size_t size) noexcept nogil:
+cdef inline uint32_t span_within(size_t size) noexcept nogil:
     """The inverse of `history_size`, rounded down."""
     if size < history_size(1):
         return 0
@@ -89,14 +99,14 @@ cdef inline unsigned place_of(const Policy* policy, Handle entry) noexcept nogil
 
 cdef inline unsigned count_of(const Policy* policy, Handle entry) noexcept nogil:
     cdef unsigned mark = node_of(policy, entry).mark
-    return (mark & HIGHEST_COUNT) >> (policy.state.epoch - (mark >> EPOCH_SHIFT)) % EPOCHS
+    return (mark & HIGHEST_COUNT) >> ((policy.state.epoch - (mark >> EPOCH_SHIFT)) % EPOCHS)
 
 
 cdef inline void set_mark(
     const Policy* policy, Handle entry, unsigned place, unsigned count
 ) noexcept nogil:
     node_of(policy, entry).mark = (
-        policy.state.epoch << EPOCH_SHIFT | place | min(count, <unsigned>HIGHEST_COUNT)
+        (policy.state.epoch << EPOCH_SHIFT) | place | min(count, <unsigned>HIGHEST_COUNT)
     )
 
 
@@ -127,25 +137,25 @@ cdef inline void on_insert(const Policy* policy, Handle entry) noexcept nogil:
 cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
     cdef unsigned place = place_of(policy, entry)
     # Programs often read a key twice for one use, so the first hit in the window is not counted.
-    cdef unsigned count = count_of(policy, entry) + (place != IN_WINDOW)
-    if policy.history.sheltered:  # a batch's keys are safe only in the window
+    cdef unsigned count = count_of(policy, entry) + (0 if place == IN_WINDOW else 1)
+    if policy.history.batch_size:  # a batch's keys are safe only in the window
         count_out(policy, entry)
         policy.history.in_window += 1
         place = IN_WINDOW
     set_mark(policy, entry, place | IS_PROTECTED, count)
-    move_to(policy, PROTECTED - (place & IN_WINDOW != 0), entry)
+    move_to(policy, WINDOW if place & IN_WINDOW else PROTECTED, entry)
     if place == ON_PROBATION:
         policy.history.protected += 1
         limit_protected(policy)
 
 
 cdef inline bint can_skip_hit(const Policy* policy, unsigned mark) noexcept nogil:
-    return mark == policy.state.epoch % EPOCHS << EPOCH_SHIFT | IS_PROTECTED | HIGHEST_COUNT
+    return mark == (((policy.state.epoch % EPOCHS) << EPOCH_SHIFT) | IS_PROTECTED | HIGHEST_COUNT)
 
 
 cdef inline void count_out(const Policy* policy, Handle entry) noexcept nogil:
-    policy.history.in_window -= place_of(policy, entry) & IN_WINDOW != 0
-    policy.history.protected -= place_of(policy, entry) == IS_PROTECTED
+    policy.history.in_window -= 1 if place_of(policy, entry) & IN_WINDOW else 0
+    policy.history.protected -= 1 if place_of(policy, entry) == IS_PROTECTED else 0
 
 
 cdef inline void adapt(const Policy* policy, bint widens) noexcept nogil:
@@ -192,7 +202,7 @@ cdef inline void on_departure(const Policy* policy, Handle entry, uint32_t hashe
 
 cdef inline void fit_sketches(const Policy* policy) noexcept nogil:
     """A new span scrambles the sketches, so it follows only a large change of population."""
-    cdef uint64_t wanted = min(policy.state.population, <uint64_t>policy.history_room)
+    cdef uint64_t wanted = min(policy.state.population, <uint64_t>policy.history_capacity)
     cdef uint64_t span = policy.history.span
     if not span - span // 4 <= wanted <= span + span // 4:
         policy.history.span = wanted
@@ -201,7 +211,7 @@ cdef inline void fit_sketches(const Policy* policy) noexcept nogil:
 cdef inline Handle pick_victim(const Policy* policy) noexcept nogil:
     cdef History* history = policy.history
     cdef uint64_t window_size = max(
-        policy.state.population * history.window_share // WHOLE, <uint64_t>history.sheltered + 1
+        policy.state.population * history.window_share // WHOLE, <uint64_t>history.batch_size + 1
     )
     cdef Handle candidate = oldest(&policy.lists, WINDOW)
     fit_sketches(policy)
@@ -229,6 +239,6 @@ cdef inline Handle loser_of(const Policy* policy, Handle candidate, Handle rival
     if count > count_of(policy, rival):
         put_on_probation(policy, candidate)
         return rival
-    if count > 1:  # or one strong rival would shut out all comers
+    if count > 1:  # or one frequent rival would keep out every candidate
         move_to(policy, PROBATION, rival)
     return candidate

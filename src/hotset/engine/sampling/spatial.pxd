@@ -1,6 +1,6 @@
-"""Samples by key, as in SHARDS: either all of a key's uses are in a sample or none is.
+"""Spatial sampling, as in SHARDS: either all of a key's uses are in a sample or none is.
 
-A key is in every sample whose threshold is above its ticket, so lowering a threshold only
+A key is in every sample whose threshold is above its sampling hash, so lowering a threshold only
 drops keys.
 """
 
@@ -18,6 +18,6 @@ cdef enum Action:  # part of the layout
     FLUSH
 
 
-cdef inline uint32_t ticket_of(uint32_t hashed) noexcept nogil:
+cdef inline uint32_t sampling_hash(uint32_t hashed) noexcept nogil:
     """Mixed again, since the hashes within a sample must still spread over an index."""
-    return (hashed ^ hashed >> 15) * 0x85EB_CA77U
+    return (hashed ^ (hashed >> 15)) * 0x85EB_CA77U

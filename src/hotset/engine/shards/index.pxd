@@ -1,7 +1,18 @@
 """A shard's index from hashes to entries: linear hashing over buckets of one cache line.
 
-It grows and shrinks a bucket at a time, so it never pauses and never needs memory for two
-tables. A bucket's slots fill from the front, and an overflow bucket is never empty.
+A bucket has twelve cells. Each holds an entry's handle and a tag of one byte from its hash, and one
+instruction compares all the tags, so a look-up seldom reads any entry but the right one. A full
+bucket chains to an overflow bucket from the heap.
+
+The low bits of a hash pick its bucket, with one bit fewer if that bucket does not exist yet. The
+index grows by splitting one bucket and shrinks by merging one, so it never pauses and never needs
+memory for two tables.
+
+Two rules make it simple to search: a bucket's cells fill from the front, and an overflow bucket is
+never empty. Removal keeps both by moving the chain's last entry into the gap.
+
+Nothing here can fail, because the caller first meets `with_index_demand` or `shrink_demand`. A
+change that took more from the heap than those say would corrupt the shard.
 """
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -21,17 +32,17 @@ from hotset.engine.memory.pool cimport PAGE_SIZE, PageNumber
 
 
 cdef enum:
-    BUCKET_SLOTS = 12
+    BUCKET_CELLS = 12
     BUCKET_SIZE = 64
     BUCKETS_PER_PAGE = PAGE_SIZE // BUCKET_SIZE
     # Entries per bucket. Above this, overflow buckets cost what fuller buckets save.
-    GROW_LOAD = 8
-    SHRINK_LOAD = 3
+    GROW_OCCUPANCY = 8
+    SHRINK_OCCUPANCY = 3
 
 cdef struct Bucket:
-    uint8_t tags[BUCKET_SLOTS]
+    uint8_t tags[BUCKET_CELLS]
     Handle overflow
-    Handle entries[BUCKET_SLOTS]
+    Handle entries[BUCKET_CELLS]
 
 cdef struct IndexState:
     uint32_t last_bucket
@@ -42,7 +53,7 @@ cdef struct Index:
     IndexState* state
     PageNumber* directory  # the first page is fixed, and the others are the heap's
     uint32_t max_buckets
-    bint stays_wide  # this view is filling it
+    bint stays_wide  # it may not shrink, since this view is restoring entries into it
     const Seed* seed
 
 
@@ -64,15 +75,15 @@ cdef inline Bucket* home_of(const Index* index, uint64_t hashed) noexcept nogil:
     cdef uint32_t last = unlocked_read(&index.state.last_bucket)
     cdef uint32_t mask = widest_mask(last)
     cdef uint32_t number = hashed & mask
-    return bucket_at(index, number if number <= last else number & mask >> 1)
+    return bucket_at(index, number if number <= last else number & (mask >> 1))
 
 
-cdef inline uint64_t slots_tagged(const Bucket* bucket, uint8_t tag) noexcept nogil:
-    return equal_bytes(bucket.tags, tag) & bit(BUCKET_SLOTS) - 1
+cdef inline uint64_t cells_tagged(const Bucket* bucket, uint8_t tag) noexcept nogil:
+    return equal_bytes(bucket.tags, tag) & (bit(BUCKET_CELLS) - 1)
 
 
 cdef inline unsigned filled(const Bucket* bucket) noexcept nogil:
-    return lowest_bit(slots_tagged(bucket, 0) | bit(BUCKET_SLOTS))
+    return lowest_bit(cells_tagged(bucket, 0) | bit(BUCKET_CELLS))
 
 
 cdef inline Bucket* tail_of(const Index* index, Bucket* bucket) noexcept nogil:
@@ -88,7 +99,7 @@ cdef inline Entry* look_up(
     cdef uint64_t candidates
     cdef Entry* entry
     while bucket:
-        candidates = slots_tagged(bucket, tag_of(hashed))
+        candidates = cells_tagged(bucket, tag_of(hashed))
         while candidates:
             entry = entry_at(&index.heap.arena, bucket.entries[pop_lowest_bit(&candidates)])
             if database_of(entry) == database and has_key(&index.heap.arena, entry, key):
@@ -98,46 +109,46 @@ cdef inline Entry* look_up(
 
 
 cdef inline Bucket* locate(
-    const Index* index, uint64_t hashed, Handle entry, unsigned* slot
+    const Index* index, uint64_t hashed, Handle entry, unsigned* cell
 ) noexcept nogil:
-    """The bucket and slot of an entry that is in the index."""
+    """The bucket and cell of an entry that is in the index."""
     cdef Bucket* bucket = home_of(index, hashed)
     cdef uint64_t candidates
     while True:
-        candidates = slots_tagged(bucket, tag_of(hashed))
+        candidates = cells_tagged(bucket, tag_of(hashed))
         while candidates:
-            slot[0] = pop_lowest_bit(&candidates)
-            if bucket.entries[slot[0]] == entry:
+            cell[0] = pop_lowest_bit(&candidates)
+            if bucket.entries[cell[0]] == entry:
                 return bucket
         bucket = overflow_of(index, bucket)
 
 
 cdef inline void place(const Index* index, uint64_t hashed, Handle entry) noexcept nogil:
     cdef Bucket* bucket = tail_of(index, home_of(index, hashed))
-    cdef unsigned slot = filled(bucket)
-    if slot == BUCKET_SLOTS:
+    cdef unsigned cell = filled(bucket)
+    if cell == BUCKET_CELLS:
         bucket.overflow = allocate(&index.heap, BUCKET_CLASS)
         bucket = overflow_of(index, bucket)
         memset(bucket, 0, sizeof(Bucket))
-        slot = 0
-    bucket.tags[slot] = tag_of(hashed)
-    bucket.entries[slot] = entry
+        cell = 0
+    bucket.tags[cell] = tag_of(hashed)
+    bucket.entries[cell] = entry
 
 
 cdef inline void redistribute(const Index* index, Bucket* home) noexcept nogil:
     """Put a chain's entries where they now belong. A split reuses the buckets it frees."""
     cdef Bucket taken = home[0]
     cdef Handle overflow
-    cdef unsigned slot
+    cdef unsigned cell
     memset(home, 0, sizeof(Bucket))
     while True:
-        for slot in range(filled(&taken)):
-            prefetch(entry_at(&index.heap.arena, taken.entries[slot]) + 1)
-        for slot in range(filled(&taken)):
+        for cell in range(filled(&taken)):
+            prefetch(entry_at(&index.heap.arena, taken.entries[cell]) + 1)
+        for cell in range(filled(&taken)):
             place(
                 index,
-                hash_of(index.seed, entry_at(&index.heap.arena, taken.entries[slot])),
-                taken.entries[slot],
+                hash_of(index.seed, entry_at(&index.heap.arena, taken.entries[cell])),
+                taken.entries[cell],
             )
         overflow = taken.overflow
         if not overflow:
@@ -148,11 +159,11 @@ cdef inline void redistribute(const Index* index, Bucket* home) noexcept nogil:
 
 cdef inline bint is_crowded(const Index* index) noexcept nogil:
     cdef uint64_t buckets = index.state.last_bucket + 1
-    return index.state.entry_count >= buckets * GROW_LOAD and buckets < index.max_buckets
+    return index.state.entry_count >= buckets * GROW_OCCUPANCY and buckets < index.max_buckets
 
 
 cdef inline bint is_sparse(const Index* index) noexcept nogil:
-    cdef uint64_t least = <uint64_t>index.state.last_bucket * SHRINK_LOAD
+    cdef uint64_t least = <uint64_t>index.state.last_bucket * SHRINK_OCCUPANCY
     return index.state.entry_count < least and not index.stays_wide
 
 
@@ -162,16 +173,16 @@ cdef inline void grow(const Index* index) noexcept nogil:
         index.directory[added // BUCKETS_PER_PAGE] = take_spare(&index.heap)
     memset(bucket_at(index, added), 0, sizeof(Bucket))
     index.state.last_bucket = added
-    redistribute(index, bucket_at(index, added & widest_mask(added) >> 1))
+    redistribute(index, bucket_at(index, added & (widest_mask(added) >> 1)))
 
 
 cdef inline Demand shrink_demand(const Index* index) noexcept nogil:
     cdef uint32_t last = index.state.last_bucket
-    cdef Bucket* heir = bucket_at(index, last & widest_mask(last) >> 1)
+    cdef Bucket* heir = bucket_at(index, last & (widest_mask(last) >> 1))
     cdef unsigned tails = (
         filled(tail_of(index, heir)) + filled(tail_of(index, bucket_at(index, last)))
     )
-    cdef bint overflows = tails > BUCKET_SLOTS or bucket_at(index, last).overflow != 0
+    cdef bint overflows = tails > BUCKET_CELLS or bucket_at(index, last).overflow != 0
     return Demand(0, bit(BUCKET_CLASS) if overflows else 0)
 
 
@@ -188,8 +199,8 @@ cdef inline Demand with_index_demand(
     const Index* index, uint64_t hashed, Demand demand
 ) noexcept nogil:
     """A demand, raised by what `add_to_index` will take."""
-    if filled(tail_of(index, home_of(index, hashed))) == BUCKET_SLOTS:
-        demand.slots |= bit(BUCKET_CLASS)
+    if filled(tail_of(index, home_of(index, hashed))) == BUCKET_CELLS:
+        demand.blocks |= bit(BUCKET_CLASS)
     if is_crowded(index) and (index.state.last_bucket + 1) % BUCKETS_PER_PAGE == 0:
         demand.pages += 1
     return demand
@@ -205,15 +216,15 @@ cdef inline void add_to_index(const Index* index, uint64_t hashed, Handle entry)
 cdef inline void remove_from_index(
     const Index* index, uint64_t hashed, Handle entry
 ) noexcept nogil:
-    cdef unsigned slot = 0
-    cdef Bucket* bucket = locate(index, hashed, entry, &slot)
+    cdef unsigned cell = 0
+    cdef Bucket* bucket = locate(index, hashed, entry, &cell)
     cdef Bucket* tail = home_of(index, hashed)
     cdef Bucket* before_tail = NULL
     while tail.overflow:
         before_tail, tail = tail, overflow_of(index, tail)
     cdef unsigned last = filled(tail) - 1
-    bucket.tags[slot] = tail.tags[last]
-    bucket.entries[slot] = tail.entries[last]
+    bucket.tags[cell] = tail.tags[last]
+    bucket.entries[cell] = tail.entries[last]
     tail.tags[last] = 0
     if last == 0 and before_tail:
         deallocate(&index.heap, before_tail.overflow)
@@ -224,9 +235,9 @@ cdef inline void remove_from_index(
 cdef inline void entry_moved(
     const Index* index, uint64_t hashed, Handle old, Handle new
 ) noexcept nogil:
-    cdef unsigned slot = 0
-    cdef Bucket* bucket = locate(index, hashed, old, &slot)
-    bucket.entries[slot] = new
+    cdef unsigned cell = 0
+    cdef Bucket* bucket = locate(index, hashed, old, &cell)
+    bucket.entries[cell] = new
 
 
 cdef inline void overflow_moved(const Index* index, Handle old, Handle new) noexcept nogil:
@@ -243,16 +254,24 @@ cdef inline void overflow_moved(const Index* index, Handle old, Handle new) noex
 cdef struct Walk:  # through the entries of one bucket and its overflow buckets
     const Index* index
     uint32_t cursor
+    bint is_midway  # the cursor's bucket has merged with one that came before it
     const Bucket* bucket
     unsigned filled  # of that bucket's cells
     unsigned cell  # the next one to give
     unsigned seen  # entries, in all of the buckets
 
 
+cdef inline uint32_t mask_at(const Index* index, uint32_t cursor) noexcept nogil:
+    """The bits that all hashes in the cursor's bucket have in common."""
+    cdef uint32_t wide = widest_mask(index.state.last_bucket), narrow = wide >> 1
+    return wide if (cursor & narrow) + narrow + 1 <= index.state.last_bucket else narrow
+
+
 cdef inline Walk begin_walk(const Index* index, uint32_t cursor) noexcept nogil:
     """The walk is void once the index changes."""
     cdef const Bucket* home = home_of(index, cursor)
-    return Walk(index, cursor, home, filled(home), 0, 0)
+    cdef bint is_midway = (cursor & ~mask_at(index, cursor)) != 0
+    return Walk(index, cursor, is_midway, home, filled(home), 0, 0)
 
 
 cdef inline Entry* next_entry(Walk* walk) noexcept nogil:
@@ -267,26 +286,18 @@ cdef inline Entry* next_entry(Walk* walk) noexcept nogil:
     return entry_at(&walk.index.heap.arena, walk.bucket.entries[walk.cell - 1])
 
 
-cdef inline uint32_t mask_at(const Index* index, uint32_t cursor) noexcept nogil:
-    """The bits that all hashes in the cursor's bucket have in common."""
-    cdef uint32_t wide = widest_mask(index.state.last_bucket), narrow = wide >> 1
-    return wide if (cursor & narrow) + narrow + 1 <= index.state.last_bucket else narrow
-
-
 cdef inline uint32_t next_cursor(const Index* index, uint32_t cursor) noexcept nogil:
     """The start of the following bucket, or zero after the last."""
     cdef uint32_t zeros = ~cursor & mask_at(index, cursor)
     if not zeros:
         return 0
     cdef uint32_t carry = bit(highest_bit(zeros))
-    return cursor & carry - 1 | carry
+    return (cursor & (carry - 1)) | carry
 
 
-cdef inline bint was_passed(
-    const Index* index, uint32_t cursor, const Entry* entry
-) noexcept nogil:
+cdef inline bint was_passed(const Walk* walk, const Entry* entry) noexcept nogil:
     """Whether a scan has seen this entry, whose bucket has since merged into the cursor's."""
-    if not cursor & ~mask_at(index, cursor):
+    if not walk.is_midway:
         return False
-    cdef uint32_t differing = <uint32_t>hash_of(index.seed, entry) ^ cursor
-    return differing != 0 and cursor & bit(lowest_bit(differing)) != 0
+    cdef uint32_t differing = <uint32_t>hash_of(walk.index.seed, entry) ^ walk.cursor
+    return differing != 0 and (walk.cursor & bit(lowest_bit(differing))) != 0

@@ -10,7 +10,7 @@ from hotset.engine.base.hashing cimport tag_of
 from hotset.engine.base.lists cimport Handle, address_of
 from hotset.engine.base.machine cimport lowest_bit, prefetch
 from hotset.engine.entries.entry cimport Entry
-from hotset.engine.shards.index cimport Bucket, home_of, slots_tagged
+from hotset.engine.shards.index cimport Bucket, cells_tagged, home_of
 from hotset.engine.shards.shard cimport needs_touch
 from hotset.engine.store.layout cimport Key
 
@@ -51,7 +51,7 @@ cdef inline void look_further(const Key* key, Prefetch* ahead) noexcept nogil:
             fetch_ahead(key, ahead.entry.order.newer)
         ahead.entry = NULL
     elif ahead.bucket:
-        candidates = slots_tagged(ahead.bucket, tag_of(key.hashed))
+        candidates = cells_tagged(ahead.bucket, tag_of(key.hashed))
         if not candidates:
             ahead.bucket = <const Bucket*>fetch_ahead(key, ahead.bucket.overflow)
             return

@@ -16,9 +16,11 @@ from hotset.engine.shards.shard cimport is_dead
 from hotset.engine.store.layout cimport Shard
 
 
-cdef inline bint is_in_scan(const Shard* shard, uint32_t cursor, const Entry* entry) noexcept nogil:
-    """Whether a scan should give an entry that it finds at this cursor."""
-    return not is_dead(shard, entry) and not was_passed(&shard.index, cursor, entry)
+cdef inline bint is_in_scan(
+    const Shard* shard, const Walk* walk, const Entry* entry
+) noexcept nogil:
+    """Whether a scan should give an entry that its walk has come to."""
+    return not is_dead(shard, entry) and not was_passed(walk, entry)
 
 
 cdef inline uint32_t end_walk(const Walk* walk, int64_t* budget) noexcept nogil:

@@ -1,8 +1,18 @@
-"""Reads an entry without its shard's lock, and without writing to anything that others read.
+"""Seqlock reads: copy an entry out of a shard without taking its lock.
 
-A reader copies the value out, and keeps the copy only if `validate_read` finds that no
-change to the shard began or ended meanwhile. Until then all that was read may be rubbish, so each
-address and length is checked before it is used.
+A writer makes the shard's sequence number odd before a change and even after it. A reader:
+
+1. reads the number in `begin_read`, and falls back to the lock if it is odd;
+2. finds the entry and copies its value, checking every address and length, since it may be
+   reading rubbish;
+3. reads the number again in `validate_read`, and keeps the copy only if it is unchanged.
+
+A reader changes nothing in the shard, so hot keys move no cache lines between cores. Whatever
+would need a change takes the lock instead: an entry that has expired or been flushed, or one that
+its policy wants to move. So does a value that spills out of its block.
+
+It would break if a writer changed a shard without marking it dirty, if a reader acted on the copy
+before validating it, or if part of the mapping were unmapped, since stale handles are followed.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -19,9 +29,9 @@ from hotset.engine.entries.entry cimport (
 )
 from hotset.engine.entries.value cimport number_in
 from hotset.engine.memory.heap cimport LARGEST_ENTRY
-from hotset.engine.sampling.ring cimport tap_roll
+from hotset.engine.sampling.ring cimport sample_numbered_use
 from hotset.engine.sampling.spatial cimport HIT, MISS
-from hotset.engine.shards.index cimport Bucket, home_of, slots_tagged
+from hotset.engine.shards.index cimport Bucket, cells_tagged, home_of
 from hotset.engine.shards.shard cimport is_flushed, needs_touch
 from hotset.engine.store.layout cimport READ_STRIPES, Key, Reads, Shard
 
@@ -78,7 +88,7 @@ cdef inline Lookup search(const Key* key, SeqlockRead* read) noexcept nogil:
     cdef Lookup lookup
     cdef Handle handle
     for _ in range(LONGEST_CHAIN):
-        candidates = slots_tagged(bucket, tag_of(key.hashed))
+        candidates = cells_tagged(bucket, tag_of(key.hashed))
         while candidates:
             handle = unlocked_read(&bucket.entries[pop_lowest_bit(&candidates)])
             lookup = examine(key, handle, read)
@@ -126,7 +136,7 @@ cdef inline bint validate_read(
         return False
     cdef Reads* reads = &key.shard.store.state.reads[processor % READ_STRIPES]
     if lookup == FOUND:
-        tap_roll(key, HIT, &read.head.entry, atomic_add(&reads.hits, 1))
+        sample_numbered_use(key, HIT, &read.head.entry, atomic_add(&reads.hits, 1))
     else:
-        tap_roll(key, MISS, NULL, atomic_add(&reads.misses, 1))
+        sample_numbered_use(key, MISS, NULL, atomic_add(&reads.misses, 1))
     return True

@@ -1,7 +1,8 @@
-"""One shard's entries, kept in step across its heap, index, policy, wheel and tallies.
+"""One shard's entries, kept in step across its heap, index, policy, wheel and counts.
 
-Every function needs the shard's lock. Those that change something mark the shard dirty
-first, and it stays so until the transaction ends.
+Every function needs the shard's lock. Those that change something mark the shard dirty first, and
+it stays so until the transaction ends. The dirty mark is the low bit of the sequence number that
+seqlock reads check.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -14,7 +15,7 @@ from hotset.engine.entries.entry cimport Entry, Shape, database_of, deadline_of
 from hotset.engine.entries.value cimport Value
 from hotset.engine.journal.causes cimport BY_DEL, Cause
 from hotset.engine.policies.interface cimport can_skip_hit, count_overtaking, on_hit
-from hotset.engine.sampling.ring cimport tap
+from hotset.engine.sampling.ring cimport sample_use
 from hotset.engine.sampling.spatial cimport DELETE, HIT, MISS
 from hotset.engine.shards.index cimport look_up
 from hotset.engine.shards.watches cimport FOR_LOAD, trip_watches
@@ -109,7 +110,7 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
             touch(key.shard, entry)
     else:
         key.shard.state.counters.misses += 1
-    tap(key, HIT if entry else MISS, entry)
+    sample_use(key, HIT if entry else MISS, entry)
     return entry
 
 
@@ -120,7 +121,7 @@ cdef inline bint delete(const Key* key) noexcept nogil:
 cdef inline bint delete_for(const Key* key, Cause cause) noexcept nogil:
     cdef Entry* entry = find(key)
     trip_watches(key, FOR_LOAD)
-    tap(key, DELETE, NULL)
+    sample_use(key, DELETE, NULL)
     if entry:
         remove(key.shard, entry, cause)
     return entry != NULL

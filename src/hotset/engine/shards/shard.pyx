@@ -16,9 +16,9 @@ from hotset.engine.journal.causes cimport BY_EXPIRE, BY_EXPIRY, BY_PERSIST, UNSE
 from hotset.engine.journal.writer cimport (
     HAS_VALUE, IS_NEW, count_break, is_journaling, record_entry,
 )
-from hotset.engine.memory.alarms cimport ring_by
+from hotset.engine.memory.alarms cimport set_alarm_by
 from hotset.engine.memory.heap cimport HeapState, allocate, deallocate, page_of
-from hotset.engine.memory.pool cimport confiscate_pages
+from hotset.engine.memory.pool cimport reclaim_pages
 from hotset.engine.policies.interface cimport clear_policy, on_insert, on_move, on_remove
 from hotset.engine.sampling.spatial cimport WRITE
 from hotset.engine.shards.index cimport (
@@ -41,15 +41,15 @@ cdef void empty(Shard* shard) noexcept nogil:
     if shard.store.layout_version >= 2:
         trip_all_watches(shard, FOR_WATCH)
     count_break(&shard.store.journal)
-    confiscate_pages(&shard.store.pool, shard.heap.owner)
+    reclaim_pages(&shard.store.pool, shard.heap.owner)
     atomic_and(&shard.store.state.flushing, ~bit(shard.number))
     mark_clean(shard)
 
 
-cdef inline void tally(Shard* shard, const Entry* entry, int32_t sign) noexcept nogil:
+cdef inline void count_entry(Shard* shard, const Entry* entry, int32_t sign) noexcept nogil:
     cdef DatabaseCounts* totals = &shard.state.counts.databases[database_of(entry)]
     totals.keys += sign
-    totals.expiring += sign * (deadline_of(entry) != NEVER)
+    totals.expiring += 0 if deadline_of(entry) == NEVER else sign
     totals.size_bytes += sign * <int64_t>footprint(shard.heap.classes, entry)
 
 
@@ -74,12 +74,12 @@ cdef void free_chunks(Shard* shard, Entry* entry) noexcept nogil:
         following = chunk_at(&shard.heap.arena, chunk).next
         deallocate(&shard.heap, chunk)
         chunk = following
-    shard.untidy = True
+    shard.needs_trim = True
 
 
 cdef inline void set_date_and_alarm(Shard* shard, Entry* entry, Time deadline) noexcept nogil:
     set_date(entry, deadline)
-    ring_by(&shard.alarms, page_of(&shard.heap, handle_of(&shard.heap.arena, entry)), deadline)
+    set_alarm_by(&shard.alarms, page_of(&shard.heap, handle_of(&shard.heap.arena, entry)), deadline)
 
 
 cdef void spill(Entry* entry, const Key* key, const Value* value, size_t held) noexcept nogil:
@@ -94,7 +94,7 @@ cdef void spill(Entry* entry, const Key* key, const Value* value, size_t held) n
 cdef inline void fill(
     Entry* entry, const Key* key, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil:
-    """Write all of an entry but its policy's Node, and enter it in the wheel and tallies."""
+    """Write all of an entry but its policy's Node, and enter it in the wheel and the counts."""
     cdef Shard* shard = key.shard
     entry.flags = shape.flags
     entry.kind_and_database = value.kind * DATABASES + key.database
@@ -114,16 +114,16 @@ cdef inline void fill(
         set_date_and_alarm(shard, entry, deadline)
     elif shape.flags & TIMED:
         schedule(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
-    tally(shard, entry, 1)
+    count_entry(shard, entry, 1)
 
 
-cdef inline void announce(
+cdef inline void report_write(
     const Key* key, const Entry* entry, Cause cause, unsigned flags
 ) noexcept nogil:
-    """Tell all who follow a key that it was written."""
+    """Tell the sampling ring, the watches and the journal that a key was written."""
     if cause == UNSEEN:
         return
-    tap(key, WRITE, entry)
+    sample_use(key, WRITE, entry)
     trip_watches(key, FOR_WATCH)
     if is_journaling(key.shard):
         record_entry(key.shard, entry, cause, flags)
@@ -131,14 +131,14 @@ cdef inline void announce(
 
 cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
     """Undo `fill`."""
-    cdef ShardCounts* census = &shard.state.counts
+    cdef ShardCounts* counts = &shard.state.counts
     if is_flushed(shard, entry):
-        census.flushed -= 1
-        if not census.flushed:
-            census.flushes = 0
+        counts.flushed -= 1
+        if not counts.flushed:
+            counts.flushes = 0
             atomic_and(&shard.store.state.flushing, ~bit(shard.number))
     else:
-        tally(shard, entry, -1)
+        count_entry(shard, entry, -1)
     if entry.flags & TIMED:
         unschedule(&shard.wheel, handle_of(&shard.heap.arena, entry))
     if entry.flags & SPILLED:
@@ -148,16 +148,16 @@ cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
 cdef void insert(
     const Key* key, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil:
-    """Add an absent key. The caller has claimed a place for it and met its demand."""
+    """Add an absent key. The caller has reserved its place in the count, and met its demand."""
     cdef Shard* shard = key.shard
     mark_dirty(shard)
     cdef Handle handle = allocate(&shard.heap, shape.size_class)
     fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
     on_insert(&shard.policy, handle, key.hashed)
-    announce(key, entry_at(&shard.heap.arena, handle), <Cause>value.cause, HAS_VALUE | IS_NEW)
+    report_write(key, entry_at(&shard.heap.arena, handle), <Cause>value.cause, HAS_VALUE | IS_NEW)
     add_to_index(&shard.index, key.hashed, handle)
     if shard.state.heap.spare_count or shard.state.heap.wasteful:  # a split frees buckets
-        shard.untidy = True
+        shard.needs_trim = True
 
 
 cdef void replace(
@@ -176,24 +176,24 @@ cdef void replace(
         on_move(&shard.policy, handle)
         entry_moved(&shard.index, key.hashed, handle_of(&shard.heap.arena, old), handle)
         deallocate(&shard.heap, handle_of(&shard.heap.arena, old))
-        shard.untidy = True
+        shard.needs_trim = True
     fill(entry, key, value, deadline, shape)
-    announce(key, entry, <Cause>value.cause, HAS_VALUE)
+    report_write(key, entry, <Cause>value.cause, HAS_VALUE)
 
 
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
-    """Change the deadline of an entry that has room for the new one."""
+    """Change the deadline of an entry that can hold the new one."""
     cdef Shard* shard = key.shard
     # A replica may have dropped the key at its old deadline by the time that it hears of this.
     cdef unsigned flags = HAS_VALUE if deadline > deadline_of(entry) else 0
     mark_dirty(shard)
-    tally(shard, entry, -1)
+    count_entry(shard, entry, -1)
     if entry.flags & DATED:
         set_date_and_alarm(shard, entry, deadline)
     else:
         change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
-    tally(shard, entry, 1)
-    announce(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, flags)
+    count_entry(shard, entry, 1)
+    report_write(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, flags)
 
 
 cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:
@@ -206,13 +206,16 @@ cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:
     on_remove(&shard.policy, handle, hashed)
     unfill(shard, entry)
     deallocate(&shard.heap, handle)
-    shard.state.counts.claimed -= 1
-    shard.untidy = True
+    shard.state.counts.reserved -= 1
+    shard.needs_trim = True
     if shard.replacing == entry:
         shard.replacing = NULL
 
 
 cdef void remove_dead(Shard* shard, Entry* entry) noexcept nogil:
     """Remove an entry that was flushed or has expired."""
-    shard.state.counters.expirations += not is_flushed(shard, entry)
-    remove(shard, entry, UNSEEN if is_flushed(shard, entry) else BY_EXPIRY)
+    if is_flushed(shard, entry):
+        remove(shard, entry, UNSEEN)
+    else:
+        shard.state.counters.expirations += 1
+        remove(shard, entry, BY_EXPIRY)

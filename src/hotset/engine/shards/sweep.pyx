@@ -1,6 +1,8 @@
 """Frees entries that are already invisible, because they expired or were flushed.
 
-The work comes in steps with a budget, counted in entries looked at.
+Reads check an entry's deadline and generation themselves, so sweeping only gives memory back, and
+may be late or be skipped. The timer wheel finds expired entries, and a walk of the index finds
+flushed ones. The work comes in steps with a budget, counted in entries looked at.
 """
 
 from libc.stdint cimport UINT16_MAX, uint32_t
@@ -10,8 +12,8 @@ from hotset.engine.base.lists cimport Handle
 from hotset.engine.base.machine cimport atomic_or, bit
 from hotset.engine.base.wheel cimport NEVER, Time, next_due
 from hotset.engine.entries.entry cimport DATED, Entry, deadline_of, entry_at
-from hotset.engine.memory.alarms cimport cancel_alarm, is_alarm, page_with, ring_by
-from hotset.engine.memory.heap cimport MAX_SLOTS, list_blocks
+from hotset.engine.memory.alarms cimport cancel_alarm, is_alarm, page_with, set_alarm_by
+from hotset.engine.memory.heap cimport MAX_BLOCKS, list_blocks
 from hotset.engine.memory.pool cimport PageNumber
 from hotset.engine.sampling.ring cimport record_use
 from hotset.engine.sampling.spatial cimport FLUSH
@@ -49,7 +51,7 @@ cdef bint purge_one(Shard* shard, int64_t* budget) noexcept nogil:
 
 cdef bint expire_page(Shard* shard, PageNumber page, Time time, int64_t* budget) noexcept nogil:
     """Answer a page's alarm, and set it for the entries that stay."""
-    cdef Handle blocks[MAX_SLOTS]
+    cdef Handle blocks[MAX_BLOCKS]
     cdef unsigned count = list_blocks(&shard.heap, page, blocks), removed = 0, i
     cdef Time earliest = NEVER, deadline
     cdef Entry* entry
@@ -62,7 +64,7 @@ cdef bint expire_page(Shard* shard, PageNumber page, Time time, int64_t* budget)
             removed += 1
         else:
             earliest = min(earliest, deadline)
-    ring_by(&shard.alarms, page, earliest)
+    set_alarm_by(&shard.alarms, page, earliest)
     budget[0] -= max(removed, count // NEIGHBOURS_PER_LOOK)
     return removed > 0
 
@@ -81,20 +83,20 @@ cdef bint expire_some(Shard* shard, Time time, int64_t* budget) noexcept nogil:
 
 cdef void flush(Shard* shard, unsigned database) noexcept nogil:
     """Make a database's entries invisible in O(1), by starting its next generation."""
-    cdef ShardCounts* census = &shard.state.counts
-    cdef DatabaseCounts* tally = &census.databases[database]
+    cdef ShardCounts* counts = &shard.state.counts
+    cdef DatabaseCounts* totals = &counts.databases[database]
     cdef int64_t budget
     trip_all_watches(shard, FOR_LOAD)
-    if not tally.keys:
+    if not totals.keys:
         return
     mark_dirty(shard)
     # A generation's number must not come round again while an entry still bears it.
-    while census.flushes == UINT16_MAX:
+    while counts.flushes == UINT16_MAX:
         budget = UINT16_MAX
         purge_one(shard, &budget)
-    census.flushes += 1
-    census.flushed += tally.keys
-    tally[0] = DatabaseCounts(0, 0, 0, tally.generation + 1)
+    counts.flushes += 1
+    counts.flushed += totals.keys
+    totals[0] = DatabaseCounts(0, 0, 0, totals.generation + 1)
     atomic_or(&shard.store.state.flushing, bit(shard.number))
     record_use(shard.store, FLUSH, 0, NULL)
 

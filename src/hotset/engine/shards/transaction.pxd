@@ -1,13 +1,26 @@
-"""Holding a set of shards, so that nobody sees half of a change.
+"""Transactions: hold a set of shards, so that nobody sees half of a change.
 
-Shards are waited for only in ascending order, so transactions cannot deadlock. A shard
-that is found dirty was left so by a holder who died, and is emptied.
+Shards are waited for only in ascending order, and otherwise only tried, so transactions cannot
+deadlock. A waiter whose holder is slow lets go of its other shards, and gives up at the store's
+lock timeout.
+
+A shard is marked dirty before its first change, and stays so until it is released. So whoever
+locks a dirty shard knows that its last holder died in a change, and empties it. A death at any
+instruction therefore costs entries, and never leaves a wrong one.
+
+There is no undo. A write first gathers all the memory that it needs, and only then changes its
+entry. If it cannot gather enough with the shards that it has, it returns NO_ROOM, and `transact`
+runs it again, after a pause or with every shard held. A transaction that cannot start again, such
+as an `EXEC`, takes the other shards while it keeps its own: see `widen`.
+
+It would break if a holder waited for a shard out of order, changed a shard before marking it
+dirty, or returned NO_ROOM after a change that it may not make twice.
 """
 
 from hotset.engine.base.lock cimport try_lock, unlock
 from hotset.engine.base.machine cimport bit, pop_lowest_bit
 from hotset.engine.journal.writer cimport commit
-from hotset.engine.memory.compaction cimport tidy
+from hotset.engine.memory.compaction cimport trim
 from hotset.engine.shards.shard cimport empty, is_dirty, mark_clean
 from hotset.engine.store.layout cimport Key, Shard, ShardSet, StoreView
 
@@ -69,8 +82,8 @@ cdef inline bint try_hold(Shard* shard) noexcept nogil:
 cdef inline void release(Shard* shard) noexcept nogil:
     if shard.has_records:
         commit(shard)
-    if shard.untidy:
-        tidy(shard)
+    if shard.needs_trim:
+        trim(shard)
     mark_clean(shard)
     unlock(&shard.state.lock)
 

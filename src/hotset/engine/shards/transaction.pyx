@@ -43,7 +43,7 @@ cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogi
             if store.fails_fast:
                 shard.stuck_until = coarse_monotonic_ms() + STUCK_MS
             return False
-        if shards & bit(shard.number) - 1:
+        if shards & (bit(shard.number) - 1):
             release(shard)
             missing = shards
         else:

@@ -1,8 +1,16 @@
-"""Lets a load, or a client's WATCH, find out whether its key was written meanwhile.
+"""Watches: let a load, or a client's WATCH, find out whether its key was written meanwhile.
 
-Watches take the places in a small table in turn. One that loses its place to a newer one, or
-whose process died, needs no cleaning up: a watch without a place simply holds for as long as
-no key is written in its group, one of many by hash. Every function needs the shard's lock.
+A watch takes a place in a small table in the key's shard, with a fingerprint of the key. A write
+trips the watches that have its key's fingerprint, by freeing their places. It also counts itself in
+the key's group, one of many by hash.
+
+A watch is intact if it still has its place. When the table is full, a new watch takes the place of
+an old one, which from then on is intact for as long as its group's count is unchanged. So a watch
+can be tripped needlessly, but never misses a write, and one whose process died needs no cleaning
+up. While a table is empty, writes skip all of this. Beginning a new era then trips every watch
+that has no place, since its group's count has stopped.
+
+Every function needs the shard's lock. It would break if a write skipped `trip_watches`.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -12,8 +20,8 @@ from hotset.engine.store.layout cimport WATCH_GROUPS, WATCH_PLACES, Key, Shard, 
 
 
 cdef enum Purpose:  # each has its own table
-    FOR_LOAD  # revoked by any attempt to write or delete, but not by another load's result
-    FOR_WATCH  # revoked by a new value or deadline; the watcher sees a removal for itself
+    FOR_LOAD  # tripped by any attempt to write or delete, but not by another load's result
+    FOR_WATCH  # tripped by a new value or deadline; the watcher sees a removal for itself
 
 cdef struct Watch:
     uint64_t era
@@ -33,7 +41,7 @@ cdef inline uint32_t group_of(const Key* key) noexcept nogil:
 
 cdef inline Watch start_watch(const Key* key, Purpose purpose) noexcept nogil:
     cdef Watches* watches = &key.shard.state.watches[<int>purpose]
-    cdef uint64_t free = ~watches.taken & bit(WATCH_PLACES) - 1
+    cdef uint64_t free = ~watches.taken & (bit(WATCH_PLACES) - 1)
     watches.serial += 1
     cdef uint32_t place = lowest_bit(free) if free else watches.serial % WATCH_PLACES
     key.shard.state.has_watches[<int>purpose] = True
@@ -46,7 +54,7 @@ cdef inline Watch start_watch(const Key* key, Purpose purpose) noexcept nogil:
 cdef inline bint has_place(const Watches* watches, Watch watch) noexcept nogil:
     return (
         watch.place < WATCH_PLACES
-        and watches.taken & bit(watch.place) != 0
+        and (watches.taken & bit(watch.place)) != 0
         and watches.serials[watch.place] == watch.serial
     )
 

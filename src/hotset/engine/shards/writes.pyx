@@ -14,8 +14,8 @@ from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport compress
 from hotset.engine.entries.copying cimport copy_raw, copy_value
 from hotset.engine.entries.entry cimport (
-    DATED, PACKED, SPILLED, TIMED, Shape, client_flags_of, deadline_of, entry_class, has_room_for,
-    kind_of, plan_entry, version_of,
+    DATED, PACKED, SPILLED, TIMED, Shape, can_hold_deadline, client_flags_of, deadline_of,
+    entry_class, kind_of, plan_entry, version_of,
 )
 from hotset.engine.entries.value cimport (
     KIND_BYTES, KIND_INTEGER, flags_for, integer_value, is_compressed, raw_length, raw_value,
@@ -24,7 +24,7 @@ from hotset.engine.entries.value cimport (
 from hotset.engine.journal.causes cimport (
     BY_COPY_TO, BY_DEL, BY_EXPIRE, BY_INCRBY, BY_RENAME_FROM, BY_RENAME_TO, UNSEEN,
 )
-from hotset.engine.policies.interface cimport shelter
+from hotset.engine.policies.interface cimport set_batch_size
 from hotset.engine.shards.eviction cimport make_room
 from hotset.engine.shards.shard cimport (
     delete, delete_for, find, insert, is_due, mark_dirty, remove, replace, reschedule, touch,
@@ -62,7 +62,7 @@ cdef bint can_ever_fit(
 
 
 cdef inline bint fits(const StoreView* store, const Shape* shape, size_t length) noexcept nogil:
-    cdef size_t pages = shape.demand.pages + count_bits(shape.demand.slots)
+    cdef size_t pages = shape.demand.pages + count_bits(shape.demand.blocks)
     return length <= UINT32_MAX and pages <= store.pool_pages
 
 
@@ -107,14 +107,15 @@ cdef Status put_loaded(
     return DONE
 
 
-cdef void shelter_batch(const Item* items, size_t count, bint begins) noexcept nogil:
+cdef void set_batch_sizes(const Item* items, size_t count, bint begins) noexcept nogil:
     cdef uint32_t sizes[MAX_SHARDS]
     cdef size_t i
     memset(sizes, 0, sizeof(sizes))
     for i in range(count):
-        sizes[items[i].key.shard.number] += begins
+        if begins:
+            sizes[items[i].key.shard.number] += 1
         mark_dirty(items[i].key.shard)
-        shelter(&items[i].key.shard.policy, sizes[items[i].key.shard.number])
+        set_batch_size(&items[i].key.shard.policy, sizes[items[i].key.shard.number])
 
 
 cdef Status put_many(
@@ -129,7 +130,7 @@ cdef Status put_many(
         ):
             delete(&items[i].key)
             status = TOO_LARGE
-    shelter_batch(items, count, True)
+    set_batch_sizes(items, count, True)
     while status == DONE and stored < count:
         status = put(
             transaction,
@@ -138,9 +139,10 @@ cdef Status put_many(
             &items[stored].value,
             deadline,
         )
-        stored += status == DONE
+        if status == DONE:
+            stored += 1
         transaction.must_finish = True
-    shelter_batch(items, count, False)
+    set_batch_sizes(items, count, False)
     if status != DONE:
         # Until the next attempt, others see these keys as evicted and not as half a write.
         for i in range(stored):
@@ -194,7 +196,7 @@ cdef Status set_deadline(
         delete(key)
     elif deadline == NEVER == deadline_of(entry):
         touch(key.shard, entry)
-    elif has_room_for(entry, deadline):
+    elif can_hold_deadline(entry, deadline):
         touch(key.shard, entry)
         reschedule(key, entry, deadline)
     else:
@@ -210,7 +212,7 @@ cdef uint64_t next_version(Shard* shard) noexcept nogil:
 
 
 cdef Status give_version(Transaction* transaction, const Key* key, Entry* entry) noexcept nogil:
-    """An entry has a version only once somebody asks, so that the others need no room for one."""
+    """An entry has a version only once somebody asks, so that the others do not pay for one."""
     cdef Copy copy = copy_of(key, entry, UNSEEN)
     copy.version = next_version(key.shard)
     return put_copy(transaction, key, entry, &copy, deadline_of(entry))

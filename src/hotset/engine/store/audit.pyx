@@ -13,14 +13,14 @@ from hotset.engine.entries.entry cimport (
 )
 from hotset.engine.memory.alarms cimport alarm_of, alarm_time
 from hotset.engine.memory.heap cimport (
-    BUCKET_CLASS, MAX_CLASSES, MAX_SLOTS, WASTEFUL_PAGES, class_of, list_blocks, page_of,
+    BUCKET_CLASS, MAX_BLOCKS, MAX_CLASSES, WASTEFUL_PAGES, class_of, list_blocks, page_of,
 )
 from hotset.engine.memory.pool cimport FAN_OUT, UNOWNED, PageNumber
 from hotset.engine.policies.interface cimport TINYLFU
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport (
-    BUCKET_SLOTS, BUCKETS_PER_PAGE, Bucket, bucket_at, filled, home_of, overflow_of,
+    BUCKET_CELLS, BUCKETS_PER_PAGE, Bucket, bucket_at, filled, home_of, overflow_of,
 )
 from hotset.engine.shards.shard cimport is_flushed
 from hotset.engine.store.layout cimport DatabaseCounts, Shard, StoreView
@@ -50,7 +50,7 @@ cdef int require(bint condition, str problem) except -1:
 
 
 cdef bint has_bit(const void* words, size_t position) noexcept:
-    return (<const unsigned long long*>words)[position // FAN_OUT] & bit(position % FAN_OUT) != 0
+    return ((<const unsigned long long*>words)[position // FAN_OUT] & bit(position % FAN_OUT)) != 0
 
 
 cdef size_t audit_shard(Shard* shard) except? 0:
@@ -60,12 +60,12 @@ cdef size_t audit_shard(Shard* shard) except? 0:
     for handle in entries:
         add_chunks(shard, handle, blocks)
     require(len(entries) == shard.state.index.entry_count, "the index miscounts")
-    require(len(entries) == shard.state.counts.claimed, "the claims are not the entries")
+    require(len(entries) == shard.state.counts.reserved, "the reservations are not the entries")
     require(len(entries) == shard.state.policy.population, "the policy miscounts")
     require(members(&shard.policy.lists, POLICY_LISTS) == entries, "the policy has other entries")
     require(members(&shard.wheel.buckets, BUCKETS) == timers, "the wheel has other timers")
     require(sorted(blocks + entries) == allocated_blocks(shard), "a block is leaked or shared")
-    audit_census(shard, entries)
+    audit_counts(shard, entries)
     if shard.policy.kind == TINYLFU:
         audit_tinylfu(&shard.policy)
     return len(entries)
@@ -93,17 +93,17 @@ cdef list indexed_entries(Shard* shard, list blocks):
     for number in range(shard.state.index.last_bucket + 1):
         bucket = bucket_at(&shard.index, number)
         while bucket:
-            for slot in range(filled(bucket)):
-                entry = entry_at(&shard.heap.arena, bucket.entries[slot])
-                audit_position(shard, entry, bucket.tags[slot], number)
+            for cell in range(filled(bucket)):
+                entry = entry_at(&shard.heap.arena, bucket.entries[cell])
+                audit_position(shard, entry, bucket.tags[cell], number)
                 require(
-                    class_of(&shard.heap, bucket.entries[slot])
+                    class_of(&shard.heap, bucket.entries[cell])
                     == entry_class(shard.heap.classes, entry),
                     "an entry is in the wrong size class",
                 )
-                entries.append(bucket.entries[slot])
+                entries.append(bucket.entries[cell])
             if bucket.overflow:
-                require(filled(bucket) == BUCKET_SLOTS, "a bucket overflows before it is full")
+                require(filled(bucket) == BUCKET_CELLS, "a bucket overflows before it is full")
                 require(filled(overflow_of(&shard.index, bucket)), "an overflow bucket is empty")
                 require(class_of(&shard.heap, bucket.overflow) == BUCKET_CLASS, "not a bucket")
                 blocks.append(bucket.overflow)
@@ -160,16 +160,16 @@ cdef int audit_tinylfu(const Policy* policy) except -1:
         require(marked <= places, "an entry's mark names another list")
     require(len(window) == policy.history.in_window, "the window is miscounted")
     require(len(protected) == policy.history.protected, "protected entries are miscounted")
-    require(not policy.history.sheltered, "a batch was left open")
-    return require(policy.history.span <= policy.history_room, "the sketches outgrew their room")
+    require(not policy.history.batch_size, "a batch was left open")
+    return require(policy.history.span <= policy.history_capacity, "the sketches are too large")
 
 
 cdef list allocated_blocks(Shard* shard):
-    cdef Handle on_page[MAX_SLOTS]
+    cdef Handle on_page[MAX_BLOCKS]
     cdef list blocks = []
     cdef PageNumber page
     cdef unsigned count
-    free_slots = Counter()
+    free_blocks = Counter()
     pages = {
         page
         for page in range(shard.store.pool.page_count)
@@ -185,33 +185,33 @@ cdef list allocated_blocks(Shard* shard):
         require(0 < count == shard.heap.pages[page].used, "a page miscounts its blocks")
         blocks += [on_page[i] for i in range(count)]
         size_class = shard.heap.pages[page].size_class
-        free_slots[size_class] += shard.heap.classes.slots_per_page[size_class] - count
+        free_blocks[size_class] += shard.heap.classes.blocks_per_page[size_class] - count
     for size_class in range(MAX_CLASSES):
-        free = free_slots[size_class]
-        require(free == shard.state.heap.free_lists[size_class].free_slots, "a stock miscounts")
+        free = free_blocks[size_class]
+        require(free == shard.state.heap.free_lists[size_class].free_blocks, "a class miscounts")
         require(
-            not free or free < shard.heap.classes.slots_per_page[size_class] * WASTEFUL_PAGES,
+            not free or free < shard.heap.classes.blocks_per_page[size_class] * WASTEFUL_PAGES,
             "holes were left uncompacted",
         )
     return sorted(blocks)
 
 
-cdef int audit_census(Shard* shard, list entries) except -1:
+cdef int audit_counts(Shard* shard, list entries) except -1:
     cdef Entry* entry
-    cdef DatabaseCounts* tally
+    cdef DatabaseCounts* totals
     keys, expiring, size = Counter(), Counter(), Counter()
     for handle in entries:
         entry = entry_at(&shard.heap.arena, handle)
         if not is_flushed(shard, entry):
             keys[database_of(entry)] += 1
-            expiring[database_of(entry)] += deadline_of(entry) != NEVER
+            expiring[database_of(entry)] += 0 if deadline_of(entry) == NEVER else 1
             size[database_of(entry)] += footprint(shard.heap.classes, entry)
     for database in range(DATABASES):
-        tally = &shard.state.counts.databases[database]
+        totals = &shard.state.counts.databases[database]
         require(
-            (tally.keys, tally.expiring, tally.size_bytes)
+            (totals.keys, totals.expiring, totals.size_bytes)
             == (keys[database], expiring[database], size[database]),
-            "a database's tally is wrong",
+            "a database's counts are wrong",
         )
     flushed = len(entries) - keys.total()
     require(flushed == shard.state.counts.flushed, "flushed entries are miscounted")

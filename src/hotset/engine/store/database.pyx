@@ -7,11 +7,11 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from hotset.engine.base.buffer cimport Buffer, append, borrow, bytes_at, contents, discard, extend
+from hotset.engine.base.buffer cimport Buffer, borrow, bytes_at, contents, discard, extend
 from hotset.engine.base.clock cimport deadline_after, time_left
 from hotset.engine.base.machine cimport bit
 from hotset.engine.base.wheel cimport NEVER
-from hotset.engine.entries.compression cimport decompressed, squeeze
+from hotset.engine.entries.compression cimport compress_if_long, decompressed
 from hotset.engine.entries.copying cimport copy_raw
 from hotset.engine.entries.entry cimport (
     DATABASES, Entry, database_of, deadline_of, footprint, key_length, kind_of, read_body,
@@ -83,7 +83,7 @@ cdef uint32_t scan_keys(
         prefetch_entries(shard, cursor, 0)
         walk = begin_walk(&shard.index, cursor)
         while entry := next_entry(&walk):
-            if database_of(entry) == database and is_in_scan(shard, cursor, entry):
+            if database_of(entry) == database and is_in_scan(shard, &walk, entry):
                 pack_key(shard, entry, keys)
         cursor = end_walk(&walk, budget)
         if not cursor or budget[0] <= 0:
@@ -93,10 +93,10 @@ cdef uint32_t scan_keys(
 
 cdef inline void pack_key(const Shard* shard, const Entry* entry, Buffer* keys) noexcept nogil:
     cdef uint32_t length = key_length(entry)
-    append(keys, &length, sizeof(length))
-    cdef char* target = extend(keys, length)
+    cdef char* target = extend(keys, sizeof(length) + length)
     if target:
-        read_body(&shard.heap.arena, entry, 0, length, target)
+        memcpy(target, &length, sizeof(length))
+        read_body(&shard.heap.arena, entry, 0, length, target + sizeof(length))
 
 
 cdef list unpack_keys(Bytes packed):
@@ -221,7 +221,7 @@ cdef class Database:
         cdef Set request
         request.key, request.condition = make_key(self.view, self.number, name), condition
         request.value = make_value(data, kind)
-        _owner = squeeze(self.view, &request.value)
+        _owner = compress_if_long(self.view, &request.value)
         request.deadline = deadline_after(&self.view.clock, ttl)
         run_locked(self.view, shard_of(&request.key), run_set, &request)
         return request.is_met
@@ -340,7 +340,7 @@ cdef class Database:
         cdef size_t i
         for i, (data, kind) in enumerate(pairs.values()):
             batch.items[i].value = make_value(borrow(data), kind)
-            owners.append(squeeze(self.view, &batch.items[i].value))
+            owners.append(compress_if_long(self.view, &batch.items[i].value))
         cdef Time deadline = deadline_after(&self.view.clock, native_ttl(ttl))
         cdef SetMany request = SetMany(batch.items, batch.count, deadline)
         run_locked(self.view, batch.shards, run_set_many, &request)

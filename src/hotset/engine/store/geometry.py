@@ -1,8 +1,8 @@
 """Divides a mapping into its regions, from nothing but the settings in its header.
 
     header | store state | shard states | owners | hints | page table | alarms
-    | index directories | policy histories | tap | journal | each shard's first index page
-    | the pool
+    | index directories | policy histories | sampling ring | journal
+    | each shard's first index page | the pool
 
 Every result here is part of the layout.
 """
@@ -24,8 +24,8 @@ STORE_STATE_SIZE = 512
 SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64, 3: 123 * 64}  # by layout version
 PAGE_RECORD_SIZE = 12
 TIMER_SIZE = 16
-TAP_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
-LONGEST_TAP = 16 * 1024  # uses
+SAMPLING_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
+LONGEST_SAMPLING_RING = 16 * 1024  # uses
 JOURNAL_STATE_SIZE = 256
 LONGEST_JOURNAL = 4 * 1024**2  # some tens of milliseconds of the fastest writers' keys
 
@@ -47,7 +47,7 @@ _HISTORY_PER_ENTRY = 10
 # That is this part of entries of 270 bytes. Beside smaller ones the sketches remember less,
 # which costs about as many hits as giving them more of the memory would.
 _HISTORY_DIVISOR = 32
-_BYTES_PER_TAPPED_USE = 2048  # so that a tap takes at most a hundredth of a store
+_BYTES_PER_SAMPLED_USE = 2048  # so that the sampling ring takes at most 1% of a store
 _JOURNAL_DIVISOR = 64
 _USES_PER_NAME = 32
 _FEWEST_NAMES = 16
@@ -58,7 +58,7 @@ def default_shards(max_bytes: int, max_entries: int | None) -> int:
     shards = max(shards, min(max_bytes // _BYTES_PER_EXTRA_SHARD, MAX_SHARDS))
     if max_entries is not None:
         shards = min(shards, max_entries // _ENTRIES_PER_SHARD)
-    return 1 << max(shards, 1).bit_length() - 1
+    return _power_of_two_below(shards)
 
 
 def history_size(max_bytes: int, max_entries: int | None, shards: int) -> int:
@@ -67,21 +67,21 @@ def history_size(max_bytes: int, max_entries: int | None, shards: int) -> int:
     return (size // shards // _CACHE_LINE + 2) * _CACHE_LINE
 
 
-def tap_length(max_bytes: int) -> int:
-    return min(1 << max(max_bytes // _BYTES_PER_TAPPED_USE, 1).bit_length() - 1, LONGEST_TAP)
+def sampling_length(max_bytes: int) -> int:
+    return min(_power_of_two_below(max_bytes // _BYTES_PER_SAMPLED_USE), LONGEST_SAMPLING_RING)
 
 
-def tap_names(length: int) -> int:
+def sampling_names(length: int) -> int:
     return max(length // _USES_PER_NAME, _FEWEST_NAMES)
 
 
-def tap_size(length: int) -> int:
-    state, use, name = TAP_RECORD_SIZES
-    return state + length * use + tap_names(length) * name if length else 0
+def sampling_size(length: int) -> int:
+    state, use, name = SAMPLING_RECORD_SIZES
+    return state + length * use + sampling_names(length) * name if length else 0
 
 
 def journal_length(max_bytes: int) -> int:
-    return min(1 << (max_bytes // _JOURNAL_DIVISOR).bit_length() - 1, LONGEST_JOURNAL)
+    return min(_power_of_two_below(max_bytes // _JOURNAL_DIVISOR), LONGEST_JOURNAL)
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,12 @@ class Geometry:
 
     page_count: int
     handle_shift: int
-    slot_sizes: tuple[int, ...]  # by size class
+    block_sizes: tuple[int, ...]  # by size class
     region_words: int
     alarm_size: int  # for each page
     directory_length: int  # for each shard
     history_size: int  # for each shard
-    tap_length: int
+    sampling_length: int
     journal_length: int
     shard_state_size: int
     shard_states: int
@@ -106,7 +106,7 @@ class Geometry:
     alarms: int
     directories: int
     histories: int
-    tap: int
+    sampling_ring: int
     journal: int
     first_index_page: int
     first_pool_page: int
@@ -133,7 +133,8 @@ def check_size(max_bytes: int, shards: int) -> None:
 def lay_out(
     max_bytes: int, shards: int, version: int, history_size: int, has_rings: bool
 ) -> Geometry:
-    tapped, journaled = (tap_length(max_bytes), journal_length(max_bytes)) if has_rings else (0, 0)
+    sampled = sampling_length(max_bytes) if has_rings else 0
+    journaled = journal_length(max_bytes) if has_rings else 0
     pages = max_bytes // PAGE_SIZE
     groups = _divide_up(pages, _FAN_OUT)
     group_words = _divide_up(groups, _FAN_OUT)
@@ -157,10 +158,10 @@ def lay_out(
         (pages + 1) * alarm_size,  # a Timer lies a header's length past its handle
         shards * directory_length * 4,
         shards * history_size,
-        tap_size(tapped),
+        sampling_size(sampled),
         journaled and JOURNAL_STATE_SIZE + journaled,
     ]
-    *starts, histories, tap, journal, end = accumulate(
+    *starts, histories, sampling_ring, journal, end = accumulate(
         _divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes
     )
     states, owners, group_hints, region_hints, page_table, alarms, directories = starts
@@ -173,12 +174,12 @@ def lay_out(
     return Geometry(
         page_count=pages,
         handle_shift=shift,
-        slot_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
+        block_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
         region_words=region_words,
         alarm_size=alarm_size,
         directory_length=directory_length,
         history_size=history_size,
-        tap_length=tapped,
+        sampling_length=sampled,
         journal_length=journaled,
         shard_state_size=SHARD_STATE_SIZES[version],
         shard_states=states,
@@ -189,7 +190,7 @@ def lay_out(
         alarms=alarms,
         directories=directories,
         histories=histories,
-        tap=tap,
+        sampling_ring=sampling_ring,
         journal=journal,
         first_index_page=first_index_page,
         first_pool_page=first_index_page + shards,
@@ -197,10 +198,15 @@ def lay_out(
 
 
 def _entry_sizes(unit: int) -> tuple[int, ...]:
-    """For each number of slots on a page, the largest slot that allows it."""
+    """For each number of blocks on a page, the largest block that allows it."""
     counts = range(PAGE_SIZE // _LARGEST_ENTRY, PAGE_SIZE // _SMALLEST_ENTRY + 1)
     sizes = {PAGE_SIZE // count // unit * unit for count in counts}
     return tuple(sorted(size for size in sizes if size >= _SMALLEST_ENTRY))
+
+
+def _power_of_two_below(amount: int) -> int:
+    """The largest that is not above the amount, and at least 1."""
+    return 1 << (max(amount, 1).bit_length() - 1)
 
 
 def _divide_up(amount: int, unit: int) -> int:

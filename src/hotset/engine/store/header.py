@@ -21,8 +21,8 @@ from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
 # version's fixture opening. Version 2 is version 3 with no alarms, no dated entries and an epoch
-# of zero. Version 1 also has no tap, journal, tinylfu or watches, and no entry that is compressed
-# or has client flags or a version.
+# of zero. Version 1 also has no sampling ring, journal, tinylfu or watches, and no entry that is
+# compressed or has client flags or a version.
 LAYOUT_VERSION = 3
 
 _MAGIC = b"hotset\0\0"
@@ -67,7 +67,7 @@ class Header:
     seed: bytes = field(default_factory=lambda: os.urandom(32), repr=False)
     clock_origin_ns: int = field(default_factory=_clock_origin)  # the Unix time of monotonic zero
     boot: str = field(default_factory=_this_boot)
-    has_rings: bool = False  # a tap and a journal; a store of one process keeps them outside
+    has_rings: bool = False  # a sampling ring and a journal; an anonymous store's are outside it
     version: int = LAYOUT_VERSION
     epoch_ms: int = field(default_factory=_epoch)  # the Unix time of the store's time zero
 

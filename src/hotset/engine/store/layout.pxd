@@ -24,7 +24,7 @@ cdef enum:
     WATCH_PLACES = 48
     WATCH_GROUPS = 256
     READ_STRIPES = 7
-    LONGEST_NAME = 119  # of a key's name, in a tap
+    LONGEST_NAME = 119  # of a key's name, in the sampling ring
 
 ctypedef uint64_t ShardSet
 
@@ -42,7 +42,7 @@ cdef struct DatabaseCounts:  # of one database's current generation
     uint16_t generation
 
 cdef struct ShardCounts:
-    uint32_t claimed  # entries, and the one that a writer is making room for
+    uint32_t reserved  # entries, and the one that a writer is making room for
     uint32_t flushed  # entries of past generations that still take memory
     uint32_t flushes  # since `flushed` was last zero
     uint32_t purge_cursor
@@ -80,10 +80,10 @@ cdef struct StoreState:
     uint64_t unused[6]
     Reads reads[READ_STRIPES]
 
-cdef struct TapState:  # the first cache line is read at every use, and seldom written
+cdef struct SamplingState:  # the first cache line is read at every use, and seldom written
     uint64_t threshold  # of the keys whose uses are recorded
-    uint64_t name_odds  # a threshold too, but each use draws its own ticket
-    Time claimed_at  # when a listener last asked for this threshold
+    uint64_t name_odds  # a threshold too, but for a number that each use draws anew
+    Time requested_at  # when a reader last asked for this threshold
     uint64_t unused[5]
     uint32_t written  # uses
     uint32_t read
@@ -102,8 +102,8 @@ cdef struct Name:
     uint8_t database
     char start[LONGEST_NAME]
 
-cdef struct Tap:
-    TapState* state
+cdef struct SamplingRing:
+    SamplingState* state
     Use* uses
     uint32_t length  # a power of two
     Name* names
@@ -123,7 +123,7 @@ cdef struct JournalState:  # the first cache line is read at every write, and se
     uint64_t held_at  # the position of the reader that holds writers back
     uint32_t is_held
     uint32_t has_sleepers
-    uint32_t holder_sleeps  # it is woken only when the ring is filling
+    uint32_t throttler_sleeps  # the reader that holds writers back
     Mutex lock
 
 cdef struct Journal:
@@ -144,14 +144,14 @@ cdef struct Shard:
     # These belong to whoever holds the lock.
     bint has_records  # in the journal, which wait to be committed
     Time pinned_at  # when not zero, nothing that is due later expires
-    bint untidy  # blocks or pages were freed or drawn
+    bint needs_trim  # blocks or pages were freed or drawn
     Entry* replacing  # follows the entry being replaced as it moves; NULL once it is gone
     unsigned peer  # the last shard that this one compared itself with
 
 cdef struct StoreView:
     StoreState* state
     size_t size
-    Tap tap
+    SamplingRing sampling
     Journal journal
     unsigned layout_version
     Time dates_end  # deadlines from here on need a Timer

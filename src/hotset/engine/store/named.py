@@ -1,7 +1,16 @@
-"""A store in a file on tmpfs, which any process of the same user can map.
+"""A named store: a file on tmpfs, which any process of the same user can map.
 
-A new store is built in a locked draft file and gets its real name last, so whoever finds
-that name finds a whole store. Every user keeps a shared lock on the file while it is mapped.
+Whoever finds the name finds a whole store. A new one is built in a draft file, under an exclusive
+lock on that file, and is renamed last. The same lock serializes destroying a store and taking one
+over. It is the kernel's lock, so a builder that dies leaves only a draft for the next to reuse.
+
+Every user keeps a shared lock on the store's file while it is mapped. A store that dates from
+another boot, and that nobody has locked, has mutexes and monotonic times that mean nothing now. It
+is taken over with new ones if it is in memory. If it is on a disk it is built anew, since its
+pages were written at different moments.
+
+A store may hold pickles, and its offsets are trusted. So only a regular file that belongs to this
+user, and that nobody else can write, is ever mapped.
 """
 
 import errno
@@ -47,7 +56,12 @@ def open_store(
     policy: str | None = None,
     shards: int | None = None,
 ) -> Store:
-    """Attach to the store, or create it. A setting that is given must match the store's."""
+    """Attach to the store of this name, or create it.
+
+    Raises:
+        ValueError: The name or a setting is invalid, or a setting differs from the store's.
+        StoreError: The file cannot be made, is not this user's alone, or is not a usable store.
+    """
     path = store_path(name)
     try:
         store = _attach(path, may_take_over=False)

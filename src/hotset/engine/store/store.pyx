@@ -22,15 +22,15 @@ from hotset.engine.memory.alarms cimport Alarms
 from hotset.engine.memory.heap cimport FIRST_ENTRY_CLASS, LARGEST_ENTRY, Heap, Page, SizeClasses
 from hotset.engine.memory.pool cimport FAN_OUT, FIXED, PAGE_SIZE, PageNumber, Pool
 from hotset.engine.policies.state cimport History, Policy
-from hotset.engine.policies.tinylfu cimport room_within
+from hotset.engine.policies.tinylfu cimport span_within
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, Index
 from hotset.engine.shards.shard cimport empty
 from hotset.engine.shards.sweep cimport flush, sweep
 from hotset.engine.shards.watches cimport FOR_LOAD, trip_all_watches
 from hotset.engine.store.layout cimport (
-    READ_STRIPES, Counters, Journal, JournalState, Name, Shard, ShardState, StoreState, Tap,
-    TapState, Use,
+    READ_STRIPES, Counters, Journal, JournalState, Name, SamplingRing, SamplingState, Shard,
+    ShardState, StoreState, Use,
 )
 
 from hotset.engine.entries import compression
@@ -39,7 +39,7 @@ from hotset.engine.store import geometry as sizes
 from hotset.engine.store.statistics import DatabaseSize, StoreStatistics
 from hotset.errors import StoreError
 
-# Long enough for any honest holder; one that takes longer is probably stopped in a debugger.
+# A holder that takes longer than this is probably stopped, as in a debugger.
 LOCK_TIMEOUT_MS = 5000
 
 if (
@@ -50,19 +50,20 @@ if (
     or not sizeof(Timer) == sizes.TIMER_SIZE == FIELD_SIZES[<int>TIMED]
     or sizeof(Spill) != FIELD_SIZES[<int>SPILLED]
     or PAGE_SIZE != sizes.PAGE_SIZE
-    or (sizeof(TapState), sizeof(Use), sizeof(Name)) != sizes.TAP_RECORD_SIZES
+    or (sizeof(SamplingState), sizeof(Use), sizeof(Name)) != sizes.SAMPLING_RECORD_SIZES
 ):
     raise ImportError("the store's structs do not match its geometry on this platform")
 
 
-cdef void fill_classes(SizeClasses* classes, slot_sizes) except *:
+cdef void fill_classes(SizeClasses* classes, block_sizes) except *:
     cdef unsigned size_class, size
-    for size_class, size in enumerate(slot_sizes):
-        classes.slot_size[size_class] = size
-        classes.slots_per_page[size_class] = PAGE_SIZE // size
+    for size_class, size in enumerate(block_sizes):
+        classes.block_size[size_class] = size
+        classes.blocks_per_page[size_class] = PAGE_SIZE // size
     size_class = FIRST_ENTRY_CLASS
     for size in range(LARGEST_ENTRY + 1):
-        size_class += size > classes.slot_size[size_class]
+        if size > classes.block_size[size_class]:
+            size_class += 1
         classes.for_entry[size] = size_class
 
 
@@ -92,9 +93,9 @@ cdef class Store:
         store.always_locks = header.shards == 1  # which promises exact order
         store.layout_version = header.version
         store.compress_over = SIZE_MAX
-        fill_classes(&store.classes, geometry.slot_sizes)
+        fill_classes(&store.classes, geometry.block_sizes)
         self.map_pool(geometry)
-        self.map_tap(geometry)
+        self.map_sampling_ring(geometry)
         self.map_journal(geometry)
         for number in range(store.shard_count):
             self.map_shard(geometry, number)
@@ -114,15 +115,16 @@ cdef class Store:
             region_words=geometry.region_words,
         )
 
-    cdef void map_tap(self, geometry) except *:
-        cdef char* start = <char*>self.buffer.buf + <size_t>geometry.tap
-        cdef size_t length = geometry.tap_length or sizes.LONGEST_TAP
-        if not geometry.tap_length:
-            self.own_tap = bytearray(sizes.tap_size(length))
-            start = self.own_tap
-        cdef Use* uses = <Use*>(start + sizeof(TapState))
-        self.view.tap = Tap(
-            <TapState*>start, uses, length, <Name*>(uses + length), sizes.tap_names(length)
+    cdef void map_sampling_ring(self, geometry) except *:
+        cdef char* start = <char*>self.buffer.buf + <size_t>geometry.sampling_ring
+        cdef size_t length = geometry.sampling_length or sizes.LONGEST_SAMPLING_RING
+        if not geometry.sampling_length:
+            self.own_sampling_ring = bytearray(sizes.sampling_size(length))
+            start = self.own_sampling_ring
+        cdef Use* uses = <Use*>(start + sizeof(SamplingState))
+        cdef Name* names = <Name*>(uses + length)
+        self.view.sampling = SamplingRing(
+            <SamplingState*>start, uses, length, names, sizes.sampling_names(length)
         )
 
     cdef void map_journal(self, geometry) except *:
@@ -166,7 +168,7 @@ cdef class Store:
             lists=Lists(entries, &state.policy.ends[0]),
             state=&state.policy,
             kind=POLICIES.index(self.header.policy),
-            history_room=room_within(geometry.history_size),
+            history_capacity=span_within(geometry.history_size),
             history=<History*>(
                 base + <size_t>(geometry.histories + number * geometry.history_size)
             ),
@@ -239,7 +241,7 @@ cdef class Store:
         cdef Shard* shards = self.view.shards
         numbers = range(self.view.shard_count)
         counters = [shards[number].state.counters for number in numbers]
-        tallies = [shards[number].state.counts.databases for number in numbers]
+        counts = [shards[number].state.counts.databases for number in numbers]
         return StoreStatistics(
             *self.hits_and_misses(),
             **summed(counters, ["evictions", "expirations", "recoveries"]),
@@ -247,7 +249,7 @@ cdef class Store:
             table_bytes=self.view.size - self.view.pool_pages * PAGE_SIZE,
             databases=tuple([
                 DatabaseSize(**summed(database, DatabaseSize._fields))
-                for database in zip(*tallies)
+                for database in zip(*counts)
             ]),
         )
 

@@ -1,4 +1,10 @@
-"""Reads traces as programs and people save them. Each format is a module."""
+"""Reads traces as programs and people save them. `read_trace` picks the format.
+
+- `columns`: finds a table's delimiter, its header and what each column holds
+- `lines`: decompresses and decodes a stream into lines
+- `monitor`: the output of `MONITOR`
+- `table`: the rows of CSV and similar tables
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
