@@ -12,7 +12,7 @@ HERE = Path(__file__).parent
 @pytest.mark.builds
 @pytest.mark.timeout(900)
 @pytest.mark.usefixtures("store_dir")
-def test_a_writer_may_die_at_any_step(tmp_path):
+def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(tmp_path):
     """The engine is built so that it can be killed on entering any basic block."""
     compiler, hook = sysconfig.get_config_var("CC").split(), tmp_path / "hook.so"
     subprocess.run([*compiler, "-shared", "-fPIC", "-o", hook, HERE / "crash_points.c"], check=True)
@@ -37,6 +37,10 @@ def test_a_writer_may_die_at_any_step(tmp_path):
             env=os.environ | {"PYTHONPATH": str(tmp_path / "lib")},
             text=True,
         )
-        outcomes = [list(map(int, line.split()[1:])) for line in report.splitlines()]
-        assert len(outcomes) == 7
-        assert all(steps > 100 and recoveries > 10 for steps, recoveries in outcomes), report
+        outcomes = [line.split() for line in report.splitlines()]
+        assert len(outcomes) == 16
+        for name, *counts in outcomes:
+            steps, recovered, lost, seen = map(int, counts)
+            assert steps > 100, report
+            assert lost >= recovered > 10, report
+            assert seen > 0 or name == "overrun", report
