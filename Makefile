@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
 STUBBED := $(subst /,.,$(patsubst src/%.pyi,%,$(shell find src -name '*.pyi')))
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Runs the command that follows it, and shows its output only if it fails.
+QUIETLY := sh -c 'output=$$("$$@" 2>&1) || { printf "%s\n" "$$output" >&2; exit 1; }' -
+PIP := $(QUIETLY) $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
 GET_VALKEY := tests/support/get-valkey $(VENV)
