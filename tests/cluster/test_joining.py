@@ -86,7 +86,7 @@ def test_a_map_in_format_1_opens_and_its_slots_belong_where_they_did(etcd):
     lines = (FIXTURES / "nodes-1.jsonl").read_bytes().splitlines()
     members = {member.id: member for member in (unpack_member("", line) for line in lines)}
     stored = (FIXTURES / "map-1.json").read_bytes()
-    assert View(members=members, holdings=unpack_map("", stored)).is_settled
+    assert View(members=members, assignments=unpack_map("", stored)).is_settled
     with Cluster(etcd.url) as cluster:
         etcd.put(f"/hotset/{cluster.name}/map", stored)
         assert cluster.grow(1).client().set("k", "v")

@@ -9,11 +9,11 @@ from logging.handlers import BufferingHandler
 from typing import NamedTuple
 
 from hotset.commands import catalog  # noqa: F401
+from hotset.commands.dispatch.peer import Peer
 from hotset.commands.dispatch.table import every_command
-from hotset.commands.host import Peer
 from hotset.commands.stats.meter import Meter
 from hotset.engine.store.audit import audit
-from tests.fuzz.hosts import Setup
+from tests.fuzz.setups import Setup
 from tests.fuzz.stores import CRAMPED, ROOMY, entries_of, state_of
 from tests.support.sessions import converse
 
@@ -26,7 +26,7 @@ _SETUPS = (
 )
 _LABELS = [command.label for command in every_command()]
 # Their replies tell of the real time, of chance, or of how much input has come.
-_VARYING = {"time", "randomkey", "client|info"}
+_VARYING = {"time", "randomkey", "client|info", "lastsave"}
 
 
 class Outcome(NamedTuple):
@@ -54,18 +54,21 @@ def check_conversation(kind, data, check_replies):
 
 
 def outcome(kind, pieces, setup, *, audits=False):
-    host, meter = setup.fresh_host(), Meter(len(_LABELS))
-    session = kind(host, Peer(1, "client:1", "server:1", 3), meter)
+    dispatcher, meter = setup.fresh_dispatcher(), Meter(len(_LABELS))
+    session = kind(dispatcher, Peer(1, "client:1", "server:1", 3), meter)
     with _no_logged_errors():
         replies = converse(session, pieces)
         while more := converse(session, [b""]):  # requests wait while replies are unread
             replies += more
-    if session.client.is_subscribed or session.client.tracking:  # which the host remembers
-        setup.discard_host()
-    state, called = state_of(entries_of(host.store)), {_LABELS[number] for number in meter.read()}
+    if session.client.is_subscribed or session.client.tracking:  # which the dispatcher remembers
+        setup.discard_dispatcher()
+    state, called = (
+        state_of(entries_of(dispatcher.store)),
+        {_LABELS[number] for number in meter.read()},
+    )
     if audits and called:
-        audit(host.store)
-    if host.password and not called & {"auth", "hello"}:
+        audit(dispatcher.store)
+    if dispatcher.limits.password and not called & {"auth", "hello"}:
         assert not state, "a stranger has written"
     return Outcome(replies, session.client.closing, state, not called & _VARYING)
 

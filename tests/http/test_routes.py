@@ -4,9 +4,8 @@ import pytest
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
-from hotset.http.routes import Routes
 from hotset.server.settings.options import Settings
-from tests.support.sessions import new_host
+from tests.support.sessions import new_routes
 
 JSON = "application/json"
 
@@ -214,7 +213,7 @@ def test_openapi_is_valid_and_describes_every_route(http):
         for path, methods in document["paths"].items()
         for method in methods.keys() - {"parameters", "head"}
     }
-    table = Routes(new_host(Settings()), Settings()).table
+    table = new_routes(Settings()).table
     assert described == {
         (path, method)
         for path in table

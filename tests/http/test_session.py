@@ -4,10 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hotset.http.routes import Routes
-from hotset.http.session import HttpSession
 from hotset.server.settings.options import Settings
-from tests.support.sessions import bytewise, new_host
+from tests.support.sessions import bytewise, new_http_session
 
 GET = b"GET /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n\r\n"
 PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
@@ -15,8 +13,7 @@ PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
 
 def converse(pieces, **settings):
     """The statuses, the last body, and whether the connection ends."""
-    rules = Settings(**settings)
-    session = HttpSession(Routes(new_host(rules), rules), rules)
+    session = new_http_session(Settings(**settings))
     responses = []
     for piece in pieces:
         if response := session.respond_at_once(piece):

@@ -4,13 +4,13 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 
-from hotset.cluster.membership.view import Legacy, View
+from hotset.cluster.membership.view import FormerSlots, View
 from hotset.engine.hash_slots import SlotSet
 from hotset.engine.store.database import Database
 from hotset.persistence.filters import stored_keys
 from hotset.persistence.restorer import Restorer
 from hotset.replication.link import Dialer
-from hotset.replication.replica import Copier, Identity
+from hotset.replication.replica import Identity, Replica
 
 _SCAN_STEP = 1000
 # A group that another node has just decided to give this one may look unwanted for a moment.
@@ -33,24 +33,24 @@ async def delete_keys(
 
 
 class Copies:
-    def __init__(self, db: Database, dialer: Dialer, own: Identity, legacy: Legacy) -> None:
-        self._db, self._dialer, self._own, self._legacy = db, dialer, own, legacy
-        self._copiers: dict[str, Copier] = {}  # by the owner's id
-        self._held = legacy.groups
+    def __init__(self, db: Database, dialer: Dialer, own: Identity, former: FormerSlots) -> None:
+        self._db, self._dialer, self._own, self._former = db, dialer, own, former
+        self._replicas: dict[str, Replica] = {}  # by the owner's id
+        self._held = former.groups
         self._unwanted_since: dict[int, float] = {}
         self._doomed = SlotSet()
 
     def adopt(self, view: View) -> None:
         """Once this returns, no other node writes to the groups that this one owns."""
         followed = view.followed_by(self._own.name)
-        held = view.held_by(self._own.name) | self._legacy.left_in(view)
-        for owner in self._copiers.keys() - followed.keys():
-            self._copiers.pop(owner).want(frozenset())
+        held = view.held_by(self._own.name) | self._former.left_in(view)
+        for owner in self._replicas.keys() - followed.keys():
+            self._replicas.pop(owner).want(frozenset())
         for owner, groups in followed.items():
-            if owner not in self._copiers:
-                sink, address = _Mender(self._db), view.members[owner].address
-                self._copiers[owner] = Copier(self._dialer, sink, self._own, address, owner)
-            self._copiers[owner].want(groups)
+            if owner not in self._replicas:
+                sink, address = _OverlayingSink(self._db), view.members[owner].address
+                self._replicas[owner] = Replica(self._dialer, sink, self._own, address, owner)
+            self._replicas[owner].want(groups)
         since = self._unwanted_since | dict.fromkeys(self._held - held, time.monotonic())
         self._unwanted_since = {group: at for group, at in since.items() if group not in held}
         self._held = held
@@ -71,7 +71,7 @@ class Copies:
         return {group: at for group, at in self._unwanted_since.items() if at < limit}
 
 
-class _Mender:
+class _OverlayingSink:
     """Takes a snapshot over the keys that are there, and then drops those that it did not bring.
 
     A node that has just handed a group over is its copy, and must stay one during the snapshot.

@@ -1,29 +1,32 @@
-"""A server as a cluster's node. What `hotset.commands.services.peers.Cluster` describes."""
+"""A server as a cluster's node: it joins, routes requests, and hands over its slots to leave."""
 
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 
 from hotset.cluster.copies import delete_keys
 from hotset.cluster.membership.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.membership.lease_session import LeaseSession
-from hotset.cluster.membership.view import Legacy
-from hotset.cluster.parts import Parts, Terms
+from hotset.cluster.membership.view import FormerSlots
+from hotset.cluster.parts import ClusterSettings, Parts
 from hotset.cluster.routing.broadcast import Broadcaster
-from hotset.cluster.routing.forwarding import Forwarder, run_relayed
-from hotset.cluster.routing.ownership import Ownership, group_of
+from hotset.cluster.routing.forwarding import Forwarder
+from hotset.cluster.routing.ownership import Ownership
 from hotset.cluster.routing.redirects import Redirects
-from hotset.commands.dispatch.client import Client
+from hotset.cluster.routing.relaying import Relay, run_relayed
+from hotset.commands.dispatch.client import Client, Limits
 from hotset.commands.dispatch.results import OK, CommandError, Status
 from hotset.commands.dispatch.table import Command
-from hotset.commands.services.peers import NO_LEASE, Address, Layout, Node, Wish
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.services.connections import Connections
+from hotset.commands.services.peers import NO_LEASE, Address, Node, SyncRequest, Topology
 from hotset.engine.hash_slots import GROUPS, SLOTS, SLOTS_PER_GROUP, SlotSet
 from hotset.engine.store.database import Database
+from hotset.engine.store.store import Store
 from hotset.errors import DataError, HotsetError
 from hotset.replication.link import Dialer, Links, describe
-from hotset.replication.manager import Replication, Server
+from hotset.replication.manager import Replication
 
 log = logging.getLogger("hotset.cluster")
 
@@ -35,22 +38,35 @@ _LINGER_SECONDS = 1  # after a drain, for clients to be told where their slots w
 
 class ClusterNode:
     def __init__(
-        self, server: Server, replication: Replication, dialer: Dialer, etcd: Etcd, terms: Terms
+        self,
+        settings: ClusterSettings,
+        etcd: Etcd,
+        *,
+        store: Store,
+        limits: Limits,
+        notifier: ChangeNotifier,
+        connections: Connections,
+        replication: Replication,
+        dialer: Dialer,
     ) -> None:
-        self._server, self._source, self._terms = server, replication.source, terms
-        self._ownership = ownership = Ownership(server)
+        self._settings, self._store, self._connections = settings, store, connections
+        self._primary = replication.primary
+        self._ownership = ownership = Ownership(limits, notifier, connections)
         # Messages have links of their own, so that they never queue behind a parked request.
         links, message_links = Links(dialer), Links(dialer)
         self._links = links, message_links
-        self._parts = Parts(terms, server, self._source, ownership, etcd, dialer, links)
+        self._parts = Parts(
+            settings, store, connections, self._primary, ownership, etcd, dialer, links
+        )
         self._is_draining = False
-        self._legacy = Legacy()
-        self._session = LeaseSession(self._parts, self._legacy, is_draining=False)
-        self._redirects = Redirects(ownership, terms.address)
+        self._former = FormerSlots()
+        self._session = LeaseSession(self._parts, self._former, is_draining=False)
+        self._redirects = Redirects(ownership, settings.address)
         self._forwarder = Forwarder(ownership, links)
-        self._broadcaster = Broadcaster(ownership, message_links, server.limits, terms.address)
+        self._relay = Relay(ownership, self._forwarder)
+        self._broadcaster = Broadcaster(ownership, message_links, limits, settings.address)
         self._living: asyncio.Task[None] | None = None
-        self._source.check = self._check_wish
+        self._primary.check = self._check_request
         replication.count_copies = self._count_copies
 
     # Its life
@@ -60,7 +76,7 @@ class ClusterNode:
         await self._join(fails_on=(EtcdRefusal, DataError))
         self._living = asyncio.create_task(self._live())
         await self._ownership.changed.wait_until(
-            lambda: not self.layout().unserved_slots, _FIRST_CLAIM_SECONDS
+            lambda: not self.topology().unserved_slots, _FIRST_CLAIM_SECONDS
         )
 
     async def hand_over(self) -> None:
@@ -91,7 +107,7 @@ class ClusterNode:
             try:
                 await self._start_afresh()
                 await self._session.begin()
-                log.info('joined cluster "%s" as %s', self._terms.name, self.id)
+                log.info('joined cluster "%s" as %s', self._settings.name, self.id)
                 return
             except fails_on:
                 raise
@@ -107,33 +123,33 @@ class ClusterNode:
                 await self._session.run()
             except LeaseLost:
                 log.warning("the lease has ended, so this node joins again")
-                self._legacy = Legacy(self.id, self._ownership.view.owned_by(self.id))
+                self._former = FormerSlots(self.id, self._ownership.view.owned_by(self.id))
             except Exception:
                 log.exception("this node drops its keys and joins again")
-                self._legacy = Legacy()
+                self._former = FormerSlots()
             # Or a WAIT of theirs could vouch for a write that has gone with its slot.
-            for client in self._server.clients():
+            for client in self._connections.clients():
                 if client.peer.protocol == "redis":
-                    self._server.disconnect(client)
+                    self._connections.disconnect(client)
             await self._join()
 
     async def _start_afresh(self) -> None:
         """With no keys but those of slots that nobody else has owned since this node did."""
         await self._session.end()
-        if kept := self._legacy.left_in(await self._session.membership.read()):
-            await delete_keys(Database(self._server.store), SlotSet(set(range(GROUPS)) - kept))
+        if kept := self._former.left_in(await self._session.membership.read()):
+            await delete_keys(Database(self._store), SlotSet(set(range(GROUPS)) - kept))
         else:
-            self._server.store.clear()
-        self._legacy = self._legacy._replace(groups=kept)
-        self._session = LeaseSession(self._parts, self._legacy, is_draining=self._is_draining)
+            self._store.clear()
+        self._former = self._former._replace(groups=kept)
+        self._session = LeaseSession(self._parts, self._former, is_draining=self._is_draining)
 
     def _count_copies(self, offset: int) -> int | None:
         return self._session.rebalancer.acks.count_copies(offset)
 
-    def _check_wish(self, wish: Wish) -> None:
-        if not wish.node_id:
+    def _check_request(self, request: SyncRequest) -> None:
+        if not request.node_id:
             raise CommandError("ERR a cluster's node cannot have a replica; see --replicas")
-        if wish.node_id != self.id or not wish.wanted <= self._ownership.owned:
+        if request.node_id != self.id or not request.wanted <= self._ownership.owned:
             raise CommandError("ERR this node does not own those slots")
 
     # What commands ask of it
@@ -142,11 +158,11 @@ class ClusterNode:
     def id(self) -> str:
         return self._ownership.id
 
-    def layout(self) -> Layout:
+    def topology(self) -> Topology:
         view = self._ownership.view
-        owned = Counter(holding.owner for holding in view.holdings)
-        copied = Counter(node for holding in view.holdings for node in holding.copies)
-        followers = {stream.name: stream.describe() for stream in self._source.streams()}
+        owned = Counter(assignment.owner for assignment in view.assignments)
+        copied = Counter(node for assignment in view.assignments for node in assignment.copies)
+        replicas = {stream.name: stream.describe() for stream in self._primary.streams()}
         problems = self._session.rebalancer.reachability.problems
         nodes = [
             Node(
@@ -156,14 +172,14 @@ class ClusterNode:
                 is_draining=member.is_draining,
                 slots=owned[node] * SLOTS_PER_GROUP,
                 copied_slots=copied[node] * SLOTS_PER_GROUP,
-                lag_bytes=followers[node].lag_bytes if node in followers else None,
-                lag_seconds=followers[node].lag_seconds if node in followers else None,
+                lag_bytes=replicas[node].lag_bytes if node in replicas else None,
+                lag_seconds=replicas[node].lag_seconds if node in replicas else None,
                 problem=problems.get(node),
             )
             for node, member in view.members.items()
         ]
-        return Layout(
-            name=self._terms.name,
+        return Topology(
+            name=self._settings.name,
             is_serving=self._ownership.has_lease,
             is_settled=view.is_settled,
             epoch=view.epoch,
@@ -176,20 +192,18 @@ class ClusterNode:
         return self._ownership.view.ranges
 
     def divert(self, client: Client, command: Command, words: list[bytes]) -> object:
-        forwards = client.peer.protocol != "redis"
-        return (self._forwarder if forwards else self._redirects).divert(client, command, words)
+        knows_clusters = client.peer.protocol == "redis"
+        return (self._redirects if knows_clusters else self._relay).divert(client, command, words)
 
-    def serves(self, keys: Sequence[bytes]) -> bool:
-        return self._ownership.has_lease and self._ownership.served.issuperset(map(group_of, keys))
+    @property
+    def has_lease(self) -> bool:
+        return self._ownership.has_lease
 
     def broadcast(self, channel: bytes, message: bytes) -> None:
         self._broadcaster.post(channel, message)
 
     def run_item(self, client: Client, words: list[bytes]) -> tuple[bytes, bool]:
         return run_relayed(client, words)
-
-    async def forward(self, key: bytes, *words: bytes | int) -> object:
-        return await self._forwarder.forward(key, *words)
 
     async def refresh(self) -> None:
         with suppress(EtcdError):
@@ -217,5 +231,5 @@ class ClusterNode:
             if ownership.served != groups:
                 raise CommandError("TRYAGAIN slots moved during the flush")
 
-        await delete_keys(Database(self._server.store), SlotSet(groups), check)
+        await delete_keys(Database(self._store), SlotSet(groups), check)
         return OK

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 from hotset.cluster.membership.etcd import Etcd
 from hotset.cluster.routing.ownership import Ownership
+from hotset.commands.services.connections import Connections
 from hotset.commands.services.peers import Address
+from hotset.engine.store.store import Store
 from hotset.replication.link import Dialer, Links
-from hotset.replication.manager import Server
-from hotset.replication.primary import Source
+from hotset.replication.primary import Primary
 
 
-class Terms(NamedTuple):
+class ClusterSettings(NamedTuple):
     name: str  # of the cluster
     address: Address
     replicas: int
@@ -18,9 +19,10 @@ class Terms(NamedTuple):
 
 
 class Parts(NamedTuple):
-    terms: Terms
-    server: Server
-    source: Source
+    settings: ClusterSettings
+    store: Store
+    connections: Connections
+    primary: Primary
     ownership: Ownership
     etcd: Etcd
     dialer: Dialer

@@ -11,7 +11,7 @@ import ipaddress
 import re
 from functools import lru_cache
 
-from hotset.commands.host import is_password
+from hotset.commands.dispatch.passwords import is_password
 from hotset.http.dashboard import PAGE_FILES
 from hotset.http.request import HttpError, Request, Rules
 

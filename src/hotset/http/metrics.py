@@ -14,12 +14,11 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from hotset import __version__
-from hotset.commands.host import Host
-from hotset.commands.services.peers import Layout, Role
+from hotset.commands.services.peers import Role, Topology
 from hotset.commands.stats.meter import BOUNDS
+from hotset.commands.stats.status import DiskStatus, ServerStatus
 from hotset.commands.stats.timings import Timing
 from hotset.insight.curve import Curve
-from hotset.persistence.manager import PersistenceManager
 from hotset.prometheus import CACHE_METRICS
 
 CONTENT_TYPE = b"text/plain; version=0.0.4; charset=utf-8"
@@ -44,38 +43,40 @@ _SERVER_METRICS = CACHE_METRICS | {
 _BUCKET_LABELS = [*(f"{bound:.9g}" for bound in BOUNDS), "+Inf"]
 
 
-def render(host: Host, http_timings: Mapping[tuple[str, str], Timing]) -> bytes:
+def render(status: ServerStatus) -> bytes:
     registry = CollectorRegistry(auto_describe=False)
-    registry.register(_ServerCollector(host, http_timings))
+    registry.register(_ServerCollector(status))
     ProcessCollector(registry=registry)
     return generate_latest(registry)
 
 
 class _ServerCollector(Collector):
-    def __init__(self, host: Host, http_timings: Mapping[tuple[str, str], Timing]) -> None:
-        self._host, self._http_timings = host, http_timings
+    def __init__(self, status: ServerStatus) -> None:
+        self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        host = self._host
+        status = self._status
         info = GaugeMetricFamily("hotset_info", "Always 1.", labels=["version", "policy"])
-        info.add_metric([__version__, host.store.header.policy], 1)
+        info.add_metric([__version__, status.header.policy], 1)
         yield info
-        for name, value in (_figures(host) | _persistence(host.persistence)).items():
+        for name, value in (_figures(status) | _persistence(status.disk())).items():
             kind, meaning = _SERVER_METRICS[name]
             if value is not None:
                 yield kind(f"hotset_{name}", meaning, value)
-        commands = {(label,): each for label, each in host.observer.commands.read().items()}
+        commands = {(label,): each for label, each in status.command_timings().items()}
         yield _histogram("command", "a Redis or line-protocol command", ["command"], commands)
-        yield _histogram("http_request", "an HTTP request", ["method", "route"], self._http_timings)
-        yield from _replication(host.replication.role())
-        if host.cluster:
-            yield from _cluster(host.cluster.layout())
-        if curve := host.analyzer.curve():
-            yield _estimates(curve, host.store.header.policy)
+        yield _histogram(
+            "http_request", "an HTTP request", ["method", "route"], status.http_timings()
+        )
+        yield from _replication(status.role())
+        if topology := status.topology():
+            yield from _cluster(topology)
+        if curve := status.curve():
+            yield _estimates(curve, status.header.policy)
 
 
-def _figures(host: Host) -> dict[str, int | None]:
-    statistics, activity, header = host.store.statistics(), host.activity(), host.store.header
+def _figures(status: ServerStatus) -> dict[str, int | None]:
+    statistics, activity, header = status.store(), status.activity(), status.header
     return {
         "hits": statistics.hits,
         "misses": statistics.misses,
@@ -96,17 +97,17 @@ def _figures(host: Host) -> dict[str, int | None]:
     }
 
 
-def _persistence(persistence: PersistenceManager | None) -> dict[str, int | None]:
-    if not persistence:
+def _persistence(disk: DiskStatus | None) -> dict[str, int | None]:
+    if not disk:
         return {}
     return {
-        "loading": persistence.is_loading,
-        "disk_failing": persistence.failure is not None,
-        "snapshot_failing": persistence.snapshots.failure is not None,
-        "snapshots": persistence.snapshots.count,
-        "last_snapshot_timestamp_seconds": int(persistence.snapshots.saved_at),
-        "snapshot_bytes": persistence.snapshots.size,
-        "log_bytes": persistence.log_size,
+        "loading": disk.is_loading,
+        "disk_failing": disk.failure is not None,
+        "snapshot_failing": disk.snapshots.failure is not None,
+        "snapshots": disk.snapshots.count,
+        "last_snapshot_timestamp_seconds": int(disk.snapshots.saved_at),
+        "snapshot_bytes": disk.snapshots.size,
+        "log_bytes": disk.log_size,
     }
 
 
@@ -121,15 +122,15 @@ def _replication(role: Role) -> Iterator[Metric]:
         yield _by_node("replica_lag_seconds", "The age of the oldest of those.", age)
 
 
-def _cluster(layout: Layout) -> Iterator[Metric]:
+def _cluster(topology: Topology) -> Iterator[Metric]:
     for name, meaning, value in [
-        ("nodes", "Nodes with a lease.", len(layout.nodes)),
-        ("serving", "1 while this node's lease is surely valid.", layout.is_serving),
-        ("settled", "1 if all slots and copies are where they belong.", layout.is_settled),
-        ("unserved_slots", "Slots with no live owner.", layout.unserved_slots),
+        ("nodes", "Nodes with a lease.", len(topology.nodes)),
+        ("serving", "1 while this node's lease is surely valid.", topology.is_serving),
+        ("settled", "1 if all slots and copies are where they belong.", topology.is_settled),
+        ("unserved_slots", "Slots with no live owner.", topology.unserved_slots),
     ]:
         yield GaugeMetricFamily(f"hotset_cluster_{name}", meaning, value)
-    nodes = {str(node.address): node for node in layout.nodes}
+    nodes = {str(node.address): node for node in topology.nodes}
     owned = {name: node.slots for name, node in nodes.items()}
     yield _by_node("cluster_slots", "Slots that a node owns.", owned)
     copied = {name: node.copied_slots for name, node in nodes.items()}

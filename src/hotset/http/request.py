@@ -1,9 +1,8 @@
 """A request as routes see it, and the settings that govern requests."""
 
-from asyncio import Future
 from email.message import Message
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Protocol
 from urllib.parse import unquote_to_bytes
 
 from hotset.errors import HotsetError
@@ -16,13 +15,10 @@ class Rules(Protocol):
     password: str | None
     allow_host: tuple[str, ...]
     ttl: int | None
-    max_key_size: int
-    max_value_size: int
     max_arguments: int
     max_header_size: int
     max_body_size: int
     max_json_depth: int
-    max_unread: int
 
 
 class HttpError(HotsetError):
@@ -33,14 +29,13 @@ class HttpError(HotsetError):
 
 
 class Request:
-    __slots__ = ("body", "headers", "method", "outcome", "path", "query")
+    __slots__ = ("body", "headers", "method", "path", "query")
 
     def __init__(self, method: bytes, target: bytes, headers: dict[bytes, bytes]) -> None:
         self.method = method
         self.path, _, self.query = target.partition(b"?")
         self.headers = headers  # by lower-case name
         self.body = b""
-        self.outcome: Future[Any] | None = None  # of forwarding it to other nodes
 
     def parameter(self, name: bytes) -> bytes | None:
         found = [
@@ -51,10 +46,6 @@ class Request:
         if len(found) > 1:
             raise HttpError(400, f"the query gives {name.decode()} more than once")
         return found[0] if found else None
-
-    @property
-    def writes(self) -> bool:
-        return self.method not in (b"GET", b"HEAD") and self.path != b"/v1/batch/get"
 
     @property
     def content_type(self) -> tuple[str, str | None]:

@@ -4,23 +4,18 @@ Requests are queued as they are parsed and answered one at a time, so the transp
 asking while the client is behind with reading.
 """
 
-import asyncio
-import logging
 import re
 from collections import deque
+from collections.abc import Awaitable
 
 from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrade, HttpRequestParser
 
-from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 from hotset.http import guard
-from hotset.http.forwarding import Forwarded
 from hotset.http.request import HttpError, Request, Rules
+from hotset.http.responder import Answer, Responder
 from hotset.http.responses import error_response, with_header, without_body
-from hotset.http.routes import Routes
 
-log = logging.getLogger("hotset.http")
-
-_PLAIN_GET = re.compile(rb"GET /v1/cache/([!-\"$->@-~]+)")  # no query and no fragment
+_PLAIN_GET = re.compile(rb"GET (/v1/cache/[!-\"$->@-~]+)")  # no query and no fragment
 _VERSION = b" HTTP/1.1\r\n"
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 _CLOSE = b"Connection: close"
@@ -32,14 +27,14 @@ class _Ended(Exception):
 
 
 class HttpSession:
-    def __init__(self, routes: Routes, rules: Rules) -> None:
-        self._routes = routes
+    def __init__(self, responder: Responder, rules: Rules) -> None:
+        self._responder = responder
         self._rules = rules
         self._parser = HttpRequestParser(self)
         # A request or a ready response, and the Connection header that it needs.
         self.pending: deque[tuple[Request | bytes, bytes]] = deque()
-        self.is_receiving = self.has_ended = self.has_failed = self.has_written = False
-        self.commands = self.errors = self.received = self.sent = 0
+        self.is_receiving = self.has_ended = self.has_failed = False
+        self.commands = self._failures = self.received = self.sent = 0
         self._is_last = False
         self._known_head: bytes | None = None  # of the last request, after its first line
         self._known_password: str | None = None  # the server's, when that request was let in
@@ -50,7 +45,15 @@ class HttpSession:
         self._request: Request | None = None
         self._body: list[bytes] = []
 
-    def respond_at_once(self, data: bytes) -> bytes | None:
+    @property
+    def errors(self) -> int:
+        return self._failures + self._responder.errors
+
+    def take_has_written(self) -> bool:
+        """Whether a request has written since this was last asked."""
+        return self._responder.take_has_written()
+
+    def respond_at_once(self, data: bytes) -> Answer | None:
         """The response to a GET of a key, if its headers are the last request's, byte for byte.
 
         Most clients repeat themselves so, and parsing and guarding the same headers again
@@ -62,16 +65,13 @@ class HttpSession:
         match = _PLAIN_GET.fullmatch(start)
         if not match or self.pending or len(data) > self._rules.max_header_size:
             return None
-        try:
-            response = self._routes.answer_get(match[1])
-        except Forwarded:
-            return None
-        except Exception as error:
-            response = self._refusal(error)
+        answer = self._responder.answer_get(match[1])
         self.commands += 1
         self._progress_at = self.received = self.received + len(data)
-        self.sent += len(response)
-        return response
+        if not isinstance(answer, bytes):
+            return self._finish_later(answer, False, b"")
+        self.sent += len(answer)
+        return answer
 
     def receive(self, data: bytes) -> None:
         self.received += len(data)
@@ -106,42 +106,28 @@ class HttpSession:
         except HttpParserError as error:
             self.fail(400, f"the request is not valid HTTP: {error}")
 
-    def respond(self) -> bytes | asyncio.Task[object]:
-        """The response to the first of the pending requests, or a task after which to ask again."""
+    def respond(self) -> Answer:
+        """The answer to the first of the pending requests. The next must wait until it is known."""
         request, connection = self.pending.popleft()
-        self.has_written = False
         if isinstance(request, bytes):
-            response = request
-        else:
-            try:
-                response = self._routes.answer(request)
-                self.has_written = request.writes
-            except Forwarded as forwarded:
-                self.pending.appendleft((request, connection))
-                request.outcome = task = asyncio.create_task(forwarded.work())
-                return task
-            except Exception as error:
-                response = self._refusal(error)
-            if request.method == b"HEAD":
-                response = without_body(response)
+            return self._finish(request, False, connection)
+        answer, is_head = self._responder.answer(request), request.method == b"HEAD"
+        if isinstance(answer, bytes):
+            return self._finish(answer, is_head, connection)
+        return self._finish_later(answer, is_head, connection)
+
+    def _finish(self, response: bytes, is_head: bool, connection: bytes) -> bytes:
+        if is_head:
+            response = without_body(response)
         if connection:
             response = with_header(response, connection)
         self.sent += len(response)
         return response
 
-    def _refusal(self, error: Exception) -> bytes:
-        self.errors += 1
-        match error:
-            case HttpError():
-                return error_response(error.status, str(error), error.headers)
-            case ValueTooLarge():
-                return error_response(413, str(error))
-            case LockTimeout():
-                return error_response(503, str(error))
-            case StoreError():
-                return error_response(500, str(error))
-        log.error("a request failed", exc_info=error)
-        return error_response(500, "internal error; the server's log has the cause")
+    async def _finish_later(
+        self, answer: Awaitable[bytes], is_head: bool, connection: bytes
+    ) -> bytes:
+        return self._finish(await answer, is_head, connection)
 
     def fail(self, status: int, cause: str, headers: bytes = b"") -> None:
         """End the connection with an error."""
@@ -149,7 +135,7 @@ class HttpSession:
         if self.is_receiving and self._parser.get_method() == b"HEAD":
             response = without_body(response)
         self.pending.append((response, _CLOSE))
-        self.errors += 1
+        self._failures += 1
         self.has_ended = self.has_failed = True
         self.is_receiving = False
         self._body.clear()

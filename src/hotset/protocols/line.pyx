@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcmp, memmove, strncmp
 
 from hotset.commands.dispatch.client cimport Client
-from hotset.commands.dispatch.handler cimport spells
+from hotset.commands.dispatch.handler cimport is_word
 from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
 from hotset.engine.base.buffer cimport Bytes, append, append_text, bytes_at, room_for
 from hotset.engine.base.digits cimport MAX_DIGITS, parse_integer, write_integer
@@ -27,36 +27,36 @@ cdef inline const char* usage_unless(bint is_right, const char* usage) noexcept 
 
 cdef const char* check_verb(Bytes verb, size_t arguments) noexcept nogil:
     """The error for a request that is not the line protocol's, or NULL."""
-    if spells(verb, "get"):
+    if is_word(verb, "get"):
         return usage_unless(arguments == 1, "ERR usage: GET key")
-    if spells(verb, "set"):
+    if is_word(verb, "set"):
         return usage_unless(
             2 <= arguments <= 3, "ERR usage: SET key value [ttl_ms]; quote a value that has spaces"
         )
-    if spells(verb, "del"):
+    if is_word(verb, "del"):
         return usage_unless(arguments == 1, "ERR usage: DEL key")
-    if spells(verb, "exists"):
+    if is_word(verb, "exists"):
         return usage_unless(arguments == 1, "ERR usage: EXISTS key")
-    if spells(verb, "incr"):
+    if is_word(verb, "incr"):
         return usage_unless(arguments == 1, "ERR usage: INCR key")
-    if spells(verb, "mget"):
+    if is_word(verb, "mget"):
         return usage_unless(arguments >= 1, "ERR usage: MGET key [key ...]")
-    if spells(verb, "keys"):
+    if is_word(verb, "keys"):
         return usage_unless(arguments == 1, "ERR usage: KEYS prefix*")
-    if spells(verb, "stats"):
+    if is_word(verb, "stats"):
         return usage_unless(arguments == 0, "ERR usage: STATS")
-    if spells(verb, "ping"):
+    if is_word(verb, "ping"):
         return usage_unless(arguments == 0, "ERR usage: PING")
-    if spells(verb, "auth"):
+    if is_word(verb, "auth"):
         return usage_unless(arguments == 1, "ERR usage: AUTH password")
-    if spells(verb, "quit"):
+    if is_word(verb, "quit"):
         return usage_unless(arguments == 0, "ERR usage: QUIT")
     return "ERR unknown command; use SET, GET, DEL, EXISTS, INCR, MGET, KEYS, STATS, PING or AUTH"
 
 
 cdef class LineSession(Session):
-    def __cinit__(self, host, peer, meter):
-        self.client = Client(host, peer, meter, LineReply())
+    def __cinit__(self, dispatcher, peer, meter):
+        self.client = Client(dispatcher, peer, meter, LineReply())
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         cdef Outcome outcome = self.parse_line(input, False, parsed)
@@ -64,13 +64,13 @@ cdef class LineSession(Session):
         if outcome != PARSED or parsed.problem or not count:
             return outcome
         cdef Bytes* words = <Bytes*>self.words.data + parsed.first_word
-        parsed.style = AS_OK_OR_NIL if spells(words[0], "del") else AS_VALUE
+        parsed.style = AS_OK_OR_NIL if is_word(words[0], "del") else AS_VALUE
         parsed.problem = check_verb(words[0], count - 1)
-        if not parsed.problem and count == 4 and spells(words[0], "set"):
-            parsed.problem = self.spell_out_ttl(&words[3])
+        if not parsed.problem and count == 4 and is_word(words[0], "set"):
+            parsed.problem = self.expand_ttl(&words[3])
         return PARSED
 
-    cdef const char* spell_out_ttl(self, Bytes* last_word) noexcept nogil:
+    cdef const char* expand_ttl(self, Bytes* last_word) noexcept nogil:
         """Turn SET's bare TTL into the PX option."""
         cdef Bytes ttl = last_word[0]
         cdef int64_t milliseconds = 0

@@ -3,18 +3,16 @@
 from libc.stdint cimport INT32_MAX, uint64_t
 from libc.string cimport memchr, memcmp, memmove, memset, strlen, strncmp
 
+from hotset.commands.dispatch.caller cimport Caller
 from hotset.commands.dispatch.client cimport Client
-from hotset.commands.dispatch.execute cimport prepare, run
 from hotset.commands.dispatch.native_table cimport MEMCACHED
 from hotset.commands.dispatch.reply cimport Reply
-from hotset.commands.dispatch.request cimport Request
 from hotset.engine.base.buffer cimport (
-    Buffer, Bytes, append, append_text, borrow, bytes_at, contents, extend, room_for,
+    Buffer, Bytes, append, append_text, bytes_at, extend, room_for,
 )
-from hotset.engine.base.clock cimport monotonic_ns
 from hotset.engine.base.digits cimport MAX_DIGITS, parse_unsigned, write_unsigned
 from hotset.protocols.session cimport (
-    INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
+    INCOMPLETE, LONGEST_BEFORE_AUTH, MALFORMED, PARSED, Outcome, Parsed, Session,
 )
 
 
@@ -26,7 +24,6 @@ cdef enum:  # a request's style
 
 cdef enum:
     LONGEST_KEY = 250
-    MOST_ITEM_WORDS = 6  # in a command on one key
     BINARY_REQUEST = 0x80
     BINARY_HEADER_SIZE = 24
     BINARY_NOT_SUPPORTED = 0x83
@@ -92,7 +89,8 @@ cdef const char* arrange(Words* words, Parsed* parsed) noexcept nogil:
         return check_keys(words.at + 1, 1) if words.count == 3 else UNKNOWN
     if equals(verb, "delete") and 2 <= words.count <= 4:
         take_noreply(words, 2, parsed)
-        words.count -= words.count == 3 and equals(words.at[2], "0")  # as old clients send it
+        if words.count == 3 and equals(words.at[2], "0"):  # as old clients send it
+            words.count = 2
         return check_keys(words.at + 1, 1) if words.count == 2 else BAD_FORMAT
     if equals(verb, "flush_all") or equals(verb, "verbosity"):
         take_noreply(words, 1, parsed)
@@ -107,8 +105,8 @@ cdef class MemcachedSession(Session):
     cdef size_t skipping  # bytes of a refused value that are yet to come
     cdef int last_style
 
-    def __cinit__(self, host, peer, meter):
-        self.client = Client(host, peer, meter, MemcachedReply(), MEMCACHED)
+    def __cinit__(self, dispatcher, peer, meter):
+        self.client = Client(dispatcher, peer, meter, MemcachedReply(), MEMCACHED)
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         cdef Bytes line
@@ -136,7 +134,7 @@ cdef class MemcachedSession(Session):
 
     cdef Outcome read_value(self, Bytes input, Words* words, Parsed* parsed) noexcept nogil:
         """From `set key flags exptime length` and a block, make `set key value flags exptime`."""
-        cdef size_t wanted = 5 + equals(words.at[0], "cas"), start = parsed.request.size
+        cdef size_t wanted = 6 if equals(words.at[0], "cas") else 5, start = parsed.request.size
         cdef uint64_t length = 0
         take_noreply(words, wanted, parsed)
         if words.count != wanted:
@@ -145,12 +143,12 @@ cdef class MemcachedSession(Session):
             parsed.problem = BAD_FORMAT
         if parsed.problem:
             return PARSED
-        if not self.client.authenticated and length > LARGEST_STRANGER_REQUEST:
+        if not self.client.authenticated and length > LONGEST_BEFORE_AUTH:
             parsed.problem = "NOAUTH"
             return MALFORMED
         if length > self.client.limits.max_value_size and self.client.authenticated:
             # As in memcached, a set that fails must not leave the old value to be read.
-            words.count = 2 * equals(words.at[0], "set")
+            words.count = 2 if equals(words.at[0], "set") else 0
             words.at[0] = bytes_at("delete", 6)
             parsed.style |= IS_TOO_LARGE
             parsed.ends_batch, parsed.unwanted = True, length + 2
@@ -183,15 +181,15 @@ cdef class MemcachedSession(Session):
         elif parsed.style & IS_TOO_LARGE:
             self.skipping = parsed.unwanted
         if self.client.parked is None:
-            self.round_off(parsed.style, start, errors)
+            self.finish_reply(parsed.style, start, errors)
         self.last_style = parsed.style
 
     def resume(self, result):
         cdef size_t start = self.client.reply.output.end, errors = self.client.reply.errors
         Session.resume(self, result)
-        self.round_off(self.last_style, start, errors)
+        self.finish_reply(self.last_style, start, errors)
 
-    cdef inline void round_off(self, int style, size_t start, size_t errors) noexcept nogil:
+    cdef inline void finish_reply(self, int style, size_t start, size_t errors) noexcept nogil:
         cdef Buffer* output = &self.client.reply.output
         if style & IS_TOO_LARGE:
             output.end = start
@@ -203,23 +201,12 @@ cdef class MemcachedSession(Session):
 
 
 def run_item(Client owner not None, list words not None):
-    """On the owner's thread, for words that suit their command. See `Cluster.run_item`."""
-    cdef Client client = Client(owner.host, owner.peer, owner.meter, MemcachedReply(), MEMCACHED)
-    cdef Bytes views[MOST_ITEM_WORDS]
-    cdef Request request
-    cdef size_t i
-    request.words, request.count, request.size = views, min(len(words), MOST_ITEM_WORDS), 0
-    for i in range(request.count):
-        views[i] = borrow(<bytes?>words[i])
-        request.size += views[i].length
-    with nogil:
-        client.started_ns = monotonic_ns()
-        prepare(client, &request)
-        run(client, &request)
-    if client.reply.output.failed:
-        raise MemoryError
-    cdef Bytes reply = contents(&client.reply.output)
-    return reply.data[:reply.length], client.reply.errors > 0
+    """Run a command that another node has relayed, on the thread of the client that brought it.
+
+    The words must suit their command. Return the reply, and whether it is an error.
+    """
+    client = Client(owner.dispatcher, owner.peer, owner.meter, MemcachedReply(), MEMCACHED)
+    return Caller(client).run_checked(words), client.errors > 0
 
 
 cdef class MemcachedReply(Reply):
@@ -244,7 +231,7 @@ cdef class MemcachedReply(Reply):
             self.status(UNKNOWN)
         else:
             append_text(&self.output, "SERVER_ERROR ")
-            self.status(text + 4 * (strncmp(text, "OOM ", 4) == 0))
+            self.status(text + 4 if strncmp(text, "OOM ", 4) == 0 else text)
 
     cdef void binary_error(self, const char* text) noexcept nogil:
         """In the one form that such a client can read."""

@@ -9,7 +9,7 @@ from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
 from hotset.engine.base.buffer cimport Bytes, append, append_text, extend, room_for
 from hotset.engine.base.digits cimport MAX_DIGITS, write_integer
 from hotset.protocols.session cimport (
-    INCOMPLETE, LARGEST_STRANGER_REQUEST, MALFORMED, PARSED, Outcome, Parsed, Session,
+    INCOMPLETE, LONGEST_BEFORE_AUTH, MALFORMED, PARSED, Outcome, Parsed, Session,
 )
 
 
@@ -69,8 +69,8 @@ cdef inline Outcome malformed(Parsed* parsed, const char* problem) noexcept nogi
 cdef class RespSession(Session):
     cdef int64_t missing  # words of an incomplete request that lie past `scanned`
 
-    def __cinit__(self, host, peer, meter):
-        self.client = Client(host, peer, meter, RespReply())
+    def __cinit__(self, dispatcher, peer, meter):
+        self.client = Client(dispatcher, peer, meter, RespReply())
 
     cdef Outcome parse(self, Bytes input, Parsed* parsed) noexcept nogil:
         if not self.scanned and self.read_usual(input, parsed):
@@ -79,7 +79,7 @@ cdef class RespSession(Session):
 
     cdef inline bint read_usual(self, Bytes input, Parsed* parsed) noexcept nogil:
         """A request that is small, well formed and all here needs few checks."""
-        cdef const char* end = input.data + min(input.length, <size_t>LARGEST_STRANGER_REQUEST)
+        cdef const char* end = input.data + min(input.length, <size_t>LONGEST_BEFORE_AUTH)
         cdef size_t count = 0, length = 0, i
         cdef const char* text = read_short_length(input.data, end, b"*", &count)
         if not text or count > min(<size_t>FEW_WORDS, self.client.limits.max_arguments):
@@ -157,7 +157,7 @@ cdef class RespSession(Session):
         if outcome == INCOMPLETE:
             return INCOMPLETE
         cdef size_t end = start + length + 2
-        if end > LARGEST_STRANGER_REQUEST and self.check_size(length, end, parsed) == MALFORMED:
+        if end > LONGEST_BEFORE_AUTH and self.check_size(length, end, parsed) == MALFORMED:
             return MALFORMED
         if end > input.length:
             return INCOMPLETE

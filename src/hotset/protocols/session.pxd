@@ -17,13 +17,14 @@ cdef struct Parsed:
     size_t first_word
 
 
-cdef struct Interlude:  # work for the time that prefetching takes; `run` may be NULL
+cdef struct Overlap:  # work for the time that prefetching takes; `run` may be NULL
     void (*run)(void* context) noexcept nogil
     void* context
 
 
 cdef class Session:
     cdef readonly Client client
+    cdef Buffer input  # received, and not yet run
     cdef Buffer words  # Bytes, for the batch being parsed
     cdef Buffer unquoted  # the text of words that are not in the input as they stand
     cdef size_t scanned  # how much of an incomplete request has been looked at
@@ -39,11 +40,11 @@ cdef class Session:
         self, Parsed* parsed, const char* what, const char* setting, size_t limit
     ) noexcept nogil
 
-    cdef void receive(self, Bytes data, Interlude interlude) noexcept nogil
-    cdef void advance(self, Interlude interlude) noexcept nogil
+    cdef void receive(self, Bytes data, Overlap overlap) noexcept nogil
+    cdef void advance(self, Overlap overlap) noexcept nogil
     cdef void fail(self, const char* error) noexcept nogil
     cdef inline bint is_running(self) noexcept nogil
-    cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil
+    cdef size_t run(self, Bytes input, Overlap overlap) noexcept nogil
     cdef inline size_t parse_batch(
         self, Bytes input, Parsed* batch, Outcome* outcome
     ) noexcept nogil
@@ -52,4 +53,4 @@ cdef class Session:
 
 cdef enum:
     # Until a client has given the password, it cannot make the server hold more than this.
-    LARGEST_STRANGER_REQUEST = 16 * 1024
+    LONGEST_BEFORE_AUTH = 16 * 1024

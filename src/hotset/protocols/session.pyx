@@ -26,17 +26,18 @@ cdef enum:
     LARGEST_IDLE_BUFFER = 4096
 
 
-cdef inline void prefetch_batch(Parsed* batch, size_t count, Interlude interlude) noexcept nogil:
+cdef inline void prefetch_batch(Parsed* batch, size_t count, Overlap overlap) noexcept nogil:
     cdef size_t step, i
     for step in range(LOOKAHEAD_STEPS):
         for i in range(count):
             look_further(&batch[i].request.key, &batch[i].request.ahead)
-        if step == 0 and interlude.run != NULL:  # most of the entries are now on their way
-            interlude.run(interlude.context)
+        if step == 0 and overlap.run != NULL:  # most of the entries are now on their way
+            overlap.run(overlap.context)
 
 
 cdef class Session:
     def __dealloc__(self):
+        discard(&self.input)
         discard(&self.words)
         discard(&self.unquoted)
 
@@ -44,7 +45,7 @@ cdef class Session:
         """Take bytes from the client, and return all reply bytes that are ready."""
         cdef Bytes view = borrow(data)
         with nogil:
-            self.receive(view, Interlude(NULL, NULL))
+            self.receive(view, Overlap(NULL, NULL))
         view = contents(&self.client.reply.output)
         replies = view.data[:view.length]
         consume(&self.client.reply.output, view.length)
@@ -75,7 +76,7 @@ cdef class Session:
             return self.over_limit(
                 parsed, "the line", "max-line-size", self.client.limits.max_line_size
             )
-        if line.length > LARGEST_STRANGER_REQUEST and not self.client.authenticated:
+        if line.length > LONGEST_BEFORE_AUTH and not self.client.authenticated:
             parsed.problem = "NOAUTH Authentication required before a request of this size."
             return MALFORMED
         self.scanned = 0 if newline else input.length
@@ -109,24 +110,26 @@ cdef class Session:
         parsed.problem = self.problem
         return MALFORMED
 
-    cdef void receive(self, Bytes data, Interlude interlude) noexcept nogil:
+    cdef void receive(self, Bytes data, Overlap overlap) noexcept nogil:
         cdef size_t used = 0
-        cdef bint has_backlog = size_of(&self.client.input) > 0
-        self.client.received += data.length
+        cdef bint has_backlog = size_of(&self.input) > 0
+        self.client.traffic.received += data.length
         if not has_backlog:
-            used = self.run(data, interlude)
+            used = self.run(data, overlap)
         if used < data.length and not self.client.closing:
-            append(&self.client.input, data.data + used, data.length - used)
-        if self.client.input.failed:
+            append(&self.input, data.data + used, data.length - used)
+            self.client.traffic.backlog = size_of(&self.input)
+        if self.input.failed:
             self.fail("OOM the server has no memory left for this request")
         elif has_backlog:
-            self.advance(interlude)
+            self.advance(overlap)
 
-    cdef void advance(self, Interlude interlude) noexcept nogil:
+    cdef void advance(self, Overlap overlap) noexcept nogil:
         """Run the requests that were kept for later."""
-        consume(&self.client.input, self.run(contents(&self.client.input), interlude))
-        if self.client.closing or not size_of(&self.client.input):
-            discard(&self.client.input)
+        consume(&self.input, self.run(contents(&self.input), overlap))
+        if self.client.closing or not size_of(&self.input):
+            discard(&self.input)
+        self.client.traffic.backlog = size_of(&self.input)
 
     cdef void fail(self, const char* error) noexcept nogil:
         """End the session, with a last error unless that is NULL."""
@@ -142,7 +145,7 @@ cdef class Session:
         self, Bytes input, Parsed* batch, Outcome* outcome
     ) noexcept nogil:
         """Return how many requests are ready. The outcome is that of the last attempt."""
-        # Limits depend on whether the password was given, so a stranger goes one at a time.
+        # Limits depend on whether the password was given, so until then they go one by one.
         cdef size_t most = BATCH if self.client.authenticated else 1, count = 0
         cdef Parsed* parsed
         self.words.end = self.unquoted.end = 0
@@ -157,12 +160,12 @@ cdef class Session:
             if outcome[0] != PARSED:
                 break
             parsed.request.count = self.words.end // sizeof(Bytes) - parsed.first_word
-            parsed.request.route, parsed.request.ahead = NULL, Prefetch(NULL, NULL, False)
+            parsed.request.spec, parsed.request.ahead = NULL, Prefetch(NULL, NULL, False)
             if parsed.request.count and not parsed.problem:
                 parsed.request.words = <Bytes*>self.words.data + parsed.first_word
                 prepare(self.client, &parsed.request)
             if count:
-                parsed[-1].request.recurs = parsed[-1].request.route == parsed.request.route
+                parsed[-1].request.recurs = parsed[-1].request.spec == parsed.request.spec
             input = Bytes(input.data + parsed.request.size, input.length - parsed.request.size)
             count += 1
             if parsed.ends_batch:
@@ -172,7 +175,8 @@ cdef class Session:
     cdef inline size_t answer_batch(self, Parsed* batch, size_t count, size_t left) noexcept nogil:
         """Return how many of the `left` bytes of input were used."""
         cdef size_t used = 0, i
-        self.client.started_ns, self.client.processor = monotonic_ns(), sched_getcpu()
+        self.client.stopwatch.started_ns = monotonic_ns()
+        self.client.scratch.processor = sched_getcpu()
         for i in range(count):
             self.stalled = size_of(&self.client.reply.output) > min(
                 UNREAD_ALLOWANCE + left - used, self.client.limits.max_unread
@@ -183,14 +187,14 @@ cdef class Session:
             # The words may have moved since, to make room for those of later requests.
             batch[i].request.words = <Bytes*>self.words.data + batch[i].first_word
             self.answer(&batch[i])
-            if self.client.must_repeat:
+            if self.client.parked is not None and self.client.parked.repeats:
                 self.scanned = 0
                 break
             used += batch[i].request.size
-        count_untimed(self.client)
+        count_untimed(&self.client.stopwatch)
         return used
 
-    cdef size_t run(self, Bytes input, Interlude interlude) noexcept nogil:
+    cdef size_t run(self, Bytes input, Overlap overlap) noexcept nogil:
         """Run the requests in the input as far as possible, and return the bytes used."""
         cdef Parsed batch[BATCH]
         cdef Outcome outcome = PARSED
@@ -198,7 +202,7 @@ cdef class Session:
         self.stalled = False
         while used < input.length and outcome == PARSED and self.is_running():
             count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
-            prefetch_batch(batch, count, interlude)
+            prefetch_batch(batch, count, overlap)
             used += self.answer_batch(batch, count, input.length - used)
             if outcome == MALFORMED and self.is_running():
                 self.fail(batch[count].problem)

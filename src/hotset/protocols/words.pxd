@@ -2,7 +2,7 @@
 
 from libc.string cimport memcmp
 
-from hotset.commands.dispatch.handler cimport lowered, spells
+from hotset.commands.dispatch.handler cimport is_word, lowered
 from hotset.engine.base.buffer cimport Buffer, Bytes, append, bytes_at, room_for
 
 
@@ -103,7 +103,7 @@ cdef inline bint split_words(
 cdef inline bint is_http(Bytes line) noexcept nogil:
     """Whether this is the first line, or the Host header, of an HTTP request."""
     cdef size_t verb = 0, spaces = 0, i
-    if spells(bytes_at(line.data, min(line.length, <size_t>5)), "host:"):
+    if is_word(bytes_at(line.data, min(line.length, <size_t>5)), "host:"):
         return True
     if line.length < 14 or memcmp(line.data + line.length - 9, b" HTTP/", 6):
         return False
@@ -112,7 +112,7 @@ cdef inline bint is_http(Bytes line) noexcept nogil:
         verb += not spaces
     cdef Bytes method = bytes_at(line.data, verb)
     return spaces == 2 and (
-        spells(method, "get") or spells(method, "post") or spells(method, "put")
-        or spells(method, "head") or spells(method, "delete") or spells(method, "options")
-        or spells(method, "patch") or spells(method, "connect") or spells(method, "pri")
+        is_word(method, "get") or is_word(method, "post") or is_word(method, "put")
+        or is_word(method, "head") or is_word(method, "delete") or is_word(method, "options")
+        or is_word(method, "patch") or is_word(method, "connect") or is_word(method, "pri")
     )

@@ -3,32 +3,25 @@
 import secrets
 import select
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import Protocol
 
+from hotset.commands.dispatch.availability import Availability
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
-from hotset.commands.host import Host
-from hotset.commands.services.peers import Address, Role, Wish
+from hotset.commands.services.connections import Connections
+from hotset.commands.services.peers import Address, Role, SyncRequest
 from hotset.engine.hash_slots import GROUPS
+from hotset.engine.store.store import Store
 from hotset.persistence.filters import without_pickles
 from hotset.persistence.journal_drain import Consumer
 from hotset.persistence.restorer import Restorer
 from hotset.replication.link import Dialer
-from hotset.replication.primary import Backlog, Source
-from hotset.replication.replica import Copier, Identity
+from hotset.replication.primary import Backlog, Primary
+from hotset.replication.replica import Identity, Replica
 
 _EVERYTHING = frozenset(range(GROUPS))
 _LAST_WRITES_SECONDS = 2
-
-
-class Server(Host, Protocol):
-    """What replication and a cluster need of their server, besides what commands do."""
-
-    def note_obstacles(self) -> None: ...
-
-    def pass_requests(self) -> Awaitable[None]:
-        """Return once every request that was being run has finished."""
 
 
 class Rules(Backlog, Protocol):
@@ -37,13 +30,24 @@ class Rules(Backlog, Protocol):
 
 
 class Replication:
-    def __init__(self, server: Server, consumer: Consumer, dialer: Dialer, rules: Rules) -> None:
-        self._server, self._dialer, self._rules = server, dialer, rules
+    def __init__(
+        self,
+        store: Store,
+        rules: Rules,
+        *,
+        consumer: Consumer,
+        connections: Connections,
+        availability: Availability,
+        dialer: Dialer,
+    ) -> None:
+        self._store, self._rules, self._dialer = store, rules, dialer
+        self._connections, self._availability = connections, availability
         self._own = Identity(secrets.token_hex(20), rules.port or 0)
-        self.source = Source(server, consumer, rules, self._check_wish)
+        self.primary = Primary(store, connections, consumer, rules, self._check_request)
         self.count_copies: Callable[[int], int | None] = self._count_replicas  # or a cluster's way
-        self._copier: Copier | None = None
+        self._replica: Replica | None = None
         self._is_replica, self._is_syncing = bool(rules.replica_of), False
+        availability.add(self)
 
     def obstacle(self, *, writes: bool) -> str | None:
         if self._is_syncing:
@@ -53,74 +57,75 @@ class Replication:
         return None
 
     def role(self) -> Role:
-        source, copier = self.source, self._copier
+        primary, replica = self.primary, self._replica
         return Role(
-            feed_id=source.feed.id,
-            offset=source.feed.offset,
-            primary=copier.describe() if copier else None,
-            replicas=[stream.describe() for stream in source.streams()],
-            full_syncs=source.full_syncs,
-            resumed_syncs=source.resumed_syncs,
+            feed_id=primary.feed.id,
+            offset=primary.feed.offset,
+            primary=replica.describe() if replica else None,
+            replicas=[stream.describe() for stream in primary.streams()],
+            full_syncs=primary.full_syncs,
+            resumed_syncs=primary.resumed_syncs,
         )
 
     async def close(self) -> None:
         """Once clients have gone. Replicas get a moment to take the last writes."""
-        if self._copier:
-            self._copier.want(frozenset())
-        offset = self.source.feed.pull()
-        await self.source.heard.wait_until(
-            lambda: all(s.is_broken or s.confirmed >= offset for s in self.source.streams()),
+        if self._replica:
+            self._replica.want(frozenset())
+        offset = self.primary.feed.pull()
+        await self.primary.heard.wait_until(
+            lambda: all(s.is_broken or s.confirmed >= offset for s in self.primary.streams()),
             _LAST_WRITES_SECONDS,
         )
-        self.source.reset()
+        self.primary.reset()
 
     # As a replica
 
     async def follow(self, primary: Address | None) -> None:
-        if primary == (self._copier and self._copier.primary):
+        if primary == (self._replica and self._replica.primary):
             return
-        if self._server.persistence and self._server.persistence.is_loading:
-            raise CommandError(self._server.obstacle(writes=False))
-        self._server.store.require_layout(2, "replication")
-        if self._copier:
-            self._copier.want(frozenset())
-        copier = self._copier = primary and Copier(self._dialer, self, self._own, primary)
-        self._is_replica = bool(copier)
+        # Its own sync may be broken off, but not the loading of the disk's data.
+        if not self._is_syncing and (loading := self._availability.reason(writes=False)):
+            raise CommandError(loading)
+        self._store.require_layout(2, "replication")
+        if self._replica:
+            self._replica.want(frozenset())
+        replica = self._replica = primary and Replica(self._dialer, self, self._own, primary)
+        self._is_replica = bool(replica)
         self._is_syncing &= self._is_replica
-        self._server.note_obstacles()
-        await self._server.pass_requests()
-        if copier and copier is self._copier:
-            copier.want(_EVERYTHING)
+        self._availability.refresh()
+        await self._connections.wait_for_running_requests()
+        if replica and replica is self._replica:
+            replica.want(_EVERYTHING)
 
     async def begin(self, groups: frozenset[int]) -> None:
         self._is_syncing = True
-        self._server.note_obstacles()
-        await self._server.pass_requests()
-        self.source.reset()
-        self._server.store.clear()
+        self._availability.refresh()
+        await self._connections.wait_for_running_requests()
+        self.primary.reset()
+        self._store.clear()
 
     def apply(self, records: bytes) -> None:
         # Any client can name a primary, and no client may put a pickle in the store.
-        is_trusted = self._copier and self._copier.primary == self._rules.replica_of
-        Restorer(self._server.store).apply_whole(
-            records if is_trusted else without_pickles(records)
-        )
+        is_trusted = self._replica and self._replica.primary == self._rules.replica_of
+        Restorer(self._store).apply_whole(records if is_trusted else without_pickles(records))
 
     async def finish(self) -> None:
         self._is_syncing = False
-        self._server.note_obstacles()
+        self._availability.refresh()
 
     # As a primary
 
-    async def start_stream(self, client: Client, wish: Wish) -> tuple[str, bool, list[str]]:
-        is_resumed = self.source.start(client, wish)
-        return self.source.feed.id, is_resumed, self._lineage()
+    async def start_stream(
+        self, client: Client, request: SyncRequest
+    ) -> tuple[str, bool, list[str]]:
+        is_resumed = self.primary.start(client, request)
+        return self.primary.feed.id, is_resumed, self._lineage()
 
     async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
-        return await self.source.next_batch(client)
+        return await self.primary.next_batch(client)
 
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
-        offset, limit = self.source.feed.pull(), time.monotonic() + seconds
+        offset, limit = self.primary.feed.pull(), time.monotonic() + seconds
 
         def count() -> int | None:
             """None if there is nothing to wait for."""
@@ -129,22 +134,22 @@ class Replication:
         def is_over() -> bool:
             return (copies := count()) is None or copies >= wanted
 
-        while not await self.source.heard.wait_until(is_over, min(limit - time.monotonic(), 1)):
+        while not await self.primary.heard.wait_until(is_over, min(limit - time.monotonic(), 1)):
             if time.monotonic() >= limit or _has_hung_up(client):
                 break
         return count() or 0
 
     def _count_replicas(self, offset: int) -> int:
-        streams = self.source.streams()
+        streams = self.primary.streams()
         return sum(each.whole == _EVERYTHING and each.has_confirmed(offset) for each in streams)
 
     def _lineage(self) -> list[str]:
-        return [self._own.name, *(self._copier.lineage if self._copier else ())]
+        return [self._own.name, *(self._replica.lineage if self._replica else ())]
 
-    def _check_wish(self, wish: Wish) -> None:
-        if wish.node_id or wish.wanted != _EVERYTHING:
+    def _check_request(self, request: SyncRequest) -> None:
+        if request.node_id or request.wanted != _EVERYTHING:
             raise CommandError("ERR this server is in no cluster")
-        if wish.name in self._lineage():
+        if request.name in self._lineage():
             raise CommandError("ERR that would make a server a replica of itself")
 
 

@@ -1,4 +1,4 @@
-"""A server as its followers' source. They ask for each batch, so a slow one holds nobody up."""
+"""A server as a primary. They ask for each batch, so a slow one holds nobody up."""
 
 import asyncio
 import time
@@ -7,8 +7,9 @@ from typing import Protocol
 
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
-from hotset.commands.host import Host
-from hotset.commands.services.peers import Address, Wish
+from hotset.commands.services.connections import Connections
+from hotset.commands.services.peers import Address, SyncRequest
+from hotset.engine.store.store import Store
 from hotset.persistence.journal_drain import Consumer
 from hotset.replication.feed import Feed
 from hotset.replication.signals import Signal
@@ -17,7 +18,7 @@ from hotset.replication.stream import Stream
 # Writes go in batches, so that each costs little. WAIT does not wait for the next one.
 _BUSY_SECONDS, _IDLE_SECONDS = 0.005, 0.02
 _HEARTBEAT_SECONDS = 1
-_PATIENCE_SECONDS = 60  # with a silent follower, and for one to come back
+_PATIENCE_SECONDS = 60  # with a silent replica, and for one to come back
 
 
 class Backlog(Protocol):
@@ -25,36 +26,41 @@ class Backlog(Protocol):
     max_unread: int
 
 
-class Source:
-    """`check` raises CommandError unless the follower may have what it wishes for, just now."""
+class Primary:
+    """`check` raises CommandError unless the replica may have what it asks for, just now."""
 
     def __init__(
-        self, host: Host, consumer: Consumer, sizes: Backlog, check: Callable[[Wish], None]
+        self,
+        store: Store,
+        connections: Connections,
+        consumer: Consumer,
+        sizes: Backlog,
+        check: Callable[[SyncRequest], None],
     ) -> None:
-        self._host, self._sizes, self.check = host, sizes, check
+        self._store, self._connections, self._sizes, self.check = store, connections, sizes, check
         self.feed = Feed(consumer)
         self.heard = Signal()
         self.full_syncs = self.resumed_syncs = 0
-        self._followers: dict[Client, tuple[Wish, Stream]] = {}
+        self._replicas: dict[Client, tuple[SyncRequest, Stream]] = {}
         self._tending: asyncio.Task[None] | None = None
 
     def streams(self) -> list[Stream]:
         """For any thread."""
-        return [stream for _, stream in self._followers.copy().values()]
+        return [stream for _, stream in self._replicas.copy().values()]
 
     def clients(self) -> list[Client]:
-        return list(self._followers)
+        return list(self._replicas)
 
-    def start(self, client: Client, wish: Wish) -> bool:
-        """Return whether the follower goes on from its offset."""
-        self.check(wish)
-        self._host.store.require_layout(2, "replication")
-        for other, (_, stream) in list(self._followers.items()):
-            if stream.name == wish.name and other is not client:
+    def start(self, client: Client, request: SyncRequest) -> bool:
+        """Return whether the replica goes on from its offset."""
+        self.check(request)
+        self._store.require_layout(2, "replication")
+        for other, (_, stream) in list(self._replicas.items()):
+            if stream.name == request.name and other is not client:
                 self._drop(other)
-        address = Address(client.peer.address.rpartition(":")[0].strip("[]"), wish.port)
-        stream = Stream(wish, address, self.feed, self._host.store)
-        self._followers[client] = wish, stream
+        address = Address(client.peer.address.rpartition(":")[0].strip("[]"), request.port)
+        stream = Stream(request, address, self.feed, self._store)
+        self._replicas[client] = request, stream
         self.resumed_syncs += stream.is_resumed
         self.full_syncs += not stream.is_resumed
         if not self._tending or self._tending.done():
@@ -62,33 +68,33 @@ class Source:
         return stream.is_resumed
 
     async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
-        if client not in self._followers:
+        if client not in self._replicas:
             raise CommandError("ERR FOLLOW START must come first")
-        wish, stream = self._followers[client]
+        request, stream = self._replicas[client]
         stream.confirm()
         self.heard.send()
         await self.feed.grew.wait_until(lambda: stream.has_news, _HEARTBEAT_SECONDS)
-        self.check(wish)
+        self.check(request)
         if stream.is_broken:
             raise CommandError("ERR the writes that come next are no longer kept")
         return stream.next_batch()
 
     def reset(self) -> None:
-        """Have every follower begin again with a snapshot."""
-        for client in list(self._followers):
+        """Have every replica begin again with a snapshot."""
+        for client in list(self._replicas):
             self._drop(client)
         self.feed.close()
 
     def _drop(self, client: Client) -> None:
-        del self._followers[client]
-        self._host.disconnect(client)
+        del self._replicas[client]
+        self._connections.disconnect(client)
         self.heard.send()
 
     async def _tend(self) -> None:
         feed, needed_at = self.feed, time.monotonic()
         while time.monotonic() - needed_at < _PATIENCE_SECONDS:
             is_busy = feed.offset != feed.pull()
-            for client, (_, stream) in list(self._followers.items()):
+            for client, (_, stream) in list(self._replicas.items()):
                 needed_at = time.monotonic()
                 if client.closing or needed_at - stream.heard_at > _PATIENCE_SECONDS:
                     self._drop(client)
@@ -97,7 +103,7 @@ class Source:
         feed.close()
 
     def _trim(self) -> None:
-        """Keep the backlog, and as much more as connected followers need and max-unread allows."""
+        """Keep the backlog, and as much more as connected replicas need and max-unread allows."""
         end, sizes = self.feed.offset, self._sizes
         slowest = min(
             (each.confirmed for each in self.streams() if not each.is_broken), default=end

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from hotset.commands.dispatch.results import CommandError
-from hotset.commands.services.peers import Address, Primary
+from hotset.commands.services.peers import Address, PrimaryStatus
 from hotset.engine.hash_slots import GROUPS
 from hotset.errors import DataError, HotsetError
 from hotset.persistence.records import Survey
@@ -36,7 +36,7 @@ class Sink(Protocol):
     async def finish(self) -> None: ...
 
 
-class Copier:
+class Replica:
     """In a cluster, `node_id` is that of the node that is expected at the primary's address."""
 
     def __init__(
@@ -60,9 +60,9 @@ class Copier:
             self._wanted, self._whole = groups, self._whole & groups
             self._task = asyncio.create_task(self._run()) if groups else None
 
-    def describe(self) -> Primary:
+    def describe(self) -> PrimaryStatus:
         silence = time.monotonic() - self._heard_at
-        return Primary(self.primary, self._state, self._offset, silence, bool(self._whole))
+        return PrimaryStatus(self.primary, self._state, self._offset, silence, bool(self._whole))
 
     async def _run(self) -> None:
         while True:
@@ -80,8 +80,14 @@ class Copier:
                 await asyncio.sleep(min(max(silence, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS))
 
     async def _follow(self, link: Link) -> None:
-        wish = self._node_id, self._feed_id, self._offset, _flags(self._wanted), _flags(self._whole)
-        feed_id, is_resumed, lineage = await link.call("FOLLOW", "START", *self._own, *wish)
+        request = (
+            self._node_id,
+            self._feed_id,
+            self._offset,
+            _flags(self._wanted),
+            _flags(self._whole),
+        )
+        feed_id, is_resumed, lineage = await link.call("FOLLOW", "START", *self._own, *request)
         self._feed_id, self.lineage = feed_id, [name.decode() for name in lineage]
         self._whole = self._whole if is_resumed else frozenset()
         if missing := self._wanted - self._whole:

@@ -1,13 +1,13 @@
-"""What a primary sends to one follower: the feed, with a snapshot of what it lacks mixed in.
+"""What a primary sends to one replica: the feed, with a snapshot of what it lacks mixed in.
 
 A snapshot's frame is read after the writes that go before it, so those that follow can only bring
-it up to date. The follower is whole once it has every write up to the snapshot's end.
+it up to date. The replica is whole once it has every write up to the snapshot's end.
 """
 
 import time
 from itertools import islice
 
-from hotset.commands.services.peers import Address, Replica, Wish
+from hotset.commands.services.peers import Address, ReplicaStatus, SyncRequest
 from hotset.engine.hash_slots import SlotSet
 from hotset.engine.store.store import Store
 from hotset.persistence.dumper import Dumper
@@ -20,16 +20,18 @@ _FRAMES_PER_BATCH = 4
 
 
 class Stream:
-    def __init__(self, wish: Wish, address: Address, feed: Feed, store: Store) -> None:
-        self.name, self.address, self.wanted = wish.name, address, wish.wanted
+    def __init__(self, request: SyncRequest, address: Address, feed: Feed, store: Store) -> None:
+        self.name, self.address, self.wanted = request.name, address, request.wanted
         self._feed, self._began_at = feed, feed.pull()
         feed.open()
         self._feed_id = feed.id
-        self.is_resumed = wish.feed_id == feed.id and feed.has(wish.offset)
-        self.sent = self.confirmed = wish.offset if self.is_resumed else feed.offset
-        self.whole = wish.whole & wish.wanted if self.is_resumed else frozenset()  # as confirmed
+        self.is_resumed = request.feed_id == feed.id and feed.has(request.offset)
+        self.sent = self.confirmed = request.offset if self.is_resumed else feed.offset
+        self.whole = (
+            request.whole & request.wanted if self.is_resumed else frozenset()
+        )  # as confirmed
         self.heard_at = time.monotonic()
-        self._takes_all = not wish.node_id  # with all databases, and their flushes
+        self._takes_all = not request.node_id  # with all databases, and their flushes
         self._wanted, self._kept = SlotSet(self.wanted), SlotSet(self.whole)
         self._missing = SlotSet(self.wanted - self.whole)
         self._dumper = Dumper(store) if self.whole != self.wanted else None
@@ -71,10 +73,10 @@ class Stream:
                 self._dumper, self._whole_at = None, self._feed.pull()
         return self.sent, self._is_whole and not self.is_broken, b"".join(pieces)
 
-    def describe(self) -> Replica:
+    def describe(self) -> ReplicaStatus:
         confirmed, feed = self.confirmed, self._feed
         is_whole = self.whole == self.wanted
-        return Replica(
+        return ReplicaStatus(
             self.address, is_whole, confirmed, feed.offset - confirmed, feed.age_at(confirmed)
         )
 

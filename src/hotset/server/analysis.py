@@ -1,7 +1,7 @@
 """Keeps the curve and the hot keys up to date, within a share of one processor.
 
-Only a small cache under heavy load reaches that share. The tap then fills while this waits,
-so the curve sees the traffic in bursts.
+Only a small cache under heavy load reaches that share. The sampling ring then fills while this
+waits, so the curve sees the traffic in bursts.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ _SHARE = 0.015
 _MOST_SAVED_SECONDS = 0.25  # of processor time, so that a short rush is seen whole
 
 
-async def watch(analyzer: Analyzer) -> None:
+async def keep_analyzing(analyzer: Analyzer) -> None:
     saved, paid_at = _MOST_SAVED_SECONDS, time.monotonic()
     while True:
         before = time.thread_time()

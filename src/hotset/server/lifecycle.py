@@ -16,7 +16,7 @@ from typing import Any
 
 import uvloop
 
-from hotset.server.analysis import watch
+from hotset.server.analysis import keep_analyzing
 from hotset.server.huge_pages import convert_to_huge_pages
 from hotset.server.network.acceptor import Acceptor
 from hotset.server.network.sockets import Endpoint, open_endpoints
@@ -132,7 +132,7 @@ class Lifecycle:
     def _start_serving(self) -> list[asyncio.Task[None]]:
         """The chores that would only disturb loading."""
         self._server.apply_settings()
-        chores = [watch(self._server.analyzer)]
+        chores = [keep_analyzing(self._server.analyzer)]
         if self._settings.name is None:
             chores.append(convert_to_huge_pages(self._server.store))
         return [asyncio.create_task(chore) for chore in chores]
@@ -158,12 +158,12 @@ class Lifecycle:
     def _fail(self) -> None:
         """For any thread."""
         self._exit_status = 1
-        self._server.shut_down()
+        self._server.stop()
 
     async def _drain(self) -> None:
         """Finish the replies under way, unless a second signal says not to wait."""
         self._stopping.clear()
-        replicas = self._server.replication.source.clients()
+        replicas = self._server.replication.primary.clients()
         self._registry.drain(spared=replicas)
         await self._wait_for_clients(
             lambda: len(self._registry) > sum(not each.closing for each in replicas)
@@ -187,4 +187,4 @@ class Lifecycle:
                 # Its name may already be another store's, beside which this one would go stale.
                 log.error('store "%s" was destroyed, so the server stops', self._settings.name)
                 self._fail()
-            self._server.sample_activity()
+            self._server.activity.sample()

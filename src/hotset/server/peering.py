@@ -9,9 +9,13 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from hotset.certificates import CertificateError, client_context, load_authority
+from hotset.commands.dispatch.client import Limits
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.services.connections import Connections
 from hotset.commands.services.peers import Address
+from hotset.engine.store.store import Store
 from hotset.replication.link import Dialer
-from hotset.replication.manager import Replication, Server
+from hotset.replication.manager import Replication
 from hotset.server.network.sockets import Endpoint
 from hotset.server.settings.options import OPTIONS, Settings, SettingsError
 
@@ -54,28 +58,41 @@ def new_dialer(settings: Settings) -> Dialer:
 
 
 def new_node(
-    server: Server,
-    replication: Replication,
-    dialer: Dialer,
     settings: Settings,
     endpoints: list[Endpoint],
+    *,
+    store: Store,
+    limits: Limits,
+    notifier: ChangeNotifier,
+    connections: Connections,
+    replication: Replication,
+    dialer: Dialer,
 ) -> "ClusterNode":
     # A server that is alone need not hold an HTTP client.
     from hotset.cluster.membership.etcd import Etcd
     from hotset.cluster.node import ClusterNode
-    from hotset.cluster.parts import Terms
+    from hotset.cluster.parts import ClusterSettings
 
     if not settings.port:
         raise SettingsError("--cluster needs the Redis protocol, by which nodes talk; give --port")
     host, port = settings.advertise or (_reachable_host(settings, endpoints[0]), 0)
     seconds = math.ceil(settings.cluster_lease / 1000)
-    terms = Terms(
+    own = ClusterSettings(
         settings.cluster_name, Address(host, port or settings.port), settings.replicas, seconds
     )
     tls = _client_context(settings.cluster_ca, settings.cluster_cert, settings.cluster_key)
     # Two of etcd's members may be tried in vain before the lease is in doubt.
     etcd = Etcd(settings.cluster, tls, timeout=max(seconds / 5, 1))
-    return ClusterNode(server, replication, dialer, etcd, terms)
+    return ClusterNode(
+        own,
+        etcd,
+        store=store,
+        limits=limits,
+        notifier=notifier,
+        connections=connections,
+        replication=replication,
+        dialer=dialer,
+    )
 
 
 def _reachable_host(settings: Settings, endpoint: Endpoint) -> str:

@@ -1,42 +1,63 @@
-"""The server's parts, put together around one store, and what commands may ask of the whole."""
+"""Puts a server together around one store. Each part is given the parts that it needs.
+
+Nothing but the lifecycle holds the Server, so no part can reach another through it.
+"""
 
 import asyncio
 import logging
-import secrets
 import ssl
-import threading
-import time
-from collections.abc import Mapping
-from typing import Any
 
-from hotset.commands.dispatch.client import Client, Limits
-from hotset.commands.host import Activity
+from hotset.commands.dispatch.availability import Availability
+from hotset.commands.dispatch.client import Limits
+from hotset.commands.dispatch.dispatcher import Dispatcher
+from hotset.commands.dispatch.table import every_command
+from hotset.commands.http.inspection import ReportCommands
 from hotset.commands.lua.script_cache import Scripts
+from hotset.commands.memcached.admin import MemcachedCommands
+from hotset.commands.memcached.delayed_flush import DelayedFlush
+from hotset.commands.redis.client import ClientCommands
+from hotset.commands.redis.cluster import ClusterCommands
+from hotset.commands.redis.connection import ClientCleanup, ConnectionCommands
+from hotset.commands.redis.diagnostics import DiagnosticCommands
+from hotset.commands.redis.flushing import FlushCommands
+from hotset.commands.redis.info import InfoCommands
+from hotset.commands.redis.persistence import PersistenceCommands
+from hotset.commands.redis.pubsub import PubSubCommands
+from hotset.commands.redis.replication import ReplicationCommands
+from hotset.commands.redis.scripting import ScriptCommands
+from hotset.commands.redis.server import ServerCommands
+from hotset.commands.redis.tracking import TrackingCommands
 from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.stats.monitors import Monitors
 from hotset.commands.stats.observer import Observer
+from hotset.commands.stats.slowlog import SlowLog
+from hotset.commands.stats.status import ServerStatus
+from hotset.commands.stats.timings import Timings
 from hotset.engine.store.database import Database
 from hotset.engine.store.store import Store
-from hotset.errors import HotsetError, StoreError
-from hotset.http.routes import Routes
+from hotset.http.inspection import InspectionRoutes
+from hotset.http.key_routes import KeyRoutes
+from hotset.http.probes import ProbeRoutes
+from hotset.http.responder import Responders
+from hotset.http.routes import TIMED_ROUTES, Routes
 from hotset.http.session import HttpSession
 from hotset.insight.analyzer import Analyzer
 from hotset.persistence.folder import Folder
 from hotset.persistence.journal_drain import JournalDrain
 from hotset.replication.manager import Replication
+from hotset.server.activity import ActivityMeter
 from hotset.server.durability import Durability
 from hotset.server.network.acceptor import connections_allowed
 from hotset.server.network.registry import Registry
 from hotset.server.network.sockets import Endpoint
 from hotset.server.peering import new_dialer, new_node
-from hotset.server.settings import live
+from hotset.server.settings.live import LiveSettings
 from hotset.server.settings.options import Settings
 
 log = logging.getLogger("hotset.server")
 
 
 class Server:
-    """What `hotset.commands.host.Host` describes. Commands call it from any thread."""
-
     def __init__(
         self,
         settings: Settings,
@@ -47,175 +68,140 @@ class Server:
     ) -> None:
         settings.threads = settings.thread_count
         self.settings, self.store, self.endpoints = settings, store, endpoints
-        self.limits = Limits(settings)
         self.stopping, self.saves_at_end = asyncio.Event(), True
         self._loop = asyncio.get_running_loop()
-        self._flush: asyncio.Task[None] | None = None
-        self._noting_obstacles = threading.Lock()
+        self._build_dispatch()
+        self._build_persistence(folder)
+        self._build_network(tls)
+        self._build_peering()
+        self._build_reporting()
+        self._install_commands()
+        self._live_settings.check_store()
+        self.apply_settings()
 
-        self._run_id = secrets.token_hex(20)
-        self._started_at = self._sampled_at = time.monotonic()
-        self._sampled_commands = self._commands_per_second = self._peak_used_bytes = 0
+    def _build_dispatch(self) -> None:
+        is_local = all(endpoint.is_local for endpoint in self.endpoints)
+        self._live_settings = LiveSettings(self.settings, self.store, is_local, self.apply_settings)
+        self._limits = Limits(self.settings)
+        self._availability = Availability(self._limits)
+        self._slow_log, self._monitors = SlowLog(), Monitors(self._limits)
+        observer = Observer(self._slow_log, self._monitors, self._live_settings.describe())
+        self._dispatcher = Dispatcher(
+            self.store, self._limits, self._availability, observer.observe
+        )
+        self._command_timings = Timings([command.label for command in every_command()])
+        self.notifier = ChangeNotifier(self.store, self._limits)
+        self._cleanup = ClientCleanup(self._monitors, self.notifier.channels)
 
-        self.observer = Observer(self)
-        self.analyzer = Analyzer(store, curve=not settings.no_curve, hot_keys=True)
-        self.notifier = ChangeNotifier(store, self.limits)
-        self.channels = self.notifier.channels
-        self.scripts = Scripts()
-
+    def _build_persistence(self, folder: Folder | None) -> None:
         self.durability = (
-            Durability(folder, store, settings.fsync, self.note_obstacles) if folder else None
+            Durability(folder, self.store, self.settings.fsync, self._availability)
+            if folder
+            else None
         )
         self.persistence = self.durability.persistence if self.durability else None
         self.journal_drain = (
-            self.persistence.journal_drain if self.persistence else JournalDrain(store)
+            self.persistence.journal_drain if self.persistence else JournalDrain(self.store)
         )
-        self.dialer = new_dialer(settings)
-        self.replication = Replication(self, self.journal_drain.to_replicas, self.dialer, settings)
-        self.cluster = (
-            new_node(self, self.replication, self.dialer, settings, endpoints)
-            if settings.cluster
-            else None
-        )
-        self.note_obstacles()
 
-        self._routes = routes = Routes(self, settings)
+    def _build_network(self, tls: ssl.SSLContext | None) -> None:
         self.registry = Registry(
-            self, settings, lambda: HttpSession(routes, settings), self.durability, tls
+            self.settings,
+            self._dispatcher,
+            timings=self._command_timings,
+            notifier=self.notifier,
+            durability=self.durability,
+            tls=tls,
+            new_http_session=lambda: HttpSession(self._responders.new(), self.settings),
+            on_disconnect=self._cleanup,
         )
-        self._check_store(vars(settings))
-        self.apply_settings()
 
-    def sample_activity(self) -> None:
-        """Called often. It takes a sample about once a second."""
-        if (elapsed := time.monotonic() - self._sampled_at) > 0.9:
-            before, self._sampled_commands = (
-                self._sampled_commands,
-                self.registry.traffic().commands,
+    def _build_peering(self) -> None:
+        self.dialer = new_dialer(self.settings)
+        self.replication = Replication(
+            self.store,
+            self.settings,
+            consumer=self.journal_drain.to_replicas,
+            connections=self.registry,
+            availability=self._availability,
+            dialer=self.dialer,
+        )
+        self.cluster = self._dispatcher.router = None
+        if self.settings.cluster:
+            self.cluster = self._dispatcher.router = new_node(
+                self.settings,
+                self.endpoints,
+                store=self.store,
+                limits=self._limits,
+                notifier=self.notifier,
+                connections=self.registry,
+                replication=self.replication,
+                dialer=self.dialer,
             )
-            self._sampled_at += elapsed
-            self._commands_per_second = max(round((self._sampled_commands - before) / elapsed), 0)
-            self._peak_used_bytes = max(self._peak_used_bytes, self.store.used_bytes)
 
-    def _check_store(self, values: Mapping[str, Any]) -> None:
-        """Raise StoreError if the store cannot do what these settings ask."""
-        if values.get("memcached_port") is not None:
-            self.store.require_layout(2, "the memcached protocol")
-        if values.get("replica_of"):
-            self.store.require_layout(2, "replication")
-        if values.get("notify_keyspace_events"):
-            self.store.require_layout(2, "keyspace notifications")
-        self.store.compress_over(values.get("compress_over", self.settings.compress_over))
+    def _build_reporting(self) -> None:
+        self.analyzer = Analyzer(self.store, curve=not self.settings.no_curve, hot_keys=True)
+        self.activity = ActivityMeter(self.settings, self.store, self.registry)
+        self._http_timings = Timings(TIMED_ROUTES)
+        self._status = ServerStatus(
+            store=self.store,
+            activity=self.activity,
+            command_timings=self._command_timings,
+            http_timings=self._http_timings,
+            analyzer=self.analyzer,
+            notifier=self.notifier,
+            persistence=self.persistence,
+            replication=self.replication,
+            cluster=self.cluster,
+        )
+
+    def _install_commands(self) -> None:
+        channels, cluster, status = self.notifier.channels, self.cluster, self._status
+        delayed_flush = DelayedFlush(Database(self.store), self.replication, cluster)
+        self._dispatcher.install(
+            ClientCommands(self.registry, channels),
+            ClusterCommands(cluster, channels, has_tls=bool(self.settings.tls_cert)),
+            ConnectionCommands(self.replication, self._cleanup),
+            DiagnosticCommands(self._slow_log, self._monitors, status),
+            FlushCommands(cluster),
+            InfoCommands(status),
+            MemcachedCommands(status, delayed_flush, cluster),
+            PersistenceCommands(self.persistence),
+            PubSubCommands(channels, cluster),
+            ReplicationCommands(self.replication),
+            ReportCommands(status),
+            ScriptCommands(Scripts()),
+            ServerCommands(self._live_settings, status, self.stop),
+            TrackingCommands(self.notifier.tracker, self.registry),
+        )
+        if missing := self._dispatcher.uninstalled():
+            raise NotImplementedError(f"no family was installed for {', '.join(missing)}")
+        routes = Routes(
+            KeyRoutes(self.settings),
+            InspectionRoutes(self._limits),
+            ProbeRoutes(status, self._availability),
+        )
+        self._responders = Responders(self._dispatcher, routes, self._http_timings)
 
     def apply_settings(self) -> None:
+        """Pass on those that can change to the parts that keep a copy. For any thread."""
         settings = self.settings
         logging.getLogger("hotset").setLevel(settings.log_level.upper())
         allowed = connections_allowed(settings.max_connections, settings.thread_count)
         if allowed < settings.max_connections:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
             settings.max_connections = allowed
-        self.limits.update(settings)
+        self._limits.update(settings)
         self.notifier.configure(settings.notify_keyspace_events, settings.max_tracked)
-        self.observer.limit_slow_log(settings.slowlog_max_len)
+        self._slow_log.limit(settings.slowlog_max_len)
         # A log may yet put off a past deadline.
         if not (self.persistence and self.persistence.is_loading):
             self.registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
-            for client in self.clients():
+            for client in self.registry.clients():
                 client.authenticated = True
 
-    # What commands ask of their host
-
-    @property
-    def password(self) -> str | None:
-        return self.settings.password
-
-    def obstacle(self, *, writes: bool) -> str | None:
-        of_disk = self.durability.obstacle(writes=writes) if self.durability else None
-        return of_disk or self.replication.obstacle(writes=writes)
-
-    def note_obstacles(self) -> None:
-        with self._noting_obstacles:
-            self.limits.is_loading = self.obstacle(writes=False) is not None
-            self.limits.refuses_writes = self.obstacle(writes=True) is not None
-
-    async def pass_requests(self) -> None:
-        await self.registry.pass_reactors()
-
-    def clients(self) -> list[Client]:
-        return self.registry.clients()
-
-    def disconnect(self, client: Client) -> None:
-        self.registry.disconnect(client)
-
-    def schedule_flush(self, seconds: float | None) -> None:
-        def reschedule() -> None:
-            if self._flush:
-                self._flush.cancel()
-            if seconds is not None:
-                self._flush = asyncio.create_task(self._flush_after(seconds))
-
-        self._loop.call_soon_threadsafe(reschedule)
-
-    async def _flush_after(self, seconds: float) -> None:
-        await asyncio.sleep(seconds)
-        try:
-            if self.cluster:
-                await self.cluster.flush(everywhere=True)
-            elif not self.replication.role().primary:
-                Database(self.store).clear()
-        except HotsetError as error:
-            log.warning("a flush_all that was due has failed: %s", error)
-
-    def activity(self) -> Activity:
-        settings, traffic = self.settings, self.registry.traffic()
-        return Activity(
-            run_id=self._run_id,
-            uptime=time.monotonic() - self._started_at,
-            port=settings.port or 0,
-            threads=settings.thread_count,
-            config_file=str(settings.config or ""),
-            connections=len(self.registry),
-            max_connections=settings.max_connections,
-            total_connections=self.registry.accepted,
-            rejected_connections=self.registry.rejected,
-            total_commands=traffic.commands,
-            total_errors=traffic.errors,
-            total_received=traffic.received,
-            total_sent=traffic.sent,
-            commands_per_second=self._commands_per_second,
-            peak_used_bytes=self._peak_used_bytes,
-        )
-
-    def reset_statistics(self) -> None:
-        self.store.reset_statistics()
-        self.registry.reset_statistics()
-        self.analyzer.reset()
-        self.observer.commands.reset()
-        self._routes.timings.reset()
-        self._peak_used_bytes = 0
-
-    def configuration(self) -> dict[str, str]:
-        return live.describe(self.settings)
-
-    def configure(self, changes: Mapping[str, str]) -> None:
-        values = live.parse_changes(self.settings, changes)
-        may_be_open = (
-            self.settings.no_auth
-            or self.settings.tls_ca
-            or all(each.is_local for each in self.endpoints)
-        )
-        if values.get("password", self.password) is None and not may_be_open:
-            raise live.change_refused(
-                "requirepass", "other machines can reach this server, so it needs a password"
-            )
-        try:
-            self._check_store(values)
-        except StoreError as error:
-            raise live.change_refused(" ".join(changes), str(error)) from None
-        vars(self.settings).update(values)
-        self.apply_settings()
-
-    def shut_down(self, *, saves: bool = True) -> None:
+    def stop(self, saves: bool = True) -> None:
+        """Have the lifecycle stop the server, after a snapshot if it `saves`. For any thread."""
         self.saves_at_end = saves
         self._loop.call_soon_threadsafe(self.stopping.set)

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import takewhile
 
-from hotset.cluster.membership.schema import Holding
+from hotset.cluster.membership.schema import Assignment
 from hotset.cluster.membership.view import View
-from hotset.replication.primary import Source
+from hotset.replication.primary import Primary
 from hotset.replication.stream import Stream
 
 Confirmed = defaultdict[str, frozenset[int]]  # the groups that each node has
@@ -18,19 +18,19 @@ CATCH_UP_SECONDS = 1  # so also the longest that a handover's requests wait for 
 class Acks:
     """`patience` is how long a copy may be silent before it is too stale to take over."""
 
-    def __init__(self, source: Source, patience: float) -> None:
-        self._source, self._patience = source, patience
+    def __init__(self, primary: Primary, patience: float) -> None:
+        self._primary, self._patience = primary, patience
         self._lists: dict[tuple[str, ...], set[int]] = {}  # each list of copies, with its groups
         self._streams: dict[str, Stream] = {}
         self._heard_at: dict[str, float] = {}
 
-    def answer_for(self, view: View, holdings: Iterable[tuple[int, Holding]]) -> None:
+    def answer_for(self, view: View, assignments: Iterable[tuple[int, Assignment]]) -> None:
         """Have WAIT count under each of these, which may give a group more than one."""
         lists = defaultdict(set)
-        for group, holding in holdings:
-            lists[view.alive(holding.copies)].add(group)
+        for group, assignment in assignments:
+            lists[view.alive(assignment.copies)].add(group)
         self._lists = lists
-        self._source.heard.send()
+        self._primary.heard.send()
 
     def count_copies(self, offset: int) -> int | None:
         """A copy counts only if all that would take over before it have the writes too."""
@@ -43,7 +43,7 @@ class Acks:
 
     async def catch_up(self, nodes_by_group: Mapping[int, Sequence[str]]) -> Confirmed:
         """Wait a little for the nodes to have all writes so far, and say what each does have."""
-        offset, needs = self._source.feed.pull(), defaultdict(set)
+        offset, needs = self._primary.feed.pull(), defaultdict(set)
         for group, nodes in nodes_by_group.items():
             for node in nodes:
                 needs[node].add(group)
@@ -52,12 +52,12 @@ class Acks:
             confirmed = self._up_to(offset)
             return all(groups <= confirmed[node] for node, groups in needs.items())
 
-        await self._source.heard.wait_until(are_met, CATCH_UP_SECONDS)
+        await self._primary.heard.wait_until(are_met, CATCH_UP_SECONDS)
         return self._up_to(offset)
 
     def take_roll(self) -> None:
         """For `is_heard` and `has_copy`."""
-        now, self._streams = time.monotonic(), {s.name: s for s in self._source.streams()}
+        now, self._streams = time.monotonic(), {s.name: s for s in self._primary.streams()}
         listed = {node for copies in self._lists for node in copies}
         self._heard_at = {node: self._heard_at.get(node, now) for node in listed}
         for node in listed & self._streams.keys():
@@ -73,5 +73,5 @@ class Acks:
         return group in stream.whole and not stream.is_broken
 
     def _up_to(self, offset: int) -> Confirmed:
-        streams = self._source.streams()
+        streams = self._primary.streams()
         return defaultdict(frozenset, {s.name: s.whole for s in streams if s.has_confirmed(offset)})

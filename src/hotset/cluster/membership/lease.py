@@ -130,11 +130,13 @@ class Membership:
 
     async def commit(self, view: View, changes: Changes) -> None:
         """Unless the view is out of date. If it was done, it returns with a view that says so."""
-        holdings = [changes.get(group, holding) for group, holding in enumerate(view.holdings)]
+        assignments = [
+            changes.get(group, assignment) for group, assignment in enumerate(view.assignments)
+        ]
         try:
             try:
                 if not await self._etcd.put_if(
-                    self._map_key, pack_map(holdings), self._prefix, view.revision, self._own_key
+                    self._map_key, pack_map(assignments), self._prefix, view.revision, self._own_key
                 ):
                     with suppress(EtcdError):
                         await self.refresh()
@@ -183,5 +185,5 @@ class Membership:
             revision=max((pair.changed for pair in pairs), default=0),
             epoch=stored.changed if stored else 0,
             members={member.id: member for member in members},
-            holdings=unpack_map(stored.key, stored.value) if stored else View().holdings,
+            assignments=unpack_map(stored.key, stored.value) if stored else View().assignments,
         )

@@ -11,26 +11,26 @@ from hotset.cluster.membership.etcd import EtcdError
 from hotset.cluster.membership.lease import Listeners, Membership
 from hotset.cluster.membership.rebalancer import Rebalancer
 from hotset.cluster.membership.schema import Member
-from hotset.cluster.membership.view import Legacy, View
+from hotset.cluster.membership.view import FormerSlots, View
 from hotset.cluster.parts import Parts
 from hotset.engine.store.database import Database
 from hotset.replication.replica import Identity
 
 
 class LeaseSession:
-    def __init__(self, parts: Parts, legacy: Legacy, *, is_draining: bool) -> None:
+    def __init__(self, parts: Parts, former: FormerSlots, *, is_draining: bool) -> None:
         self._parts = parts
-        terms, ownership = parts.terms, parts.ownership
+        settings, ownership = parts.settings, parts.ownership
         ownership.id = secrets.token_hex(20)
-        member = Member(ownership.id, *terms.address, terms.replicas, is_draining)
+        member = Member(ownership.id, *settings.address, settings.replicas, is_draining)
         listeners = Listeners(self._adopt, ownership.extend)
-        self.membership = Membership(parts.etcd, terms.name, member, listeners)
-        own = Identity(ownership.id, terms.address.port)
-        self._copies = Copies(Database(parts.server.store), parts.dialer, own, legacy)
-        self.rebalancer = Rebalancer(parts, self.membership, legacy)
+        self.membership = Membership(parts.etcd, settings.name, member, listeners)
+        own = Identity(ownership.id, settings.address.port)
+        self._copies = Copies(Database(parts.store), parts.dialer, own, former)
+        self.rebalancer = Rebalancer(parts, self.membership, former)
 
     async def begin(self) -> None:
-        await self.membership.join(self._parts.terms.lease_seconds)
+        await self.membership.join(self._parts.settings.lease_seconds)
 
     async def run(self) -> None:
         """Until any of its tasks fails, and then it raises what that did."""
@@ -57,11 +57,11 @@ class LeaseSession:
         self._adopt(View())
         ownership.pause(frozenset())
         ownership.unsure_until.clear()
-        self._parts.source.reset()
-        await self._parts.server.pass_requests()
+        self._parts.primary.reset()
+        await self._parts.connections.wait_for_running_requests()
         await self.membership.leave()
 
     def _adopt(self, view: View) -> None:
         self._copies.adopt(view)
         self._parts.ownership.adopt(view)
-        self.rebalancer.note_holdings()
+        self.rebalancer.note_assignments()

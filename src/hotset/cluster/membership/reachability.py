@@ -23,7 +23,7 @@ class Reachability:
     def __init__(self, parts: Parts) -> None:
         self._dialer, self._ownership = parts.dialer, parts.ownership
         # A node that has died is listed until its lease ends, and is no cause for complaint.
-        self._patience = parts.terms.lease_seconds + _LONGEST_RETRY_SECONDS
+        self._patience = parts.settings.lease_seconds + _LONGEST_RETRY_SECONDS
         self.reached: set[str] = set()
         self.problems: dict[str, str] = {}  # by id, of those that have long been tried in vain
 

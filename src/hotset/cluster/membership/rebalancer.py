@@ -13,8 +13,8 @@ from hotset.cluster.copies import delete_keys
 from hotset.cluster.membership.acks import CATCH_UP_SECONDS, Acks
 from hotset.cluster.membership.lease import Membership
 from hotset.cluster.membership.reachability import Reachability
-from hotset.cluster.membership.schema import Holding
-from hotset.cluster.membership.view import Changes, Legacy, View
+from hotset.cluster.membership.schema import Assignment
+from hotset.cluster.membership.view import Changes, FormerSlots, View
 from hotset.cluster.parts import Parts
 from hotset.commands.dispatch.results import CommandError
 from hotset.engine.hash_slots import SLOTS_PER_GROUP, SlotSet
@@ -26,15 +26,16 @@ _UNSETTLED_SECONDS, _SETTLED_SECONDS = 0.05, 1
 
 
 class Rebalancer:
-    def __init__(self, parts: Parts, membership: Membership, legacy: Legacy) -> None:
-        self._server, self._ownership, self._links = parts.server, parts.ownership, parts.links
-        self._membership, self._id, self._legacy = membership, membership.member.id, legacy
-        self._lease_seconds = parts.terms.lease_seconds
-        self.acks = Acks(parts.source, patience=2 * self._lease_seconds)
+    def __init__(self, parts: Parts, membership: Membership, former: FormerSlots) -> None:
+        self._store, self._connections = parts.store, parts.connections
+        self._ownership, self._links = parts.ownership, parts.links
+        self._membership, self._id, self._former = membership, membership.member.id, former
+        self._lease_seconds = parts.settings.lease_seconds
+        self.acks = Acks(parts.primary, patience=2 * self._lease_seconds)
         self.reachability = Reachability(parts)
         self._proposed: Changes = {}
         # Leases often end together, and the others may yet come back for what they have.
-        self._modest_until = time.monotonic() + self._lease_seconds / 2 if legacy.id else 0
+        self._modest_until = time.monotonic() + self._lease_seconds / 2 if former.id else 0
 
     async def run(self) -> None:
         ownership = self._ownership
@@ -47,15 +48,15 @@ class Rebalancer:
                     _SETTLED_SECONDS if view.is_settled else _UNSETTLED_SECONDS
                 )
 
-    def note_holdings(self) -> None:
+    def note_assignments(self) -> None:
         view = self._ownership.view
-        own = [(group, view.holdings[group]) for group in self._ownership.owned]
+        own = [(group, view.assignments[group]) for group in self._ownership.owned]
         self.acks.answer_for(view, [*own, *self._proposed.items()])
 
     async def _step(self, view: View) -> None:
         known = self.acks
         known.take_roll()
-        if claims := view.claims(self._id, self._legacy.left_in(view)):
+        if claims := view.claims(self._id, self._former.left_in(view)):
             await self._claim(view, claims)
         elif heirs := view.heirs(self._id, self._could_serve):
             await self._hand_over(view, heirs)
@@ -69,8 +70,8 @@ class Rebalancer:
 
     async def _claim(self, view: View, claims: Changes) -> None:
         # Whatever it has of these is partial or stale, and may hold keys that were deleted.
-        unlisted = {group for group in claims if self._id not in view.holdings[group].copies}
-        unlisted -= self._legacy.left_in(view)
+        unlisted = {group for group in claims if self._id not in view.assignments[group].copies}
+        unlisted -= self._former.left_in(view)
         if time.monotonic() < self._modest_until:
             claims, unlisted = {group: claims[group] for group in claims.keys() - unlisted}, set()
         if unlisted:
@@ -89,34 +90,34 @@ class Rebalancer:
                 raise InterruptedError
 
         with suppress(InterruptedError):
-            await delete_keys(Database(self._server.store), SlotSet(groups), check)
+            await delete_keys(Database(self._store), SlotSet(groups), check)
 
     async def _relist(self, view: View, changes: Changes) -> None:
         self._proposed = changes
-        self.note_holdings()
+        self.note_assignments()
         confirmed = await self.acks.catch_up({g: new.copies for g, new in changes.items()})
         if safe := {
-            group: holding
-            for group, holding in changes.items()
-            if all(group in confirmed[node] for node in holding.copies)
+            group: assignment
+            for group, assignment in changes.items()
+            if all(group in confirmed[node] for node in assignment.copies)
         }:
             await self._membership.commit(view, safe)
         self._proposed = {}
-        self.note_holdings()
+        self.note_assignments()
 
     async def _hand_over(self, view: View, heirs: dict[int, str]) -> None:
         """If it fails, the map may yet change. So the pause stays, until the session has ended."""
         ownership = self._ownership
         confirmed = await self.acks.catch_up({g: [heir] for g, heir in heirs.items()})
         holders = {
-            group: [heir, *(n for n in view.alive(view.holdings[group].copies) if n != heir)]
+            group: [heir, *(n for n in view.alive(view.assignments[group].copies) if n != heir)]
             for group, heir in heirs.items()
             if group in confirmed[heir]
         }
         if not holders or view is not ownership.view:
             return
         ownership.pause(frozenset(holders))
-        await self._server.pass_requests()
+        await self._connections.wait_for_running_requests()
         confirmed = await self.acks.catch_up(
             {g: [n for n in nodes if g in confirmed[n]] for g, nodes in holders.items()}
         )
@@ -124,7 +125,7 @@ class Rebalancer:
         for group, (heir, *others) in holders.items():
             if group in confirmed[heir]:
                 copies = self._id, *(node for node in others if group in confirmed[node])
-                changes[group] = Holding(heir, copies[: view.replicas])
+                changes[group] = Assignment(heir, copies[: view.replicas])
         if changes:
             await self._membership.commit(view, changes)
         if given := changes.keys() - ownership.owned:

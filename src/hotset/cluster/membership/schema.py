@@ -12,7 +12,7 @@ from hotset.errors import DataError
 FORMAT_VERSION = 1
 
 
-class Holding(NamedTuple):
+class Assignment(NamedTuple):
     """Who has a group of slots. The first copy that is alive takes over from a dead owner."""
 
     owner: str = ""
@@ -57,16 +57,16 @@ def unpack_member(key: str, data: bytes) -> Member:
     return _decode(key, data, Member)
 
 
-def pack_map(holdings: Sequence[Holding]) -> bytes:
+def pack_map(assignments: Sequence[Assignment]) -> bytes:
     places: dict[str, int] = {}
     groups = [
         [places.setdefault(node, len(places)) for node in (owner, *copies)]
-        for owner, copies in holdings
+        for owner, copies in assignments
     ]
     return msgspec.json.encode(_Map(list(places), groups))
 
 
-def unpack_map(key: str, data: bytes) -> list[Holding]:
+def unpack_map(key: str, data: bytes) -> list[Assignment]:
     found = _decode(key, data, _Map)
     places = range(len(found.nodes))
     if len(found.groups) != GROUPS or not all(
@@ -74,7 +74,7 @@ def unpack_map(key: str, data: bytes) -> list[Holding]:
     ):
         raise DataError(f"{key} in etcd is not hotset's: its groups do not fit its nodes")
     groups = ([found.nodes[place] for place in group] for group in found.groups)
-    return [Holding(owner, tuple(copies)) for owner, *copies in groups]
+    return [Assignment(owner, tuple(copies)) for owner, *copies in groups]
 
 
 def _decode(key: str, data: bytes, kind: type[D]) -> D:

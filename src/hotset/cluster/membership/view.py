@@ -12,11 +12,11 @@ from itertools import groupby
 from typing import NamedTuple
 
 from hotset.cluster.membership.placement import place
-from hotset.cluster.membership.schema import Holding, Member
+from hotset.cluster.membership.schema import Assignment, Member
 from hotset.commands.services.peers import Address
 from hotset.engine.hash_slots import GROUPS, SLOTS_PER_GROUP
 
-Changes = dict[int, Holding]  # by group
+Changes = dict[int, Assignment]  # by group
 HasCopy = Callable[[str, int], bool]  # whether a node has a whole copy of a group
 
 
@@ -25,7 +25,7 @@ class View:
     revision: int = 0  # of the last put
     epoch: int = 0  # the revision at which the map last changed
     members: Mapping[str, Member] = field(default_factory=dict)  # the oldest first
-    holdings: Sequence[Holding] = (Holding(),) * GROUPS
+    assignments: Sequence[Assignment] = (Assignment(),) * GROUPS
 
     @property
     def replicas(self) -> int:
@@ -42,34 +42,34 @@ class View:
 
     @cached_property
     def is_settled(self) -> bool:
-        pairs = zip(self.holdings, self.targets, strict=True)
+        pairs = zip(self.assignments, self.targets, strict=True)
         return all((owner, *copies) == target for (owner, copies), target in pairs)
 
     @cached_property
     def ranges(self) -> list[tuple[int, int, str, Address]]:
         ranges, end = [], 0
-        for owner, run in groupby(holding.owner for holding in self.holdings):
+        for owner, run in groupby(assignment.owner for assignment in self.assignments):
             start, end = end, end + len(list(run)) * SLOTS_PER_GROUP
             if owner in self.members:
                 ranges.append((start, end - 1, owner, self.members[owner].address))
         return ranges
 
     def owner_of(self, group: int) -> Member | None:
-        return self.members.get(self.holdings[group].owner)
+        return self.members.get(self.assignments[group].owner)
 
     def owned_by(self, node: str) -> frozenset[int]:
-        return frozenset(group for group, _ in self._holdings_of(node))
+        return frozenset(group for group, _ in self._assignments_of(node))
 
     def is_needed(self, node: str) -> bool:
         """Whether it still has something that another node can take."""
-        has_some = any(node == owner or node in copies for owner, copies in self.holdings)
+        has_some = any(node == owner or node in copies for owner, copies in self.assignments)
         return has_some and bool(self.targets[0])
 
     def held_by(self, node: str) -> frozenset[int]:
         """The groups whose keys it has, or is to get."""
         return frozenset(
             group
-            for group, (owner, copies) in enumerate(self.holdings)
+            for group, (owner, copies) in enumerate(self.assignments)
             if node == owner or node in copies or node in self.targets[group]
         )
 
@@ -84,20 +84,20 @@ class View:
     def claims(self, node: str, kept: frozenset[int]) -> Changes:
         """`kept` is what is left to it of its own groups under an earlier id."""
         claims = {}
-        for group, (owner, copies) in enumerate(self.holdings):
+        for group, (owner, copies) in enumerate(self.assignments):
             if owner not in self.members:
                 alive = self.alive(copies)
                 if group in kept:
-                    claims[group] = Holding(node, alive)
+                    claims[group] = Assignment(node, alive)
                 elif (alive or self.targets[group])[:1] == (node,):
-                    claims[group] = Holding(node, alive[1:])
+                    claims[group] = Assignment(node, alive[1:])
         return claims
 
     def heirs(self, node: str, has_copy: HasCopy) -> dict[int, str]:
         """Its groups that belong to another node, which is ready for them."""
         return {
             group: heir
-            for group, _ in self._holdings_of(node)
+            for group, _ in self._assignments_of(node)
             for heir in self.targets[group][:1]
             if heir != node and has_copy(heir, group)
         }
@@ -105,30 +105,30 @@ class View:
     def relistings(self, node: str, has_copy: HasCopy, is_heard: Callable[[str], bool]) -> Changes:
         """A copy that does not belong stays listed until all that do belong are whole."""
         changes = {}
-        for group, holding in self._holdings_of(node):
+        for group, assignment in self._assignments_of(node):
             wanted = tuple(each for each in self.targets[group] if each != node)
-            kept = tuple(filter(is_heard, self.alive(holding.copies)))
+            kept = tuple(filter(is_heard, self.alive(assignment.copies)))
             added = tuple(each for each in wanted if each not in kept and has_copy(each, group))
             is_complete = self.targets[group][:1] == (node,) and set(wanted) <= {*kept, *added}
-            if (copies := wanted if is_complete else kept + added) != holding.copies:
-                changes[group] = Holding(node, copies)
+            if (copies := wanted if is_complete else kept + added) != assignment.copies:
+                changes[group] = Assignment(node, copies)
         return changes
 
     def alive(self, nodes: Sequence[str]) -> tuple[str, ...]:
         return tuple(node for node in nodes if node in self.members)
 
-    def _holdings_of(self, node: str) -> Iterator[tuple[int, Holding]]:
-        return (each for each in enumerate(self.holdings) if each[1].owner == node)
+    def _assignments_of(self, node: str) -> Iterator[tuple[int, Assignment]]:
+        return (each for each in enumerate(self.assignments) if each[1].owner == node)
 
 
-class Legacy(NamedTuple):
+class FormerSlots(NamedTuple):
     """What a node owned when its lease ended. Its keys are the latest until another owns them."""
 
     id: str = ""
     groups: frozenset[int] = frozenset()
 
     def left_in(self, view: View) -> frozenset[int]:
-        return frozenset(group for group in self.groups if view.holdings[group].owner == self.id)
+        return frozenset(group for group in self.groups if view.assignments[group].owner == self.id)
 
 
 _place = lru_cache(maxsize=1)(place)

@@ -4,8 +4,10 @@ import asyncio
 import time
 
 from hotset.cluster.membership.view import View
-from hotset.commands.host import Host
-from hotset.commands.services.channels import Sort
+from hotset.commands.dispatch.client import Limits
+from hotset.commands.services.change_notifier import ChangeNotifier
+from hotset.commands.services.channels import Subscription
+from hotset.commands.services.connections import Connections
 from hotset.engine.hash_slots import SLOTS_PER_GROUP, SlotSet, key_slot
 from hotset.replication.signals import Signal
 
@@ -17,10 +19,10 @@ def group_of(key: bytes) -> int:
 class Ownership:
     """Only the event loop changes it. Any thread may read it."""
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
-        self._owned_slots = host.limits.owned = SlotSet()
-        self._served_slots = host.limits.served = SlotSet()
+    def __init__(self, limits: Limits, notifier: ChangeNotifier, connections: Connections) -> None:
+        self._limits, self._notifier, self._connections = limits, notifier, connections
+        self._owned_slots = limits.owned = SlotSet()
+        self._served_slots = limits.served = SlotSet()
         self.id, self.view = "", View()
         self.owned = self.served = frozenset[int]()
         self.paused = frozenset[int]()  # their requests wait, during a handover
@@ -30,13 +32,13 @@ class Ownership:
 
     @property
     def has_lease(self) -> bool:
-        return time.monotonic_ns() < self._host.limits.serves_until_ns
+        return time.monotonic_ns() < self._limits.serves_until_ns
 
     def serves(self, group: int) -> bool:
         return group in self.served and self.has_lease
 
     def extend(self, until_ns: int) -> None:
-        self._host.limits.serves_until_ns = until_ns
+        self._limits.serves_until_ns = until_ns
         if self._lapse:
             self._lapse.cancel()
         seconds = (until_ns - time.monotonic_ns()) / 1e9
@@ -64,15 +66,14 @@ class Ownership:
     def _on_lapse(self) -> None:
         """Others may now take over, and this node's listeners would hear nothing of it."""
         self._send_away_listeners(self.owned)
-        for client in self._host.clients():
+        for client in self._connections.clients():
             if client.is_subscribed:
-                self._host.disconnect(client)
+                self._connections.disconnect(client)
         self.changed.send()
 
     def _send_away_listeners(self, lost: frozenset[int]) -> None:
-        follower = self._host.notifier
-        with follower.lock:
-            follower.tracker.invalidate_all()
-        for channel in follower.channels.names(Sort.SHARD):
+        self._notifier.invalidate_all()
+        channels = self._notifier.channels
+        for channel in channels.names(Subscription.SHARD):
             if group_of(channel) in lost:
-                follower.channels.close_shard_channel(channel)
+                channels.close_shard_channel(channel)

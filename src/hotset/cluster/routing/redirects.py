@@ -1,11 +1,14 @@
 """Tells a Redis client where its keys are, or has it wait while that is being decided."""
 
+import math
 import time
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 from hotset.cluster.routing.ownership import Ownership
 from hotset.commands.dispatch.client import Client
-from hotset.commands.dispatch.results import CommandError
+from hotset.commands.dispatch.peer import Peer
+from hotset.commands.dispatch.results import CommandError, Retry
 from hotset.commands.dispatch.table import Command
 from hotset.commands.redis.transactions import abandon_transaction
 from hotset.commands.services.peers import NO_LEASE, Address
@@ -19,26 +22,27 @@ _IMPATIENT_SECONDS = 1  # after a wait in vain, so that a pipeline's requests do
 class Redirects:
     def __init__(self, ownership: Ownership, own: Address) -> None:
         self._ownership, self._own = ownership, own
+        # When each client last waited in vain for a slot to have an owner.
+        self._waited_at: WeakKeyDictionary[Peer, float] = WeakKeyDictionary()
 
     def divert(self, client: Client, command: Command, words: list[bytes]) -> object:
         keys = () if command.name == "SUNSUBSCRIBE" else command.keys_among(words)
         if client.nesting:
             return self._check_nested(client, keys)
-        slots = set(map(key_slot, keys))
-        if client.is_queuing and client.slot != _NO_SLOT and (keys or command.name == "EXEC"):
+        slots, is_queuing = set(map(key_slot, keys)), client.queued is not None
+        if is_queuing and client.slot != _NO_SLOT and (keys or command.name == "EXEC"):
             slots.add(client.slot)
         if len(slots) > 1:
             return CommandError("CROSSSLOT Keys in request don't hash to the same slot")
         if not slots:
-            client.slot = client.slot if client.is_queuing else _NO_SLOT
+            client.slot = client.slot if is_queuing else _NO_SLOT
             return None
         if self._ownership.serves((slot := slots.pop()) // SLOTS_PER_GROUP):
             client.slot = slot
             return None
         if not (error := self._refusal(slot)):
-            if time.monotonic() > client.peer.waited_at + _IMPATIENT_SECONDS:
-                client.must_repeat = True
-                return self._wait(client, slot)
+            if time.monotonic() > self._waited_at.get(client.peer, -math.inf) + _IMPATIENT_SECONDS:
+                return Retry(self._wait(client, slot))
             error = "CLUSTERDOWN Hash slot not served"
         if command.name == "EXEC":
             abandon_transaction(client)
@@ -66,4 +70,4 @@ class Redirects:
             return self._ownership.serves(slot // SLOTS_PER_GROUP) or bool(self._refusal(slot))
 
         if not await self._ownership.changed.wait_until(is_decided, _LONGEST_WAIT_SECONDS):
-            client.peer.waited_at = time.monotonic()
+            self._waited_at[client.peer] = time.monotonic()

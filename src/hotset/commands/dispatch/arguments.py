@@ -17,7 +17,7 @@ def integer(word: bytes, error: str = NOT_AN_INTEGER) -> int:
 
 def database_number(word: bytes, client: Client) -> int:
     number = integer(word)
-    if number and client.host.cluster:
+    if number and client.limits.is_in_cluster:
         raise CommandError("ERR a cluster has only database 0")
     if not 0 <= number < DATABASES:
         raise CommandError("ERR DB index is out of range")

@@ -1,4 +1,4 @@
-"""The state of one client, which lasts from one command to the next."""
+"""The state of one client, which lasts from one command to the next, and what all clients share."""
 
 from libc.stdint cimport INT64_MAX
 
@@ -8,7 +8,10 @@ from hotset.engine.base.wheel cimport NEVER
 
 
 cdef class Limits:
-    """The settings that are read without the GIL. All of a server's clients share one."""
+    """What a server allows its clients just now, in a form that is read without the GIL.
+
+    All of its clients share one. Most of it is a copy of the settings.
+    """
 
     def __cinit__(self, settings):
         self.update(settings)
@@ -21,6 +24,7 @@ cdef class Limits:
         self.max_request_size = settings.max_request_size
         self.max_unread = settings.max_unread
         self.max_unread_pushes = min(settings.max_unread_pushes, settings.max_unread)
+        self.password = settings.password
         self.default_ttl = NEVER if settings.ttl is None else settings.ttl
         slow = settings.slowlog_log_slower_than
         self.slow_nanoseconds = INT64_MAX if slow < 0 else slow * 1000
@@ -30,54 +34,73 @@ cdef class Limits:
         return keys if self.owned is None else self.owned.among(keys)
 
     @property
+    def is_in_cluster(self):
+        return self.owned is not None
+
+    @property
     def ttl(self):
         return None if self.default_ttl == NEVER else self.default_ttl
 
 
+cdef class Parked:
+    """A request whose reply waits for a coroutine. Its client runs no other meanwhile."""
+
+
 cdef class Client:
-    def __cinit__(self, host, peer, Meter meter not None, Reply reply not None, dialect=0):
-        self.dialect = dialect
-        self.slot = NO_SLOT
-        self.meter = meter
-        self.host = host
-        self.peer = peer
-        self.limits = <Limits?>host.limits
-        self.reply = reply
-        self.authenticated = host.password is None
-        self.active_at = coarse_monotonic_ms()
-        self.command_name = "NULL"
-        self.db = Database(host.store)
-        self.transaction.store = self.db.view
+    def __cinit__(self, dispatcher, peer, Meter meter not None, Reply reply not None, dialect=0):
+        self.dispatcher, self.limits = dispatcher, <Limits?>dispatcher.limits
+        self.peer, self.dialect, self.reply = peer, dialect, reply
+        self.db = Database(dispatcher.store)
+        self.meter, self.stopwatch.histograms = meter, meter.histograms
+        self.authenticated = self.limits.password is None
+        self.transaction.store, self.slot = self.db.view, NO_SLOT
+        self.traffic.active_at, self.traffic.command_name = coarse_monotonic_ms(), "NULL"
 
     def __dealloc__(self):
-        discard(&self.input)
-        discard(&self.keys)
-        discard(&self.scratch)
-        discard(&self.prepared)
-        discard(&self.deferred)
-        discard(&self.queue)
-        discard(&self.watches)
-        discard(&self.inbox)
+        discard(&self.scratch.keys)
+        discard(&self.scratch.handler)
+        discard(&self.scratch.prepared)
+        discard(&self.scratch.deferred)
+        discard(&self.multi.queue)
+        discard(&self.multi.watches)
+        discard(&self.inbox.messages)
 
     def select(self, number):
         self.db = Database(self.db.store, number)
 
     @property
-    def idle_seconds(self):
-        return (coarse_monotonic_ms() - self.active_at) / 1000.0
+    def queued(self):
+        """The number of requests that wait for EXEC, or None outside a transaction."""
+        return self.multi.count if self.multi.is_open else None
 
     @property
-    def last_command(self):
-        return self.command_name.decode()
+    def commands(self):
+        return self.traffic.commands
 
     @property
     def errors(self):
         return self.reply.errors
 
     @property
+    def received(self):
+        return self.traffic.received
+
+    @property
+    def sent(self):
+        return self.traffic.sent
+
+    @property
+    def backlog(self):
+        return self.traffic.backlog
+
+    @property
     def unread(self):
         return size_of(&self.reply.output)
 
     @property
-    def backlog(self):
-        return size_of(&self.input)
+    def idle_seconds(self):
+        return (coarse_monotonic_ms() - self.traffic.active_at) / 1000.0
+
+    @property
+    def last_command(self):
+        return self.traffic.command_name.decode()

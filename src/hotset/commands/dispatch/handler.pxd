@@ -28,19 +28,12 @@ ctypedef Status (*Handler)(Client client, const Arguments* arguments) noexcept n
 ctypedef bint (*Shortcut)(Client client, const Key* key) noexcept nogil
 
 
-cdef class Native:
-    cdef Handler handler
-    cdef Shortcut shortcut
-
-
-cdef Native native(Handler handler, Shortcut shortcut=*)
-
-
 cdef inline char lowered(char character) noexcept nogil:
-    return character | 0x20 if b"A" <= character <= b"Z" else character
+    return (character | 0x20) if b"A" <= character <= b"Z" else character
 
 
-cdef inline bint spells(Bytes word, const char* lower_case) noexcept nogil:
+cdef inline bint is_word(Bytes word, const char* lower_case) noexcept nogil:
+    """Whether a word is this one, in any letter case."""
     cdef size_t i
     if word.length != strlen(lower_case):
         return False
@@ -57,7 +50,7 @@ cdef inline Status reject(Client client, const char* error) noexcept nogil:
 
 cdef inline Status reject_naming_command(Client client, const char* problem) noexcept nogil:
     cdef char error[128]
-    snprintf(error, sizeof(error), "ERR %s '%s' command", problem, client.command_name)
+    snprintf(error, sizeof(error), "ERR %s '%s' command", problem, client.traffic.command_name)
     return reject(client, error)
 
 

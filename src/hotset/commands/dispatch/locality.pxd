@@ -8,9 +8,9 @@ from hotset.engine.hash_slots cimport has_slot, slot_of
 
 cdef inline bint is_local(Client client, const Request* request) noexcept nogil:
     """If so, the client's slot becomes the request's."""
-    cdef int slot = client.slot if client.is_queuing else NO_SLOT, other
+    cdef int slot = client.slot if client.multi.is_open else NO_SLOT, other
     cdef size_t i
-    if not request.route.handler:
+    if not request.spec.handler:
         return False
     for i in range(key_count(request)):
         other = slot_of(key_name(request, i))
@@ -20,7 +20,7 @@ cdef inline bint is_local(Client client, const Request* request) noexcept nogil:
     # The clock was read after the request came, so a process that was stopped is not misled.
     if slot != NO_SLOT and not (
         has_slot(client.limits.served, slot)
-        and client.started_ns < atomic_read(&client.limits.serves_until_ns)
+        and client.stopwatch.started_ns < atomic_read(&client.limits.serves_until_ns)
     ):
         return False
     if not client.nesting:

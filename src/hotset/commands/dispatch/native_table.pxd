@@ -10,13 +10,15 @@ cdef enum:
 cdef enum:  # dialects, in the order of table.DIALECTS
     REDIS
     MEMCACHED
+    HTTP
     DIALECT_COUNT
 
-cdef struct Route:
-    char name[LONGEST_NAME + 1]
+cdef struct Spec:  # what dispatch needs of one command or subcommand
+    char name[LONGEST_NAME + 1]  # for a subcommand, its parent's
     size_t name_length
     uint64_t ending  # of the name, which for most is all of it
     unsigned number
+    unsigned name_words  # of a request: one, or two for a subcommand
     int arity
     int first_key
     int last_key
@@ -24,15 +26,23 @@ cdef struct Route:
     int first_value
     bint writes
     bint spreads  # it writes or publishes
-    bint needs_data  # it must wait until the store is loaded
+    bint needs_data  # it is refused while the store is loading
     bint needs_auth
-    bint suits_scripts  # surely; for the others the command table says
+    bint suits_scripts
     bint is_queued  # between MULTI and EXEC
     bint may_be_queued
     bint suits_subscribers
+    unsigned subcommand_count  # they have the numbers that follow its own
     Handler handler  # NULL for a Python command
     Shortcut shortcut
 
 
-cdef const Route* route_named(unsigned dialect, Bytes name) noexcept nogil
-cdef object command_of(const Route* route)
+cdef class Native:
+    cdef Handler handler
+    cdef Shortcut shortcut
+
+
+cdef Native native(Handler handler, Shortcut shortcut=*)
+cdef const Spec* find_spec(unsigned dialect, Bytes name) noexcept nogil
+cdef const Spec* find_subcommand(const Spec* parent, Bytes name) noexcept nogil
+cdef object command_of(const Spec* spec)

@@ -3,50 +3,79 @@
 from libc.stdint cimport uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from hotset.commands.dispatch.handler cimport Native, spells
+from hotset.commands.dispatch.handler cimport is_word
 
-from hotset.commands.dispatch.table import DIALECTS, NO_AUTH, WRITE, Flag, every_command
+from hotset.commands.dispatch.table import DIALECTS, Flag, every_command
 
 
 cdef enum:
-    ROUTES = 512  # a hash table, kept mostly empty so that a name is found at the first try
+    PLACES = 512  # in a dialect's hash table, which is kept mostly empty so that one try is enough
+    MOST_COMMANDS = 1024  # of all dialects, with subcommands
 
-cdef Route routes[<int>DIALECT_COUNT][ROUTES]
+cdef struct Subcommand:
+    char word[LONGEST_NAME + 1]
+    Spec spec
+
+cdef Spec specs[<int>DIALECT_COUNT][PLACES]
+cdef Subcommand subcommands[MOST_COMMANDS]  # by number
 cdef list numbered_commands = []
 cdef uint8_t LOWER_CASE[256]
 LOWER_CASE = list(bytes(range(256)).lower())
 
 
-def install_routes():
-    """Once all commands are declared."""
+cdef class Native:
+    """Lets the command table hold a native handler. The rules for one are in handler.pxd."""
+
+
+cdef Native native(Handler handler, Shortcut shortcut=NULL):
+    cdef Native wrapper = Native()
+    wrapper.handler, wrapper.shortcut = handler, shortcut
+    return wrapper
+
+
+def build_native_table():
+    """Number the commands and copy them, once all are declared."""
     numbered_commands[:] = every_command()
+    if len(numbered_commands) > MOST_COMMANDS or max(map(len, DIALECTS)) > PLACES // 2:
+        raise ValueError("the native table has no room for so many commands")
     for number, command in enumerate(numbered_commands):
         command.number = number
     for dialect, commands in enumerate(DIALECTS):
         for name, command in commands.items():
-            if len(name) > LONGEST_NAME or len(commands) > ROUTES // 2:
-                raise ValueError(f"the dispatch table has no room for {command.name}")
-            fill_route(slot_for(dialect, Bytes(name, len(name))), name, command)
+            fill_spec(place_for(dialect, Bytes(name, len(name))), name, command)
+            for word, subcommand in command.subcommands.items():
+                copy_name(subcommands[subcommand.number].word, word)
+                fill_spec(&subcommands[subcommand.number].spec, name, subcommand)
 
 
-cdef int fill_route(Route* route, bytes name, command) except -1:
-    memcpy(route.name, <const char*>name, len(name))
-    route.name_length, route.ending = len(name), ending_of(Bytes(name, len(name)))
-    route.number = command.number
-    route.arity = command.arity
-    route.first_value = command.value
-    route.first_key, route.last_key, route.key_step = command.keys
-    route.writes = WRITE in command.flags
-    route.spreads = route.writes or command.name.endswith("PUBLISH")
-    route.suits_scripts = Flag.NOSCRIPT not in command.flags and not command.subcommands
-    route.needs_data = command.needs_data
-    route.needs_auth = NO_AUTH not in command.flags
-    route.is_queued = Flag.UNQUEUED not in command.flags
-    route.may_be_queued = Flag.NO_MULTI not in command.flags
-    route.suits_subscribers = Flag.FOR_SUBSCRIBERS in command.flags
+cdef int copy_name(char* target, bytes name) except -1:
+    if len(name) > LONGEST_NAME:
+        raise ValueError(f"the name {name!r} is too long for the native table")
+    memcpy(target, <const char*>name, len(name))
+    return 0
+
+
+cdef int fill_spec(Spec* spec, bytes name, command) except -1:
+    flags = command.flags
+    copy_name(spec.name, name)
+    spec.name_length, spec.ending = len(name), ending_of(Bytes(name, len(name)))
+    spec.number = command.number
+    spec.name_words = len(command.name.split())
+    spec.arity = command.arity
+    spec.first_value = command.value
+    spec.first_key, spec.last_key, spec.key_step = command.keys
+    spec.writes = Flag.WRITE in flags
+    spec.spreads = spec.writes or Flag.PUBLISHES in flags
+    spec.suits_scripts = Flag.NOSCRIPT not in flags
+    spec.needs_data = Flag.LOADING not in flags
+    spec.needs_auth = Flag.NO_AUTH not in flags
+    spec.is_queued = Flag.UNQUEUED not in flags
+    spec.may_be_queued = Flag.NO_MULTI not in flags
+    spec.suits_subscribers = Flag.FOR_SUBSCRIBERS in flags
+    spec.subcommand_count = len(command.subcommands)
     if isinstance(command.handler, Native):
-        route.handler = (<Native>command.handler).handler
-        route.shortcut = (<Native>command.handler).shortcut
+        spec.handler = (<Native>command.handler).handler
+        spec.shortcut = (<Native>command.handler).shortcut
     return 0
 
 
@@ -55,31 +84,41 @@ cdef inline uint64_t ending_of(Bytes name) noexcept nogil:
     cdef uint64_t ending = 0
     cdef size_t i
     for i in range(name.length):
-        ending = ending << 8 | LOWER_CASE[<uint8_t>name.data[i]]
+        ending = (ending << 8) | LOWER_CASE[<uint8_t>name.data[i]]
     return ending
 
 
-cdef inline Route* slot_for(unsigned dialect, Bytes name) noexcept nogil:
-    """The name's route, or else the empty slot where it would go."""
+cdef inline Spec* place_for(unsigned dialect, Bytes name) noexcept nogil:
+    """The name's spec, or else the empty place where it would go."""
     cdef uint64_t ending = ending_of(name)
-    cdef size_t position = (ending * 0x9E3779B97F4A7C15ULL >> 48) % ROUTES
-    cdef Route* route = &routes[dialect][position]
-    while route.name_length and not (
-        route.ending == ending
-        and route.name_length == name.length
-        and (name.length <= sizeof(ending) or spells(name, route.name))
+    cdef size_t position = ((ending * 0x9E3779B97F4A7C15ULL) >> 48) % PLACES
+    cdef Spec* spec = &specs[dialect][position]
+    while spec.name_length and not (
+        spec.ending == ending
+        and spec.name_length == name.length
+        and (name.length <= sizeof(ending) or is_word(name, spec.name))
     ):
         position += 1
-        route = &routes[dialect][position % ROUTES]
-    return route
+        spec = &specs[dialect][position % PLACES]
+    return spec
 
 
-cdef const Route* route_named(unsigned dialect, Bytes name) noexcept nogil:
+cdef const Spec* find_spec(unsigned dialect, Bytes name) noexcept nogil:
+    """NULL if there is no such command."""
     if name.length > LONGEST_NAME:
         return NULL
-    cdef Route* route = slot_for(dialect, name)
-    return route if route.name_length else NULL
+    cdef Spec* spec = place_for(dialect, name)
+    return spec if spec.name_length else NULL
 
 
-cdef object command_of(const Route* route):
-    return numbered_commands[route.number]
+cdef const Spec* find_subcommand(const Spec* parent, Bytes name) noexcept nogil:
+    """The parent itself, if it has no such subcommand."""
+    cdef unsigned number
+    for number in range(parent.number + 1, parent.number + 1 + parent.subcommand_count):
+        if is_word(name, subcommands[number].word):
+            return &subcommands[number].spec
+    return parent
+
+
+cdef object command_of(const Spec* spec):
+    return numbered_commands[spec.number]

@@ -1,47 +1,29 @@
-"""Runs the commands that are written in Python, and words the refusals of all commands."""
+"""Words the errors of all commands: why a request may not run, and what an exception becomes."""
 
 import logging
-from collections.abc import Awaitable, Coroutine
 
+from hotset.commands.dispatch.availability import Availability
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError, printable
-from hotset.commands.dispatch.table import DIALECTS, NO_MULTI, WRITE, Command, Flag
+from hotset.commands.dispatch.table import DIALECTS, LOADING, NO_MULTI, WRITE, Command, Flag
 from hotset.commands.dispatch.unsupported import MISSING_TYPES
 from hotset.errors import LockTimeout, StoreError, ValueTooLarge
 
 log = logging.getLogger("hotset.commands")
 
 
-async def settle(parked: Awaitable[object]) -> object:
-    """The reply of a command that was parked."""
-    try:
-        return await parked
-    except Exception as error:
-        return error_reply(error)
-
-
-def run_to_end(coroutine: Coroutine[object, None, object]) -> object:
-    """Within a transaction or a script, a slow command gives nobody else a turn."""
-    try:
-        while True:
-            coroutine.send(None)
-    except StopIteration as end:
-        return end.value
-    except Exception as error:
-        return error_reply(error)
-
-
-def refusal(client: Client, words: list[bytes]) -> CommandError | None:
+def refusal(client: Client, words: list[bytes], availability: Availability) -> CommandError | None:
     """Why a request may not run, if it may not."""
     try:
-        command = resolve(client, words)
+        command = _resolve(client, words)
     except CommandError as error:
         return error
     if not client.authenticated and Flag.NO_AUTH not in command.flags:
         return CommandError("NOAUTH Authentication required.")
-    if command.needs_data and (obstacle := client.host.obstacle(writes=WRITE in command.flags)):
-        return CommandError(obstacle)
-    if client.is_queuing and NO_MULTI in command.flags:
+    needs_data = LOADING not in command.flags
+    if needs_data and (reason := availability.reason(writes=WRITE in command.flags)):
+        return CommandError(reason)
+    if client.queued is not None and NO_MULTI in command.flags:
         return CommandError(f"ERR Command '{command.label}' not allowed inside a transaction")
     only_listens = client.is_subscribed and client.reply.version == 2
     if only_listens and Flag.FOR_SUBSCRIBERS not in command.flags:
@@ -66,7 +48,7 @@ def error_reply(error: Exception) -> CommandError:
     return CommandError("ERR internal error; the server's log has the cause")
 
 
-def resolve(client: Client, words: list[bytes]) -> Command:
+def _resolve(client: Client, words: list[bytes]) -> Command:
     command = DIALECTS[client.dialect].get(words[0].lower())
     if not command:
         raise _unknown(words)

@@ -1,11 +1,11 @@
-"""The shapes that a reply can take. Each protocol has a subclass that spells them."""
+"""The shapes that a reply can take. Each protocol has a subclass that encodes them."""
 
 from libc.string cimport memcpy, strlen
 
 from hotset.engine.base.buffer cimport append, borrow, bytes_at, discard
 
 from hotset.commands.dispatch.results import (
-    Boolean, CommandError, NoReply, Pairs, Push, Several, Spelt, Status, Unordered, Verbatim,
+    Boolean, CommandError, Encoded, NoReply, Pairs, Push, Several, Status, Unordered, Verbatim,
 )
 
 
@@ -61,7 +61,7 @@ cdef class Reply:
         """Write what a Python command returned or raised."""
         if value is None:
             self.null()
-        elif type(value) is Spelt:
+        elif type(value) is Encoded:
             text = value.text
             append(&self.output, <const char*>text, len(text))
             self.errors += value.is_error

@@ -2,7 +2,7 @@
 
 from libc.string cimport memcpy
 
-from hotset.commands.dispatch.native_table cimport Route
+from hotset.commands.dispatch.native_table cimport Spec
 from hotset.engine.base.buffer cimport Buffer, Bytes, append, bytes_at
 from hotset.engine.shards.prefetch cimport Prefetch
 from hotset.engine.store.layout cimport Key
@@ -12,37 +12,32 @@ cdef struct Request:
     const Bytes* words
     size_t count
     size_t size  # in bytes, as it was sent
-    const Route* route  # NULL if the command is unknown
+    const Spec* spec  # NULL if the command is unknown
     Key key  # the first, if there is one
     Prefetch ahead
     bint recurs  # the next request, which is already parsed, has the same command
 
 
 cdef inline size_t key_count(const Request* request) noexcept nogil:
-    cdef const Route* route = request.route
-    if route.last_key == route.first_key:
-        return route.key_step
-    cdef size_t last = route.last_key if route.last_key > 0 else request.count + route.last_key
-    return (last - route.first_key) // route.key_step + 1
+    cdef const Spec* spec = request.spec
+    if spec.last_key == spec.first_key:
+        return spec.key_step
+    cdef size_t last = spec.last_key if spec.last_key > 0 else request.count + spec.last_key
+    return (last - spec.first_key) // spec.key_step + 1
 
 
 cdef inline Bytes key_name(const Request* request, size_t number) noexcept nogil:
-    return request.words[request.route.first_key + number * request.route.key_step]
+    return request.words[request.spec.first_key + number * request.spec.key_step]
 
 
 cdef inline bint is_key(const Request* request, size_t position) noexcept nogil:
-    cdef const Route* route = request.route
+    cdef const Spec* spec = request.spec
     return (
-        route.key_step
-        and position >= route.first_key
-        and (position - route.first_key) % route.key_step == 0
-        and (position - route.first_key) // route.key_step < key_count(request)
+        spec.key_step
+        and position >= spec.first_key
+        and (position - spec.first_key) % spec.key_step == 0
+        and (position - spec.first_key) // spec.key_step < key_count(request)
     )
-
-
-cdef inline list words_of(const Request* request):
-    cdef size_t i
-    return [request.words[i].data[:request.words[i].length] for i in range(request.count)]
 
 
 cdef inline void save_request(Buffer* queue, const Request* request) noexcept nogil:
@@ -67,6 +62,6 @@ cdef inline size_t load_request(
         words[i] = bytes_at(queue.data + offset, words[i].length)
         offset += words[i].length
     request.words = words
-    if request.route.key_step:
+    if request.spec.key_step:
         request.key.name = key_name(request, 0)
     return offset + -offset % sizeof(void*)

@@ -1,11 +1,13 @@
 """What a Python command may return or raise, besides plain values and collections."""
 
+from collections.abc import Coroutine
 from typing import NamedTuple
 
 from hotset.errors import HotsetError
 
 SYNTAX_ERROR = "ERR syntax error"
 NOT_AN_INTEGER = "ERR value is not an integer or out of range"
+TOO_MUCH = "ERR the reply would pass max-unread; ask for fewer keys"
 
 _LONGEST_QUOTE = 128
 
@@ -42,11 +44,17 @@ class Boolean(int):
     """Where a plain bool would be an integer in every protocol."""
 
 
-class Spelt(NamedTuple):
+class Encoded(NamedTuple):
     """A reply that another node has already put in the client's protocol."""
 
     text: bytes
     is_error: bool
+
+
+class Retry(NamedTuple):
+    """The request is not answered yet. It is run again once this coroutine has ended."""
+
+    wait: Coroutine[object, object, None]
 
 
 class NoReply:

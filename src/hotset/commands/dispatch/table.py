@@ -1,11 +1,17 @@
-"""The command table, from which dispatch, COMMAND and the shell's help all derive."""
+"""The command table, from which dispatch, COMMAND and the shell's help all derive.
+
+A protocol has a table of its own, a dialect, where its commands differ from Redis's. A subcommand
+is a command like any other, with its own arity, keys and flags.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntFlag, auto
-from typing import NamedTuple, TypeVar
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple, TypeVar
 
 Handler = TypeVar("Handler", bound=Callable[..., object])
+Rewording = Callable[[list[Any]], list[bytes]]
 
 
 class Flag(IntFlag):
@@ -22,10 +28,13 @@ class Flag(IntFlag):
     PUBSUB = auto()
     BLOCKING = auto()  # it waits for others, and that time is not the command's
     MOVABLEKEYS = auto()  # the third word says how many keys follow it
+    LOADING = auto()  # it may run while the data is being loaded, and so must not depend on it
+    SKIP_SLOWLOG = auto()
 
     SENSITIVE = auto()  # an argument may be a password
     UNQUEUED = auto()  # it runs at once after MULTI
     FOR_SUBSCRIBERS = auto()  # a RESP2 client may use it while subscribed
+    PUBLISHES = auto()  # so a read-only script may not use it
 
 
 NO_FLAGS = Flag(0)
@@ -37,9 +46,10 @@ NO_MULTI = Flag.NO_MULTI
 NO_SCRIPT = Flag.NOSCRIPT
 FAST = Flag.FAST
 NO_AUTH = Flag.NO_AUTH
+LOADING = Flag.LOADING
 SECRET = Flag.SENSITIVE
 ALONE = NO_SCRIPT | NO_MULTI  # in neither a script nor a transaction
-OWN_FLAGS = Flag.SENSITIVE | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS
+OWN_FLAGS = Flag.SENSITIVE | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS | Flag.PUBLISHES
 
 
 class Keys(NamedTuple):
@@ -71,6 +81,7 @@ class Command:
     flags: Flag = NO_FLAGS
     handler: object = None  # a Python function, a native one, or None if only subcommands run
     value: int = 0  # the position of the value that it stores under its first key, if any
+    as_redis: Rewording | None = None  # for MONITOR, if its words are not those of a Redis command
     number: int = 0  # its place in `every_command`
     subcommands: dict[bytes, "Command"] = field(default_factory=dict)
 
@@ -80,10 +91,13 @@ class Command:
         return self.name.lower().replace(" ", "|")
 
     @property
-    def needs_data(self) -> bool:
-        """PING too, since clients take it for a sign that the server is ready."""
-        uses_keys = bool(self.flags & (READ | WRITE | Flag.MOVABLEKEYS))
-        return uses_keys or self.name in ("PING", "WATCH")
+    def is_method(self) -> bool:
+        handler = self.handler
+        return isinstance(handler, FunctionType) and handler.__code__.co_varnames[0] == "self"
+
+    def bound_to(self, family: object) -> MethodType:
+        assert callable(self.handler)
+        return MethodType(self.handler, family)
 
     def keys_among(self, words: Sequence[bytes]) -> Sequence[bytes]:
         if Flag.MOVABLEKEYS not in self.flags:
@@ -98,10 +112,12 @@ Table = dict[bytes, Command]  # by lower-case name
 
 COMMANDS: Table = {}
 ITEM_COMMANDS: Table = {}  # memcached's
-DIALECTS = (COMMANDS, ITEM_COMMANDS)
+HTTP_COMMANDS: Table = {}
+DIALECTS = (COMMANDS, ITEM_COMMANDS, HTTP_COMMANDS)
 
 
 def every_command() -> list[Command]:
+    """Those of all dialects, each followed by its subcommands."""
     parents = [command for table in DIALECTS for command in table.values()]
     return [each for parent in parents for each in (parent, *parent.subcommands.values())]
 
@@ -122,6 +138,7 @@ class Family:
         keys: Keys = NO_KEYS,
         flags: Flag = NO_FLAGS,
         value: int = 0,
+        as_redis: Rewording | None = None,
     ) -> None:
         name, _, usage = syntax.partition(" ")
         word, siblings = name, self._table
@@ -129,24 +146,33 @@ class Family:
             word, _, usage = usage.partition(" ")
             name, siblings = f"{name} {word}", parent.subcommands
         siblings[word.lower().encode()] = Command(
-            name, usage, summary, self.group, arity, keys, flags, handler, value
+            name, usage, summary, self.group, arity, keys, flags, handler, value, as_redis
         )
 
     def container(self, name: str, summary: str) -> None:
         """Declare a command whose second word names a subcommand."""
-        self.declare(name, None, summary, arity=-2)
+        self.declare(name, None, summary, arity=-2, flags=LOADING)
 
     def command(
-        self, syntax: str, *, arity: int, keys: Keys = NO_KEYS, flags: Flag = NO_FLAGS
+        self,
+        syntax: str,
+        *,
+        arity: int,
+        keys: Keys = NO_KEYS,
+        flags: Flag = NO_FLAGS,
+        as_redis: Rewording | None = None,
     ) -> Callable[[Handler], Handler]:
         """Declare a Python function of the client and the arguments, which returns the reply.
 
-        A coroutine function runs on the event loop, and its reply is parked meanwhile.
+        A coroutine function runs on the event loop, and its reply is parked meanwhile. One that
+        needs a part of the server is a method of a class that is given it; see Dispatcher.
         """
 
         def register(handler: Handler) -> Handler:
             summary = (handler.__doc__ or "").partition("\n")[0]
-            self.declare(syntax, handler, summary, arity=arity, keys=keys, flags=flags)
+            self.declare(
+                syntax, handler, summary, arity=arity, keys=keys, flags=flags, as_redis=as_redis
+            )
             return handler
 
         return register

@@ -34,7 +34,7 @@ cdef inline void prepare_values(
 ) noexcept nogil:
     """Compress one value for each key. If memory is short, they are stored as they are."""
     cdef size_t i, position, table_size = arguments.count * sizeof(Value)
-    cdef Value* values = <Value*>extend(&client.prepared, table_size + total_size)
+    cdef Value* values = <Value*>extend(&client.scratch.prepared, table_size + total_size)
     if not values:
         return
     cdef char* room = <char*>values + table_size
@@ -57,7 +57,7 @@ cdef inline Value value_at(const Arguments* arguments, size_t position) noexcept
 
 cdef inline size_t reply_value(Client client, const Key* key, const Entry* entry) noexcept nogil:
     """Reply with an entry's value, or null for NULL. Return the value's length."""
-    if client.deferred.end or entry and is_compressed(entry):
+    if client.scratch.deferred.end or entry and is_compressed(entry):
         return defer(client, key, entry)
     if not entry:
         client.reply.null()
@@ -80,19 +80,19 @@ cdef inline size_t defer(Client client, const Key* key, const Entry* entry) noex
             value_length(&key.shard.heap.arena, entry),
             client.reply.label,
         )
-    append(&client.deferred, &head, sizeof(head))
+    append(&client.scratch.deferred, &head, sizeof(head))
     if entry:
-        copy_raw(key, entry, &client.deferred)
+        copy_raw(key, entry, &client.scratch.deferred)
     return head.length
 
 
 cdef inline Status reply_deferred(Client client) noexcept nogil:
-    cdef const char* data = client.deferred.data
+    cdef const char* data = client.scratch.deferred.data
     cdef Deferred head
     cdef char* target
-    if client.deferred.failed:
+    if client.scratch.deferred.failed:
         return OUT_OF_MEMORY
-    while data < client.deferred.data + client.deferred.end:
+    while data < client.scratch.deferred.data + client.scratch.deferred.end:
         memcpy(&head, data, sizeof(head))
         data += sizeof(head)
         client.reply.label = head.label

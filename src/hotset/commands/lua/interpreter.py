@@ -17,8 +17,8 @@ from lupa.lua51 import LuaRuntime
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
 from hotset.commands.lua import bits, codecs, replies
-from hotset.commands.lua.bridge import Caller
-from hotset.commands.lua.script_cache import Script
+from hotset.commands.lua.bridge import Bridge
+from hotset.commands.lua.script import Script
 from hotset.commands.lua.values import BYTES_PER_VALUE, MOST_BYTES, Crossing, ScriptError
 from hotset.text import escape_controls
 
@@ -33,7 +33,7 @@ _LONGEST_LOG_LINE = 1024
 
 class Interpreter:
     def __init__(self, client: Client) -> None:
-        self._caller = Caller(client, self)
+        self._bridge = Bridge(client, self)
         self._compiled: dict[bytes, object] = {}
         self._compiled_bytes = 0
         self._runtime = LuaRuntime(
@@ -56,8 +56,8 @@ class Interpreter:
         host = {
             **{name.encode(): _guarded(function) for name, function in functions.items()},
             b"bit": {name.encode(): _guarded(each) for name, each in bits.FUNCTIONS.items()},
-            b"call": self._caller.call,
-            b"is_overdue": self._caller.is_overdue,
+            b"call": self._bridge.call,
+            b"is_overdue": self._bridge.is_overdue,
             b"most_bytes": MOST_BYTES,
         }
         modules = {name.encode(): self._load(name) for name in ("limits", "patterns", "standard")}
@@ -90,12 +90,12 @@ class Interpreter:
     ) -> object:
         function = self._compiled.get(script.source) or self.compile(script.source)
         is_read_only = is_read_only or script.is_read_only
-        return self._caller.run(client, self._launch, function, words, keys, is_read_only)
+        return self._bridge.run(client, self._launch, function, words, keys, is_read_only)
 
     def _crossing(self) -> Crossing:
-        return Crossing(self._runtime, self._caller.is_overdue)
+        return Crossing(self._runtime, self._bridge.is_overdue)
 
-    # For the caller
+    # For the bridge
 
     def in_a_table(self, words: tuple[bytes, ...]) -> object:
         if sum(map(len, words)) + BYTES_PER_VALUE * len(words) > MOST_BYTES:
@@ -108,7 +108,7 @@ class Interpreter:
     def value_for(self, reply: object) -> object:
         try:
             if not isinstance(reply, Exception):
-                return self._crossing().to_lua(replies.as_plain(reply, self._caller.version))
+                return self._crossing().to_lua(replies.as_plain(reply, self._bridge.version))
         except Exception as error:
             reply = error
         if isinstance(reply, CommandError):
@@ -121,14 +121,14 @@ class Interpreter:
             place = f":{line}" if line else ""  # a tail call leaves no trace of its line
             return CommandError(f"{replies.as_line(problem)} script: on @user_script{place}.")
         try:
-            return replies.as_reply(result, self._caller.version, self._crossing())
+            return replies.as_reply(result, self._bridge.version, self._crossing())
         except ScriptError as error:
             return CommandError(f"ERR {error}")
 
     def _set_version(self, version: object = None, *_: object) -> None:
         if version not in (2, 3):
             raise ScriptError("RESP version must be 2 or 3.")
-        self._caller.version = 2 if version == 2 else 3
+        self._bridge.version = 2 if version == 2 else 3
 
 
 def _no_attributes(*_: object) -> NoReturn:

@@ -2,13 +2,14 @@
 
 import hashlib
 import threading
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from hotset.caches.local.cache import Cache
 from hotset.commands.dispatch.client import Client
-from hotset.commands.dispatch.results import CommandError, printable
+from hotset.commands.dispatch.results import CommandError
+from hotset.commands.lua.script import Script, parse_script
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a server that runs no script need not hold Lua
     from hotset.commands.lua.interpreter import Interpreter
 
 LONGEST_SCRIPT = 1024**2
@@ -17,14 +18,6 @@ _BYTES_PER_SCRIPT = 300  # besides its source
 # Some programs put their arguments into the source, so EVAL's scripts are kept only for a while.
 _MOST_RECENT = 500
 _MOST_RECENT_BYTES = 8 * 1024**2
-_READ_ONLY_FLAG = b"no-writes"
-_FLAGS = {_READ_ONLY_FLAG, b"allow-oom", b"allow-stale", b"no-cluster", b"allow-cross-slot-keys"}
-
-
-class Script(NamedTuple):
-    sha: bytes
-    source: bytes
-    is_read_only: bool
 
 
 class Scripts:
@@ -49,7 +42,7 @@ class Scripts:
             raise CommandError(f"ERR the script is longer than {LONGEST_SCRIPT} bytes")
         sha = hashlib.sha1(source, usedforsecurity=False).hexdigest().encode()
         if not (script := self.find(sha)):
-            script = _without_shebang(sha, source)
+            script = parse_script(sha, source)
             self.interpreter_for(client).compile(script.source)
             self._recent[sha] = script
         return script
@@ -76,16 +69,3 @@ class Scripts:
         with self._lock:
             self._interpreter = self._interpreter or Interpreter(client)
             return self._interpreter
-
-
-def _without_shebang(sha: bytes, source: bytes) -> Script:
-    if not source.startswith(b"#!"):
-        return Script(sha, source, is_read_only=False)
-    line, newline, rest = source.partition(b"\n")
-    engine, *options = line[2:].split() or [b""]
-    if engine != b"lua":
-        raise CommandError(f"ERR Could not find scripting engine '{printable(engine)}'")
-    flags = {flag for each in options for flag in each.removeprefix(b"flags=").split(b",") if flag}
-    if unknown := flags - _FLAGS:
-        raise CommandError(f"ERR Unexpected flag in script shebang: {printable(unknown.pop())}")
-    return Script(sha, newline + rest, _READ_ONLY_FLAG in flags)

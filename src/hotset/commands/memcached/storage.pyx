@@ -3,7 +3,8 @@
 from libc.stdint cimport INT64_MAX, UINT32_MAX, uint64_t
 
 from hotset.commands.dispatch.client cimport Client
-from hotset.commands.dispatch.handler cimport Arguments, native, reject
+from hotset.commands.dispatch.handler cimport Arguments, reject
+from hotset.commands.dispatch.native_table cimport native
 from hotset.commands.dispatch.reply cimport Label
 from hotset.commands.dispatch.values cimport reply_value, value_at
 from hotset.engine.base.buffer cimport Bytes, bytes_at, contents
@@ -136,7 +137,7 @@ cdef inline Status retrieve(
         return reject(client, "ERR invalid exptime argument")
     for i in range(arguments.key_count):
         if length > client.limits.max_unread:
-            client.reply.output.end, client.deferred.end = start, 0
+            client.reply.output.end, client.scratch.deferred.end = start, 0
             return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
         key = &arguments.keys[i]
         if with_versions and (entry := find(key)) and not version_of(entry):
@@ -190,9 +191,9 @@ cdef bint read_counter(
     Client client, const Key* key, const Entry* entry, uint64_t* number
 ) noexcept nogil:
     """As in memcached, it is the value's first word."""
-    if copy_value(key, entry, &client.scratch) != DONE:
+    if copy_value(key, entry, &client.scratch.handler) != DONE:
         return False
-    cdef Bytes text = contents(&client.scratch)
+    cdef Bytes text = contents(&client.scratch.handler)
     cdef size_t length = 0
     while text.length and text.data[0] in b" \t\r\n":
         text = bytes_at(text.data + 1, text.length - 1)

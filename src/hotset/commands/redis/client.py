@@ -14,8 +14,10 @@ from hotset.commands.dispatch.results import (
     Verbatim,
     printable,
 )
-from hotset.commands.dispatch.table import ADMIN, NO_SCRIPT, Family
-from hotset.commands.services.channels import Sort
+from hotset.commands.dispatch.table import ADMIN, LOADING, NO_SCRIPT, Family
+from hotset.commands.services.channels import Channels, Subscription
+from hotset.commands.services.connections import Connections
+from hotset.commands.services.tracked_keys import tracking_of
 
 # A name goes into CLIENT LIST's lines of space-separated fields, so it holds no spaces.
 _NAME = re.compile(rb"[!-~]*")
@@ -37,26 +39,26 @@ def checked_name(name: bytes, what: str = "Client names") -> str:
     return name.decode()
 
 
-@command("CLIENT ID", arity=2, flags=NO_SCRIPT)
+@command("CLIENT ID", arity=2, flags=NO_SCRIPT | LOADING)
 def client_id(client: Client) -> int:
     """Get this connection's number."""
     return client.peer.id
 
 
-@command("CLIENT SETNAME name", arity=3, flags=NO_SCRIPT)
+@command("CLIENT SETNAME name", arity=3, flags=NO_SCRIPT | LOADING)
 def setname(client: Client, name: bytes) -> Status:
     """Name this connection."""
     client.peer.name = checked_name(name)
     return OK
 
 
-@command("CLIENT GETNAME", arity=2, flags=NO_SCRIPT)
+@command("CLIENT GETNAME", arity=2, flags=NO_SCRIPT | LOADING)
 def getname(client: Client) -> str | None:
     """Get this connection's name."""
     return client.peer.name or None
 
 
-@command("CLIENT SETINFO attribute value", arity=4, flags=NO_SCRIPT)
+@command("CLIENT SETINFO attribute value", arity=4, flags=NO_SCRIPT | LOADING)
 def setinfo(client: Client, attribute: bytes, value: bytes) -> Status:
     """Record the client library's LIB-NAME or LIB-VER."""
     if attribute.lower() == b"lib-name":
@@ -68,57 +70,89 @@ def setinfo(client: Client, attribute: bytes, value: bytes) -> Status:
     return OK
 
 
-@command("CLIENT INFO", arity=2, flags=NO_SCRIPT)
-def info(client: Client) -> Verbatim:
-    """Describe this connection."""
-    return Verbatim(_description(client))
+class ClientCommands:
+    def __init__(self, connections: Connections, channels: Channels) -> None:
+        self._connections, self._channels = connections, channels
 
+    @command("CLIENT INFO", arity=2, flags=NO_SCRIPT | LOADING)
+    def info(self, client: Client) -> Verbatim:
+        """Describe this connection."""
+        return Verbatim(self._description(client))
 
-@command("CLIENT LIST [TYPE type] [ID id [id ...]]", arity=-2, flags=ADMIN | NO_SCRIPT)
-async def list_(client: Client, *words: bytes) -> Verbatim:
-    """Describe the connections."""
-    return Verbatim("".join(map(_description, _select(client, words, skip_caller=False))))
+    @command(
+        "CLIENT LIST [TYPE type] [ID id [id ...]]", arity=-2, flags=ADMIN | NO_SCRIPT | LOADING
+    )
+    async def list_(self, client: Client, *words: bytes) -> Verbatim:
+        """Describe the connections."""
+        return Verbatim(
+            "".join(map(self._description, self._select(client, words, skip_caller=False)))
+        )
 
+    @command(
+        "CLIENT KILL [address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER name] "
+        "[MAXAGE seconds] [SKIPME yes-or-no]",
+        arity=-3,
+        flags=ADMIN | NO_SCRIPT | LOADING,
+    )
+    def kill(self, client: Client, *words: bytes) -> int | Status:
+        """Close connections."""
+        by_address = len(words) == 1
+        chosen = self._select(
+            client, (b"addr", *words) if by_address else words, skip_caller=not by_address
+        )
+        if by_address and not chosen:
+            raise CommandError("ERR No such client")
+        for other in chosen:
+            other.closing = True
+            if other is not client:
+                self._connections.disconnect(other)
+        return OK if by_address else len(chosen)
 
-@command(
-    "CLIENT KILL [address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER name] "
-    "[MAXAGE seconds] [SKIPME yes-or-no]",
-    arity=-3,
-    flags=ADMIN | NO_SCRIPT,
-)
-def kill(client: Client, *words: bytes) -> int | Status:
-    """Close connections."""
-    by_address = len(words) == 1
-    chosen = _select(client, (b"addr", *words) if by_address else words, skip_caller=not by_address)
-    if by_address and not chosen:
-        raise CommandError("ERR No such client")
-    for other in chosen:
-        other.closing = True
-        if other is not client:
-            client.host.disconnect(other)
-    return OK if by_address else len(chosen)
+    def _select(
+        self, caller: Client, words: tuple[bytes, ...], *, skip_caller: bool
+    ) -> list[Client]:
+        filters: list[Filter] = []
+        ids: set[int] = set()
+        for option in (options := Options(words)):
+            if option == b"id" or (ids and option.isdigit()):
+                ids.add(_client_id(options.value() if option == b"id" else option))
+            elif option == b"skipme":
+                answer = options.value().lower()
+                if answer not in (b"yes", b"no"):
+                    raise CommandError(SYNTAX_ERROR)
+                skip_caller = answer == b"yes"
+            else:
+                filters.append(_filter(option, options.value()))
+        return [
+            other
+            for other in self._connections.clients()
+            if not (other.closing or (skip_caller and other is caller))
+            and (not ids or other.peer.id in ids)
+            and all(accepts(other) for accepts in filters)
+        ]
 
-
-def _select(caller: Client, words: tuple[bytes, ...], *, skip_caller: bool) -> list[Client]:
-    filters: list[Filter] = []
-    ids: set[int] = set()
-    for option in (options := Options(words)):
-        if option == b"id" or (ids and option.isdigit()):
-            ids.add(_client_id(options.value() if option == b"id" else option))
-        elif option == b"skipme":
-            answer = options.value().lower()
-            if answer not in (b"yes", b"no"):
-                raise CommandError(SYNTAX_ERROR)
-            skip_caller = answer == b"yes"
-        else:
-            filters.append(_filter(option, options.value()))
-    return [
-        other
-        for other in caller.host.clients()
-        if not (other.closing or (skip_caller and other is caller))
-        and (not ids or other.peer.id in ids)
-        and all(accepts(other) for accepts in filters)
-    ]
+    def _description(self, client: Client) -> str:
+        peer, tracking = client.peer, tracking_of(client)
+        states = {
+            "O": client.is_monitor,
+            "P": client.is_subscribed,
+            "x": client.queued is not None,
+            "t": tracking,
+        }
+        sub, psub, ssub = (self._channels.count_of(client, kind) for kind in Subscription)
+        return (
+            f"id={peer.id} addr={peer.address} laddr={peer.local_address} fd={peer.descriptor} "
+            f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} "
+            f"flags={''.join(letter for letter, is_on in states.items() if is_on) or 'N'} "
+            f"db={client.db.number} sub={sub} psub={psub} ssub={ssub} "
+            f"multi={-1 if client.queued is None else client.queued} qbuf={client.backlog} "
+            f"qbuf-free=0 argv-mem=0 multi-mem=0 obl=0 oll=0 omem={client.unread} "
+            f"tot-mem={client.backlog + client.unread} events={'rw' if client.unread else 'r'} "
+            f"cmd={client.last_command} user=default "
+            f"redir={tracking.redirect_id if tracking else -1} resp={client.reply.version} "
+            f"lib-name={peer.library} lib-ver={peer.library_version} tot-net-in={client.received} "
+            f"tot-net-out={client.sent} tot-cmds={client.commands}\n"
+        )
 
 
 def _client_id(word: bytes) -> int:
@@ -153,27 +187,3 @@ def _filter(option: bytes, value: bytes) -> Filter:
 
 def _age(client: Client) -> int:
     return int(time.monotonic() - client.peer.connected_at)
-
-
-def _description(client: Client) -> str:
-    peer, tracking = client.peer, client.tracking
-    states = {
-        "O": client.is_monitor,
-        "P": client.is_subscribed,
-        "x": client.is_queuing,
-        "t": tracking,
-    }
-    sub, psub, ssub = (client.host.channels.count_of(client, sort) for sort in Sort)
-    return (
-        f"id={peer.id} addr={peer.address} laddr={peer.local_address} fd={peer.descriptor} "
-        f"name={peer.name} age={_age(client)} idle={int(client.idle_seconds)} "
-        f"flags={''.join(letter for letter, is_on in states.items() if is_on) or 'N'} "
-        f"db={client.db.number} sub={sub} psub={psub} ssub={ssub} "
-        f"multi={client.queued if client.is_queuing else -1} qbuf={client.backlog} "
-        f"qbuf-free=0 argv-mem=0 multi-mem=0 obl=0 oll=0 omem={client.unread} "
-        f"tot-mem={client.backlog + client.unread} events={'rw' if client.unread else 'r'} "
-        f"cmd={client.last_command} user=default redir={tracking.redirect_id if tracking else -1} "
-        f"resp={client.reply.version} "
-        f"lib-name={peer.library} lib-ver={peer.library_version} tot-net-in={client.received} "
-        f"tot-net-out={client.sent} tot-cmds={client.commands}\n"
-    )

@@ -8,7 +8,8 @@ from libc.stdlib cimport strtold
 from libc.string cimport memcpy
 
 from hotset.commands.dispatch.client cimport Client
-from hotset.commands.dispatch.handler cimport Arguments, native, reject
+from hotset.commands.dispatch.handler cimport Arguments, reject
+from hotset.commands.dispatch.native_table cimport native
 from hotset.engine.base.buffer cimport Bytes, bytes_at, contents
 from hotset.engine.base.digits cimport parse_integer
 from hotset.engine.entries.copying cimport copy_value
@@ -78,8 +79,8 @@ cdef bint read_float(
 ) noexcept nogil:
     return (
         value_length(&key.shard.heap.arena, entry) < LONGEST_FLOAT
-        and copy_value(key, entry, &client.scratch) == DONE
-        and parse_float(contents(&client.scratch), number)
+        and copy_value(key, entry, &client.scratch.handler) == DONE
+        and parse_float(contents(&client.scratch.handler), number)
     )
 
 

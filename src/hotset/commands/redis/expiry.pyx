@@ -3,9 +3,8 @@
 from libc.stdint cimport INT64_MAX, INT64_MIN, uint64_t
 from libc.stdio cimport snprintf
 
-from hotset.commands.dispatch.handler cimport (
-    Arguments, native, reject, reject_naming_command, spells,
-)
+from hotset.commands.dispatch.handler cimport Arguments, is_word, reject, reject_naming_command
+from hotset.commands.dispatch.native_table cimport native
 from hotset.engine.base.clock cimport Clock, now, shifted, time_left, unix_now, wall_lead
 from hotset.engine.base.digits cimport parse_integer
 from hotset.engine.base.machine cimport add_overflows
@@ -49,10 +48,10 @@ cdef bint read_deadline(
 
 cdef unsigned condition_named(Bytes word) noexcept nogil:
     return (
-        IF_NONE * spells(word, "nx")
-        | IF_ANY * spells(word, "xx")
-        | IF_LATER * spells(word, "gt")
-        | IF_EARLIER * spells(word, "lt")
+        IF_NONE * is_word(word, "nx")
+        | IF_ANY * is_word(word, "xx")
+        | IF_LATER * is_word(word, "gt")
+        | IF_EARLIER * is_word(word, "lt")
     )
 
 

@@ -11,15 +11,13 @@ from hotset import __version__
 from hotset.commands.dispatch.arguments import Options
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import Verbatim, printable
-from hotset.commands.dispatch.table import Family
-from hotset.commands.host import Activity, Host
-from hotset.commands.services.channels import Sort
+from hotset.commands.dispatch.table import LOADING, Family
 from hotset.commands.services.peers import Role
+from hotset.commands.stats.status import Activity, DiskStatus, Listeners, ServerStatus
 from hotset.commands.stats.timings import Timing, total
 from hotset.engine.store.header import Header
 from hotset.engine.store.statistics import StoreStatistics
 from hotset.insight.curve import Curve
-from hotset.persistence.manager import PersistenceManager
 
 # Clients choose which commands and options to send by this.
 REDIS_VERSION = "7.4.0"
@@ -32,58 +30,57 @@ _POLLING = ("info", "hotkeys", "auth")  # what `hotset top` sends, and should no
 command = Family("server").command
 
 
-@command("INFO [section [section ...]]", arity=-1)
-def info(client: Client, *words: bytes) -> Verbatim:
-    """Get figures about the server."""
-    wanted = {word.decode("latin-1") for word in Options(words)} or {"default"}
-    return Verbatim(
-        "\r\n".join(
-            f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields().items())
-            for title, fields in _sections(client.host).items()
-            if wanted & {title.lower(), "all", "everything"}
-            or ("default" in wanted and title not in _ONLY_WHEN_ASKED)
+class InfoCommands:
+    def __init__(self, status: ServerStatus) -> None:
+        self._status = status
+
+    @command("INFO [section [section ...]]", arity=-1, flags=LOADING)
+    def info(self, client: Client, *words: bytes) -> Verbatim:
+        """Get figures about the server."""
+        wanted = {word.decode("latin-1") for word in Options(words)} or {"default"}
+        return Verbatim(
+            "\r\n".join(
+                f"# {title}\r\n"
+                + "".join(f"{name}:{value}\r\n" for name, value in fields().items())
+                for title, fields in _sections(self._status).items()
+                if wanted & {title.lower(), "all", "everything"}
+                or ("default" in wanted and title not in _ONLY_WHEN_ASKED)
+            )
         )
-    )
+
+    @command("STATS", arity=1, flags=LOADING)
+    def stats(self, client: Client) -> dict[str, object]:
+        """Get the cache's main figures. Only hotset has this."""
+        header, statistics = self._status.header, self._status.store()
+        return {
+            "keys": statistics.keys,
+            "bytes": statistics.size_bytes,
+            "hits": statistics.hits,
+            "misses": statistics.misses,
+            "evictions": statistics.evictions,
+            "expired": statistics.expirations,
+            "hit_rate": f"{statistics.hit_rate:.4f}",
+            "capacity_bytes": header.max_bytes,
+            "policy": header.policy,
+        }
 
 
-@command("STATS", arity=1)
-def stats(client: Client) -> dict[str, object]:
-    """Get the cache's main figures. Only hotset has this."""
-    store = client.host.store
-    statistics = store.statistics()
-    return {
-        "keys": statistics.keys,
-        "bytes": statistics.size_bytes,
-        "hits": statistics.hits,
-        "misses": statistics.misses,
-        "evictions": statistics.evictions,
-        "expired": statistics.expirations,
-        "hit_rate": f"{statistics.hit_rate:.4f}",
-        "capacity_bytes": store.header.max_bytes,
-        "policy": store.header.policy,
-    }
-
-
-def server_mode(host: Host) -> str:
-    return "cluster" if host.cluster else "standalone"
-
-
-def _sections(host: Host) -> dict[str, Callable[[], Fields]]:
+def _sections(status: ServerStatus) -> dict[str, Callable[[], Fields]]:
     """Each is worked out only if it is wanted. They follow below, in this order."""
-    activity, statistics = host.activity(), host.store.statistics()
+    activity, statistics = status.activity(), status.store()
     return {
-        "Server": lambda: _server(activity, server_mode(host)),
-        "Clients": lambda: _clients(activity, host),
-        "Memory": lambda: _memory(activity, statistics, host.store.header),
-        "Persistence": lambda: _persistence(host.persistence),
-        "Stats": lambda: {**_totals(activity, statistics), **_listeners(host)},
-        "Replication": lambda: _replication(host.replication.role()),
+        "Server": lambda: _server(activity, "cluster" if status.is_in_cluster else "standalone"),
+        "Clients": lambda: _clients(activity, status.listeners()),
+        "Memory": lambda: _memory(activity, statistics, status.header),
+        "Persistence": lambda: _persistence(status.disk()),
+        "Stats": lambda: {**_totals(activity, statistics), **_listeners(status.listeners())},
+        "Replication": lambda: _replication(status.role()),
         "CPU": _cpu,
         "Modules": dict,
-        "Commandstats": lambda: _command_totals(host.observer.commands.read()),
-        "Latencystats": lambda: _latencies(host.observer.commands.read()),
-        "Curve": lambda: _curve(host.analyzer.curve()),
-        "Cluster": lambda: {"cluster_enabled": int(bool(host.cluster))},
+        "Commandstats": lambda: _command_totals(status.command_timings()),
+        "Latencystats": lambda: _latencies(status.command_timings()),
+        "Curve": lambda: _curve(status.curve()),
+        "Cluster": lambda: {"cluster_enabled": int(status.is_in_cluster)},
         "Keyspace": lambda: _keyspace(statistics),
     }
 
@@ -110,12 +107,12 @@ def _server(activity: Activity, mode: str) -> Fields:
     }
 
 
-def _clients(activity: Activity, host: Host) -> Fields:
+def _clients(activity: Activity, listeners: Listeners) -> Fields:
     return {
         "connected_clients": activity.connections,
         "maxclients": activity.max_connections,
         "blocked_clients": 0,
-        "tracking_clients": len(host.notifier.tracker.trackings),
+        "tracking_clients": listeners.tracking_clients,
     }
 
 
@@ -154,14 +151,14 @@ def _human(size: int) -> str:
     return f"{size / 1024**power:.2f}{'BKMGT'[power]}" if power else f"{size}B"
 
 
-def _persistence(persistence: PersistenceManager | None) -> Fields:
-    if not persistence:
+def _persistence(disk: DiskStatus | None) -> Fields:
+    if not disk:
         return {"loading": 0, "rdb_bgsave_in_progress": 0, "aof_enabled": 0}
-    snapshots, is_saving = persistence.snapshots, int(persistence.is_saving)
+    snapshots, is_saving = disk.snapshots, int(disk.is_saving)
     status = "err" if snapshots.failure else "ok"
     return {
-        "loading": int(persistence.is_loading),
-        "loading_loaded_perc": f"{100 * persistence.loaded:.2f}",
+        "loading": int(disk.is_loading),
+        "loading_loaded_perc": f"{100 * disk.loaded:.2f}",
         "rdb_bgsave_in_progress": is_saving,
         "rdb_saves": snapshots.count,
         "rdb_last_save_time": int(snapshots.saved_at),
@@ -172,10 +169,10 @@ def _persistence(persistence: PersistenceManager | None) -> Fields:
         "aof_rewrite_scheduled": 0,
         "aof_rewrites": snapshots.count,
         "aof_last_bgrewrite_status": status,
-        "aof_last_write_status": "err" if persistence.failure else "ok",
+        "aof_last_write_status": "err" if disk.failure else "ok",
         "aof_base_size": snapshots.size,
-        "aof_current_size": snapshots.size + persistence.log_size,
-        "aof_fsync": persistence.fsync,
+        "aof_current_size": snapshots.size + disk.log_size,
+        "aof_fsync": disk.fsync,
     }
 
 
@@ -196,13 +193,13 @@ def _totals(activity: Activity, statistics: StoreStatistics) -> Fields:
     }
 
 
-def _listeners(host: Host) -> Fields:
+def _listeners(listeners: Listeners) -> Fields:
     return {
-        "pubsub_channels": len(host.channels.names(Sort.CHANNEL)),
-        "pubsub_patterns": len(host.channels.names(Sort.PATTERN)),
-        "pubsubshard_channels": len(host.channels.names(Sort.SHARD)),
-        "tracking_total_keys": len(host.notifier.tracker.readers),
-        "journal_gaps": host.notifier.gaps,
+        "pubsub_channels": listeners.channels,
+        "pubsub_patterns": listeners.patterns,
+        "pubsubshard_channels": listeners.shard_channels,
+        "tracking_total_keys": listeners.tracked_keys,
+        "journal_gaps": listeners.journal_gaps,
     }
 
 

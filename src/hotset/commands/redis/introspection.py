@@ -9,6 +9,7 @@ from hotset.commands.dispatch.table import (
     ADMIN,
     COMMANDS,
     FAST,
+    LOADING,
     OWN_FLAGS,
     READ,
     WRITE,
@@ -34,39 +35,39 @@ family = Family("server")
 command = family.command
 
 
-@command("COMMAND", arity=-1)
+@command("COMMAND", arity=-1, flags=LOADING)
 def command_(client: Client) -> list[object]:
     """Describe all commands."""
     return [_info(each) for each in COMMANDS.values()]
 
 
-@command("COMMAND COUNT", arity=2)
+@command("COMMAND COUNT", arity=2, flags=LOADING)
 def count(client: Client) -> int:
     """Count the commands."""
     return len(COMMANDS)
 
 
-@command("COMMAND LIST", arity=2)
+@command("COMMAND LIST", arity=2, flags=LOADING)
 def list_(client: Client) -> list[str]:
     """Name the commands."""
     return [each.label for top in COMMANDS.values() for each in (top, *top.subcommands.values())]
 
 
-@command("COMMAND INFO [name [name ...]]", arity=-2)
+@command("COMMAND INFO [name [name ...]]", arity=-2, flags=LOADING)
 def info(client: Client, *names: bytes) -> list[object]:
     """Give the arity, flags and key positions of commands."""
     _check_count(names)
     return [found and _info(found) for found in map(_named, names or COMMANDS)]
 
 
-@command("COMMAND DOCS [name [name ...]]", arity=-2)
+@command("COMMAND DOCS [name [name ...]]", arity=-2, flags=LOADING)
 def docs(client: Client, *names: bytes) -> dict[str, object]:
     """Give the summary and arguments of commands."""
     _check_count(names)
     return {found.label: _docs(found) for found in map(_named, names or COMMANDS) if found}
 
 
-@command("COMMAND GETKEYS command [argument [argument ...]]", arity=-3)
+@command("COMMAND GETKEYS command [argument [argument ...]]", arity=-3, flags=LOADING)
 def getkeys(client: Client, *words: bytes) -> list[bytes]:
     """Pick out the keys in a request."""
     found = COMMANDS.get(words[0].lower())
@@ -89,7 +90,7 @@ def declare_help(container: Command) -> None:
         return [Status(line) for line in lines]
 
     Family(container.group).declare(
-        f"{container.name} HELP", help_, "List these subcommands.", arity=2
+        f"{container.name} HELP", help_, "List these subcommands.", arity=2, flags=LOADING
     )
 
 

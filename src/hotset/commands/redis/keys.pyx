@@ -3,7 +3,8 @@
 from libc.stdint cimport int64_t
 
 from hotset.commands.dispatch.client cimport Client
-from hotset.commands.dispatch.handler cimport Arguments, native, reject_arity
+from hotset.commands.dispatch.handler cimport Arguments, reject_arity
+from hotset.commands.dispatch.native_table cimport native
 from hotset.commands.dispatch.reply cimport ARRAY
 from hotset.engine.base.buffer cimport bytes_at
 from hotset.engine.entries.entry cimport Entry

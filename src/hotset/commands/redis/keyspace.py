@@ -1,4 +1,4 @@
-"""Listing, moving and flushing keys."""
+"""Listing, counting, renaming and copying keys."""
 
 import asyncio
 import random
@@ -123,7 +123,7 @@ def randomkey(client: Client) -> bytes | None:
 @server_command("DBSIZE", arity=1, flags=READ | FAST)
 def dbsize(client: Client) -> object:
     """Count the keys in this database."""
-    return _count_visible(client) if client.host.cluster else len(client.db)
+    return _count_visible(client) if client.limits.is_in_cluster else len(client.db)
 
 
 async def _count_visible(client: Client) -> int:
@@ -132,29 +132,3 @@ async def _count_visible(client: Client) -> int:
         count += len(names)
         await asyncio.sleep(0)
     return count
-
-
-@server_command("FLUSHDB [ASYNC | SYNC]", arity=-1, flags=WRITE)
-def flushdb(client: Client, *words: bytes) -> object:
-    """Remove all keys from this database."""
-    _check_flush_mode(words)
-    if client.host.cluster:
-        return client.host.cluster.flush()
-    client.db.clear()
-    return OK
-
-
-@server_command("FLUSHALL [ASYNC | SYNC]", arity=-1, flags=WRITE)
-def flushall(client: Client, *words: bytes) -> object:
-    """Remove all keys from all databases."""
-    _check_flush_mode(words)
-    if client.host.cluster:
-        return client.host.cluster.flush()
-    client.db.store.clear()
-    return OK
-
-
-def _check_flush_mode(words: tuple[bytes, ...]) -> None:
-    """Both modes do the same: the keys go at once, and their memory follows."""
-    if list(Options(words)) not in ([], [b"async"], [b"sync"]):
-        raise CommandError(SYNTAX_ERROR)

@@ -2,11 +2,25 @@
 
 import asyncio
 import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from weakref import WeakKeyDictionary
 
 from hotset.commands.dispatch.arguments import Options, integer
 from hotset.commands.dispatch.client import Client
+from hotset.commands.dispatch.peer import Peer
 from hotset.commands.dispatch.results import OK, SYNTAX_ERROR, CommandError, Status, one_line
-from hotset.commands.dispatch.table import ADMIN, ALONE, FAST, FIRST, NO_SCRIPT, READ, STORE, Family
+from hotset.commands.dispatch.table import (
+    ADMIN,
+    ALONE,
+    FAST,
+    FIRST,
+    LOADING,
+    NO_SCRIPT,
+    READ,
+    STORE,
+    Family,
+)
 from hotset.engine.entries.kinds import Kind, is_of_kind
 from hotset.errors import ValueTooLarge
 from hotset.persistence.dumper import Dumper
@@ -21,63 +35,56 @@ _IMPORTED_KINDS = {kind.name.lower().encode(): kind for kind in Kind if kind != 
 command = Family("server").command
 
 
-def _persistence(client: Client) -> PersistenceManager:
-    if not (persistence := client.host.persistence):
-        raise CommandError("ERR this server keeps nothing on disk; start it with --data-dir")
-    if persistence.is_loading:
-        raise CommandError(client.host.obstacle(writes=False))
-    return persistence
+class PersistenceCommands:
+    def __init__(self, manager: PersistenceManager | None) -> None:
+        self._manager, self._started_at = manager, time.time()
+        self._exports: WeakKeyDictionary[Peer, Iterator[bytes]] = WeakKeyDictionary()
 
+    def _request_snapshot(
+        self,
+    ) -> Future[str | None]:
+        if not self._manager:
+            raise CommandError("ERR this server keeps nothing on disk; start it with --data-dir")
+        return self._manager.request_snapshot()
 
-@command("SAVE", arity=1, flags=ADMIN | ALONE)
-async def save(client: Client) -> Status:
-    """Write a snapshot, and reply when it is on the disk. Other clients go on."""
-    if failure := await asyncio.shield(
-        asyncio.wrap_future(_persistence(client).request_snapshot())
-    ):
-        raise CommandError(f"ERR the snapshot failed: {one_line(failure)}")
-    return OK
+    @command("SAVE", arity=1, flags=ADMIN | ALONE)
+    async def save(self, client: Client) -> Status:
+        """Write a snapshot, and reply when it is on the disk. Other clients go on."""
+        if failure := await asyncio.shield(asyncio.wrap_future(self._request_snapshot())):
+            raise CommandError(f"ERR the snapshot failed: {one_line(failure)}")
+        return OK
 
+    @command("BGSAVE [SCHEDULE]", arity=-1, flags=ADMIN | NO_SCRIPT)
+    def bgsave(self, client: Client, *words: bytes) -> Status:
+        """Begin a snapshot, or another after the one under way."""
+        if list(Options(words)) not in ([], [b"schedule"]):
+            raise CommandError(SYNTAX_ERROR)
+        self._request_snapshot()
+        return Status("Background saving started")
 
-@command("BGSAVE [SCHEDULE]", arity=-1, flags=ADMIN | NO_SCRIPT)
-def bgsave(client: Client, *words: bytes) -> Status:
-    """Begin a snapshot, or another after the one under way."""
-    if list(Options(words)) not in ([], [b"schedule"]):
-        raise CommandError(SYNTAX_ERROR)
-    _persistence(client).request_snapshot()
-    return Status("Background saving started")
+    @command("BGREWRITEAOF", arity=1, flags=ADMIN | NO_SCRIPT)
+    def bgrewriteaof(self, client: Client) -> Status:
+        """Shorten the append log, which a snapshot does."""
+        self._request_snapshot()
+        return Status("Background append only file rewriting started")
 
+    @command("LASTSAVE", arity=1, flags=FAST | LOADING)
+    def lastsave(self, client: Client) -> int:
+        """Get the Unix time of the last snapshot, or else of the start."""
+        return int(self._manager.snapshots.saved_at if self._manager else self._started_at)
 
-@command("BGREWRITEAOF", arity=1, flags=ADMIN | NO_SCRIPT)
-def bgrewriteaof(client: Client) -> Status:
-    """Shorten the append log, which a snapshot does."""
-    _persistence(client).request_snapshot()
-    return Status("Background append only file rewriting started")
-
-
-@command("LASTSAVE", arity=1, flags=FAST)
-def lastsave(client: Client) -> int:
-    """Get the Unix time of the last snapshot, or else of the start."""
-    persistence = client.host.persistence
-    return int(
-        persistence.snapshots.saved_at
-        if persistence
-        else time.time() - client.host.activity().uptime
-    )
-
-
-@command("EXPORT [NEXT]", arity=-1, flags=READ | ADMIN | ALONE)
-def export(client: Client, *words: bytes) -> bytes | None:
-    """Get the first or the next records of a snapshot, or null at the end. Only hotset has this."""
-    if list(Options(words)) not in ([], [b"next"]):
-        raise CommandError(SYNTAX_ERROR)
-    if not words:
-        client.peer.export = Dumper(client.db.store)
-    if (records := next(client.peer.export or iter(()), None)) is None:
-        client.peer.export = None
-    elif owned := client.limits.owned:
-        return in_slots(records, owned)
-    return records
+    @command("EXPORT [NEXT]", arity=-1, flags=READ | ADMIN | ALONE)
+    def export(self, client: Client, *words: bytes) -> bytes | None:
+        """Get a snapshot's first or next records, or null at the end. Only hotset has this."""
+        if list(Options(words)) not in ([], [b"next"]):
+            raise CommandError(SYNTAX_ERROR)
+        if not words:
+            self._exports[client.peer] = Dumper(client.db.store)
+        if (records := next(self._exports.get(client.peer, iter(())), None)) is None:
+            self._exports.pop(client.peer, None)
+        elif owned := client.limits.owned:
+            return in_slots(records, owned)
+        return records
 
 
 @command("IMPORT key value kind flags unix-milliseconds", arity=6, keys=FIRST, flags=STORE)
@@ -91,9 +98,9 @@ def import_(
     if not 0 <= integer(flags) < 2**32 or integer(deadline) < 0:
         raise CommandError("ERR the flags or the deadline are out of range")
     entry = Entry(key, value, kind, int(deadline) or None, client.db.number, int(flags))
-    loader = Restorer(client.db.store)
-    loader.queue([pack_entry(entry)])
-    loader.advance(1)
-    if loader.too_large:
+    restorer = Restorer(client.db.store)
+    restorer.queue([pack_entry(entry)])
+    restorer.advance(1)
+    if restorer.too_large:
         raise ValueTooLarge("the value is too large for the cache")
     return OK

@@ -4,8 +4,9 @@ from libc.string cimport memcmp
 
 from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.handler cimport (
-    Arguments, native, reject, reject_arity, reject_syntax, spells,
+    Arguments, is_word, reject, reject_arity, reject_syntax,
 )
+from hotset.commands.dispatch.native_table cimport native
 from hotset.commands.dispatch.reply cimport ARRAY
 from hotset.commands.dispatch.values cimport reply_value, value_at
 from hotset.commands.redis.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
@@ -47,25 +48,25 @@ cdef struct Options:
 
 
 cdef int expiry_named(Bytes word, bint for_set) noexcept nogil:
-    if spells(word, "ex"):
+    if is_word(word, "ex"):
         return SECONDS
-    if spells(word, "px"):
+    if is_word(word, "px"):
         return MILLISECONDS
-    if spells(word, "exat"):
+    if is_word(word, "exat"):
         return UNIX_TIME | SECONDS
-    if spells(word, "pxat"):
+    if is_word(word, "pxat"):
         return UNIX_TIME | MILLISECONDS
     if for_set:
-        return KEEP_TTL if spells(word, "keepttl") else UNSTATED
-    return NO_TTL if spells(word, "persist") else UNSTATED
+        return KEEP_TTL if is_word(word, "keepttl") else UNSTATED
+    return NO_TTL if is_word(word, "persist") else UNSTATED
 
 
 cdef Condition condition_named(Bytes word) noexcept nogil:
-    if spells(word, "nx"):
+    if is_word(word, "nx"):
         return IF_ABSENT
-    if spells(word, "xx"):
+    if is_word(word, "xx"):
         return IF_PRESENT
-    return IF_EQUAL if spells(word, "ifeq") else ALWAYS
+    return IF_EQUAL if is_word(word, "ifeq") else ALWAYS
 
 
 cdef bint read_options(const Arguments* arguments, bint for_set, Options* options) noexcept nogil:
@@ -89,7 +90,7 @@ cdef bint read_options(const Arguments* arguments, bint for_set, Options* option
             if condition == IF_EQUAL:
                 word += 1
                 options.expected = word
-        elif for_set and spells(word[0], "get"):
+        elif for_set and is_word(word[0], "get"):
             options.get = True
         else:
             return False
@@ -109,9 +110,9 @@ cdef inline Status test_condition(
     if not (expected and old):
         return DONE
     is_met[0] = value_length(&key.shard.heap.arena, old) == expected.length
-    cdef Status status = copy_value(key, old, &client.scratch) if is_met[0] else DONE
+    cdef Status status = copy_value(key, old, &client.scratch.handler) if is_met[0] else DONE
     if is_met[0] and status == DONE:
-        is_met[0] = memcmp(contents(&client.scratch).data, expected.data, expected.length) == 0
+        is_met[0] = memcmp(contents(&client.scratch.handler).data, expected.data, expected.length) == 0
     return status
 
 
@@ -175,7 +176,7 @@ cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
 
 
 cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Item* items = <Item*>extend(&client.scratch, arguments.key_count * sizeof(Item))
+    cdef Item* items = <Item*>extend(&client.scratch.handler, arguments.key_count * sizeof(Item))
     cdef size_t i
     if not items:
         return OUT_OF_MEMORY
@@ -217,7 +218,7 @@ cdef bint get_unlocked(Client client, const Key* key) noexcept nogil:
         client.reply.string(read.raw)
     else:
         return False
-    return validate_read(key, &read, lookup, client.processor)
+    return validate_read(key, &read, lookup, client.scratch.processor)
 
 
 cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
@@ -245,7 +246,7 @@ cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
     client.reply.collection(ARRAY, arguments.key_count)
     for i in range(arguments.key_count):
         if max(client.reply.output.end - start, length) > client.limits.max_unread:
-            client.reply.output.end, client.deferred.end = start, 0
+            client.reply.output.end, client.scratch.deferred.end = start, 0
             return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
         length += reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
     return DONE

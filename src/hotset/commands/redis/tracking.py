@@ -12,9 +12,10 @@ from hotset.commands.dispatch.results import (
     Unordered,
     printable,
 )
-from hotset.commands.dispatch.table import NO_SCRIPT
+from hotset.commands.dispatch.table import LOADING, NO_SCRIPT
 from hotset.commands.redis.client import command
-from hotset.commands.services.tracked_keys import Tracking
+from hotset.commands.services.connections import Connections
+from hotset.commands.services.tracked_keys import Tracker, Tracking, stop_tracking, tracking_of
 
 _MOST_PREFIXES = 256
 _LONGEST_PREFIX = 4096
@@ -23,51 +24,49 @@ _SWITCH_FIRST = (
 )
 
 
-@command(
-    "CLIENT TRACKING on-or-off [REDIRECT id] [PREFIX prefix] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
-    arity=-3,
-    flags=NO_SCRIPT,
-)
-def tracking_(client: Client, state: bytes, *words: bytes) -> Status:
-    """Be told when keys that this connection has read are changed."""
-    redirect, prefixes, switches = None, [], set()
-    for option in (options := Options(words)):
-        if option == b"redirect":
-            redirect = _client_numbered(client, integer(options.value()))
-        elif option == b"prefix":
-            prefixes.append(options.value())
-        elif option in (b"bcast", b"optin", b"optout", b"noloop"):
-            switches.add(option.decode())
-        else:
+class TrackingCommands:
+    def __init__(self, tracker: Tracker, connections: Connections) -> None:
+        self._tracker, self._connections = tracker, connections
+
+    @command(
+        "CLIENT TRACKING on-or-off [REDIRECT id] [PREFIX prefix] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+        arity=-3,
+        flags=NO_SCRIPT | LOADING,
+    )
+    def tracking_(self, client: Client, state: bytes, *words: bytes) -> Status:
+        """Be told when keys that this connection has read are changed."""
+        redirect, prefixes, switches = None, [], set()
+        for option in (options := Options(words)):
+            if option == b"redirect":
+                redirect = self._client_numbered(integer(options.value()))
+            elif option == b"prefix":
+                prefixes.append(options.value())
+            elif option in (b"bcast", b"optin", b"optout", b"noloop"):
+                switches.add(option.decode())
+            else:
+                raise CommandError(SYNTAX_ERROR)
+        if state.lower() == b"off":
+            stop_tracking(client)
+            return OK
+        if state.lower() != b"on":
             raise CommandError(SYNTAX_ERROR)
-    if state.lower() == b"off":
-        stop_tracking(client)
+        client.db.store.require_layout(2, "client tracking")
+        present = tracking_of(client)
+        mode = _mode(present, switches, prefixes)
+        tracking = present or Tracking(self._tracker, client, mode)
+        if mode == "bcast":
+            tracking.prefixes += _new_prefixes(tracking.prefixes, prefixes)
+        tracking.mode, tracking.redirect = mode, redirect
+        tracking.has_loop, tracking.is_broken = "noloop" not in switches, False
+        self._tracker.add(tracking)
+        client.tracking = tracking
         return OK
-    if state.lower() != b"on":
-        raise CommandError(SYNTAX_ERROR)
-    client.db.store.require_layout(2, "client tracking")
-    mode = _mode(client.tracking, switches, prefixes)
-    tracking = client.tracking or Tracking(client.host.notifier.tracker, client, mode)
-    if mode == "bcast":
-        tracking.prefixes += _new_prefixes(tracking.prefixes, prefixes)
-    tracking.mode, tracking.redirect = mode, redirect
-    tracking.has_loop, tracking.is_broken = "noloop" not in switches, False
-    tracking.tracker.add(tracking)
-    client.tracking = tracking
-    return OK
 
-
-def stop_tracking(client: Client) -> None:
-    if tracking := client.tracking:
-        client.tracking = None
-        tracking.tracker.remove(tracking)
-
-
-def _client_numbered(caller: Client, number: int) -> Client:
-    for client in caller.host.clients():
-        if client.peer.id == number and client.reply.version:
-            return client
-    raise CommandError("ERR The client ID you want redirect to does not exist")
+    def _client_numbered(self, number: int) -> Client:
+        for client in self._connections.clients():
+            if client.peer.id == number and client.reply.version:
+                return client
+        raise CommandError("ERR The client ID you want redirect to does not exist")
 
 
 def _mode(present: Tracking | None, switches: set[str], prefixes: list[bytes]) -> str:
@@ -103,10 +102,10 @@ def _new_prefixes(present: list[bytes], given: list[bytes]) -> list[bytes]:
     return given or ([] if b"" in present else [b""])
 
 
-@command("CLIENT CACHING yes-or-no", arity=3, flags=NO_SCRIPT)
+@command("CLIENT CACHING yes-or-no", arity=3, flags=NO_SCRIPT | LOADING)
 def caching(client: Client, answer: bytes) -> Status:
     """Make the next command an exception to OPTIN or OPTOUT."""
-    if not (tracking := client.tracking):
+    if not (tracking := tracking_of(client)):
         raise CommandError(
             "ERR CLIENT CACHING can be called only when the client is in tracking mode with "
             "OPTIN or OPTOUT mode enabled"
@@ -122,17 +121,18 @@ def caching(client: Client, answer: bytes) -> Status:
     return OK
 
 
-@command("CLIENT GETREDIR", arity=2, flags=NO_SCRIPT)
+@command("CLIENT GETREDIR", arity=2, flags=NO_SCRIPT | LOADING)
 def getredir(client: Client) -> int:
     """Get the id of the connection that is told instead: 0 for none, and -1 if tracking is off."""
-    return client.tracking.redirect_id if client.tracking else -1
+    tracking = tracking_of(client)
+    return tracking.redirect_id if tracking else -1
 
 
-@command("CLIENT TRACKINGINFO", arity=2, flags=NO_SCRIPT)
+@command("CLIENT TRACKINGINFO", arity=2, flags=NO_SCRIPT | LOADING)
 def trackinginfo(client: Client) -> dict[str, object]:
     """Describe this connection's tracking."""
     flags = {"off": True}
-    if tracking := client.tracking:
+    if tracking := tracking_of(client):
         flags = {
             "on": True,
             tracking.mode: bool(tracking.mode),

@@ -27,7 +27,7 @@ class ChangeNotifier:
         self.reader = Reader(store)
         self.lock = threading.RLock()  # also guards the tracker
         self.channels = Channels(self.reconsider)
-        self.tracker = Tracker(self)
+        self.tracker = Tracker(self.lock, self.catch_up, self.reconsider)
         self.gaps = 0
         self._event_classes = ""
         self._is_wanted = threading.Event()
@@ -48,6 +48,11 @@ class ChangeNotifier:
             elif self.reader.is_active and not is_wanted:
                 self.reader.stop()
                 self._is_wanted.clear()
+
+    def invalidate_all(self) -> None:
+        """Tell every tracking client to drop all of its keys."""
+        with self.lock:
+            self.tracker.invalidate_all()
 
     def catch_up(self) -> None:
         with self.lock:

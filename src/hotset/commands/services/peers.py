@@ -1,13 +1,11 @@
-"""What commands and routes need of replication and of a cluster."""
+"""What commands need of replication and of a cluster."""
 
 import re
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-if TYPE_CHECKING:
-    from hotset.commands.dispatch.client import Client
-    from hotset.commands.dispatch.table import Command
+from hotset.commands.dispatch.client import Client
 
 HOST_NAME = re.compile(r"[\w.:%-]{1,255}", re.ASCII)
 NO_LEASE = "CLUSTERDOWN this node has no valid lease from etcd"
@@ -22,8 +20,8 @@ class Address(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Replica:
-    """A server that follows this one, as this one sees it."""
+class ReplicaStatus:
+    """A replica of this server, as this server sees it."""
 
     address: Address
     is_whole: bool
@@ -33,8 +31,8 @@ class Replica:
 
 
 @dataclass(frozen=True)
-class Primary:
-    """The server that this one follows."""
+class PrimaryStatus:
+    """The server that this one is a replica of."""
 
     address: Address
     state: str  # as ROLE says it: "connecting", "sync" or "connected"
@@ -47,14 +45,14 @@ class Primary:
 class Role:
     feed_id: str
     offset: int
-    primary: Primary | None
-    replicas: list[Replica]
+    primary: PrimaryStatus | None
+    replicas: list[ReplicaStatus]
     full_syncs: int
     resumed_syncs: int
 
 
-class Wish(NamedTuple):
-    """What a follower asks for. Groups of slots are sets of their numbers."""
+class SyncRequest(NamedTuple):
+    """What a replica asks for. Groups of slots are sets of their numbers."""
 
     name: str
     port: int
@@ -79,7 +77,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Topology:
     name: str
     is_serving: bool  # this node's lease is surely valid
     is_settled: bool  # every slot and every copy is where it belongs
@@ -91,6 +89,11 @@ class Layout:
     @property
     def state(self) -> str:
         return "ok" if self.is_serving and not self.unserved_slots else "fail"
+
+    def as_document(self) -> dict[str, object]:
+        """For JSON."""
+        nodes = [vars(node) | {"address": str(node.address)} for node in self.nodes]
+        return vars(self) | {"state": self.state, "nodes": nodes}
 
     @property
     def is_stranded(self) -> bool:
@@ -107,39 +110,36 @@ class Replication(Protocol):
 
     async def follow(self, primary: Address | None) -> None: ...
 
-    async def start_stream(self, client: "Client", wish: Wish) -> tuple[str, bool, list[str]]:
-        """The feed's id, whether the follower goes on from its offset, and who is upstream."""
+    async def start_stream(
+        self, client: Client, request: SyncRequest
+    ) -> tuple[str, bool, list[str]]:
+        """The feed's id, whether the replica goes on from its offset, and who is upstream."""
 
-    async def next_batch(self, client: "Client") -> tuple[int, bool, bytes]:
-        """An offset, whether the follower is whole there, and the records that lead there."""
+    async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
+        """An offset, whether the replica is whole there, and the records that lead there."""
 
-    async def wait(self, client: "Client", wanted: int, seconds: float) -> int:
+    async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         """How many replicas have all writes so far."""
 
 
 class Cluster(Protocol):
-    """Likewise."""
+    """Coroutines run on the event loop. Any thread may call the rest."""
 
     @property
     def id(self) -> str: ...
 
-    def layout(self) -> Layout: ...
+    def topology(self) -> Topology: ...
 
     def ranges(self) -> list[tuple[int, int, str, Address]]:
         """Each run of slots: its first and last, and its owner's id and address."""
 
-    def divert(self, client: "Client", command: "Command", words: list[bytes]) -> object:
-        """None if the request may run here. Or else an error, or a coroutine to park."""
-
-    def serves(self, keys: Sequence[bytes]) -> bool: ...
+    @property
+    def has_lease(self) -> bool: ...
 
     def broadcast(self, channel: bytes, message: bytes) -> None: ...
 
-    def run_item(self, client: "Client", words: list[bytes]) -> tuple[bytes, bool]:
+    def run_item(self, client: Client, words: list[bytes]) -> tuple[bytes, bool]:
         """A memcached command's reply, and whether it is an error."""
-
-    async def forward(self, key: bytes, *words: bytes | int) -> object:
-        """The reply of the key's owner."""
 
     async def refresh(self) -> None: ...
 

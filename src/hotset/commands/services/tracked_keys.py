@@ -5,19 +5,16 @@ As in Redis, a key is the same key in every database.
 """
 
 import secrets
+import threading
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import Push
 from hotset.commands.dispatch.table import READ, Command
 from hotset.commands.services.pushes import push
 from hotset.engine.journal.changes import Cause, Change
-
-if TYPE_CHECKING:
-    from hotset.commands.services.change_notifier import ChangeNotifier
 
 # About what Python needs for them.
 _BYTES_PER_KEY = 400
@@ -48,7 +45,7 @@ class Tracking:
         return self.redirect.peer.id if self.redirect else 0
 
     def before(self, command: Command, words: list[bytes], is_nested: bool) -> None:
-        if not is_nested and command.name not in ("MULTI", "CLIENT"):
+        if not is_nested and command.name.partition(" ")[0] not in ("MULTI", "CLIENT"):
             self.is_excepted, self.is_next_excepted = self.is_next_excepted, False
         is_wanted = self.mode != "bcast" and self.is_excepted == (self.mode == "optin")
         if is_wanted and READ in command.flags and command.keys.step:
@@ -69,9 +66,24 @@ class Tracking:
             push([target], Push((b"message", _CHANNEL, keys)))
 
 
+def tracking_of(client: Client) -> Tracking | None:
+    """A client knows its tracking only by what dispatch needs of it."""
+    return client.tracking if isinstance(client.tracking, Tracking) else None
+
+
+def stop_tracking(client: Client) -> None:
+    if tracking := tracking_of(client):
+        client.tracking = None
+        tracking.tracker.remove(tracking)
+
+
 class Tracker:
-    def __init__(self, notifier: "ChangeNotifier") -> None:
-        self._notifier = notifier
+    """`catch_up` passes on all changes so far. `on_change` is told of each start and stop."""
+
+    def __init__(
+        self, lock: "threading.RLock", catch_up: Callable[[], None], on_change: Callable[[], None]
+    ) -> None:
+        self._lock, self._catch_up, self._on_change = lock, catch_up, on_change
         self.limit = self.size = 0  # in bytes
         self.trackings: set[Tracking] = set()
         self.readers: OrderedDict[bytes, set[Tracking]] = OrderedDict()
@@ -83,15 +95,15 @@ class Tracker:
 
     def add(self, tracking: Tracking) -> None:
         """Also after its prefixes have changed."""
-        with self._notifier.lock:
+        with self._lock:
             self.trackings.add(tracking)
             for prefix in tracking.prefixes:
                 self._broadcasts.setdefault(prefix, set()).add(tracking)
                 self._prefix_lengths.add(len(prefix))
-            self._notifier.reconsider()
+            self._on_change()
 
     def remove(self, tracking: Tracking) -> None:
-        with self._notifier.lock:
+        with self._lock:
             tracking.client = tracking.redirect = None
             self.trackings.discard(tracking)
             for prefix in tracking.prefixes:
@@ -102,12 +114,12 @@ class Tracker:
             tracking.prefixes = []
             if not self.trackings:
                 self.invalidate_all()
-            self._notifier.reconsider()
+            self._on_change()
 
     def note(self, tracking: Tracking, keys: Iterable[bytes], is_nested: bool) -> None:
-        with self._notifier.lock:
+        with self._lock:
             if not is_nested:
-                self._notifier.catch_up()  # or an earlier write would count against this read
+                self._catch_up()  # or an earlier write would count against this read
             tracking.has_nested_reads = is_nested
             for key in keys:
                 self._remember(tracking, key)
@@ -144,8 +156,9 @@ class Tracker:
         if (readers := self.readers.get(key)) is None:
             readers = self.readers[key] = set()
             self.size += _BYTES_PER_KEY + len(key)
-        self.size += _BYTES_PER_READER * (tracking not in readers)
-        readers.add(tracking)
+        if tracking not in readers:
+            readers.add(tracking)
+            self.size += _BYTES_PER_READER
 
     def _forget(self, key: bytes) -> Iterable[Tracking]:
         if (readers := self.readers.pop(key, None)) is None:

@@ -7,7 +7,7 @@ cdef enum:
     BUCKETS = 26  # each twice as wide as the last, and the last without end
     FIRST_BUCKET_NS = 250
 
-cdef struct Dial:
+cdef struct Histogram:
     uint64_t nanoseconds
     uint64_t failed
     uint64_t rejected
@@ -15,16 +15,16 @@ cdef struct Dial:
 
 
 cdef class Meter:
-    cdef Dial* dials
+    cdef Histogram* histograms
     cdef size_t count
 
 
 cdef inline void count_calls(
-    Dial* dial, unsigned calls, uint64_t nanoseconds, bint failed
+    Histogram* histogram, unsigned calls, uint64_t nanoseconds, bint failed
 ) noexcept nogil:
     """Of calls that took this long together. At most one has failed."""
     cdef uint64_t each = nanoseconds // calls if calls > 1 else nanoseconds
     cdef unsigned bucket = highest_bit(each // FIRST_BUCKET_NS * 2 | 1)
-    dial.buckets[min(bucket, <unsigned>BUCKETS - 1)] += calls
-    dial.nanoseconds += nanoseconds
-    dial.failed += failed
+    histogram.buckets[min(bucket, <unsigned>BUCKETS - 1)] += calls
+    histogram.nanoseconds += nanoseconds
+    histogram.failed += failed

@@ -8,24 +8,24 @@ BOUNDS = tuple([(<uint64_t>FIRST_BUCKET_NS << bucket) / 1e9 for bucket in range(
 
 cdef class Meter:
     def __cinit__(self, size_t count):
-        self.dials = <Dial*>PyMem_Calloc(count, sizeof(Dial))
-        if not self.dials:
+        self.histograms = <Histogram*>PyMem_Calloc(count, sizeof(Histogram))
+        if not self.histograms:
             raise MemoryError
         self.count = count
 
     def __dealloc__(self):
-        PyMem_Free(self.dials)
+        PyMem_Free(self.histograms)
 
     def record(self, size_t number, uint64_t nanoseconds, bint failed):
         if number >= self.count:
             raise IndexError(number)
-        count_calls(&self.dials[number], 1, nanoseconds, failed)
+        count_calls(&self.histograms[number], 1, nanoseconds, failed)
 
     def read(self):
         """The counts of each kind that has been called, by its number."""
         cdef size_t number
         return {
-            number: self.dials[number]
+            number: self.histograms[number]
             for number in range(self.count)
-            if self.dials[number].nanoseconds or self.dials[number].rejected
+            if self.histograms[number].nanoseconds or self.histograms[number].rejected
         }

@@ -1,8 +1,8 @@
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint32_t
 
 from hotset.engine.base.buffer cimport Buffer, Bytes
 from hotset.engine.base.wheel cimport Time
-from hotset.protocols.session cimport Interlude, Session
+from hotset.protocols.session cimport Overlap, Session
 
 
 cdef enum:
@@ -12,7 +12,7 @@ cdef enum:
 cdef struct Workspace:  # a reactor's, lent to each connection in turn so that it stays in cache
     int poller
     Time now
-    Interlude interlude
+    Overlap overlap
     Buffer spares[SPARES]  # for output
     unsigned spare_count
     char input[READ_SIZE]
@@ -26,7 +26,7 @@ cdef enum Need:  # what a connection needs its reactor to do, with the GIL
 cdef class Connection:
     cdef readonly Session session
     cdef readonly object socket
-    cdef object cipher  # None without TLS
+    cdef object tls  # None without TLS
     cdef Buffer wire  # encrypted, and not yet sent
     cdef Time handshake_since  # zero once it is done
     cdef int descriptor
@@ -36,13 +36,13 @@ cdef class Connection:
     cdef bint draining  # the server is stopping: answer what has come, and no more
     cdef bint lingering
     cdef bint parked
-    cdef uint64_t awaited  # the mark that the log must reach before its replies go, or zero
+    cdef bint is_held  # its replies wait for the log
     cdef size_t earlier  # bytes of replies that came before those
     cdef Time request_since  # when the oldest incomplete request began, or zero
     cdef Time blocked_since  # since when replies have waited on a silent client, or zero
 
-    cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil
-    cdef Need give(self, Workspace* workspace) noexcept nogil
+    cdef bint run_requests(self, uint32_t events, Workspace* workspace) noexcept nogil
+    cdef Need send_replies(self, Workspace* workspace) noexcept nogil
     cdef bint read(self, Workspace* workspace) noexcept nogil
     cdef bint decrypt(self, Bytes data, Workspace* workspace) noexcept nogil
     cdef void encrypt(self) noexcept nogil

@@ -37,13 +37,13 @@ cdef ssize_t skip_input(int descriptor) noexcept nogil:
 
 
 cdef class Connection:
-    def __cinit__(self, socket, Session session not None, cipher):
+    def __cinit__(self, socket, Session session not None, tls):
         self.socket = socket
         self.session = session
         self.descriptor = socket.fileno()
         self.interest = EPOLLIN
-        self.cipher = cipher
-        self.handshake_since = 0 if cipher is None else coarse_monotonic_ms()
+        self.tls = tls
+        self.handshake_since = 0 if tls is None else coarse_monotonic_ms()
 
     def __dealloc__(self):
         discard(&self.wire)
@@ -54,50 +54,50 @@ cdef class Connection:
         client = self.session.client
         if self.handshake_since and now - self.handshake_since > request_timeout:
             return "idle"
-        if self.awaited:
+        if self.is_held:
             return None
         if self.lingering:
-            is_quiet = now - client.active_at > LINGER_MS
+            is_quiet = now - client.traffic.active_at > LINGER_MS
             return "idle" if is_quiet or now - self.blocked_since > request_timeout else None
         if self.blocked_since and now - self.blocked_since > request_timeout:
             return "unread"
         if self.request_since and now - self.request_since > request_timeout:
             return "request"
         is_waiting = self.parked or client.is_monitor or client.is_subscribed
-        if idle_timeout and not is_waiting and now - client.active_at > idle_timeout:
+        if idle_timeout and not is_waiting and now - client.traffic.active_at > idle_timeout:
             return "idle"
         return None
 
-    cdef bint take(self, uint32_t events, Workspace* workspace) noexcept nogil:
+    cdef bint run_requests(self, uint32_t events, Workspace* workspace) noexcept nogil:
         """Run new requests or, with no events, those kept from before. False if it is broken."""
         cdef Buffer* output = &self.session.client.reply.output
         if self.lingering:
             return self.discard_input()
-        if self.awaited:  # it is heard again once its replies have gone
+        if self.is_held:  # it is heard again once its replies have gone
             if events & (EPOLLERR | EPOLLHUP):
                 return False
             return not events or self.wait_for(0, workspace) != CLOSING
         self.earlier = size_of(output)
-        if output.failed or events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN:
+        if output.failed or (events & (EPOLLERR | EPOLLHUP) and not self.interest & EPOLLIN):
             return False
         if not output.data and workspace.spare_count:
             workspace.spare_count -= 1
             output[0] = workspace.spares[workspace.spare_count]
-        cdef size_t commands = self.session.client.commands
+        cdef size_t commands = self.session.client.traffic.commands
         cdef bint is_sound = True
         if events & (EPOLLIN | EPOLLERR | EPOLLHUP) and self.interest & EPOLLIN:
             is_sound = self.read(workspace)
             self.has_read_all &= not events & (EPOLLRDHUP | EPOLLERR | EPOLLHUP)
         else:
-            self.session.advance(workspace.interlude)
-        if self.session.client.commands != commands:
+            self.session.advance(workspace.overlap)
+        if self.session.client.traffic.commands != commands:
             self.request_since = 0
         return is_sound and not output.failed
 
-    cdef Need give(self, Workspace* workspace) noexcept nogil:
+    cdef Need send_replies(self, Workspace* workspace) noexcept nogil:
         """Send what replies the socket will take."""
         cdef Buffer* output = &self.session.client.reply.output
-        if self.lingering or self.awaited:
+        if self.lingering or self.is_held:
             return NOTHING
         if not self.write(workspace.now):
             return CLOSING
@@ -113,29 +113,30 @@ cdef class Connection:
         if length <= 0:
             self.input_ended = length == 0
             return not is_fatal(length)
-        self.session.client.active_at = workspace.now
+        self.session.client.traffic.active_at = workspace.now
         self.blocked_since = 0
-        if self.cipher is None:
-            self.session.receive(bytes_at(workspace.input, length), workspace.interlude)
+        if self.tls is None:
+            self.session.receive(bytes_at(workspace.input, length), workspace.overlap)
         elif not self.decrypt(bytes_at(workspace.input, length), workspace):
             return False
         return not (
             self.session.stalled
-            and size_of(&self.session.client.input) > self.session.client.limits.max_unread
+            and size_of(&self.session.input) > self.session.client.limits.max_unread
         )
 
     cdef bint decrypt(self, Bytes data, Workspace* workspace) noexcept nogil:
         with gil:
             try:
-                text, answer = self.cipher.decrypt(data.data[:data.length])
+                text, answer = self.tls.decrypt(data.data[:data.length])
             except MemoryError:
                 return False
             append(&self.wire, <const char*>answer, len(answer))
-            self.input_ended = self.cipher.has_ended
-            self.handshake_since *= not self.cipher.is_established
+            self.input_ended = self.tls.has_ended
+            if self.tls.is_established:
+                self.handshake_since = 0
             data = borrow(text)
             with nogil:
-                self.session.receive(data, workspace.interlude)
+                self.session.receive(data, workspace.overlap)
         return True
 
     cdef void encrypt(self) noexcept nogil:
@@ -144,7 +145,7 @@ cdef class Connection:
         cdef size_t length = min(size_of(output), <size_t>ENCRYPTED_AT_ONCE)
         with gil:
             try:
-                data = self.cipher.encrypt(contents(output).data[:length])
+                data = self.tls.encrypt(contents(output).data[:length])
                 append(&self.wire, <const char*>data, len(data))
             except (MemoryError, OSError):
                 self.wire.failed = True
@@ -152,7 +153,7 @@ cdef class Connection:
 
     cdef bint write(self, Time now) noexcept nogil:
         cdef Buffer* output = &self.session.client.reply.output
-        if self.cipher is not None:
+        if self.tls is not None:
             if size_of(output) and not size_of(&self.wire):
                 self.encrypt()
             output = &self.wire
@@ -165,8 +166,8 @@ cdef class Connection:
         )
         if length > 0:
             consume(output, length)
-            self.session.client.sent += length
-            self.session.client.active_at = now
+            self.session.client.traffic.sent += length
+            self.session.client.traffic.active_at = now
             self.blocked_since = 0
         return not is_fatal(length)
 
@@ -180,12 +181,12 @@ cdef class Connection:
         cdef bint writes = has_output or self.session.stalled
         if not (reads or writes or is_parked):
             return self.finish(workspace)
-        if reads and not self.session.stalled and size_of(&self.session.client.input):
+        if reads and not self.session.stalled and size_of(&self.session.input):
             self.request_since = self.request_since or workspace.now
         else:
             self.request_since = 0
         self.blocked_since = (self.blocked_since or workspace.now) if writes else 0
-        cdef uint32_t interest = EPOLLIN * reads | EPOLLOUT * writes
+        cdef uint32_t interest = (EPOLLIN if reads else 0) | (EPOLLOUT if writes else 0)
         if interest == EPOLLIN and self.has_read_all:
             # With nothing left over, an edge is enough, and saves epoll a second look.
             interest |= EPOLLET | EPOLLRDHUP
@@ -195,9 +196,9 @@ cdef class Connection:
 
     cdef Need finish(self, Workspace* workspace) noexcept nogil:
         """All replies are sent. Closing on unread input would reset them away, so drain it."""
-        if self.cipher is not None:
+        if self.tls is not None:
             with gil:
-                farewell = self.cipher.close()
+                farewell = self.tls.close()
                 send(self.descriptor, <const char*>farewell, len(farewell), MSG_NOSIGNAL)
         cdef bint may_send_more = self.session.has_failed and not self.input_ended
         if not may_send_more and skip_input(self.descriptor) <= 0:
@@ -209,7 +210,7 @@ cdef class Connection:
 
     cdef bint discard_input(self) noexcept nogil:
         cdef ssize_t length = skip_input(self.descriptor)
-        self.session.client.active_at = coarse_monotonic_ms()
+        self.session.client.traffic.active_at = coarse_monotonic_ms()
         return length != 0 and not is_fatal(length)
 
     cdef Need wait_for(self, uint32_t interest, Workspace* workspace) noexcept nogil:

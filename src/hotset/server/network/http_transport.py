@@ -8,12 +8,41 @@ from functools import partial
 from time import monotonic
 from typing import cast
 
+from hotset.http.responder import Answer
 from hotset.http.responses import unavailable
 from hotset.http.session import HttpSession
 from hotset.server.durability import Durability
+from hotset.server.held_replies import HeldReplies
 from hotset.server.network.tls import OnFailure
 
+Release = Callable[[str | None], None]  # is given any error to send in place of the response
+
 _LINGER_SECONDS = 1.0
+
+
+class LogWaiter:
+    """Holds the event loop's responses to writes until the append log has them."""
+
+    def __init__(self, durability: Durability) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._held: HeldReplies[Release] = durability.new_holder(self._release_soon)
+
+    def hold(self, release: Release) -> bool:
+        """After a write. If the response must wait, return True, and call `release` later."""
+        if self._held.barrier.is_open_to(mark := self._held.barrier.mark()):
+            return False
+        self._held.add(mark, release)
+        self._loop.call_soon(self._release)  # so that the requests that are ready share an fsync
+        return True
+
+    def _release_soon(self) -> None:
+        self._loop.call_soon_threadsafe(self._release)
+
+    def _release(self) -> None:
+        for release, error in self._held.release():
+            release(error)
+        if self._held:
+            self._held.barrier.ask()
 
 
 class HttpTransport(asyncio.Protocol):
@@ -25,10 +54,11 @@ class HttpTransport(asyncio.Protocol):
         tls: ssl.SSLContext | None,
         on_tls_failure: OnFailure,
         request_timeout: int,
-        durability: Durability | None,
+        log: LogWaiter | None,
     ) -> None:
-        self._durability = durability
+        self._log = log
         self._is_held = False  # a response waits for the log, or for other nodes
+        self._parked: asyncio.Task[bytes] | None = None
         self.session = session
         self._on_close, self._on_tls_failure = on_close, on_tls_failure
         self._transport: asyncio.Transport
@@ -71,11 +101,13 @@ class HttpTransport(asyncio.Protocol):
         if self._is_held:
             self._transport.pause_reading()
             self.session.receive(data)
-        elif response := self.session.respond_at_once(data):
-            self._transport.write(response)
-        else:
+        elif (answer := self.session.respond_at_once(data)) is None:
             self.session.receive(data)
             self._respond()
+        elif type(answer) is bytes:
+            self._transport.write(answer)
+        else:
+            self._send(answer)
 
     def pause_writing(self) -> None:
         self._is_paused = True
@@ -91,21 +123,24 @@ class HttpTransport(asyncio.Protocol):
         while session.pending and not (
             self._is_paused or self._is_held or self._transport.is_closing()
         ):
-            response = session.respond()
-            if not isinstance(response, bytes):
-                self._is_held = True
-                response.add_done_callback(self._on_forwarded)
-            elif self._durability and session.has_written:
-                self._is_held = self._durability.hold(partial(self._release, response))
-            if isinstance(response, bytes) and not self._is_held:
-                self._transport.write(response)
+            self._send(session.respond())
         if session.has_ended and not (session.pending or self._is_held or self._lingering_since):
             self._finish()
 
-    def _on_forwarded(self, task: asyncio.Task[object]) -> None:
+    def _send(self, answer: Answer) -> None:
+        if not isinstance(answer, bytes):
+            self._is_held, self._parked = True, asyncio.create_task(answer)
+            self._parked.add_done_callback(self._on_parked_done)
+        elif self._log and self.session.take_has_written():
+            self._is_held = self._log.hold(partial(self._release, answer))
+            if not self._is_held:
+                self._transport.write(answer)
+        else:
+            self._transport.write(answer)
+
+    def _on_parked_done(self, task: asyncio.Task[bytes]) -> None:
         if not task.cancelled():
-            task.exception()  # which its route raises, if the client is still there
-            self._release(b"", None)
+            self._release(task.result(), None)
 
     def _release(self, response: bytes, error: str | None) -> None:
         self._is_held = False

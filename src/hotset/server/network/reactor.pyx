@@ -29,14 +29,14 @@ from hotset.engine.journal.reader cimport Reader
 from hotset.engine.shards.sweep cimport sweep
 from hotset.engine.store.store cimport Store
 from hotset.persistence.reply_barrier cimport ReplyBarrier
-from hotset.protocols.session cimport Interlude
+from hotset.protocols.session cimport Overlap
 from hotset.server.network.connection cimport CLOSING, NOTHING, PARKING, Connection, Need, Workspace
 from hotset.server.network.linux cimport (
     EPOLL_CLOEXEC, EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLLIN, TFD_CLOEXEC, TFD_NONBLOCK, epoll_create1,
     epoll_event, epoll_wait, timerfd_create, timerfd_settime, watch,
 )
 
-from hotset.commands.dispatch.refusals import settle
+from hotset.commands.dispatch.parking import settle
 
 log = logging.getLogger("hotset.server")
 
@@ -60,9 +60,8 @@ cdef class Reactor:
     cdef Store store
     cdef object notifier
     cdef Reader changes  # the notifier's
-    cdef object durability  # None without a log
+    cdef object held  # connections whose replies wait for the log; None without one
     cdef ReplyBarrier barrier
-    cdef list held  # connections whose replies wait for the log
     cdef int rounds_until_asking  # the log to hurry, or zero
     cdef list with_pushes  # connections
     cdef object loop  # where parked commands run
@@ -81,16 +80,15 @@ cdef class Reactor:
         self.workspace.poller = self.doorbell = self.timer = -1
         self.store = store
         self.notifier, self.changes, self.with_pushes = notifier, notifier.reader, []
-        self.durability, self.held = durability, []
         if durability:
-            self.barrier = durability.persistence.barrier
-            durability.listeners.append(self.note_progress)
+            self.held = durability.new_holder(partial(self.post, self._release))
+            self.barrier = self.held.barrier
         self.loop = loop
         self.on_close = on_close
         self.connections = set()
         self.mailbox = deque()
         self.running = True
-        self.workspace.interlude = Interlude(send_last_replies, <void*>self)
+        self.workspace.overlap = Overlap(send_last_replies, <void*>self)
         cdef int poller = checked(epoll_create1(EPOLL_CLOEXEC))
         self.workspace.poller = poller
         self.doorbell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
@@ -127,10 +125,6 @@ cdef class Reactor:
         if len(self.with_pushes) == 1:  # or else a delivery is already on its way
             self.post(self._deliver)
 
-    def note_progress(self):
-        if self.held:
-            self.post(self._release)
-
     def stop(self):
         self.post(self._end_loop)
 
@@ -151,12 +145,12 @@ cdef class Reactor:
     def run(self):
         while self.running:
             with nogil:
-                self.turn_until_mail()
+                self.poll_until_mail()
             for _ in range(len(self.mailbox)):  # and no more, or sockets could starve
                 function, arguments = self.mailbox.popleft()
                 function(*arguments)
 
-    cdef void turn_until_mail(self) noexcept nogil:
+    cdef void poll_until_mail(self) noexcept nogil:
         cdef epoll_event events[EVENTS_PER_ROUND]
         cdef bint has_mail = False
         cdef uint64_t rings
@@ -187,9 +181,9 @@ cdef class Reactor:
 
     cdef inline size_t serve(self, Connection connection, unsigned events) noexcept nogil:
         """Run a connection's requests, and return how many. `send_replies` must follow."""
-        cdef size_t before = connection.session.client.commands
-        cdef bint is_sound = connection.take(events, &self.workspace)
-        cdef size_t commands = connection.session.client.commands - before
+        cdef size_t before = connection.session.client.traffic.commands
+        cdef bint is_sound = connection.run_requests(events, &self.workspace)
+        cdef size_t commands = connection.session.client.traffic.commands - before
         self.send_replies()
         if self.changes.is_active and commands:
             self.catch_up(connection)
@@ -205,16 +199,14 @@ cdef class Reactor:
         cdef uint64_t mark = self.barrier.present_mark()
         connection.session.client.has_written = False
         if not self.barrier.lets_pass(mark):
-            connection.awaited = mark
+            connection.is_held = True
             self.rounds_until_asking = self.rounds_until_asking or ROUNDS_PER_GROUP
             with gil:
-                self.held.append(connection)
-                if self.durability.persistence.failure:
-                    self.note_progress()
+                self.held.add(mark, connection)
 
     cdef void catch_up(self, Connection connection) noexcept nogil:
         """So that a client's invalidations come with the replies to its writes."""
-        if self.changes.is_behind() or atomic_read(&connection.session.client.inbox.end):
+        if self.changes.is_behind() or atomic_read(&connection.session.client.inbox.messages.end):
             with gil:
                 self.notifier.catch_up()
                 collect_pushes(connection.session.client)
@@ -222,7 +214,7 @@ cdef class Reactor:
     cdef inline void send_replies(self) noexcept nogil:
         cdef void* connection = self.answered
         self.answered = NULL
-        cdef Need need = (<Connection>connection).give(&self.workspace) if connection else NOTHING
+        cdef Need need = (<Connection>connection).send_replies(&self.workspace) if connection else NOTHING
         if need != NOTHING:
             self.attend(<Connection>connection, need)
 
@@ -235,7 +227,7 @@ cdef class Reactor:
 
     def _park(self, Connection connection):
         connection.parked = True
-        parked = settle(connection.session.client.parked)
+        parked = settle(connection.session.client.parked.coroutine)
         future = asyncio.run_coroutine_threadsafe(parked, self.loop)
         future.add_done_callback(lambda _: self.post(self._resume, connection, future))
 
@@ -244,7 +236,7 @@ cdef class Reactor:
             return
         client = connection.session.client
         if client.parked is not None and not connection.parked:
-            client.parked.close()
+            client.parked.coroutine.close()
         client.closing, client.on_push = True, None
         self.connections.remove(connection)
         watch(self.workspace.poller, EPOLL_CTL_DEL, connection.descriptor, 0, NULL)
@@ -274,7 +266,7 @@ cdef class Reactor:
             if client.closing:
                 continue
             collect_pushes(client)
-            if client.is_overrun:
+            if client.inbox.is_overrun:
                 log.warning("closing %s, which is max-unread-pushes behind", client.peer.address)
                 self._remove(connection)
             else:
@@ -284,20 +276,15 @@ cdef class Reactor:
     def _release(self):
         cdef Connection connection
         cdef list ready = []
-        verdict, held, self.held = self.durability.verdict(), self.held, []
-        for connection in held:
+        for connection, error in self.held.release():
             if connection not in self.connections:
                 continue
-            is_safe = self.barrier.lets_pass(connection.awaited)
-            if not is_safe and verdict is None:
-                self.held.append(connection)
-                continue
-            if not is_safe and verdict:  # its replies would claim too much
+            if error:  # its replies would claim too much
                 output = &connection.session.client.reply.output
                 output.end = output.start + connection.earlier
-                error = verdict.encode(errors="backslashreplace")
-                connection.session.fail(error)
-            connection.awaited = 0
+                text = error.encode(errors="backslashreplace")
+                connection.session.fail(text)
+            connection.is_held = False
             ready.append(connection)
         if self.held:
             self.rounds_until_asking = ROUNDS_PER_GROUP

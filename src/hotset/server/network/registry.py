@@ -11,9 +11,11 @@ from concurrent.futures import Future
 from functools import partial
 
 from hotset.commands.dispatch.client import Client
-from hotset.commands.host import Host, Peer
-from hotset.commands.redis.connection import let_go
+from hotset.commands.dispatch.dispatcher import Dispatcher
+from hotset.commands.dispatch.peer import Peer
+from hotset.commands.services.change_notifier import ChangeNotifier
 from hotset.commands.stats.meter import Meter
+from hotset.commands.stats.timings import Timings
 from hotset.http.session import HttpSession
 from hotset.protocols.line import LineSession
 from hotset.protocols.memcached import MemcachedSession
@@ -21,17 +23,17 @@ from hotset.protocols.resp import RespSession
 from hotset.protocols.session import Session
 from hotset.server.durability import Durability
 from hotset.server.network.connection import Connection
-from hotset.server.network.http_transport import HttpTransport
+from hotset.server.network.http_transport import HttpTransport, LogWaiter
 from hotset.server.network.reactor import Reactor
 from hotset.server.network.sockets import Endpoint, format_address
-from hotset.server.network.tls import Cipher, FailureLog
+from hotset.server.network.tls import FailureLog, TlsSession
 from hotset.server.network.traffic import Counted, Traffic
 from hotset.server.settings.options import Settings
 from hotset.units import format_duration
 
 log = logging.getLogger("hotset.server")
 
-_SESSIONS: dict[str, Callable[[Host, Peer, Meter], Session]] = {
+_SESSIONS: dict[str, Callable[[Dispatcher, Peer, Meter], Session]] = {
     "redis": RespSession,
     "line": LineSession,
     "memcached": MemcachedSession,
@@ -41,24 +43,27 @@ _SESSIONS: dict[str, Callable[[Host, Peer, Meter], Session]] = {
 class Registry:
     def __init__(
         self,
-        host: Host,
         settings: Settings,
-        http_session: Callable[[], HttpSession],
+        dispatcher: Dispatcher,
+        *,
+        timings: Timings[str],
+        notifier: ChangeNotifier,
         durability: Durability | None,
         tls: ssl.SSLContext | None,
+        new_http_session: Callable[[], HttpSession],
+        on_disconnect: Callable[[Client], None],
     ) -> None:
-        self._host = host
-        self._durability = durability
-        self._settings = settings
-        self._http_session = http_session
+        self._settings, self._dispatcher = settings, dispatcher
+        self._new_http_session, self._on_disconnect = new_http_session, on_disconnect
+        self._log_waiter = LogWaiter(durability) if durability else None
         self._ids = itertools.count(1)
         loop = asyncio.get_running_loop()
         self.reactors = [
-            Reactor(host.store, host.notifier, durability, loop, self._on_native_close)
+            Reactor(dispatcher.store, notifier, durability, loop, self._on_native_close)
             for _ in range(settings.thread_count)
         ]
         self._next_reactor = itertools.cycle(
-            [(reactor, host.observer.commands.new_meter()) for reactor in self.reactors]
+            [(reactor, timings.new_meter()) for reactor in self.reactors]
         )
         # Reactor threads remove their own connections.
         self._lock = threading.Lock()
@@ -94,12 +99,12 @@ class Registry:
     def _serve_on_loop(self, accepted: socket.socket, remote: str) -> None:
         transport = HttpTransport(
             accepted,
-            self._http_session(),
+            self._new_http_session(),
             self._on_http_close,
             self.tls,
             partial(self._tls_failures.note, remote),
             self._settings.request_timeout,
-            self._durability,
+            self._log_waiter,
         )
         with self._lock:
             self._http.add(transport)
@@ -109,11 +114,11 @@ class Registry:
     ) -> None:
         peer = Peer(next(self._ids), remote, local, accepted.fileno(), endpoint.protocol)
         reactor, meter = next(self._next_reactor)
-        session = _SESSIONS[endpoint.protocol](self._host, peer, meter)
-        cipher = None
+        session = _SESSIONS[endpoint.protocol](self._dispatcher, peer, meter)
+        tls = None
         if self.tls and endpoint.port:
-            cipher = Cipher(self.tls, partial(self._tls_failures.note, remote))
-        connection = Connection(accepted, session, cipher)
+            tls = TlsSession(self.tls, partial(self._tls_failures.note, remote))
+        connection = Connection(accepted, session, tls)
         with self._lock:
             self._native[session.client] = connection, reactor
         log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, remote)
@@ -128,7 +133,7 @@ class Registry:
             connection, reactor = found
             reactor.drop(connection)
 
-    async def pass_reactors(self) -> None:
+    async def wait_for_running_requests(self) -> None:
         """Return once every request that was being run has finished."""
         for reactor in self.reactors:
             reactor.post((passed := Future[None]()).set_result, None)
@@ -182,7 +187,7 @@ class Registry:
         with self._lock:
             del self._native[client]
             self._past = self._past.plus([client])
-        let_go(client)
+        self._on_disconnect(client)
         log.debug("client %d disconnected", client.peer.id)
 
     def _on_http_close(self, transport: HttpTransport) -> None:

@@ -70,7 +70,7 @@ def _explain(error: ssl.SSLError) -> str:
     return reason
 
 
-class Cipher:
+class TlsSession:
     def __init__(self, context: ssl.SSLContext, on_failure: OnFailure) -> None:
         self._on_failure = on_failure
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()

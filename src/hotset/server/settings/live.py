@@ -1,11 +1,13 @@
 """The settings as CONFIG GET and CONFIG SET see them: under hotset's names and Redis's."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from hotset.commands.dispatch.arguments import DATABASES
 from hotset.commands.dispatch.results import CommandError, printable
+from hotset.engine.store.store import Store
+from hotset.errors import StoreError
 from hotset.server.settings.formats import SIZE
 from hotset.server.settings.options import OPTIONS, Settings
 
@@ -35,7 +37,47 @@ _REDIS_WORDS = {
 }
 
 
-def describe(settings: Settings) -> dict[str, str]:
+class LiveSettings:
+    """`is_local` says that no other machine can connect. `on_change` applies the new settings."""
+
+    def __init__(
+        self, settings: Settings, store: Store, is_local: bool, on_change: Callable[[], None]
+    ) -> None:
+        self._settings, self._store, self._on_change = settings, store, on_change
+        self._may_be_open = is_local or settings.no_auth or settings.tls_ca
+
+    def describe(self) -> dict[str, str]:
+        return _describe(self._settings)
+
+    def change(self, changes: Mapping[str, str]) -> None:
+        """Make all of the changes, or raise CommandError and make none."""
+        values = _parse_changes(self._settings, changes)
+        if values.get("password", self._settings.password) is None and not self._may_be_open:
+            raise _change_refused(
+                "requirepass", "other machines can reach this server, so it needs a password"
+            )
+        try:
+            self._fit_store_to(values)
+        except StoreError as error:
+            raise _change_refused(" ".join(changes), str(error)) from None
+        vars(self._settings).update(values)
+        self._on_change()
+
+    def check_store(self) -> None:
+        """Raise StoreError if the store cannot do what the settings ask."""
+        self._fit_store_to(vars(self._settings))
+
+    def _fit_store_to(self, values: Mapping[str, Any]) -> None:
+        if values.get("memcached_port") is not None:
+            self._store.require_layout(2, "the memcached protocol")
+        if values.get("replica_of"):
+            self._store.require_layout(2, "replication")
+        if values.get("notify_keyspace_events"):
+            self._store.require_layout(2, "keyspace notifications")
+        self._store.compress_over(values.get("compress_over", self._settings.compress_over))
+
+
+def _describe(settings: Settings) -> dict[str, str]:
     """Sizes are plain numbers, as clients expect. No password is shown."""
     own = {}
     for name, option in OPTIONS.items():
@@ -51,9 +93,9 @@ def describe(settings: Settings) -> dict[str, str]:
     return own | redis | _CONSTANTS
 
 
-def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, Any]:
+def _parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, Any]:
     """The new values by attribute. Setting back what was shown changes nothing."""
-    present = describe(settings)
+    present = _describe(settings)
     values: dict[str, Any] = {}
     for name, text in changes.items():
         if name not in present:
@@ -64,18 +106,18 @@ def parse_changes(settings: Settings, changes: Mapping[str, str]) -> dict[str, A
         if text == present[name]:
             continue
         if not (option and option.live):
-            raise change_refused(name, "can't set immutable config")
+            raise _change_refused(name, "can't set immutable config")
         if not text and option.default is None:
             values[option.attribute] = None
         else:
             try:
                 values[option.attribute] = option.format.parse(_REDIS_WORDS.get((name, text), text))
             except ValueError as error:
-                raise change_refused(name, _safe(str(error))) from None
+                raise _change_refused(name, _safe(str(error))) from None
     return values
 
 
-def change_refused(name: str, reason: str) -> CommandError:
+def _change_refused(name: str, reason: str) -> CommandError:
     return CommandError(f"ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")
 
 

@@ -5,16 +5,12 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
-from hotset.commands.dispatch.results import CommandError
+from hotset.commands.dispatch.results import TOO_MUCH, CommandError
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _AT_ONCE = 256
-
-
-class TooMuch(CommandError):
-    pass
 
 
 async def gather(
@@ -31,7 +27,7 @@ async def gather(
         nonlocal size
         answer = await ask(item)
         if (size := size + size_of(answer)) > limit:
-            raise TooMuch("ERR the reply would pass max-unread")
+            raise CommandError(TOO_MUCH)
         return answer
 
     for start in range(0, len(items), _AT_ONCE):
