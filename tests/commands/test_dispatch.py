@@ -1,36 +1,25 @@
 """The checks that every request passes, whichever command, subcommand or protocol it is."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from hotset.commands.dispatch.table import COMMANDS, LOADING, READ, WRITE, every_command
 from hotset.protocols.resp import RespSession
 from hotset.server.settings.options import Settings
 from tests.support.clients import encode
-from tests.support.sessions import converse, new_http_session, new_session
+from tests.support.sessions import Parts, converse, new_session
 
 IS_LOADING = "LOADING the data is on its way"
 
 
-class Loading:
-    """Stands in the way of reads and writes, once it has begun."""
-
-    has_begun = False
-
-    def join(self, availability):
-        self._availability = availability
-        availability.add(self)
-
-    def begin(self):
-        self.has_begun = True
-        self._availability.refresh()
-
-    def obstacle(self, *, writes):
-        return IS_LOADING if self.has_begun else None
+def begin_loading(parts):
+    parts.availability.add(SimpleNamespace(obstacle=lambda writes: IS_LOADING))
 
 
 @pytest.fixture
-def loading():
-    return Loading()
+def parts():
+    return Parts(Settings())
 
 
 def ask(session, *words):
@@ -42,12 +31,12 @@ def test_no_command_that_uses_the_data_may_run_while_it_loads():
     assert [name for name, each in flags.items() if LOADING in each and each & (READ | WRITE)] == []
 
 
-def test_each_command_and_subcommand_is_refused_while_loading_unless_it_opts_in(loading):
+def test_each_command_and_subcommand_is_refused_while_loading_unless_it_opts_in(parts):
+    begin_loading(parts)
     commands = [each for top in COMMANDS.values() for each in (top, *top.subcommands.values())]
     refused = set()
     for command in filter(lambda each: each.handler, commands):
-        session, words = new_session(RespSession, obstacle=loading), command.name.split()
-        loading.begin()
+        session, words = parts.session(RespSession), command.name.split()
         words += ["0"] * (abs(command.arity) - len(words))
         if ask(session, *words) == f"-{IS_LOADING}":
             refused.add(command.name)
@@ -56,19 +45,19 @@ def test_each_command_and_subcommand_is_refused_while_loading_unless_it_opts_in(
     assert not refused & {"INFO", "AUTH", "CONFIG GET", "CLIENT LIST", "SHUTDOWN", "REPLICAOF"}
 
 
-def test_transaction_is_discarded_if_loading_begins_before_exec(loading):
-    session = new_session(RespSession, obstacle=loading)
+def test_transaction_is_discarded_if_loading_begins_before_exec(parts):
+    session = parts.session(RespSession)
     assert [ask(session, "MULTI"), ask(session, "GET", "k")] == ["+OK", "+QUEUED"]
-    loading.begin()
+    begin_loading(parts)
     assert ask(session, "EXEC").startswith("-EXECABORT")
 
 
 @pytest.mark.parametrize(
     "target", ["GET /v1/cache/k", "DELETE /v1/cache/k", "GET /v1/keys", "GET /v1/stats"]
 )
-def test_http_is_refused_by_the_same_check(loading, target):
-    session = new_http_session(Settings(), loading)
-    loading.begin()
+def test_http_is_refused_by_the_same_check(parts, target):
+    session = parts.http_session()
+    begin_loading(parts)
     session.receive(f"{target} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
     response = session.respond()
     assert response.startswith(b"HTTP/1.1 503 ")

@@ -6,16 +6,16 @@ from hotset.commands.redis.client import ClientCommands
 from hotset.commands.redis.cluster import ClusterCommands
 from hotset.commands.redis.connection import ClientCleanup, ConnectionCommands
 from hotset.commands.redis.diagnostics import DiagnosticCommands
+from hotset.commands.redis.info import InfoCommands
 from hotset.commands.redis.persistence import PersistenceCommands
 from hotset.commands.redis.pubsub import PubSubCommands
 from hotset.commands.redis.replication import ReplicationCommands
 from hotset.commands.redis.scripting import ScriptCommands
 from hotset.commands.redis.tracking import TrackingCommands
-from hotset.commands.services.change_notifier import ChangeNotifier
 from hotset.commands.stats.slowlog import SlowLog
 from hotset.server.settings.options import Settings
 from tests.fuzz.stores import still_store
-from tests.support.sessions import new_dispatcher
+from tests.support.sessions import Parts
 
 _LONGEST_VALUE = 128 * 1024  # or a short SETRANGE could ask for any amount of memory
 
@@ -55,8 +55,8 @@ class Setup:
 
 
 def _lone_dispatcher(settings):
-    dispatcher = new_dispatcher(settings, still_store(settings.max_bytes), is_frozen=False)
-    notifier, nobody = ChangeNotifier(dispatcher.store, dispatcher.limits), _Absent()
+    parts = Parts(settings, still_store(settings.max_bytes), is_frozen=False)
+    dispatcher, notifier, nobody = parts.dispatcher, parts.notifier, _Absent()
     alone = _Absent(role=lambda: _Absent(primary=None, offset=0, replicas=[]))
     monitors = _Absent(set_monitoring=lambda client, is_on: None)
     dispatcher.install(
@@ -64,6 +64,7 @@ def _lone_dispatcher(settings):
         ClusterCommands(None, notifier.channels, has_tls=False),
         ConnectionCommands(alone, ClientCleanup(monitors, notifier.channels)),
         DiagnosticCommands(SlowLog(), monitors, nobody),
+        InfoCommands(nobody),
         MemcachedCommands(nobody, _Absent(schedule=lambda seconds: None), None),
         PersistenceCommands(None),
         PubSubCommands(notifier.channels, None),

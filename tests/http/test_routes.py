@@ -5,7 +5,7 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
 from hotset.server.settings.options import Settings
-from tests.support.sessions import new_routes
+from tests.support.sessions import Parts
 
 JSON = "application/json"
 
@@ -213,7 +213,7 @@ def test_openapi_is_valid_and_describes_every_route(http):
         for path, methods in document["paths"].items()
         for method in methods.keys() - {"parameters", "head"}
     }
-    table = new_routes(Settings()).table
+    table = Parts(Settings()).routes.table
     assert described == {
         (path, method)
         for path in table

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hotset.server.settings.options import Settings
-from tests.support.sessions import bytewise, new_http_session
+from tests.support.sessions import Parts, bytewise
 
 GET = b"GET /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n\r\n"
 PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
@@ -13,7 +13,7 @@ PUT = b"PUT /v1/cache/k HTTP/1.1\r\nHost: localhost\r\n"
 
 def converse(pieces, **settings):
     """The statuses, the last body, and whether the connection ends."""
-    session = new_http_session(Settings(**settings))
+    session = Parts(Settings(**settings)).http_session()
     responses = []
     for piece in pieces:
         if response := session.respond_at_once(piece):

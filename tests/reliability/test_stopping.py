@@ -2,14 +2,12 @@ import threading
 import time
 from types import SimpleNamespace
 
-from hotset.commands.services.change_notifier import ChangeNotifier
 from hotset.server.settings.options import Settings
-from tests.support.sessions import new_dispatcher
+from tests.support.sessions import Parts
 
 
 def test_an_idle_notifier_stops_without_a_last_sleep_on_the_journal():
-    dispatcher = new_dispatcher(Settings())
-    notifier, sleeps = ChangeNotifier(dispatcher.store, dispatcher.limits), []
+    notifier, sleeps = Parts(Settings()).notifier, []
     notifier.reader = SimpleNamespace(wait=lambda: sleeps.append(1), wake=list, drain=id)
     thread = threading.Thread(target=notifier.run)
     thread.start()

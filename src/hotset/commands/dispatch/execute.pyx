@@ -19,7 +19,7 @@ from libc.stdint cimport SIZE_MAX, int64_t
 from libc.stdio cimport snprintf
 
 from hotset.commands.dispatch.client cimport WITHOUT_GIL, Parked
-from hotset.commands.dispatch.handler cimport Arguments
+from hotset.commands.dispatch.handler cimport Arguments, Handler
 from hotset.commands.dispatch.locality cimport is_local
 from hotset.commands.dispatch.native_table cimport Spec, command_of, find_spec, find_subcommand
 from hotset.commands.dispatch.request cimport is_key, key_count, key_name, save_request
@@ -31,8 +31,8 @@ from hotset.engine.base.clock cimport monotonic_ns
 from hotset.engine.journal.writer cimport set_author
 from hotset.engine.shards.prefetch cimport begin_prefetch
 from hotset.engine.shards.transaction cimport (
-    DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TIMED_OUT, Status, begin, end,
-    shard_of, widen,
+    DONE, NO_ROOM, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, Status, Transaction, shard_of,
+    transact,
 )
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport Key, ShardSet, StoreView, make_key
@@ -41,6 +41,13 @@ from hotset.commands.dispatch.parking import run_to_end
 from hotset.commands.dispatch.refusals import error_reply
 from hotset.commands.dispatch.results import Retry
 from hotset.commands.dispatch.table import Flag
+
+
+cdef struct Attempt:
+    void* client
+    Handler handler
+    const Arguments* arguments
+    size_t reply_start
 
 
 cdef void prepare(Client client, Request* request) noexcept nogil:
@@ -95,17 +102,14 @@ cdef ShardSet hash_keys(Client client, const Request* request, Arguments* argume
     return shards
 
 
-cdef inline Status attempt(
-    Client client, const Spec* spec, const Arguments* arguments, ShardSet shards
-) noexcept nogil:
-    cdef Status status = TIMED_OUT
-    if client.nesting:
-        client.transaction.must_finish = True
-        if not client.transaction.retry or widen(&client.transaction):
-            status = spec.handler(client, arguments)
-    elif begin(&client.transaction, shards, True):
-        status = spec.handler(client, arguments)
-        end(&client.transaction)
+cdef inline Status attempt(Transaction* transaction, void* context) noexcept nogil:
+    """Run a handler once. If it lacked room it will run again, so take back what it wrote."""
+    cdef const Attempt* given = <const Attempt*>context
+    cdef Status status = given.handler(<Client>given.client, given.arguments)
+    if status == NO_ROOM:
+        (<Client>given.client).reply.output.end = given.reply_start
+        recycle(&(<Client>given.client).scratch.handler)
+        recycle(&(<Client>given.client).scratch.deferred)
     return status
 
 
@@ -124,14 +128,14 @@ cdef void run_locked(Client client, Request* request) noexcept nogil:
     if compresses:
         prepare_values(client, &arguments, spec.first_value, spec.key_step, request.size)
     cdef size_t reply_start = client.reply.output.end
-    cdef Status status = NO_ROOM if arguments.keys else OUT_OF_MEMORY
-    while status == NO_ROOM:
-        client.reply.output.end = reply_start
-        status = attempt(client, spec, &arguments, shards)
-        if client.scratch.deferred.end or client.scratch.deferred.failed:
-            status = reply_deferred(client) if status == DONE else status
-            recycle(&client.scratch.deferred)
-        recycle(&client.scratch.handler)
+    cdef Attempt given = Attempt(<void*>client, spec.handler, &arguments, reply_start)
+    cdef Status status = OUT_OF_MEMORY
+    if arguments.keys:
+        status = transact(&client.transaction, shards, client.nesting, True, attempt, &given)
+    if client.scratch.deferred.end or client.scratch.deferred.failed:
+        status = reply_deferred(client) if status == DONE else status
+        recycle(&client.scratch.deferred)
+    recycle(&client.scratch.handler)
     if arguments.key_count > 1:
         recycle(&client.scratch.keys)
     if compresses:

@@ -15,23 +15,18 @@ from hotset.engine.entries.copying cimport copy_value
 from hotset.engine.entries.entry cimport Entry, client_flags_of, deadline_of, version_of
 from hotset.engine.entries.value cimport KIND_BYTES, KIND_INTEGER, Value, make_value, value_length
 from hotset.engine.journal.causes cimport BY_APPEND, BY_INCRBY
+from hotset.engine.shards.conditions cimport (
+    ALWAYS, IF_ABSENT, IF_PRESENT, IF_SAME_VERSION, Condition, ConditionKind, condition_of, put_if,
+)
 from hotset.engine.shards.shard cimport delete, fetch, find
 from hotset.engine.shards.transaction cimport DONE, Status
-from hotset.engine.shards.writes cimport (
-    Splice, give_version, next_version, overwrite, put, set_deadline,
-)
+from hotset.engine.shards.writes cimport Splice, give_version, overwrite, put, set_deadline
 from hotset.engine.store.layout cimport Key
 
 from hotset.commands.dispatch.table import (
     ALL, FIRST, ITEM_COMMANDS, READ, STORE, WRITE, Family, Keys,
 )
 
-
-cdef enum Condition:
-    ALWAYS
-    IF_ABSENT
-    IF_PRESENT
-    IF_UNCHANGED
 
 cdef enum:
     LONGEST_RELATIVE_SECONDS = 30 * 86_400  # past this, an exptime is a Unix time
@@ -61,31 +56,35 @@ cdef inline Status answer(Client client, const char* word) noexcept nogil:
 
 
 cdef inline Status store(
-    Client client, const Arguments* arguments, Condition condition
+    Client client, const Arguments* arguments, ConditionKind kind
 ) noexcept nogil:
     cdef const Key* key = arguments.keys
-    cdef uint64_t client_flags = 0, version = 0
+    cdef Condition condition = condition_of(kind)
+    cdef uint64_t client_flags = 0
     cdef Time deadline = NEVER
     if (
         not parse_unsigned(arguments.words[3], &client_flags)
         or client_flags > UINT32_MAX
         or not read_exptime(client, arguments.words[4], &deadline)
-        or condition == IF_UNCHANGED and not parse_unsigned(arguments.words[5], &version)
+        or (kind == IF_SAME_VERSION and not parse_unsigned(arguments.words[5], &condition.version))
     ):
         return reject(client, "ERR bad command line format")
     cdef Entry* old = find(key)
     cdef Value value = value_at(arguments, 2)
-    if condition == IF_UNCHANGED:
-        if not old:
-            return answer(client, "NOT_FOUND")
-        if not version or version != version_of(old):
-            return answer(client, "EXISTS")
-        value.version = next_version(key.shard)  # it will probably be asked for again
-    elif condition != ALWAYS and (old != NULL) != (condition == IF_PRESENT):
-        return answer(client, "NOT_STORED")
+    cdef bint is_stored = False
     value.client_flags = client_flags
-    client.reply.status("STORED")
-    return put(&client.transaction, key, old, &value, deadline)
+    cdef Status status = put_if(
+        &client.transaction, key, old, &value, deadline, &condition, &is_stored
+    )
+    if is_stored:
+        client.reply.status("STORED")
+    elif kind != IF_SAME_VERSION:
+        client.reply.status("NOT_STORED")
+    elif old:
+        client.reply.status("EXISTS")
+    else:
+        client.reply.status("NOT_FOUND")
+    return status
 
 
 cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
@@ -101,7 +100,7 @@ cdef Status replace(Client client, const Arguments* arguments) noexcept nogil:
 
 
 cdef Status cas(Client client, const Arguments* arguments) noexcept nogil:
-    return store(client, arguments, IF_UNCHANGED)
+    return store(client, arguments, IF_SAME_VERSION)
 
 
 cdef Status join(Client client, const Arguments* arguments, bint at_end) noexcept nogil:

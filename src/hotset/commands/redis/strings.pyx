@@ -1,7 +1,5 @@
 """Getting and setting whole values."""
 
-from libc.string cimport memcmp
-
 from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.handler cimport (
     Arguments, is_word, reject, reject_arity, reject_syntax,
@@ -10,29 +8,25 @@ from hotset.commands.dispatch.native_table cimport native
 from hotset.commands.dispatch.reply cimport ARRAY
 from hotset.commands.dispatch.values cimport reply_value, value_at
 from hotset.commands.redis.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
-from hotset.engine.base.buffer cimport Bytes, contents, extend
+from hotset.engine.base.buffer cimport Bytes, extend
 from hotset.engine.base.clock cimport deadline_after
 from hotset.engine.base.wheel cimport NEVER, Time
-from hotset.engine.entries.copying cimport copy_value
 from hotset.engine.entries.entry cimport Entry, deadline_of
-from hotset.engine.entries.value cimport Value, is_compressed, value_length
+from hotset.engine.entries.value cimport Value, is_compressed
 from hotset.engine.journal.causes cimport BY_SET_KEEPING_TTL
+from hotset.engine.shards.conditions cimport (
+    ALWAYS, IF_ABSENT, IF_EQUAL, IF_PRESENT, Condition, ConditionKind, condition_of, put_if,
+)
 from hotset.engine.shards.seqlock_read cimport (
     ABSENT, FOUND, Lookup, SeqlockRead, begin_read, validate_read,
 )
 from hotset.engine.shards.shard cimport delete, fetch, find
 from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, Status
-from hotset.engine.shards.writes cimport Item, put, put_many, set_deadline
+from hotset.engine.shards.writes cimport Item, put_many, set_deadline
 from hotset.engine.store.layout cimport Key
 
 from hotset.commands.dispatch.table import ALL, FAST, FIRST, PAIRS, READ, STORE, WRITE, Family
 
-
-cdef enum Condition:
-    ALWAYS
-    IF_ABSENT
-    IF_PRESENT
-    IF_EQUAL
 
 cdef enum:  # besides the forms of a time
     UNSTATED = -1
@@ -41,7 +35,6 @@ cdef enum:  # besides the forms of a time
 
 cdef struct Options:
     Condition condition
-    const Bytes* expected
     bint get
     int expiry
     const Bytes* time
@@ -61,7 +54,7 @@ cdef int expiry_named(Bytes word, bint for_set) noexcept nogil:
     return NO_TTL if is_word(word, "persist") else UNSTATED
 
 
-cdef Condition condition_named(Bytes word) noexcept nogil:
+cdef ConditionKind condition_named(Bytes word) noexcept nogil:
     if is_word(word, "nx"):
         return IF_ABSENT
     if is_word(word, "xx"):
@@ -73,7 +66,7 @@ cdef bint read_options(const Arguments* arguments, bint for_set, Options* option
     """Read the options of SET or GETEX. Most may be repeated, but not contradicted."""
     cdef const Bytes* word = arguments.words + (3 if for_set else 2)
     cdef const Bytes* end = arguments.words + arguments.count
-    cdef Condition condition
+    cdef ConditionKind condition
     cdef int expiry
     while word < end:
         expiry = expiry_named(word[0], for_set)
@@ -83,13 +76,13 @@ cdef bint read_options(const Arguments* arguments, bint for_set, Options* option
             if expiry >= 0:
                 word += 1
                 options.time = word
-        elif condition != ALWAYS and options.condition in (ALWAYS, condition):
-            if options.expected:
+        elif condition != ALWAYS and options.condition.kind in (ALWAYS, condition):
+            if options.condition.value:
                 return False
-            options.condition = condition
+            options.condition.kind = condition
             if condition == IF_EQUAL:
                 word += 1
-                options.expected = word
+                options.condition.value = word
         elif for_set and is_word(word[0], "get"):
             options.get = True
         else:
@@ -102,20 +95,6 @@ cdef inline Time default_deadline(Client client) noexcept nogil:
     return deadline_after(&client.transaction.store.clock, client.limits.default_ttl)
 
 
-cdef inline Status test_condition(
-    Client client, const Options* options, const Key* key, const Entry* old, bint* is_met
-) noexcept nogil:
-    cdef const Bytes* expected = options.expected
-    is_met[0] = options.condition == ALWAYS or (old == NULL) == (options.condition == IF_ABSENT)
-    if not (expected and old):
-        return DONE
-    is_met[0] = value_length(&key.shard.heap.arena, old) == expected.length
-    cdef Status status = copy_value(key, old, &client.scratch.handler) if is_met[0] else DONE
-    if is_met[0] and status == DONE:
-        is_met[0] = memcmp(contents(&client.scratch.handler).data, expected.data, expected.length) == 0
-    return status
-
-
 cdef Status set_with(
     Client client, const Arguments* arguments, size_t position, Options options
 ) noexcept nogil:
@@ -125,54 +104,58 @@ cdef Status set_with(
     if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
         return DONE
     cdef Entry* old = fetch(key) if options.get else find(key)
-    cdef bint stores = False
-    cdef Status status = test_condition(client, &options, key, old, &stores)
-    if status != DONE:
-        return status
-    if options.get:
-        reply_value(client, key, old)
-    elif stores:
-        client.reply.status("OK")
-    else:
-        client.reply.null()
-    if not stores:
-        return DONE
     if options.expiry == KEEP_TTL and old:
         deadline, value.cause = deadline_of(old), BY_SET_KEEPING_TTL
     elif not options.time:
         deadline = default_deadline(client)
-    return put(&client.transaction, key, old, &value, deadline)
+    if options.get:
+        reply_value(client, key, old)
+    cdef bint is_stored = False
+    cdef Status status = put_if(
+        &client.transaction, key, old, &value, deadline, &options.condition, &is_stored
+    )
+    if options.get:
+        return status
+    if is_stored:
+        client.reply.status("OK")
+    else:
+        client.reply.null()
+    return status
 
 
 cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    cdef Options options = Options(condition_of(ALWAYS), False, UNSTATED, NULL)
     if not read_options(arguments, True, &options):
         return reject_syntax(client)
     return set_with(client, arguments, 2, options)
 
 
 cdef Status setex(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Options options = Options(ALWAYS, NULL, False, SECONDS, &arguments.words[2])
+    cdef Options options = Options(condition_of(ALWAYS), False, SECONDS, &arguments.words[2])
     return set_with(client, arguments, 3, options)
 
 
 cdef Status psetex(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Options options = Options(ALWAYS, NULL, False, MILLISECONDS, &arguments.words[2])
+    cdef Options options = Options(condition_of(ALWAYS), False, MILLISECONDS, &arguments.words[2])
     return set_with(client, arguments, 3, options)
 
 
 cdef Status getset(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Options options = Options(ALWAYS, NULL, True, UNSTATED, NULL)
+    cdef Options options = Options(condition_of(ALWAYS), True, UNSTATED, NULL)
     return set_with(client, arguments, 2, options)
 
 
 cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
-    cdef bint is_absent = not find(arguments.keys)
-    client.reply.integer(is_absent)
-    if not is_absent:
-        return DONE
+    cdef const Key* key = arguments.keys
     cdef Value value = value_at(arguments, 2)
-    return put(&client.transaction, arguments.keys, NULL, &value, default_deadline(client))
+    cdef Condition if_absent = condition_of(IF_ABSENT)
+    cdef Time deadline = default_deadline(client)
+    cdef bint is_stored = False
+    cdef Status status = put_if(
+        &client.transaction, key, find(key), &value, deadline, &if_absent, &is_stored
+    )
+    client.reply.integer(is_stored)
+    return status
 
 
 cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogil:
@@ -228,7 +211,7 @@ cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
 
 
 cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
-    cdef Options options = Options(ALWAYS, NULL, False, UNSTATED, NULL)
+    cdef Options options = Options(condition_of(ALWAYS), False, UNSTATED, NULL)
     cdef Time deadline = NEVER
     if not read_options(arguments, False, &options):
         return reject_syntax(client)

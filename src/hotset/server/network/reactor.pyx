@@ -172,7 +172,7 @@ cdef class Reactor:
                     self.sweeping |= read(self.timer, &rings, sizeof(rings)) > 0
                 else:
                     commands += self.serve(<Connection>events[i].data.ptr, events[i].events)
-            self.send_replies()
+            self.flush_answered()
             if self.sweeping:
                 # Each command may have made an entry, so the budget grows with the load.
                 self.sweeping = sweep(
@@ -180,11 +180,11 @@ cdef class Reactor:
                 )
 
     cdef inline size_t serve(self, Connection connection, unsigned events) noexcept nogil:
-        """Run a connection's requests, and return how many. `send_replies` must follow."""
+        """Run a connection's requests, and return how many. `flush_answered` must follow."""
         cdef size_t before = connection.session.client.traffic.commands
         cdef bint is_sound = connection.run_requests(events, &self.workspace)
         cdef size_t commands = connection.session.client.traffic.commands - before
-        self.send_replies()
+        self.flush_answered()
         if self.changes.is_active and commands:
             self.catch_up(connection)
         if connection.session.client.has_written and self.barrier is not None:
@@ -211,10 +211,12 @@ cdef class Reactor:
                 self.notifier.catch_up()
                 collect_pushes(connection.session.client)
 
-    cdef inline void send_replies(self) noexcept nogil:
+    cdef inline void flush_answered(self) noexcept nogil:
         cdef void* connection = self.answered
         self.answered = NULL
-        cdef Need need = (<Connection>connection).send_replies(&self.workspace) if connection else NOTHING
+        if not connection:
+            return
+        cdef Need need = (<Connection>connection).send_replies(&self.workspace)
         if need != NOTHING:
             self.attend(<Connection>connection, need)
 
@@ -314,14 +316,14 @@ cdef class Reactor:
         with nogil:
             for i in range(count):
                 self.serve(<Connection>connections[i], 0)
-            self.send_replies()
+            self.flush_answered()
 
     cdef give_turn(self, Connection connection, unsigned events):
         if connection in self.connections:
             with nogil:
                 self.serve(connection, events)
-                self.send_replies()
+                self.flush_answered()
 
 
 cdef void send_last_replies(void* reactor) noexcept nogil:
-    (<Reactor>reactor).send_replies()
+    (<Reactor>reactor).flush_answered()
