@@ -10,6 +10,7 @@ from hotset.commands.dispatch.parking import settle
 from hotset.commands.dispatch.peer import Peer
 from hotset.commands.dispatch.table import every_command
 from hotset.commands.lua.script_cache import Scripts
+from hotset.commands.redis.client import ClientCommands
 from hotset.commands.redis.connection import ClientCleanup, ConnectionCommands
 from hotset.commands.redis.flushing import FlushCommands
 from hotset.commands.redis.info import InfoCommands
@@ -66,6 +67,7 @@ class Parts:
             ConnectionCommands(
                 replication, ClientCleanup(Monitors(limits), self.notifier.channels)
             ),
+            ClientCommands(None, self.notifier.channels),
             FlushCommands(None),
             InfoCommands(status),
             ScriptCommands(Scripts()),

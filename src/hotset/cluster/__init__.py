@@ -1,1 +1,12 @@
-"""Past one machine: replicas, and a cluster whose nodes agree through etcd."""
+"""Nodes that share the hash slots, and agree on the map through etcd.
+
+Slots move in groups. Each group has one owner, which alone serves it, and some copies, which are
+replicas of that group on other nodes. A node serves only while its lease from etcd is surely valid,
+and the others take over only once etcd has ended that lease. So a group never has two writers.
+
+- `node`: a server as a node: it joins, routes requests and leaves
+- `membership`: the lease, the map, and changes to the map
+- `routing`: what happens to a request whose keys are elsewhere
+- `copies`: the keys that this node holds for other owners
+- `parts`: what a node keeps from one lease to the next
+"""

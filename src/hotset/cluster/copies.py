@@ -38,7 +38,7 @@ class Copies:
         self._replicas: dict[str, Replica] = {}  # by the owner's id
         self._held = former.groups
         self._unwanted_since: dict[int, float] = {}
-        self._doomed = SlotSet()
+        self._unwanted = SlotSet()
 
     def adopt(self, view: View) -> None:
         """Once this returns, no other node writes to the groups that this one owns."""
@@ -54,14 +54,14 @@ class Copies:
         since = self._unwanted_since | dict.fromkeys(self._held - held, time.monotonic())
         self._unwanted_since = {group: at for group, at in since.items() if group not in held}
         self._held = held
-        self._doomed.update(self._overdue())
+        self._unwanted.update(self._overdue())
 
     async def purge(self) -> None:
         while True:
             await asyncio.sleep(1)
             if overdue := self._overdue():
-                self._doomed.update(overdue)
-                await delete_keys(self._db, self._doomed)
+                self._unwanted.update(overdue)
+                await delete_keys(self._db, self._unwanted)
                 for group in overdue.keys() & self._unwanted_since.keys():
                     if self._unwanted_since[group] == overdue[group]:
                         del self._unwanted_since[group]

@@ -31,7 +31,7 @@ from hotset.replication.manager import Replication
 log = logging.getLogger("hotset.cluster")
 
 _REJOIN_SECONDS = 0.5
-_FIRST_CLAIM_SECONDS = 1
+_FIRST_TAKEOVER_SECONDS = 1
 _LONGEST_DRAIN_SECONDS = 60
 _LINGER_SECONDS = 1  # after a drain, for clients to be told where their slots went
 
@@ -65,7 +65,7 @@ class ClusterNode:
         self._forwarder = Forwarder(ownership, links)
         self._relay = Relay(ownership, self._forwarder)
         self._broadcaster = Broadcaster(ownership, message_links, limits, settings.address)
-        self._living: asyncio.Task[None] | None = None
+        self._running: asyncio.Task[None] | None = None
         self._primary.check = self._check_request
         replication.count_copies = self._count_copies
 
@@ -74,9 +74,9 @@ class ClusterNode:
     async def start(self) -> None:
         """Join, however long etcd takes to come up. Raise if it never will have this node."""
         await self._join(fails_on=(EtcdRefusal, DataError))
-        self._living = asyncio.create_task(self._live())
+        self._running = asyncio.create_task(self._run())
         await self._ownership.changed.wait_until(
-            lambda: not self.topology().unserved_slots, _FIRST_CLAIM_SECONDS
+            lambda: not self.topology().unserved_slots, _FIRST_TAKEOVER_SECONDS
         )
 
     async def hand_over(self) -> None:
@@ -93,9 +93,9 @@ class ClusterNode:
             await asyncio.sleep(_LINGER_SECONDS if had_slots else 0)
 
     async def close(self) -> None:
-        if self._living:
-            self._living.cancel()
-            await asyncio.wait([self._living])
+        if self._running:
+            self._running.cancel()
+            await asyncio.wait([self._running])
         await self._session.end()
         for links in self._links:
             links.close()
@@ -117,7 +117,7 @@ class ClusterNode:
                 has_complained = True
             await asyncio.sleep(_REJOIN_SECONDS)
 
-    async def _live(self) -> None:
+    async def _run(self) -> None:
         while True:
             try:
                 await self._session.run()

@@ -1,5 +1,10 @@
 """What all protocols share: running pipelined requests in order, in prefetched batches.
 
+A GET of a large store mostly waits for memory. So a session parses a batch of requests, starts to
+prefetch all of their entries, and only then runs them, in order. Parsing and prefetching change
+nothing, so a batch may be dropped at any request and parsed again later. That happens when a
+request is parked, or when the client is too far behind with reading its replies.
+
 Requests are run where they lie in the caller's bytes. Only what cannot be run yet is copied.
 """
 

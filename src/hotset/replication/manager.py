@@ -73,7 +73,7 @@ class Replication:
             self._replica.want(frozenset())
         offset = self.primary.feed.pull()
         await self.primary.heard.wait_until(
-            lambda: all(s.is_broken or s.confirmed >= offset for s in self.primary.streams()),
+            lambda: all(s.is_broken or s.acked >= offset for s in self.primary.streams()),
             _LAST_WRITES_SECONDS,
         )
         self.primary.reset()
@@ -141,7 +141,7 @@ class Replication:
 
     def _count_replicas(self, offset: int) -> int:
         streams = self.primary.streams()
-        return sum(each.whole == _EVERYTHING and each.has_confirmed(offset) for each in streams)
+        return sum(each.whole == _EVERYTHING and each.has_acked(offset) for each in streams)
 
     def _lineage(self) -> list[str]:
         return [self._own.name, *(self._replica.lineage if self._replica else ())]

@@ -1,4 +1,4 @@
-"""A server as a primary. They ask for each batch, so a slow one holds nobody up."""
+"""A server as a primary. Its replicas ask for each batch, so a slow one holds nobody up."""
 
 import asyncio
 import time
@@ -42,7 +42,7 @@ class Primary:
         self.heard = Signal()
         self.full_syncs = self.resumed_syncs = 0
         self._replicas: dict[Client, tuple[SyncRequest, Stream]] = {}
-        self._tending: asyncio.Task[None] | None = None
+        self._pulling: asyncio.Task[None] | None = None
 
     def streams(self) -> list[Stream]:
         """For any thread."""
@@ -63,15 +63,15 @@ class Primary:
         self._replicas[client] = request, stream
         self.resumed_syncs += stream.is_resumed
         self.full_syncs += not stream.is_resumed
-        if not self._tending or self._tending.done():
-            self._tending = asyncio.create_task(self._tend())
+        if not self._pulling or self._pulling.done():
+            self._pulling = asyncio.create_task(self._keep_pulling())
         return stream.is_resumed
 
     async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
         if client not in self._replicas:
             raise CommandError("ERR FOLLOW START must come first")
         request, stream = self._replicas[client]
-        stream.confirm()
+        stream.ack()
         self.heard.send()
         await self.feed.grew.wait_until(lambda: stream.has_news, _HEARTBEAT_SECONDS)
         self.check(request)
@@ -90,7 +90,7 @@ class Primary:
         self._connections.disconnect(client)
         self.heard.send()
 
-    async def _tend(self) -> None:
+    async def _keep_pulling(self) -> None:
         feed, needed_at = self.feed, time.monotonic()
         while time.monotonic() - needed_at < _PATIENCE_SECONDS:
             is_busy = feed.offset != feed.pull()
@@ -105,9 +105,7 @@ class Primary:
     def _trim(self) -> None:
         """Keep the backlog, and as much more as connected replicas need and max-unread allows."""
         end, sizes = self.feed.offset, self._sizes
-        slowest = min(
-            (each.confirmed for each in self.streams() if not each.is_broken), default=end
-        )
+        slowest = min((each.acked for each in self.streams() if not each.is_broken), default=end)
         self.feed.forget_before(
             min(end - sizes.replication_backlog, max(slowest, end - sizes.max_unread))
         )

@@ -1,4 +1,4 @@
-"""Follows one primary, for some groups of slots or for all, and comes back after any failure."""
+"""Syncs from one primary, for some groups of slots or for all, and reconnects after any failure."""
 
 import asyncio
 import logging

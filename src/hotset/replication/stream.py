@@ -26,10 +26,9 @@ class Stream:
         feed.open()
         self._feed_id = feed.id
         self.is_resumed = request.feed_id == feed.id and feed.has(request.offset)
-        self.sent = self.confirmed = request.offset if self.is_resumed else feed.offset
-        self.whole = (
-            request.whole & request.wanted if self.is_resumed else frozenset()
-        )  # as confirmed
+        self.sent = self.acked = request.offset if self.is_resumed else feed.offset
+        # The groups of which it has acked a complete copy.
+        self.whole = request.whole & request.wanted if self.is_resumed else frozenset()
         self.heard_at = time.monotonic()
         self._takes_all = not request.node_id  # with all databases, and their flushes
         self._wanted, self._kept = SlotSet(self.wanted), SlotSet(self.whole)
@@ -49,12 +48,12 @@ class Stream:
     def _is_whole(self) -> bool:
         return not self._dumper and self.sent >= self._whole_at
 
-    def has_confirmed(self, offset: int) -> bool:
-        return self._feed_id == self._feed.id and self.confirmed >= offset
+    def has_acked(self, offset: int) -> bool:
+        return self._feed_id == self._feed.id and self.acked >= offset
 
-    def confirm(self) -> None:
+    def ack(self) -> None:
         """It has applied all that was sent."""
-        self.confirmed, self.heard_at = self.sent, time.monotonic()
+        self.acked, self.heard_at = self.sent, time.monotonic()
         if self._is_whole:
             self.whole = self.wanted
 
@@ -64,21 +63,19 @@ class Stream:
             records = self._feed.records_at(self.sent)
             # Earlier writes to a missing group would bring back keys only for a while.
             groups = self._kept if self.sent < self._began_at else self._wanted
-            pieces.append(self._sift(records, groups))
+            pieces.append(self._filter(records, groups))
             self.sent += len(records)
         if self._dumper:
             frames = list(islice(self._dumper, _FRAMES_PER_BATCH))
-            pieces += [self._sift(frame, self._missing) for frame in frames]
+            pieces += [self._filter(frame, self._missing) for frame in frames]
             if len(frames) < _FRAMES_PER_BATCH:
                 self._dumper, self._whole_at = None, self._feed.pull()
         return self.sent, self._is_whole and not self.is_broken, b"".join(pieces)
 
     def describe(self) -> ReplicaStatus:
-        confirmed, feed = self.confirmed, self._feed
+        acked, feed = self.acked, self._feed
         is_whole = self.whole == self.wanted
-        return ReplicaStatus(
-            self.address, is_whole, confirmed, feed.offset - confirmed, feed.age_at(confirmed)
-        )
+        return ReplicaStatus(self.address, is_whole, acked, feed.offset - acked, feed.age_at(acked))
 
-    def _sift(self, records: bytes, groups: SlotSet) -> bytes:
+    def _filter(self, records: bytes, groups: SlotSet) -> bytes:
         return records if self._takes_all else in_slots(records, groups)

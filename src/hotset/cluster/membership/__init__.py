@@ -1,0 +1,12 @@
+"""Who is in the cluster, and who owns which slots.
+
+- `etcd`: the client of etcd's JSON gateway
+- `schema`: the records in etcd
+- `lease`: holds this node's lease, and reads and changes the map under it
+- `lease_session`: a node's life under one lease
+- `view`: the cluster at one revision, and the changes that it calls for
+- `placement`: where each group belongs, by rendezvous hashing
+- `rebalancer`: makes those changes, each once it is safe
+- `acks`: which copies have which writes
+- `reachability`: which nodes answer at their address
+"""

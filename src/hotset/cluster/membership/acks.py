@@ -1,4 +1,4 @@
-"""What an owner knows of its slots' copies: who has confirmed what, and who has gone silent."""
+"""What an owner knows of its slots' copies: who has acked which writes, and who has gone silent."""
 
 import time
 from collections import defaultdict
@@ -10,9 +10,9 @@ from hotset.cluster.membership.view import View
 from hotset.replication.primary import Primary
 from hotset.replication.stream import Stream
 
-Confirmed = defaultdict[str, frozenset[int]]  # the groups that each node has
+Acked = defaultdict[str, frozenset[int]]  # the groups that each node has
 
-CATCH_UP_SECONDS = 1  # so also the longest that a handover's requests wait for an heir
+CATCH_UP_SECONDS = 1  # so also the longest that a handover's requests wait for a successor
 
 
 class Acks:
@@ -24,7 +24,7 @@ class Acks:
         self._streams: dict[str, Stream] = {}
         self._heard_at: dict[str, float] = {}
 
-    def answer_for(self, view: View, assignments: Iterable[tuple[int, Assignment]]) -> None:
+    def count_under(self, view: View, assignments: Iterable[tuple[int, Assignment]]) -> None:
         """Have WAIT count under each of these, which may give a group more than one."""
         lists = defaultdict(set)
         for group, assignment in assignments:
@@ -34,14 +34,14 @@ class Acks:
 
     def count_copies(self, offset: int) -> int | None:
         """A copy counts only if all that would take over before it have the writes too."""
-        confirmed = self._up_to(offset)
+        acked = self._up_to(offset)
         counts = (
-            len(list(takewhile(bool, (groups <= confirmed[node] for node in copies))))
+            len(list(takewhile(bool, (groups <= acked[node] for node in copies))))
             for copies, groups in self._lists.items()
         )
         return min(counts, default=None)
 
-    async def catch_up(self, nodes_by_group: Mapping[int, Sequence[str]]) -> Confirmed:
+    async def catch_up(self, nodes_by_group: Mapping[int, Sequence[str]]) -> Acked:
         """Wait a little for the nodes to have all writes so far, and say what each does have."""
         offset, needs = self._primary.feed.pull(), defaultdict(set)
         for group, nodes in nodes_by_group.items():
@@ -49,13 +49,13 @@ class Acks:
                 needs[node].add(group)
 
         def are_met() -> bool:
-            confirmed = self._up_to(offset)
-            return all(groups <= confirmed[node] for node, groups in needs.items())
+            acked = self._up_to(offset)
+            return all(groups <= acked[node] for node, groups in needs.items())
 
         await self._primary.heard.wait_until(are_met, CATCH_UP_SECONDS)
         return self._up_to(offset)
 
-    def take_roll(self) -> None:
+    def refresh(self) -> None:
         """For `is_heard` and `has_copy`."""
         now, self._streams = time.monotonic(), {s.name: s for s in self._primary.streams()}
         listed = {node for copies in self._lists for node in copies}
@@ -72,6 +72,6 @@ class Acks:
             return False
         return group in stream.whole and not stream.is_broken
 
-    def _up_to(self, offset: int) -> Confirmed:
+    def _up_to(self, offset: int) -> Acked:
         streams = self._primary.streams()
-        return defaultdict(frozenset, {s.name: s.whole for s in streams if s.has_confirmed(offset)})
+        return defaultdict(frozenset, {s.name: s.whole for s in streams if s.has_acked(offset)})

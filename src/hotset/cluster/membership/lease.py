@@ -60,7 +60,7 @@ class Membership:
         """This also makes any earlier `commit` fail that etcd has yet to see."""
         await self._etcd.put(self._own_key, pack_member(self.member), self._lease)
 
-    def go_deaf(self) -> None:
+    def ignore_changes(self) -> None:
         self._is_over = True
 
     async def leave(self) -> None:
@@ -97,7 +97,7 @@ class Membership:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def poll(self) -> None:
-        """A watch can go deaf without a word."""
+        """Because etcd's watch can stop without any error."""
         while True:
             await asyncio.sleep(self._seconds / _RENEWALS_PER_LEASE)
             with suppress(EtcdError):

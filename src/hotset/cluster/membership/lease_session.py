@@ -52,7 +52,7 @@ class LeaseSession:
     async def end(self) -> None:
         """Stop serving and following, and only then let the others know."""
         ownership = self._parts.ownership
-        self.membership.go_deaf()
+        self.membership.ignore_changes()
         ownership.extend(0)
         self._adopt(View())
         ownership.pause(frozenset())

@@ -1,7 +1,15 @@
 """Makes a node's changes to the map, each only once it is safe.
 
 Two rules hold throughout. A group is served by its old owner or by its new one, never by both. And
-a write that WAIT has confirmed is on whichever copy would take over.
+a write that WAIT has counted is on whichever copy would take over. There are three changes:
+
+- Take over a group whose owner's lease has ended, if this node is its first live copy.
+- List a copy, once it has acked all writes so far. Until etcd has decided, WAIT counts under both
+  the old list and the new.
+- Hand a group to the node where it belongs: pause its requests, wait for those under way, wait
+  for the new owner to ack all writes, and only then change the map.
+
+Each is one etcd transaction, which fails if anything has changed since this node's last reading.
 """
 
 import asyncio
@@ -35,7 +43,7 @@ class Rebalancer:
         self.reachability = Reachability(parts)
         self._proposed: Changes = {}
         # Leases often end together, and the others may yet come back for what they have.
-        self._modest_until = time.monotonic() + self._lease_seconds / 2 if former.id else 0
+        self._only_listed_until = time.monotonic() + self._lease_seconds / 2 if former.id else 0
 
     async def run(self) -> None:
         ownership = self._ownership
@@ -51,35 +59,37 @@ class Rebalancer:
     def note_assignments(self) -> None:
         view = self._ownership.view
         own = [(group, view.assignments[group]) for group in self._ownership.owned]
-        self.acks.answer_for(view, [*own, *self._proposed.items()])
+        self.acks.count_under(view, [*own, *self._proposed.items()])
 
     async def _step(self, view: View) -> None:
-        known = self.acks
-        known.take_roll()
-        if claims := view.claims(self._id, self._former.left_in(view)):
-            await self._claim(view, claims)
-        elif heirs := view.heirs(self._id, self._could_serve):
-            await self._hand_over(view, heirs)
+        self.acks.refresh()
+        if takeovers := view.takeovers(self._id, self._former.left_in(view)):
+            await self._take_over(view, takeovers)
+        elif successors := view.successors(self._id, self._could_serve):
+            await self._hand_over(view, successors)
         if view is self._ownership.view and (
-            changes := view.relistings(self._id, self._could_serve, known.is_heard)
+            changes := view.relistings(self._id, self._could_serve, self.acks.is_heard)
         ):
             await self._relist(view, changes)
 
     def _could_serve(self, node: str, group: int) -> bool:
         return node in self.reachability.reached and self.acks.has_copy(node, group)
 
-    async def _claim(self, view: View, claims: Changes) -> None:
+    async def _take_over(self, view: View, takeovers: Changes) -> None:
         # Whatever it has of these is partial or stale, and may hold keys that were deleted.
-        unlisted = {group for group in claims if self._id not in view.assignments[group].copies}
+        unlisted = {group for group in takeovers if self._id not in view.assignments[group].copies}
         unlisted -= self._former.left_in(view)
-        if time.monotonic() < self._modest_until:
-            claims, unlisted = {group: claims[group] for group in claims.keys() - unlisted}, set()
+        if time.monotonic() < self._only_listed_until:
+            takeovers, unlisted = (
+                {group: takeovers[group] for group in takeovers.keys() - unlisted},
+                set(),
+            )
         if unlisted:
             await self._discard(view, unlisted)
-        if claims and view is self._ownership.view:
-            await self._membership.commit(view, claims)
-            if claims.keys() <= self._ownership.owned:
-                slots, empty = (len(groups) * SLOTS_PER_GROUP for groups in (claims, unlisted))
+        if takeovers and view is self._ownership.view:
+            await self._membership.commit(view, takeovers)
+            if takeovers.keys() <= self._ownership.owned:
+                slots, empty = (len(groups) * SLOTS_PER_GROUP for groups in (takeovers, unlisted))
                 log.info("took over %d slots, %d of them with no copy", slots, empty)
 
     async def _discard(self, view: View, groups: set[int]) -> None:
@@ -95,48 +105,51 @@ class Rebalancer:
     async def _relist(self, view: View, changes: Changes) -> None:
         self._proposed = changes
         self.note_assignments()
-        confirmed = await self.acks.catch_up({g: new.copies for g, new in changes.items()})
+        acked = await self.acks.catch_up({g: new.copies for g, new in changes.items()})
         if safe := {
             group: assignment
             for group, assignment in changes.items()
-            if all(group in confirmed[node] for node in assignment.copies)
+            if all(group in acked[node] for node in assignment.copies)
         }:
             await self._membership.commit(view, safe)
         self._proposed = {}
         self.note_assignments()
 
-    async def _hand_over(self, view: View, heirs: dict[int, str]) -> None:
+    async def _hand_over(self, view: View, successors: dict[int, str]) -> None:
         """If it fails, the map may yet change. So the pause stays, until the session has ended."""
         ownership = self._ownership
-        confirmed = await self.acks.catch_up({g: [heir] for g, heir in heirs.items()})
+        acked = await self.acks.catch_up({g: [successor] for g, successor in successors.items()})
         holders = {
-            group: [heir, *(n for n in view.alive(view.assignments[group].copies) if n != heir)]
-            for group, heir in heirs.items()
-            if group in confirmed[heir]
+            group: [
+                successor,
+                *(n for n in view.alive(view.assignments[group].copies) if n != successor),
+            ]
+            for group, successor in successors.items()
+            if group in acked[successor]
         }
         if not holders or view is not ownership.view:
             return
         ownership.pause(frozenset(holders))
         await self._connections.wait_for_running_requests()
-        confirmed = await self.acks.catch_up(
-            {g: [n for n in nodes if g in confirmed[n]] for g, nodes in holders.items()}
+        acked = await self.acks.catch_up(
+            {g: [n for n in nodes if g in acked[n]] for g, nodes in holders.items()}
         )
         changes = {}
-        for group, (heir, *others) in holders.items():
-            if group in confirmed[heir]:
-                copies = self._id, *(node for node in others if group in confirmed[node])
-                changes[group] = Assignment(heir, copies[: view.replicas])
+        for group, (successor, *others) in holders.items():
+            if group in acked[successor]:
+                copies = self._id, *(node for node in others if group in acked[node])
+                changes[group] = Assignment(successor, copies[: view.replicas])
         if changes:
             await self._membership.commit(view, changes)
         if given := changes.keys() - ownership.owned:
             log.info("handed over %d slots", len(given) * SLOTS_PER_GROUP)
-            await asyncio.gather(*(self._inform(view, h) for h in {heirs[g] for g in given}))
+            await asyncio.gather(*(self._inform(view, h) for h in {successors[g] for g in given}))
         ownership.pause(frozenset())
 
-    async def _inform(self, view: View, heir: str) -> None:
+    async def _inform(self, view: View, successor: str) -> None:
         """Before clients are sent there. ASK would do that too, but fails in some that get it."""
         try:
             async with asyncio.timeout(CATCH_UP_SECONDS):
-                await (await self._links.to(view.members[heir].address)).call("ASKING")
+                await (await self._links.to(view.members[successor].address)).call("ASKING")
         except (OSError, CommandError):
-            self._ownership.unsure_until[heir] = time.monotonic() + self._lease_seconds
+            self._ownership.unsure_until[successor] = time.monotonic() + self._lease_seconds

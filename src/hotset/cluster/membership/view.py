@@ -1,7 +1,7 @@
 """The cluster as etcd had it at one revision, and what each node should do about that.
 
-A node changes only what is its own: it claims groups whose owner is dead, hands over those that
-belong elsewhere, and lists the copies of those that it keeps.
+A node changes only what is its own: it takes over groups whose owner is dead, hands over those
+that belong elsewhere, and lists the copies of those that it keeps.
 """
 
 from collections import defaultdict
@@ -33,7 +33,7 @@ class View:
 
     @cached_property
     def targets(self) -> list[tuple[str, ...]]:
-        """Where each group belongs. A node that starts again replaces its own ghost."""
+        """Where each group belongs. A node that starts again replaces its earlier id."""
         latest = {str(member.address): member for member in self.members.values()}
         ids = {name: member.id for name, member in latest.items() if not member.is_draining}
         return [
@@ -81,25 +81,25 @@ class View:
                 groups[owner.id].append(group)
         return {owner: frozenset(some) for owner, some in groups.items()}
 
-    def claims(self, node: str, kept: frozenset[int]) -> Changes:
+    def takeovers(self, node: str, kept: frozenset[int]) -> Changes:
         """`kept` is what is left to it of its own groups under an earlier id."""
-        claims = {}
+        takeovers = {}
         for group, (owner, copies) in enumerate(self.assignments):
             if owner not in self.members:
                 alive = self.alive(copies)
                 if group in kept:
-                    claims[group] = Assignment(node, alive)
+                    takeovers[group] = Assignment(node, alive)
                 elif (alive or self.targets[group])[:1] == (node,):
-                    claims[group] = Assignment(node, alive[1:])
-        return claims
+                    takeovers[group] = Assignment(node, alive[1:])
+        return takeovers
 
-    def heirs(self, node: str, has_copy: HasCopy) -> dict[int, str]:
+    def successors(self, node: str, has_copy: HasCopy) -> dict[int, str]:
         """Its groups that belong to another node, which is ready for them."""
         return {
-            group: heir
+            group: successor
             for group, _ in self._assignments_of(node)
-            for heir in self.targets[group][:1]
-            if heir != node and has_copy(heir, group)
+            for successor in self.targets[group][:1]
+            if successor != node and has_copy(successor, group)
         }
 
     def relistings(self, node: str, has_copy: HasCopy, is_heard: Callable[[str], bool]) -> Changes:

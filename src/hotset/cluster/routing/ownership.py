@@ -26,7 +26,7 @@ class Ownership:
         self.id, self.view = "", View()
         self.owned = self.served = frozenset[int]()
         self.paused = frozenset[int]()  # their requests wait, during a handover
-        self.unsure_until: dict[str, float] = {}  # heirs that could not be told what they got
+        self.unsure_until: dict[str, float] = {}  # successors that could not be told what they got
         self.changed = Signal()
         self._lapse: asyncio.TimerHandle | None = None
 

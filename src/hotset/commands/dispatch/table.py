@@ -15,7 +15,7 @@ Rewording = Callable[[list[Any]], list[bytes]]
 
 
 class Flag(IntFlag):
-    """Named as COMMAND INFO names them, down to those that only hotset has."""
+    """The first group is named as COMMAND INFO shows it. The second is only for dispatch."""
 
     WRITE = auto()
     READONLY = auto()
@@ -28,9 +28,9 @@ class Flag(IntFlag):
     PUBSUB = auto()
     BLOCKING = auto()  # it waits for others, and that time is not the command's
     MOVABLEKEYS = auto()  # the third word says how many keys follow it
+
     LOADING = auto()  # it may run while the data is being loaded, and so must not depend on it
     SKIP_SLOWLOG = auto()
-
     SENSITIVE = auto()  # an argument may be a password
     UNQUEUED = auto()  # it runs at once after MULTI
     FOR_SUBSCRIBERS = auto()  # a RESP2 client may use it while subscribed
@@ -49,7 +49,7 @@ NO_AUTH = Flag.NO_AUTH
 LOADING = Flag.LOADING
 SECRET = Flag.SENSITIVE
 ALONE = NO_SCRIPT | NO_MULTI  # in neither a script nor a transaction
-OWN_FLAGS = Flag.SENSITIVE | Flag.UNQUEUED | Flag.FOR_SUBSCRIBERS | Flag.PUBLISHES
+OWN_FLAGS = ~Flag(Flag.LOADING - 1)  # that one and all after it
 
 
 class Keys(NamedTuple):

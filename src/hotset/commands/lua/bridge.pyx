@@ -1,6 +1,9 @@
 # cython: binding=False
 """Runs a script with all shards held, and its commands on a client of their own.
 
+That client borrows the owner's database, transaction and tracking for the length of the script, so
+its commands find their shards held, and pass the same checks as any other client's.
+
 Strings and integers pass straight between commands and Lua. The interpreter converts the rest.
 """
 

@@ -1,4 +1,4 @@
-"""Whether keys exist, and whether the server does."""
+"""DEL, EXISTS and TOUCH, and PING, which is here because it is native too."""
 
 from libc.stdint cimport int64_t
 

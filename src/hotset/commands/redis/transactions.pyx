@@ -1,7 +1,11 @@
-"""MULTI, EXEC and WATCH. Dispatch fills the queue in between.
+"""MULTI, EXEC and WATCH.
 
-A watched key has a watch, which any process's write trips, and a note of whether it was there,
-which shows a deletion, expiry, eviction or flush.
+Between MULTI and EXEC, dispatch checks each request and copies it into the client's queue. EXEC
+locks the shards of all the queued and watched keys, checks the watches, and runs the queue with
+those shards held. If any queued command is Python, it holds every shard, and takes the GIL.
+
+WATCH starts a watch in the key's shard, which a write by any process trips. It also notes whether
+the key was there, which shows a deletion, an expiry, an eviction or a flush.
 """
 
 from libc.stdint cimport int64_t

@@ -1,5 +1,14 @@
 """Moves bytes between a socket and a session, with one read and one write a turn.
 
+A turn is `run_requests`, then `send_replies`, which ends by choosing what epoll should wait for:
+
+- input, unless the client is parked, has ended, or the server is stopping;
+- room for output, while replies are unsent or requests wait for the client to read;
+- nothing, while its replies are held for the append log.
+
+With none of these left the connection closes. If the client may still be sending, it first lingers
+and discards that input, since closing on unread input would reset its last replies away.
+
 Only the connection's own reactor thread changes it. Other threads read `overdue`.
 """
 
