@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import MutableMapping
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import pytest
 
@@ -163,11 +164,13 @@ def test_each_way_to_give_a_ttl(new_cache, clock):
     cache["own"] = 1
     cache.put("never", 1, ttl=None)
     cache.set("given", 1, 200.07)
+    cache.set("fraction", 1, Fraction(601, 2))
     cache.set("endless", 1, ttl=float("inf"))
     assert {key: cache.ttl(key) for key in cache} == {
         "own": clock.about(600),
         "never": None,
         "given": clock.about(200.07),
+        "fraction": clock.about(300.5),
         "endless": None,
     }
     for ttl in 0, -1, datetime.timedelta(0):

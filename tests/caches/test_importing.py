@@ -7,7 +7,7 @@ from tests.caches.scripts import python
 
 SLOW_MODULES = {
     *("asyncio", "dataclasses", "decimal", "hashlib", "inspect", "json", "pathlib", "pickle"),
-    *("msgspec", "redis", "typing_extensions", "uvloop"),
+    *("msgspec", "numbers", "redis", "typing_extensions", "uvloop"),
     *("hotset.caches.remote", "hotset.caches.shared", "hotset.caches.stats", "hotset.units"),
     *("hotset.commands", "hotset.engine.store", "hotset.insight.curve", "hotset.persistence"),
     "hotset.server",

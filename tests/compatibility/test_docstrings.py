@@ -1,8 +1,7 @@
-"""Each public class and Python function has a docstring that names each of its parameters."""
+"""Each public class and function has a docstring that names each of its parameters."""
 
 import inspect
 import re
-import types
 
 import pytest
 
@@ -31,12 +30,12 @@ def public_callables():
 
 
 def own_members(public_class):
-    """Its public Python methods and properties, less those that it inherits from outside hotset."""
+    """Its public methods and properties, less those that it inherits from outside hotset."""
     for attribute in dir(public_class):
         owner = next(each for each in public_class.__mro__ if attribute in vars(each))
         if not attribute.startswith("_") and owner.__module__.startswith("hotset"):
             member = getattr(public_class, attribute)
-            if inspect.isfunction(member) or isinstance(member, property | types.MethodType):
+            if inspect.isroutine(member) or isinstance(member, property):
                 yield attribute, member
 
 

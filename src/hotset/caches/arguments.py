@@ -8,7 +8,6 @@ import operator
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from enum import Enum
-from numbers import Real
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
 P = ParamSpec("P")
@@ -60,7 +59,7 @@ def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
         return math.inf
     if isinstance(duration, timedelta):
         return duration.total_seconds()
-    if not isinstance(duration, Real):
+    if not isinstance(duration, (int, float)) and not _is_real_number(duration):
         raise TypeError(f"{name} must be seconds, a timedelta or None, not {duration!r}")
     try:
         seconds = float(duration)
@@ -69,6 +68,13 @@ def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
     if math.isnan(seconds):
         raise ValueError(f"{name} must be a number, not nan")
     return seconds
+
+
+def _is_real_number(value: object) -> bool:
+    """Such as a Fraction, or one of numpy's numbers."""
+    import numbers  # slow to import
+
+    return isinstance(value, numbers.Real)
 
 
 def default_seconds(ttl: Duration | None) -> float:

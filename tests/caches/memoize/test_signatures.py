@@ -42,7 +42,8 @@ FUNCTIONS = [
 @pytest.mark.parametrize("follow_wrapped", [False, True])
 def test_parameters_are_those_that_inspect_finds(function, follow_wrapped):
     expected = inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values()
-    assert parameters_of(function, follow_wrapped=follow_wrapped) == [
+    found = parameters_of(function, follow_wrapped=follow_wrapped)
+    assert [(each.name, each.default, each.kind) for each in found] == [
         (each.name, NO_DEFAULT if each.default is each.empty else each.default, each.kind.name)
         for each in expected
     ]

@@ -174,7 +174,7 @@ class Load:
 
     async def _lead_async(self, flight: Flight) -> None:
         import asyncio
-        from inspect import isawaitable
+        import inspect
 
         run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
         with suppress(Exception), flight:  # the waiters raise it
@@ -182,7 +182,7 @@ class Load:
                 await asyncio.sleep(pause)
             if flight.value is NOTHING:
                 value: Awaitable[Any] | Any = self._loader()
-                if isawaitable(value):
+                if inspect.isawaitable(value):
                     value = await value
                 await run_blocking(self._store, flight, value)
 

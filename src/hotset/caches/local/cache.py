@@ -95,10 +95,10 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     def stats(self) -> Stats:
         """Return the cache's figures. `size_bytes` is zero without `max_bytes` or `sizeof`."""
-        from hotset.caches.stats import Stats
+        import hotset.caches.stats  # `from ... import` is much slower to repeat
 
         hits, misses, entries, size, evictions, expirations = self._figures()
-        return Stats(
+        return hotset.caches.stats.Stats(
             hits=hits,
             misses=misses,
             current_size=entries,
@@ -123,7 +123,7 @@ class Cache(LocalCore, BaseCache[K, V]):
             The number of entries written.
 
         Raises:
-            DataError: The file cannot be written.
+            OSError: The file cannot be written.
             Exception: Whatever `pickle` raises for a key or a value.
         """
         from hotset.caches.local.saving import save_items  # most programs never need it
@@ -140,7 +140,8 @@ class Cache(LocalCore, BaseCache[K, V]):
             The number of entries added. Those that have expired or can never fit are left out.
 
         Raises:
-            DataError: The file cannot be read, is damaged, or is from a newer hotset.
+            OSError: The file cannot be read.
+            DataError: The file is damaged, or is from a newer hotset.
         """
         from hotset.caches.local.saving import read_items
 

@@ -85,11 +85,11 @@ class Memoizer:
 
         In a cache that was given to `cached`, counting the entries scans every key.
         """
-        from hotset.caches.stats import CacheInfo
+        import hotset.caches.stats  # `from ... import` is much slower to repeat
 
         size = len(self._cache) if self._owns_cache else sum(map(self._keys.owns, self._cache))
         hits = self._hits + self.wrapper.plain_hits
-        return CacheInfo(hits, self._misses, self._cache.max_entries, size)
+        return hotset.caches.stats.CacheInfo(hits, self._misses, self._cache.max_entries, size)
 
     def cache_clear(self) -> None:
         """Forget this function's results and counts. Other users of the cache keep theirs."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import inspect
@@ -22,10 +22,11 @@ _VARARGS, _VARKEYWORDS = 0x04, 0x08
 _GENERATOR, _COROUTINE, _ASYNC_GENERATOR = 0x20, 0x80, 0x200
 
 
-class Parameter(NamedTuple):
-    name: str
-    default: object
-    kind: str = "POSITIONAL_OR_KEYWORD"  # as `inspect` names it
+class Parameter:
+    """`kind` is the name of one of `inspect`'s kinds of parameter."""
+
+    def __init__(self, name: str, default: object, kind: str = "POSITIONAL_OR_KEYWORD") -> None:
+        self.name, self.default, self.kind = name, default, kind
 
 
 class ArgumentBinder:

@@ -25,7 +25,7 @@ from hotset.caches.arguments import (
 from hotset.caches.base import Key
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.remote.awaitable import AwaitableCache
-from hotset.caches.remote.claims import Leases, is_lease, leased_name
+from hotset.caches.remote.claims import Claims, claimed_name, is_claim
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
 from hotset.caches.remote.near import Found, Near
@@ -104,7 +104,7 @@ class RemoteCache(AwaitableCache):
         self._near = Near(self._servers, self.near_entries, _shareable)
         self._near_entry = self._near.entries.get
         self._writes = Writes(self._servers, self._note_change)
-        self._claims = Leases(self._servers)
+        self._claims = Claims(self._servers)
         self._workers = Workers(self.name, self.timeout)
         self._fallback = Fallback(self, self._workers, self._fetch_near, self._store_result)
         self._loads: dict[Any, Flight] = {}
@@ -179,7 +179,7 @@ class RemoteCache(AwaitableCache):
         seen = set()
         for names in self._servers.scan(self._name(b""), of_type="string"):
             for name in names:
-                if name not in seen and not is_lease(name):
+                if name not in seen and not is_claim(name):
                     seen.add(name)
                     yield as_given(name.removeprefix(self._prefix))
 
@@ -401,7 +401,7 @@ class RemoteCache(AwaitableCache):
     def _delete_where(self, matches: Callable[[Any], bool]) -> None:
         """A key that is being loaded is found by its claim, which is deleted with it."""
         for names in self._servers.scan(prefix := self._name(b"")):
-            keys = {name: as_given(name.removeprefix(prefix)) for name in map(leased_name, names)}
+            keys = {name: as_given(name.removeprefix(prefix)) for name in map(claimed_name, names)}
             self._writes.delete([name for name, key in keys.items() if matches(key)])
 
     def _wrap(self, value: object) -> bytes:

@@ -60,9 +60,9 @@ class SharedCache(SharedCore, CrossProcessCache):
         curve: Whether this handle samples the store's traffic for `curve()`.
 
     Raises:
-        StoreError: The store cannot be created or opened, or it exists with other settings.
+        StoreError: The store cannot be created or opened.
         TypeError: An argument is of the wrong type.
-        ValueError: An argument's value is not valid.
+        ValueError: An argument's value is not valid, or the store exists with other settings.
     """
 
     __module__ = "hotset"  # which pickles then name
@@ -217,7 +217,7 @@ class SharedCache(SharedCore, CrossProcessCache):
             The number of entries written.
 
         Raises:
-            DataError: The file cannot be written.
+            OSError: The file cannot be written.
         """
         return save_store(self._db.store, path)
 
@@ -231,7 +231,8 @@ class SharedCache(SharedCore, CrossProcessCache):
             The number of entries added.
 
         Raises:
-            DataError: The file cannot be read, is damaged, or is from a newer hotset.
+            OSError: The file cannot be read.
+            DataError: The file is damaged, or is from a newer hotset.
         """
         with checked_snapshot(path) as snapshot:
             apply_file(restorer := Restorer(self._db.store), snapshot)
