@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.servers import Server, program
-from hotset.cli.bench.traffic import KEY_DIGITS, Load
+from hotset.cli.bench.traffic import KEY_DIGITS, Traffic
 from hotset.cli.cli.resp import encode_command
 
 CLIENTS = 50
@@ -58,7 +58,7 @@ def _output(*command: str) -> str:
 @contextmanager
 def load(
     server: Server, key: bytes, *after_key: bytes, clients: int = CLIENTS, **options: Any
-) -> Iterator[Load]:
+) -> Iterator[Traffic]:
     """GETs and SETs from hotset's own generator, which can go in order and gives p99.9."""
     with ExitStack() as cleanup:
         address = ("127.0.0.1", server.port)
@@ -66,7 +66,7 @@ def load(
         for each in sockets:
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         read, write = encode_command([b"GET", key]), encode_command([b"SET", key, *after_key])
-        generator = Load(sockets, "redis", read, write, **options)
+        generator = Traffic(sockets, "redis", read, write, **options)
         yield generator
         if generator.errors or generator.misses:
             raise RuntimeError(f"the run had misses or errors: {generator.first_error!r}")
@@ -79,7 +79,7 @@ def fill(
     key: bytes = KEY,
     clients: int = 4,
     pipeline: int = 0,
-) -> Load:
+) -> Traffic:
     """Set each of so many keys once."""
     pipeline = pipeline or 32 * 1024 // (len(after_key[0]) + 50) + 1
     options = {"requests": count, "keyspace": count, "read_ratio": 0, "in_order": True}

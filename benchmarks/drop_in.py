@@ -16,7 +16,7 @@ from benchmarks import servers
 from benchmarks.drivers import CLIENTS, KEY, fill
 from benchmarks.results import Row, cost_row, interleaved, ratio_row
 from benchmarks.servers import Server
-from hotset.cli.bench.traffic import Load
+from hotset.cli.bench.traffic import Traffic
 from hotset.cli.cli.resp import encode_command
 from hotset.units import format_seconds
 
@@ -62,7 +62,7 @@ def _native_cost(
 ) -> float:
     count = 20_000 if pipeline == 1 else 150_000
     options = {"requests": count, "keyspace": _KEYS, "read_ratio": 0, "pipeline": pipeline}
-    load, before = Load(sockets, protocol, request, request, **options), server.cpu_seconds()
+    load, before = Traffic(sockets, protocol, request, request, **options), server.cpu_seconds()
     load.run(60, count)
     if load.errors or load.misses or load.completed < count:
         raise RuntimeError(f"the run had misses or errors: {load.first_error!r}")
@@ -77,7 +77,7 @@ def memcached() -> Iterator[Row]:
             server = cleanup.enter_context(start())
             sockets = cleanup.enter_context(_connected(server.port, CLIENTS))
             options = {"requests": _KEYS, "keyspace": _KEYS, "read_ratio": 0, "in_order": True}
-            Load(sockets, "memcached", *requests.values(), pipeline=16, **options).run(60, _KEYS)
+            Traffic(sockets, "memcached", *requests.values(), pipeline=16, **options).run(60, _KEYS)
             server.settle()
             costs.append(partial(_native_cost, server, sockets, "memcached"))
         for (name, request), pipeline in itertools.product(requests.items(), (1, 16)):
