@@ -154,7 +154,7 @@ def dies_at(step, write, db):
     return status != 0
 
 
-def check_death(db, mirror, old, changed):
+def check_death(db, mirror, old, changed, *, reader_waits):
     """Check the store and its journal after a write that may have been cut short."""
     new = {key: entry for key, entry in (old | changed).items() if entry}
 
@@ -166,11 +166,13 @@ def check_death(db, mirror, old, changed):
     audit(db.store)  # which first empties any shard that was left dirty
     found, recoveries = state_of(db), db.store.statistics().recoveries
     assert found.items() <= old.items() or found.items() <= new.items(), "half a write"
+    if reader_waits and recoveries:  # then the reader rolls the journal back, and not a writer
+        mirror.reader.wait()
     mirror.catch_up()
     assert mirror.is_lost or mirror.state == found, "the reader is wrong, and was not told"
     outcome = Counter(recovered=int(recoveries > 0), lost=int(mirror.is_lost), seen=int(was_seen))
 
-    # The next writer takes over the journal, and none of the dead one's records come with its own.
+    # None of the dead writer's records come with the next one's.
     for may_lose_track in True, False:
         db.set(b"probe", b"new")
         changes = mirror.catch_up()
@@ -191,7 +193,7 @@ def main():
             mirror = Mirror(db.store, old, now)
             died = dies_at(step, write, db)
             try:
-                found, outcome = check_death(db, mirror, old, changed)
+                found, outcome = check_death(db, mirror, old, changed, reader_waits=step % 2)
             except Exception as error:
                 error.add_note(f"at step {step} of {name}")
                 raise

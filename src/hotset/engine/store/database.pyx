@@ -14,7 +14,8 @@ from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport compress_if_long, decompressed
 from hotset.engine.entries.copying cimport copy_raw
 from hotset.engine.entries.entry cimport (
-    DATABASES, Entry, database_of, deadline_of, footprint, key_length, kind_of, read_body,
+    DATABASES, SPILLED, Entry, body_of, database_of, deadline_of, footprint, key_length, kind_of,
+    read_body,
 )
 from hotset.engine.entries.value cimport (
     KIND_BYTES, is_compressed, make_value, read_raw, value_length,
@@ -94,9 +95,13 @@ cdef uint32_t scan_keys(
 cdef inline void pack_key(const Shard* shard, const Entry* entry, Buffer* keys) noexcept nogil:
     cdef uint32_t length = key_length(entry)
     cdef char* target = extend(keys, sizeof(length) + length)
-    if target:
-        memcpy(target, &length, sizeof(length))
+    if not target:
+        return
+    memcpy(target, &length, sizeof(length))
+    if entry.flags & SPILLED:
         read_body(&shard.heap.arena, entry, 0, length, target + sizeof(length))
+    else:  # which saves a call for nearly every key
+        memcpy(target + sizeof(length), body_of(entry), length)
 
 
 cdef list unpack_keys(Bytes packed):
