@@ -145,6 +145,3 @@ class Claims:
                 elif is_due:
                     with suppress(CacheUnavailable):
                         self._servers.run("EVAL", _RENEW, 1, claim.name, claim.token, CLAIM_MS)
-
-
-Leases, is_lease, leased_name = Claims, is_claim, claimed_name  # as RemoteCache imports them

@@ -318,6 +318,3 @@ cdef class Traffic:
             input = Bytes(input.data + size, input.length - size)
         consume(&connection.input, size_of(&connection.input) - input.length)
         return True
-
-
-Load = Traffic  # the name that the benchmarks use
