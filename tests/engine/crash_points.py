@@ -47,7 +47,7 @@ def copy(db, target, *, move):
 WRITES = {
     "overwrite": (lambda db: db.set(b"k", b"new", ttl=HOUR), {b"k": (b"new", HOUR)}),
     "insert": (lambda db: db.set(b"new", b"new"), {b"new": (b"new", None)}),
-    "evict": (lambda db: db.set(b"k", b"n" * 900), {b"k": (b"n" * 900, None)}),
+    "evict": (lambda db: db.set(b"k", b"n" * 300), {b"k": (b"n" * 300, None)}),
     # Its record is larger than the journal's ring, so a reader always loses track.
     "overrun": (lambda db: db.set(b"big", b"n" * 16_000), {b"big": (b"n" * 16_000, None)}),
     "batch": (
@@ -159,7 +159,8 @@ def check_death(db, mirror, old, changed, *, reader_waits):
     new = {key: entry for key, entry in (old | changed).items() if entry}
 
     # Before any shard is recovered, the journal holds all of the write or none of it.
-    was_seen = bool(mirror.catch_up())
+    # Evictions from a shard that the write does not hold may be committed ahead of it.
+    was_seen = any(change.cause != Cause.EVICTED for change in mirror.catch_up() or [])
     expected = changed if was_seen else {key: old.get(key) for key in changed}
     assert {key: mirror.state.get(key) for key in changed} == expected, "half a transaction"
 
