@@ -10,7 +10,7 @@ from typing import Any
 
 from hotset.commands.dispatch.caller import Caller, ObjectReply
 from hotset.commands.dispatch.client import Client, Parked
-from hotset.commands.dispatch.dispatcher import Dispatcher
+from hotset.commands.dispatch.dispatcher import Dispatcher, Observe
 from hotset.commands.dispatch.parking import settle
 from hotset.commands.dispatch.peer import Peer
 from hotset.commands.dispatch.refusals import error_reply
@@ -43,13 +43,13 @@ class Responders:
     def new(self) -> "Responder":
         peer = Peer(0, "http", "http", -1, "http")
         client = Client(self._dispatcher, peer, self._command_meter, ObjectReply(), _DIALECT)
-        return Responder(client, self._routes, self._route_meter)
+        return Responder(client, self._routes, self._route_meter, self._dispatcher.observe)
 
 
 class Responder:
-    def __init__(self, client: Client, routes: Routes, meter: Meter) -> None:
+    def __init__(self, client: Client, routes: Routes, meter: Meter, observe: Observe) -> None:
         self._client, self._caller, self._peer = client, Caller(client), client.peer
-        self._routes, self._meter = routes, meter
+        self._routes, self._meter, self._observe = routes, meter, observe
         self.errors = 0
 
     def answer(self, request: Request) -> Answer:
@@ -70,14 +70,23 @@ class Responder:
             return self._fail(error, timer, started)
 
     def answer_get(self, path: bytes) -> Answer:
-        """The same for a GET of a key that follows another, so the client is set up for it."""
-        started = monotonic_ns()
+        """A shortcut for a GET of a key that follows another, and so is on database 0.
+
+        It reads the store itself if dispatch would have nothing to do but that, which saves a
+        sixth of the work.
+        """
+        client, key, started = self._client, key_in_path(path), monotonic_ns()
+        if not client.limits.allows_plain_read(key):
+            return self.answer(Request(b"GET", path, {}))
         try:
-            self._peer.request_line = b"GET", path
-            reply = self._caller.call([b"GET", key_in_path(path)], started)
-            return self._finish(reply, render_value, PLAIN_GET, started)
+            response = render_value(client.db.get(key))
         except Exception as error:
             return self._fail(error, PLAIN_GET, started)
+        self._meter.record(PLAIN_GET, elapsed := monotonic_ns() - started, False)
+        if elapsed >= client.limits.slow_nanoseconds:
+            self._peer.request_line = b"GET", path
+            self._observe(client, HTTP_COMMANDS[b"get"], [b"GET", key], elapsed)
+        return response
 
     def take_has_written(self) -> bool:
         """Whether a command has written since this was last asked."""

@@ -33,6 +33,11 @@ cdef class Limits:
         """A cluster's node also holds copies of other nodes' keys, which clients do not see."""
         return keys if self.owned is None else self.owned.among(keys)
 
+    def allows_plain_read(self, bytes key):
+        """Whether dispatch would neither refuse a read of this key, nor forward it, nor show it."""
+        is_special = self.is_loading or self.is_monitored or self.owned is not None
+        return not is_special and len(key) <= self.max_key_size
+
     @property
     def is_in_cluster(self):
         return self.owned is not None

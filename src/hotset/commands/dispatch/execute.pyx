@@ -336,7 +336,6 @@ cdef inline bint may_be_refused(Client client, const Request* request) noexcept 
     return (
         not spec
         or (request.count != spec.arity if spec.arity > 0 else request.count < -spec.arity)
-        or (spec.subcommand_count and request.count > 1)  # it names none of them
         or (spec.needs_auth and not client.authenticated)
         or (client.limits.is_loading and spec.needs_data)
         or (client.limits.refuses_writes and spec.writes)

@@ -10,6 +10,7 @@ from hotset.commands.dispatch.table import DIALECTS, Flag, every_command
 
 cdef enum:
     PLACES = 512  # in a dialect's hash table, which is kept mostly empty so that one try is enough
+    NO_COUNT = 0x7FFF_FFFF  # an arity that no request has
     MOST_COMMANDS = 1024  # of all dialects, with subcommands
 
 cdef struct Subcommand:
@@ -62,6 +63,8 @@ cdef int fill_spec(Spec* spec, bytes name, command) except -1:
     spec.number = command.number
     spec.name_words = len(command.name.split())
     spec.arity = command.arity
+    if command.subcommands:  # a longer request gets this spec only if it names none of them
+        spec.arity = 1 if command.handler else NO_COUNT
     spec.first_value = command.value
     spec.first_key, spec.last_key, spec.key_step = command.keys
     spec.writes = Flag.WRITE in flags
