@@ -19,7 +19,7 @@ from hotset.server.settings.options import OPTIONS
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 SOURCE = ROOT / "src/hotset"
-MANUAL = [ROOT / "README.md", *sorted({page.resolve() for page in DOCS.rglob("*.md")})]
+MANUAL = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 PAGES = [*MANUAL, ROOT / "CONTRIBUTING.md"]
 
 PACKAGES = {"redis-cli": "redis-tools", "curl": "curl", "nc": "netcat-openbsd"}

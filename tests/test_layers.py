@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_cython_imports_point_down():
-    (contract,) = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
+    contract, *_ = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
         "contracts"
     ]
     depth = {

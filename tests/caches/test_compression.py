@@ -61,12 +61,12 @@ def test_a_size_must_be_one():
         SharedCache("app", compress_over=-1)
 
 
-def test_the_zstandard_package_stands_in_for_the_system_library():
+def test_a_packages_copy_of_libzstd_stands_in_for_the_system_library():
     script = """
 from hotset import SharedCache
 from hotset.engine.entries import compression
 
-assert compression.load(list(compression.libraries())[-1])
+assert compression.open_library(list(compression.libraries())[-1])
 cache = SharedCache("app", compress_over=100)
 cache["reply"] = cache["k"] * 2
 """

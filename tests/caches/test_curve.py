@@ -78,7 +78,7 @@ def test_a_cache_that_is_far_too_small_is_not_told_to_shrink():
 
 
 @pytest.mark.usefixtures("store_dir")
-def test_a_burst_that_overflows_the_tap_keeps_the_real_hit_rate_and_is_admitted():
+def test_a_burst_that_overflows_the_ring_keeps_the_real_hit_rate_and_is_admitted():
     with SharedCache("app", max_entries=500) as cache:
         analyzer = Analyzer(open_store("app"), curve=True, hot_keys=False)
         real = replay(cache, [f"cold{n}" for n in range(9000)] + zipf(50_000, 1000))

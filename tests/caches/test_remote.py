@@ -24,7 +24,7 @@ from hotset import (
     ValueTooLarge,
     cached,
 )
-from hotset.caches import loading
+from hotset.caches.loading import load as loading
 from hotset.caches.remote import claims, link
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
@@ -275,7 +275,7 @@ def test_a_server_that_refuses_writes_still_gives_memoized_results(connect, serv
 
 
 def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url, monkeypatch):
-    monkeypatch.setattr(loading, "LEASE_SECONDS", 0.05)
+    monkeypatch.setattr(loading, "CLAIM_WAIT_SECONDS", 0.05)
     slow, impatient = connect(own_url), connect(own_url)
 
     def load():

@@ -15,7 +15,7 @@ SIGNATURE_LINE = re.compile(r"\A[\w.]+\(.*\)$", re.MULTILINE)  # which Cython ad
 
 
 def public_callables():
-    named = {name: getattr(hotset, name) for name in hotset.__all__ if name != "Curve"}
+    named = {name: getattr(hotset, name) for name in hotset.__all__}
     for path in ADAPTERS:
         module, _, name = path.partition(".")
         named[path] = getattr(getattr(hotset, module), name)

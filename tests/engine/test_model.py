@@ -185,7 +185,7 @@ class StoreMachine(RuleBasedStateMachine):
     @rule()
     def sweep(self):
         sweep_all(self.store)
-        assert self.store.statistics().keys == len(self.entries)
+        assert self.store.statistics().entries == len(self.entries)
 
     def forget(self, is_gone):
         self.entries = OrderedDict(item for item in self.entries.items() if not is_gone(*item))

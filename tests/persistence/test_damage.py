@@ -4,7 +4,7 @@ import pytest
 
 from hotset.errors import DataError
 from hotset.persistence.frames import HEADER_SIZE
-from tests.persistence.keeping import contents_of, keeping, recovered, restore
+from tests.persistence.managers import contents_of, keeping, recovered, restore
 from tests.support.histories import History, state_of_store
 from tests.support.servers import FREE_PORTS, refusal, run_hotset
 

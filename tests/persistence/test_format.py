@@ -12,10 +12,10 @@ from hotset.persistence.dumper import Dumper
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import FORMAT_VERSION
 from hotset.persistence.json_lines import read_lines
-from hotset.persistence.records import Survey, pack_entry, unpack_entries
+from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.snapshots import write_snapshot
 from tests.fixtures import formats
-from tests.persistence.keeping import recovered
+from tests.persistence.managers import recovered
 
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
@@ -83,4 +83,4 @@ def test_bytes_are_as_the_manual_gives_them(tmp_path):
 def test_entries_come_back_and_a_cut_one_is_noticed(entries):
     payload = b"".join(map(pack_entry, entries))
     assert unpack_entries(payload) == entries
-    assert not Survey().add(payload[:-1])
+    assert not RecordCounts().add(payload[:-1])

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from hotset.persistence.disk import Disk
-from tests.persistence.keeping import keeping, recovered, restore
+from tests.persistence.managers import keeping, recovered, restore
 from tests.support.histories import History, state_of_store
 from tests.support.servers import eventually
 

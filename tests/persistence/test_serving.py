@@ -11,7 +11,7 @@ from hotset.persistence.disk import Disk
 from hotset.persistence.entries import Entry
 from hotset.persistence.frames import Header, Purpose
 from hotset.persistence.snapshots import payloads_of, write_snapshot
-from tests.persistence.keeping import contents_of, keeping, new_store, recovered
+from tests.persistence.managers import contents_of, keeping, new_store, recovered
 from tests.support.clients import Error, Http, Resp
 from tests.support.histories import state_of_store
 from tests.support.servers import (

@@ -12,7 +12,7 @@ from hotset.errors import DataError
 from hotset.persistence.entries import Entry
 from hotset.persistence.filters import without_pickles
 from hotset.persistence.json_lines import as_lines, read_lines
-from hotset.persistence.records import Survey, pack_entry, unpack_entries
+from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.snapshots import checked_snapshot, write_snapshot
 
 RETIME, DELETE, FLUSH_DATABASE, FLUSH_ALL = OTHER_OPERATIONS = range(2, 6)
@@ -58,8 +58,8 @@ def test_no_memory_is_reserved_for_a_length_that_cannot_be():
     claims_a_pebibyte = zstandard.FRAME_HEADER + b"\xe0" + struct.pack("<Q", 2**50) + b"\1\0\0"
     with pytest.raises(DataError, match="a compressed value is damaged"):
         compressed(1, claims_a_pebibyte).plain_value()
-    assert not Survey().add(pack_entry(compressed(2**31, zstandard.compress(b"v"))))
-    assert Survey().add(pack_entry(compressed(2**24, zstandard.compress(bytes(2**24)))))
+    assert not RecordCounts().add(pack_entry(compressed(2**31, zstandard.compress(b"v"))))
+    assert RecordCounts().add(pack_entry(compressed(2**24, zstandard.compress(bytes(2**24)))))
 
 
 @pytest.mark.parametrize("operation", OTHER_OPERATIONS)

@@ -93,7 +93,7 @@ def name_of(case):
 
 
 def documented_defaults():
-    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/settings.md").read_text()
     section = page.partition("\n## Limits\n")[2].partition("\n## ")[0]
     rows = re.findall(r"^\| `--([\w-]+)` \| `?([^`|]*?)`? ?\|", section, re.MULTILINE)
     return {name: OPTIONS[name].format.parse(text) if text else None for name, text in rows}

@@ -29,9 +29,6 @@ def register(cache: Sweepable) -> None:
     _start()
 
 
-watch = register  # as LocalCore calls it
-
-
 def _start() -> None:
     thread = threading.Thread(target=_run, name="hotset-sweeper", daemon=True)
     if _caches and _started.setdefault(os.getpid(), thread) is thread:

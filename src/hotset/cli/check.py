@@ -52,19 +52,19 @@ def _report(chain: Chain) -> Damage | None:
     sum(chain.check())
     for file in chain.files:
         print(
-            f"{file.path.name}: {counted(file.survey.records, 'record')}, {format_size(file.end)}"
+            f"{file.path.name}: {counted(file.counts.records, 'record')}, {format_size(file.end)}"
         )
         if file.damage:
             break
     for path in chain.stranded:
         print(f"{path.name}: not used, since its snapshot was never finished")
-    for oddity in chain.oddities:
-        print(f"{oddity}.")
+    for warning in chain.warnings:
+        print(f"{warning}.")
     torn = chain.files[-1].damage if chain.files else None
     if chain.damage:
         print(f"{chain.damage}.")
     elif torn:
         print(f"{torn.path} has a torn tail from offset {torn.offset}, which a server cuts off.")
     else:
-        print("The rest is sound." if chain.oddities else "All is sound.")
+        print("The rest is sound." if chain.warnings else "All is sound.")
     return chain.damage or torn

@@ -13,11 +13,11 @@ from hotset.cli.common.client import Client, error_in
 from hotset.cli.common.flags import add_store_flags, chosen_database, chosen_target, named_store
 from hotset.cli.common.target import Target
 from hotset.errors import DataError, HotsetError
-from hotset.persistence.disk import Disk, Draft
+from hotset.persistence.disk import AtomicFile, Disk
 from hotset.persistence.dumper import Dumper
 from hotset.persistence.entries import Entry
 from hotset.persistence.json_lines import as_lines
-from hotset.persistence.records import Survey, unpack_entries
+from hotset.persistence.records import RecordCounts, unpack_entries
 from hotset.persistence.snapshots import payloads_of, write_snapshot
 from hotset.units import counted
 
@@ -41,10 +41,10 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     store = named_store(parser, flags)
     payloads = Dumper(store) if store else _exported(chosen_target(flags))
     if (database := chosen_database(flags)) is not None:
-        entries = _entries(_surveyed(payloads, Survey()))
+        entries = _entries(_counted(payloads, RecordCounts()))
         payloads = payloads_of(entry for entry in entries if entry.database == database)
-    survey = Survey()
-    payloads = _surveyed(payloads, survey)
+    counts = RecordCounts()
+    payloads = _counted(payloads, counts)
     try:
         if path and (path.is_file() or not path.exists()):
             _write(path.resolve(), payloads, is_json=is_json)
@@ -54,7 +54,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         raise
     except OSError as error:
         raise DataError(f"cannot write {flags.file}: {error.strerror}") from None
-    print(f"Dumped {counted(survey.records, 'key')}.", file=sys.stderr)
+    print(f"Dumped {counted(counts.records, 'key')}.", file=sys.stderr)
     return 0
 
 
@@ -73,10 +73,10 @@ def _exported(target: Target) -> Iterator[bytes]:
             reply = server.call(b"EXPORT", b"NEXT")
 
 
-def _surveyed(payloads: Iterator[bytes], survey: Survey) -> Iterator[bytes]:
+def _counted(payloads: Iterator[bytes], counts: RecordCounts) -> Iterator[bytes]:
     """Pass payloads on, checking and counting their records."""
     for payload in payloads:
-        if not survey.add(payload):
+        if not counts.add(payload):
             raise DataError("the server's records are of a newer hotset than this one")
         yield payload
 
@@ -94,7 +94,7 @@ def _write(path: Path, payloads: Iterator[bytes], *, is_json: bool) -> None:
     if not is_json:
         write_snapshot(path, payloads)
         return
-    with closing(Draft(Disk(), path)) as file:
+    with closing(AtomicFile(Disk(), path)) as file:
         for text in _lines(payloads):
             file.write(text)
         file.publish()

@@ -7,6 +7,4 @@ and the others take over only once etcd has ended that lease. So a group never h
 - `node`: a server as a node: it joins, routes requests and leaves
 - `membership`: the lease, the map, and changes to the map
 - `routing`: what happens to a request whose keys are elsewhere
-- `copies`: the keys that this node holds for other owners
-- `parts`: what a node keeps from one lease to the next
 """

@@ -5,14 +5,14 @@ import logging
 from collections import Counter
 from contextlib import suppress
 
-from hotset.cluster.copies import delete_keys
+from hotset.cluster.membership.copies import delete_keys
 from hotset.cluster.membership.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.membership.lease_session import LeaseSession
+from hotset.cluster.membership.ownership import Ownership
+from hotset.cluster.membership.parts import ClusterSettings, Parts
 from hotset.cluster.membership.view import FormerSlots
-from hotset.cluster.parts import ClusterSettings, Parts
 from hotset.cluster.routing.broadcast import Broadcaster
 from hotset.cluster.routing.forwarding import Forwarder
-from hotset.cluster.routing.ownership import Ownership
 from hotset.cluster.routing.redirects import Redirects
 from hotset.cluster.routing.relaying import Relay, run_relayed
 from hotset.commands.dispatch.client import Client, Limits

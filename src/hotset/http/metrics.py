@@ -82,7 +82,7 @@ def _figures(status: ServerStatus) -> dict[str, int | None]:
         "misses": statistics.misses,
         "evictions": statistics.evictions,
         "expirations": statistics.expirations,
-        "entries": statistics.keys,
+        "entries": statistics.entries,
         "size_bytes": statistics.size_bytes,
         "used_bytes": statistics.used_bytes,
         "capacity_bytes": header.max_bytes,

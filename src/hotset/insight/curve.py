@@ -34,17 +34,23 @@ class Point:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve:
-    """Without `enough_data` there are no points and no policies, and the summary says so.
+    """The hit rates that a cache would have at other sizes and under other policies.
 
-    The summary has no commas, at which clients split a value of INFO.
+    Attributes:
+        points: The hit rate at each of several sizes, under the present policy.
+        policies: Each policy's hit rate at the present size.
+        summary: What the figures advise, in words. It has no commas, at which clients split INFO.
+        enough_data: If False, there are no points and no policies yet, and the summary says so.
+        sampled_reads: The number of reads that the estimates rest on.
+        sample_rate: The share of all keys that is sampled.
     """
 
     points: list[Point]
-    policies: dict[str, float]  # each one's hit rate at the present size
+    policies: dict[str, float]
     summary: str
     enough_data: bool
     sampled_reads: int
-    sample_rate: float  # the share of keys
+    sample_rate: float
 
 
 @dataclass(frozen=True)

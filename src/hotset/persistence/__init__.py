@@ -1,4 +1,4 @@
-"""Snapshots and the append log, in one format that docs/persistence.md describes.
+"""Snapshots and the append log, in one format that docs/reference/formats.md describes.
 
 - `disk`: every call that changes a disk, and files that appear whole or not at all
 - `dumper`: turns a store's entries into records, while others go on using it

@@ -41,7 +41,7 @@ class Disk:
             os.close(descriptor)
 
 
-class Draft:
+class AtomicFile:
     """A file that is written under another name, and has its own only once it is published."""
 
     def __init__(self, disk: Disk, path: Path) -> None:
@@ -73,7 +73,7 @@ class Draft:
             os.close(self.descriptor)
 
 
-class FramedFile(Draft):
+class FramedFile(AtomicFile):
     def __init__(self, disk: Disk, path: Path, header: Header) -> None:
         super().__init__(disk, path)
         try:

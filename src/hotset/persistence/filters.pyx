@@ -1,4 +1,4 @@
-"""Picks among records. They must be this process's own, or have passed `Survey.add`."""
+"""Picks among records. They must be this process's own, or have passed `RecordCounts.add`."""
 
 from libc.string cimport memcpy
 

@@ -26,7 +26,7 @@ class Chain:
     stranded: list[Path] = field(default_factory=list)  # later logs whose snapshot was never done
     damage: Damage | None = None  # the first that is more than a torn tail
     store_ids: set[bytes] = field(default_factory=set)
-    oddities: list[str] = field(default_factory=list)  # warnings, which do not stop recovery
+    warnings: list[str] = field(default_factory=list)  # of faults that do not stop recovery
 
     @property
     def size(self) -> int:
@@ -102,8 +102,8 @@ class Folder:
             chain.damage = damage
         if snapshots and not logs:
             path = self.file("log", first)
-            chain.oddities.append(f"{path} is missing, so writes since the snapshot are undone")
-        chain.oddities += [
+            chain.warnings.append(f"{path} is missing, so writes since the snapshot are undone")
+        chain.warnings += [
             f"{path} is not used. If it is a dump, give it to hotset load"
             for path in sorted(self.path.glob("*.hotset"))
             if not _NAME.fullmatch(path.name)

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from hotset.errors import DataError
-from hotset.persistence.records import Survey
+from hotset.persistence.records import RecordCounts
 
 FORMAT_VERSION = 1
 MAGIC = b"HOTSETDB"
@@ -85,7 +85,7 @@ class Contents:
     header: Header
     data: memoryview
     end: int = HEADER_SIZE
-    survey: Survey = field(default_factory=Survey)
+    counts: RecordCounts = field(default_factory=RecordCounts)
     damage: Damage | None = None
     is_torn: bool = False  # the damage is only that the writing was cut short
 
@@ -105,7 +105,7 @@ class Contents:
                 self._fail("a frame is cut short, or fails its checksum")
                 after = self.end + 1 if length is None else start + length
                 self.is_torn = not (is_snapshot or self._goes_on(after))
-            elif not self.survey.add(self.data[start : start + length], only_puts=is_snapshot):
+            elif not self.counts.add(self.data[start : start + length], only_puts=is_snapshot):
                 self._fail("a record is malformed, or of a sort that this hotset does not know")
             else:
                 is_last, self.end = bool(self.data[self.end + len(_MARK)]), start + length

@@ -75,7 +75,7 @@ class PersistenceManager:
         self.folder, self.fsync, self._store = folder, fsync, store
         self._on_change, self._on_progress = on_change, on_progress
         self.barrier = ReplyBarrier(store, 0 if fsync == "always" else _LAG_BYTES)
-        self.loaded = 0.0  # as a share
+        self.restored = 0.0  # as a share
         self.is_loading = True
         self.failure: str | None = None  # why writes are refused
         self.snapshots = Snapshots(saved_at=time.time())
@@ -96,7 +96,7 @@ class PersistenceManager:
     def is_saving(self) -> bool:
         return self.snapshots.is_running or bool(self._requests)
 
-    def load(self) -> bool:
+    def restore(self) -> bool:
         """Restore the store and start the threads. Return False if that was interrupted."""
         try:
             recovered = recover(self.folder, self._store, self._note_progress)
@@ -110,11 +110,11 @@ class PersistenceManager:
             self.folder, self.journal_drain.to_log, identity(self._store), recovered
         )
         self.snapshots.size = recovered.snapshot_bytes
-        if not (recovered.is_whole or recovered.snapshot_bytes or self._store.statistics().keys):
+        if not (recovered.is_whole or recovered.snapshot_bytes or self._store.statistics().entries):
             self._try_snapshot(self._log)  # it is empty, and a new folder is then sound at once
         self._start_thread("log", self._run_log, self._log)
         self._start_thread("snapshots", self._run_snapshots, self._log)
-        self.loaded, self.is_loading = 1, False
+        self.restored, self.is_loading = 1, False
         self._on_change()
         return True
 
@@ -147,7 +147,7 @@ class PersistenceManager:
         return is_safe
 
     def _note_progress(self, share: float) -> None:
-        self.loaded = share
+        self.restored = share
         if self._stopping.is_set():
             raise _Stopped
 

@@ -80,7 +80,7 @@ cdef inline size_t record_size(const char* data) noexcept nogil:
 
 
 cdef inline void read_record(const char* data, Fields* fields) noexcept nogil:
-    """Read a record that this process wrote, or that `Survey.add` has checked."""
+    """Read a record that this process wrote, or that `RecordCounts.add` has checked."""
     cdef size_t size = head_size(data[2])
     fields.operation, fields.flags, fields.rank = data[0], data[2], data[3]
     fields.database, fields.kind = data[1] & 15, <uint8_t>data[1] >> 4
@@ -90,7 +90,7 @@ cdef inline void read_record(const char* data, Fields* fields) noexcept nogil:
     fields.value = bytes_at(data + size + fields.key.length, number_at(data + 8, 4))
 
 
-cdef class Survey:
+cdef class RecordCounts:
     cdef readonly size_t records
     cdef readonly size_t pickles
     cdef readonly size_t pickled_keys

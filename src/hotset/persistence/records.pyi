@@ -3,7 +3,7 @@ from typing_extensions import Buffer, disjoint_base
 from hotset.persistence.entries import Entry
 
 @disjoint_base
-class Survey:
+class RecordCounts:
     records: int
     pickles: int
     pickled_keys: int

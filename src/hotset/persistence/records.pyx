@@ -13,7 +13,7 @@ cdef enum:
     MOST_EXPANSION = 32 * 1024  # zstd's densest block is four bytes, which stand for 128 KiB
 
 
-cdef class Survey:
+cdef class RecordCounts:
     """Counts the records of some frames."""
 
     def add(self, payload, *, bint only_puts=False):
@@ -91,7 +91,7 @@ def unpack_entries(payload):
     cdef size_t offset = 0
     cdef list entries = []
     cdef Fields fields
-    if not Survey().add(payload, only_puts=True):
+    if not RecordCounts().add(payload, only_puts=True):
         raise ValueError("the records are damaged, or are from a newer hotset")
     while offset < records.length:
         read_record(records.data + offset, &fields)

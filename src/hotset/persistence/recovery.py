@@ -77,8 +77,8 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
                 f"what comes before the damage with: hotset check --repair "
                 f"{shlex.quote(str(folder.path))}"
             )
-        for oddity in chain.oddities:
-            log.warning("%s", oddity)
+        for warning in chain.warnings:
+            log.warning("%s", warning)
         if identity(store) in chain.store_ids:
             log.info("the store has outlived its server, so it is newer than the disk")
             is_whole = False
@@ -102,10 +102,10 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
 
 def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
     """Apply the snapshot and the logs to an empty store, and return whether all of it fitted."""
-    defers_expiry = any(file.survey.retimes for file in chain.files)
+    defers_expiry = any(file.counts.retimes for file in chain.files)
     restorer = Restorer(store, defers_expiry=defers_expiry)
     for snapshot in chain.files[:1]:
-        count, header = snapshot.survey.records, store.header
+        count, header = snapshot.counts.records, store.header
         if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
             restorer.expect(min(count, header.max_entries or count))
     for file in chain.files:
@@ -124,7 +124,7 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
 
     They must never see a past state of the log, and what they have written stays.
     """
-    if not any(file.survey.records for file in chain.files[1:]):
+    if not any(file.counts.records for file in chain.files[1:]):
         for snapshot in chain.files[:1]:
             apply_file(Restorer(store, replaces=False), snapshot, advance)
         return

@@ -6,7 +6,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from hotset.persistence.disk import Draft
+from hotset.persistence.disk import AtomicFile
 from hotset.persistence.folder import Chain, Folder
 from hotset.persistence.frames import Contents, Purpose
 from hotset.persistence.recovery import sync_sound_part
@@ -38,7 +38,7 @@ def repair(folder: Folder, chain: Chain, path: Path) -> Path:
 
 def _copy(folder: Folder, file: Contents, target: Path) -> None:
     with (
-        closing(Draft(folder.disk, target / file.path.name)) as copy,
+        closing(AtomicFile(folder.disk, target / file.path.name)) as copy,
         file.path.open("rb") as source,
     ):
         shutil.copyfileobj(source, copy)

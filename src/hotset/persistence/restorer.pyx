@@ -1,7 +1,7 @@
 """Applies records to a store, in prefetched batches.
 
-Records are read without bounds checks, so they must have passed `Survey.add`. All shards are held
-for each batch, so a write never has to start again for lack of room.
+Records are read without bounds checks, so they must have passed `RecordCounts.add`. All shards are
+held for each batch, so a write never has to start again for lack of room.
 
 A log may put off a deadline that has since passed. The key must still be there when that record
 comes, so a restorer can stop the shards' time until it has finished.
@@ -10,7 +10,7 @@ comes, so a restorer can stop the shards' time until it has finished.
 from libc.string cimport memset
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
-from hotset.engine.base.buffer cimport Buffer, Bytes, discard, extend, room_for
+from hotset.engine.base.buffer cimport Buffer, Bytes, discard, extend, reserve_bytes
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.machine cimport bit, prefetch
 from hotset.engine.base.wheel cimport NEVER, Time
@@ -30,7 +30,7 @@ from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport Key, StoreView, make_key
 from hotset.engine.store.store cimport Store
 from hotset.persistence.records cimport (
-    DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RANKS, RETIME, Fields, Survey,
+    DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RANKS, RETIME, Fields, RecordCounts,
     read_record, record_size,
 )
 
@@ -77,7 +77,7 @@ cdef class Restorer:
             widen_index(&store.shards[number], count // store.shard_count)
             leave(&guard)
 
-    def queue(self, payloads, Survey ranks=None):
+    def queue(self, payloads, RecordCounts ranks=None):
         """Set the records that `advance` will apply, in their order.
 
         Given their counts by rank, it puts the coldest first, so that the hottest stay if not
@@ -189,7 +189,7 @@ cdef class Restorer:
         cdef Value value = raw_value(fields.value, fields.kind, (fields.flags & IS_COMPRESSED) != 0)
         value.client_flags = fields.client_flags
         if not value.is_compressed and is_worth_compressing(transaction.store, &value):
-            if room_for(&self.scratch, value.length):
+            if reserve_bytes(&self.scratch, value.length):
                 compress(&value, self.scratch.data)
         cdef bint has_expired = is_due(key.shard, deadline)
         cdef Status status = put(transaction, key, old, &value, deadline)

@@ -24,11 +24,11 @@ def apply_file(
     restorer: Restorer, file: Contents, on_progress: Callable[[float], object] = int
 ) -> None:
     """Apply all the records of a file that has been checked. Progress is in its bytes."""
-    if file.survey.pickled_keys:
+    if file.counts.pickled_keys:
         raise DataError(f"{file.path} is a Cache's, with keys that are neither text nor bytes")
-    bytes_per_record = file.end / (file.survey.records or 1)
+    bytes_per_record = file.end / (file.counts.records or 1)
     is_snapshot, payloads = file.header.purpose == Purpose.SNAPSHOT, file.payloads()
     while group := list(islice(payloads, None if is_snapshot else _FRAMES_PER_STEP)):
-        restorer.queue(group, file.survey if is_snapshot else None)
+        restorer.queue(group, file.counts if is_snapshot else None)
         while count := restorer.advance(_RECORDS_PER_STEP):
             on_progress(count * bytes_per_record)

@@ -6,7 +6,7 @@ from libc.string cimport memcmp, memmove, strncmp
 from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.handler cimport is_word
 from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
-from hotset.engine.base.buffer cimport Bytes, append, append_text, bytes_at, room_for
+from hotset.engine.base.buffer cimport Bytes, append, append_text, bytes_at, reserve_bytes
 from hotset.engine.base.digits cimport MAX_DIGITS, parse_integer, write_integer
 from hotset.protocols.session cimport PARSED, Outcome, Parsed, Session
 
@@ -164,7 +164,7 @@ cdef class LineReply(Reply):
 
     cdef char* open_string(self, size_t length) noexcept nogil:
         self.open_item("VALUE ")
-        return room_for(&self.output, length)
+        return reserve_bytes(&self.output, length)
 
     cdef void close_string(self, size_t length) noexcept nogil:
         if needs_quotes(self.output.data + self.output.end, length):
@@ -175,7 +175,7 @@ cdef class LineReply(Reply):
 
     cdef void quote(self, size_t length) noexcept nogil:
         """Quote the string that lies just past the output's end, by way of the room after it."""
-        cdef char* text = room_for(&self.output, length * (1 + LONGEST_ESCAPE) + 2)
+        cdef char* text = reserve_bytes(&self.output, length * (1 + LONGEST_ESCAPE) + 2)
         if not text:
             return
         cdef char* quoted = text + length

@@ -8,7 +8,7 @@ from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.native_table cimport MEMCACHED
 from hotset.commands.dispatch.reply cimport Reply
 from hotset.engine.base.buffer cimport (
-    Buffer, Bytes, append, append_text, bytes_at, extend, room_for,
+    Buffer, Bytes, append, append_text, bytes_at, extend, reserve_bytes,
 )
 from hotset.engine.base.digits cimport MAX_DIGITS, parse_unsigned, write_unsigned
 from hotset.protocols.session cimport (
@@ -243,7 +243,7 @@ cdef class MemcachedReply(Reply):
             append_text(&self.output, text)
 
     cdef inline void number(self, uint64_t number) noexcept nogil:
-        cdef char* text = room_for(&self.output, 1 + MAX_DIGITS)
+        cdef char* text = reserve_bytes(&self.output, 1 + MAX_DIGITS)
         if text:
             text[0] = b" "
             self.output.end += 1 + write_unsigned(text + 1, number)
@@ -256,7 +256,7 @@ cdef class MemcachedReply(Reply):
         if self.label.version:
             self.number(self.label.version)
         append_text(&self.output, "\r\n")
-        return room_for(&self.output, length + 2)
+        return reserve_bytes(&self.output, length + 2)
 
     cdef void close_string(self, size_t length) noexcept nogil:
         self.output.end += length

@@ -6,7 +6,7 @@ from libc.string cimport memcmp, memcpy, strlen
 
 from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.reply cimport MAP, Collection, Reply
-from hotset.engine.base.buffer cimport Bytes, append, append_text, extend, room_for
+from hotset.engine.base.buffer cimport Bytes, append, append_text, extend, reserve_bytes
 from hotset.engine.base.digits cimport MAX_DIGITS, write_integer
 from hotset.protocols.session cimport (
     INCOMPLETE, LONGEST_BEFORE_AUTH, MALFORMED, PARSED, Outcome, Parsed, Session,
@@ -84,7 +84,7 @@ cdef class RespSession(Session):
         cdef const char* text = read_short_length(input.data, end, b"*", &count)
         if not text or count > min(<size_t>FEW_WORDS, self.client.limits.max_arguments):
             return False
-        cdef Bytes* words = <Bytes*>room_for(&self.words, count * sizeof(Bytes))
+        cdef Bytes* words = <Bytes*>reserve_bytes(&self.words, count * sizeof(Bytes))
         if not words:
             return False
         for i in range(count):
@@ -199,7 +199,7 @@ cdef class RespReply(Reply):
 
     cdef inline char* header(self, char kind, int64_t number, size_t following) noexcept nogil:
         """Write a type and a number, leaving room for more. Return where that is, or NULL."""
-        cdef char* text = room_for(&self.output, LONGEST_HEADER + following)
+        cdef char* text = reserve_bytes(&self.output, LONGEST_HEADER + following)
         if not text:
             return NULL
         text[0] = kind

@@ -3,7 +3,7 @@
 from libc.string cimport memcmp
 
 from hotset.commands.dispatch.handler cimport is_word, lowered
-from hotset.engine.base.buffer cimport Buffer, Bytes, append, bytes_at, room_for
+from hotset.engine.base.buffer cimport Buffer, Bytes, append, bytes_at, reserve_bytes
 
 
 cdef inline bint is_space(char character) noexcept nogil:
@@ -62,7 +62,7 @@ cdef inline const char* read_word(
     if text == end or is_space(text[0]):
         return text
     # Room for the rest of the line, once, so that earlier words' addresses stay good.
-    if not unquoted.end and not room_for(unquoted, end - start):
+    if not unquoted.end and not reserve_bytes(unquoted, end - start):
         return NULL
     word.data = unquoted.data + unquoted.end
     text = start

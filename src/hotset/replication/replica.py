@@ -10,7 +10,7 @@ from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.peers import Address, PrimaryStatus
 from hotset.engine.hash_slots import GROUPS
 from hotset.errors import DataError, HotsetError
-from hotset.persistence.records import Survey
+from hotset.persistence.records import RecordCounts
 from hotset.replication.link import Dialer, Link, explain
 
 log = logging.getLogger("hotset.cluster")
@@ -97,7 +97,7 @@ class Replica:
             self._note_connected()
         while True:
             offset, is_whole, records = await link.call("FOLLOW", "NEXT")
-            if not Survey().add(records):
+            if not RecordCounts().add(records):
                 raise DataError("it sends records that only a newer hotset can read")
             self._sink.apply(records)
             self._offset, self._heard_at = offset, time.monotonic()

@@ -38,7 +38,7 @@ class Durability:
         """An error, with Redis's prefix for it."""
         persistence = self.persistence
         if persistence.is_loading:
-            return f"LOADING hotset is loading its data from the disk: {persistence.loaded:.0%}"
+            return f"LOADING hotset is loading its data from the disk: {persistence.restored:.0%}"
         if writes and (failure := persistence.failure):
             return f"MISCONF writes are refused until the disk works: {one_line(failure)}"
         return None
@@ -47,7 +47,7 @@ class Durability:
         """Return whether it finished."""
         started = time.monotonic()
         log.debug("loading %s", self.persistence.folder.path)
-        loading = asyncio.create_task(asyncio.to_thread(self.persistence.load))
+        loading = asyncio.create_task(asyncio.to_thread(self.persistence.restore))
         stopped = asyncio.create_task(stopping.wait())
         while not (loading.done() or stopped.done()):
             tasks = [loading, stopped]
@@ -55,12 +55,12 @@ class Durability:
                 tasks, timeout=_PROGRESS_SECONDS, return_when="FIRST_COMPLETED"
             )
             if not done:
-                log.info("loading: %.0f%%", 100 * self.persistence.loaded)
+                log.info("loading: %.0f%%", 100 * self.persistence.restored)
         if stopped.done():
             self.persistence.interrupt()
         stopped.cancel()
         if is_loaded := await loading:
-            keys, seconds = self._store.statistics().keys, time.monotonic() - started
+            keys, seconds = self._store.statistics().entries, time.monotonic() - started
             log.info("%s has %d keys after %.2f s", self.persistence.folder.path, keys, seconds)
         return is_loaded
 

@@ -70,8 +70,8 @@ def new_node(
 ) -> "ClusterNode":
     # A server that is alone need not hold an HTTP client.
     from hotset.cluster.membership.etcd import Etcd
+    from hotset.cluster.membership.parts import ClusterSettings
     from hotset.cluster.node import ClusterNode
-    from hotset.cluster.parts import ClusterSettings
 
     if not settings.port:
         raise SettingsError("--cluster needs the Redis protocol, by which nodes talk; give --port")

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 from hotset import SharedCache
-from hotset.caches import loading
+from hotset.caches.loading import load as loading
 from tests.support.servers import eventually
 from tests.support.workers import workers
 
@@ -55,7 +55,7 @@ def test_a_dead_holders_load_is_taken_over(cache, leaves_child):
 
 
 def test_a_stopped_holder_is_not_waited_for_without_end(cache, monkeypatch):
-    monkeypatch.setattr(loading, "LEASE_SECONDS", 0.1)
+    monkeypatch.setattr(loading, "CLAIM_WAIT_SECONDS", 0.1)
     with workers(load_for_ever, (cache,)):
         eventually(lambda: "started" in cache)
         assert cache.get_or_load("k", lambda: "mine") == cache["k"] == "mine"

@@ -23,7 +23,7 @@ from hotset.persistence.recovery import recover
 from hotset.persistence.snapshots import checked_snapshot
 from tests.fuzz import record_model as model
 from tests.fuzz.stores import entries_of, state_of, still_store
-from tests.persistence.keeping import contents_of
+from tests.persistence.managers import contents_of
 
 _NEXT_FILE, _MARK = b"\n--\n", b"\xf7HF"
 _HEAD = struct.Struct("<3s?QII")
@@ -100,7 +100,7 @@ def _check_snapshot(path):
         with checked_snapshot(path) as snapshot:
             records, is_all = model.leading_records(b"".join(snapshot.payloads()))
             assert is_all
-            if snapshot.survey.pickles or snapshot.survey.pickled_keys:
+            if snapshot.counts.pickles or snapshot.counts.pickled_keys:
                 return  # unpickling runs whatever the input says
         (cache := Cache()).load(path)
         keys = {key if isinstance(key, bytes) else key.encode() for key in cache}

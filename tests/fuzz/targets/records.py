@@ -11,7 +11,7 @@ from hotset.engine.store.database import Database
 from hotset.errors import DataError, StoreError
 from hotset.persistence import filters
 from hotset.persistence.json_lines import as_lines, read_lines
-from hotset.persistence.records import Survey, pack_entry, unpack_entries
+from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.restorer import Restorer
 from tests.fuzz import record_model as model
 from tests.fuzz.stores import entries_of, state_of, still_store
@@ -27,7 +27,7 @@ def seeds():
 
 def check(data):
     records, is_all = model.leading_records(data)
-    assert Survey().add(_fenced(data)) == is_all
+    assert RecordCounts().add(_fenced(data)) == is_all
     payload = model.packed(records)
     _check_sieves(payload, records)
     for defers_expiry in False, True:

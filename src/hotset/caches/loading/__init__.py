@@ -8,8 +8,4 @@ What a cache provides for this is in `hotset.caches.contract`.
 
 from hotset.caches.loading.flight import NOTHING, Flight
 
-__all__ = ["LEASE_SECONDS", "NOTHING", "Flight"]
-
-# How long to wait for another process's claim. One that takes longer may be stopped, or may be
-# waiting for this one.
-LEASE_SECONDS = 60.0
+__all__ = ["NOTHING", "Flight"]

@@ -44,7 +44,7 @@ class Flight:
         self.is_outdated = False
         self.was_refused = False
         self.old = NOTHING
-        self.lease: object = None
+        self.watch: object = None
         self.loop = loop
         self.task: object = None
         self.thread = threading.get_ident()

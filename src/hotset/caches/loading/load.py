@@ -29,7 +29,6 @@ from contextlib import contextmanager, suppress
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Protocol, TypeVar
 
-from hotset.caches import loading
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading.flight import NOTHING, Flight, enclosing_flights
 from hotset.caches.tracing import log
@@ -38,6 +37,9 @@ from hotset.errors import RecursiveLoad, ValueTooLarge
 T = TypeVar("T")
 
 _ORPHAN_CHECK_SECONDS = 0.25
+# How long to wait for another process's claim. One that takes longer may be stopped, or may be
+# waiting for this one.
+CLAIM_WAIT_SECONDS = 60.0
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
 
 
@@ -188,7 +190,7 @@ class Load:
 
     def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
         """Yield the seconds to sleep, until this process may load the key or it has a value."""
-        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + loading.LEASE_SECONDS
+        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + CLAIM_WAIT_SECONDS
         while True:
             claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
             if found := self._cache._peek(self._key):

@@ -524,7 +524,7 @@ cdef class LocalCore:
     cdef inline int start_timers(self) except -1:
         if not self.table.timers:
             add_timers(&self.table)
-            sweeper.watch(self)
+            sweeper.register(self)
         return 0
 
     cdef inline int outdate(self, object key) except -1:

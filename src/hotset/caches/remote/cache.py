@@ -28,7 +28,7 @@ from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claims import Claims, claimed_name, is_claim
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
-from hotset.caches.remote.near import Found, Near
+from hotset.caches.remote.near import Found, NearCache
 from hotset.caches.remote.servers import Servers, Words, public_url
 from hotset.caches.remote.workers import Workers
 from hotset.caches.remote.writes import Writes, expiry_in
@@ -101,7 +101,7 @@ class RemoteCache(AwaitableCache):
     def _start(self) -> None:
         """Also after a fork, since the connections, locks and loads are then the parent's."""
         self._servers = Servers(self._url, self.timeout)
-        self._near = Near(self._servers, self.near_entries, _shareable)
+        self._near = NearCache(self._servers, self.near_entries, _shareable)
         self._near_entry = self._near.entries.get
         self._writes = Writes(self._servers, self._note_change)
         self._claims = Claims(self._servers)
@@ -149,7 +149,7 @@ class RemoteCache(AwaitableCache):
             TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
         """
         names = [(key, self._name(key)) for key in key_list(keys)]
-        found = {name: self._near.at_hand(name) for _, name in names}
+        found = {name: self._near.get_current(name) for _, name in names}
         found.update(self._near.read(name for name, entry in found.items() if not entry))
         values = ((key, self._counted_value(name, found[name])) for key, name in names)
         return {key: value for key, value in values if value is not NOTHING}
@@ -204,11 +204,11 @@ class RemoteCache(AwaitableCache):
 
     def _fetch(self, key: Key, stale: float) -> tuple[Any, bool]:
         name = self._name(key)
-        found = self._near.at_hand(name) or self._near.read([name]).get(name)
+        found = self._near.get_current(name) or self._near.read([name]).get(name)
         return self._value_and_staleness(name, found, stale)
 
     def _fetch_near(self, key: Key, stale: float) -> tuple[Any, bool] | None:
-        found = self._near.at_hand(name := self._name(key), may_wait=False)
+        found = self._near.get_current(name := self._name(key), may_wait=False)
         return found and self._value_and_staleness(name, found, stale)
 
     def _value_and_staleness(

@@ -38,7 +38,7 @@ class Found(NamedTuple):
     value: Any = None  # decoded, but only if it is immutable, so that callers may share it
 
 
-class Near:
+class NearCache:
     """Keeps up to `size` entries. `share` decodes an immutable value, and else gives None."""
 
     def __init__(self, servers: Servers, size: int | None, share: Callable[[bytes], Any]) -> None:
@@ -48,7 +48,7 @@ class Near:
         self._pending: dict[bytes, Link] = {}
         self._lock = threading.RLock()
 
-    def at_hand(self, name: bytes, *, may_wait: bool = True) -> Found | None:
+    def get_current(self, name: bytes, *, may_wait: bool = True) -> Found | None:
         """The near entry, if it is known to be current. This makes no round trip."""
         found = self.entries.get(name)
         if found and found.link and monotonic() > found.link.fresh_until:

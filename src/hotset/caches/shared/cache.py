@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hotset.caches import sweeper
 from hotset.caches.arguments import (
@@ -66,18 +66,6 @@ class SharedCache(SharedCore, CrossProcessCache):
     """
 
     __module__ = "hotset"  # which pickles then name
-
-    if TYPE_CHECKING:  # the part of the contract that SharedCore implements
-
-        def get(self, key: Key, default: Any = None) -> Any: ...
-        def set(self, key: Key, value: Any, ttl: Ttl = ...) -> None: ...
-        def add(self, key: Key, value: Any, ttl: Ttl = ...) -> bool: ...
-        def delete(self, key: Key) -> bool: ...
-        def touch(self, key: Key, ttl: Ttl) -> bool: ...
-        def incr(self, key: Key, delta: int = 1) -> int: ...
-        def _peek(self, key: Key) -> tuple[Any, float | None] | None: ...
-        def _take(self, key: Key, default: Any) -> Any: ...
-        def _store_loaded(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None: ...
 
     @known_elsewhere_as(maxsize="max_entries", size_limit="max_bytes")
     def __init__(
@@ -186,7 +174,7 @@ class SharedCache(SharedCore, CrossProcessCache):
 
     def _delete_where(self, matches: Callable[[Any], bool]) -> None:
         """The store cannot list the keys that are being loaded, so this outdates every load."""
-        self._db.store.revoke_leases()
+        self._db.store.trip_load_watches()
         for key in filter(matches, self):
             self.delete(key)
 
@@ -303,13 +291,13 @@ class SharedCache(SharedCore, CrossProcessCache):
             flight.on_end(partial(claims.release, key_hash, flight))
         elif not force:
             return False
-        flight.lease = self._grant_lease(key)
+        flight.watch = self._start_watch(key)
         return True
 
     def _is_current(self, key: Key, flight: Flight) -> bool:
-        return flight.lease is None or self._check_lease(key, flight.lease, False)
+        return flight.watch is None or self._check_watch(key, flight.watch, False)
 
     def _unclaim(self, key: Key, flight: Flight) -> None:
-        if flight.lease is not None:
+        if flight.watch is not None:
             with suppress(HotsetError):  # a watch that is never ended does no harm
-                self._check_lease(key, flight.lease, True)
+                self._check_watch(key, flight.watch, True)

@@ -236,7 +236,7 @@ cdef class SharedCore:
         return self.write(key, value, ttl, &ONLY_IF_ABSENT)
 
     def _store_loaded(self, key, value, ttl, flight):
-        cdef Watch watch = flight.lease
+        cdef Watch watch = flight.watch
         cdef Condition condition = condition_of(IF_WATCH_INTACT)
         condition.watch = &watch
         if not flight.is_outdated:
@@ -325,10 +325,10 @@ cdef class SharedCore:
     def _key_hash(self, key):
         return make_key(self.open().view, 0, name_of(key)).hashed
 
-    def _grant_lease(self, key):
+    def _start_watch(self, key):
         """Start a watch on a key that is about to be loaded, and return it."""
         return self.open().watch_load(name_of(key))
 
-    def _check_lease(self, key, Watch watch, bint ends):
+    def _check_watch(self, key, Watch watch, bint ends):
         """Return whether a load's watch is intact, and end it if asked to."""
         return self.open().check_load(name_of(key), watch, ends)

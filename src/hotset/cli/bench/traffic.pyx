@@ -22,7 +22,7 @@ from posix.time cimport CLOCK_MONOTONIC
 from posix.unistd cimport close
 
 from hotset.engine.base.buffer cimport (
-    Buffer, Bytes, borrow, consume, contents, discard, extend, room_for, size_of,
+    Buffer, Bytes, borrow, consume, contents, discard, extend, reserve_bytes, size_of,
 )
 from hotset.engine.base.clock cimport read_ns
 from hotset.engine.base.machine cimport folded_product, highest_bit
@@ -296,7 +296,7 @@ cdef class Traffic:
         return True
 
     cdef bint receive(self, Connection* connection) noexcept nogil:
-        cdef char* room = room_for(&connection.input, READ_SIZE)
+        cdef char* room = reserve_bytes(&connection.input, READ_SIZE)
         cdef ssize_t length = transfer(connection, room, READ_SIZE, False) if room else 0
         if length <= 0:
             return -length in (EAGAIN, EINTR)

@@ -77,9 +77,9 @@ def _destination_target(flags: argparse.Namespace) -> Target:
 
 
 def _check_pickles(snapshot: Contents, *, is_allowed: bool, is_for_server: bool) -> None:
-    if snapshot.survey.pickled_keys:
+    if snapshot.counts.pickled_keys:
         raise DataError("it is a Cache's, with keys that are neither text nor bytes")
-    count = snapshot.survey.pickles
+    count = snapshot.counts.pickles
     if count and not is_allowed:
         raise DataError(
             f"{count:,} of the values are pickles, which run code when Python reads them. "

@@ -39,8 +39,8 @@ def staged_snapshot(
         return cleanup.enter_context(checked_snapshot(scratch / name))
 
     snapshot = cleanup.enter_context(checked_snapshot(_as_snapshot_file(flags, scratch, skipped)))
-    if snapshot.survey.pickles and flags.skip_pickle:
-        skipped["pickled"] = snapshot.survey.pickles
+    if snapshot.counts.pickles and flags.skip_pickle:
+        skipped["pickled"] = snapshot.counts.pickles
         others = (each for each in entries_in(snapshot) if each.kind != Kind.PICKLE)
         snapshot = rewritten("others", others)
     if (database := chosen_database(flags)) is not None:

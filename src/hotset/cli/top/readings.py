@@ -69,7 +69,7 @@ class StoreSource:
         assert curve
         return Reading(
             policy=self._store.header.policy,
-            entries=statistics.keys,
+            entries=statistics.entries,
             used_bytes=statistics.used_bytes,
             max_bytes=self._store.header.max_bytes,
             hits=statistics.hits,

@@ -8,5 +8,8 @@
 - `placement`: where each group belongs, by rendezvous hashing
 - `rebalancer`: makes those changes, each once it is safe
 - `acks`: which copies have which writes
+- `ownership`: which slots this node may serve just now
+- `copies`: the keys that this node holds for other owners
+- `parts`: what a node keeps from one lease to the next
 - `reachability`: which nodes answer at their address
 """

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from hotset.cluster.copies import Copies
+from hotset.cluster.membership.copies import Copies
 from hotset.cluster.membership.etcd import EtcdError
 from hotset.cluster.membership.lease import Listeners, Membership
+from hotset.cluster.membership.parts import Parts
 from hotset.cluster.membership.rebalancer import Rebalancer
 from hotset.cluster.membership.schema import Member
 from hotset.cluster.membership.view import FormerSlots, View
-from hotset.cluster.parts import Parts
 from hotset.engine.store.database import Database
 from hotset.replication.replica import Identity
 

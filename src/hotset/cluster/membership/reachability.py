@@ -9,8 +9,8 @@ import logging
 import time
 from contextlib import closing
 
+from hotset.cluster.membership.parts import Parts
 from hotset.cluster.membership.schema import Member
-from hotset.cluster.parts import Parts
 from hotset.commands.dispatch.results import CommandError
 from hotset.replication.link import Dialer, explain
 

@@ -17,13 +17,13 @@ import logging
 import time
 from contextlib import suppress
 
-from hotset.cluster.copies import delete_keys
 from hotset.cluster.membership.acks import CATCH_UP_SECONDS, Acks
+from hotset.cluster.membership.copies import delete_keys
 from hotset.cluster.membership.lease import Membership
+from hotset.cluster.membership.parts import Parts
 from hotset.cluster.membership.reachability import Reachability
 from hotset.cluster.membership.schema import Assignment
 from hotset.cluster.membership.view import Changes, FormerSlots, View
-from hotset.cluster.parts import Parts
 from hotset.commands.dispatch.results import CommandError
 from hotset.engine.hash_slots import SLOTS_PER_GROUP, SlotSet
 from hotset.engine.store.database import Database

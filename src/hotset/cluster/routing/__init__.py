@@ -1,6 +1,5 @@
 """What happens to a request whose keys are on another node.
 
-- `ownership`: which slots this node may serve just now
 - `redirects`: MOVED and ASK, for Redis's clients
 - `relaying`: has the owner run a request, for the other protocols' clients
 - `forwarding`: sends a command to a key's owner

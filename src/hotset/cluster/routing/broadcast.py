@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from hotset.cluster.routing.ownership import Ownership
+from hotset.cluster.membership.ownership import Ownership
 from hotset.commands.dispatch.client import Limits
 from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.peers import Address

@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import Any
 
-from hotset.cluster.routing.ownership import Ownership, group_of
+from hotset.cluster.membership.ownership import Ownership, group_of
 from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.peers import NO_LEASE, Address
 from hotset.replication.link import Links, Word, describe

@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
-from hotset.cluster.routing.ownership import Ownership
+from hotset.cluster.membership.ownership import Ownership
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.peer import Peer
 from hotset.commands.dispatch.results import CommandError, Retry

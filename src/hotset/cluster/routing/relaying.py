@@ -6,9 +6,9 @@ Nodes talk only the Redis protocol to each other, so each request is put in its 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from hotset.cluster.membership.ownership import Ownership, group_of
 from hotset.cluster.routing.forwarding import Forwarder
 from hotset.cluster.routing.gathering import gather
-from hotset.cluster.routing.ownership import Ownership, group_of
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import OK, CommandError, Encoded
 from hotset.commands.dispatch.table import ITEM_COMMANDS, Command

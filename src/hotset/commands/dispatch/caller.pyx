@@ -10,7 +10,9 @@ from libc.string cimport memcpy, strlen
 from hotset.commands.dispatch.execute cimport execute, finish_parked, prepare, run
 from hotset.commands.dispatch.reply cimport MAP, SET, Collection
 from hotset.commands.dispatch.state cimport recycle
-from hotset.engine.base.buffer cimport Bytes, append, borrow, contents, discard, extend, room_for
+from hotset.engine.base.buffer cimport (
+    Bytes, append, borrow, contents, discard, extend, reserve_bytes,
+)
 from hotset.engine.base.clock cimport monotonic_ns
 
 from hotset.commands.dispatch.results import CommandError, Status, Unordered
@@ -57,7 +59,7 @@ cdef class Recording(Reply):
 
     cdef char* open_string(self, size_t length) noexcept nogil:
         self.token(A_STRING, length)
-        return room_for(&self.output, length)
+        return reserve_bytes(&self.output, length)
 
     cdef void close_string(self, size_t length) noexcept nogil:
         self.output.end += length

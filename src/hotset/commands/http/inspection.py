@@ -38,7 +38,7 @@ class ReportCommands:
         header, activity, statistics = status.header, status.activity(), status.store()
         timing = total([*status.command_timings().values(), *status.http_timings().values()])
         return {
-            "items": statistics.keys,
+            "items": statistics.entries,
             "size_bytes": statistics.size_bytes,
             "used_bytes": statistics.used_bytes,
             "capacity_bytes": header.max_bytes,

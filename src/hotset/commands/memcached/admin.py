@@ -143,7 +143,7 @@ def _figures(status: ServerStatus) -> dict[str, object]:
         "limit_maxbytes": status.header.max_bytes,
         "threads": activity.threads,
         "bytes": statistics.size_bytes,
-        "curr_items": statistics.databases[0].keys,
+        "curr_items": statistics.databases[0].entries,
         "evictions": statistics.evictions,
         "reclaimed": statistics.expirations,
     }

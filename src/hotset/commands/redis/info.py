@@ -53,7 +53,7 @@ class InfoCommands:
         """Get the cache's main figures. Only hotset has this."""
         header, statistics = self._status.header, self._status.store()
         return {
-            "keys": statistics.keys,
+            "keys": statistics.entries,
             "bytes": statistics.size_bytes,
             "hits": statistics.hits,
             "misses": statistics.misses,
@@ -277,7 +277,7 @@ def _curve(curve: Curve | None) -> Fields:
 
 def _keyspace(statistics: StoreStatistics) -> Fields:
     return {
-        f"db{number}": f"keys={size.keys},expires={size.expiring},avg_ttl=0"
+        f"db{number}": f"keys={size.entries},expires={size.expiring},avg_ttl=0"
         for number, size in enumerate(statistics.databases)
-        if size.keys
+        if size.entries
     }

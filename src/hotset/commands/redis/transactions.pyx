@@ -19,7 +19,7 @@ from hotset.commands.dispatch.nesting cimport nest, nest_with_gil, unnest
 from hotset.commands.dispatch.reply cimport ARRAY
 from hotset.commands.dispatch.request cimport Request, key_count, key_name, load_request
 from hotset.commands.dispatch.state cimport recycle
-from hotset.engine.base.buffer cimport append, room_for
+from hotset.engine.base.buffer cimport append, reserve_bytes
 from hotset.engine.shards.shard cimport find
 from hotset.engine.shards.transaction cimport (
     DONE, OUT_OF_MEMORY, TIMED_OUT, Status, release, shard_of, try_hold,
@@ -197,7 +197,7 @@ cdef Status watch_(Client client, const Arguments* arguments) noexcept nogil:
         size += sizeof(WatchedKey) + arguments.keys[i].name.length
     if client.multi.watches.end + size > client.limits.max_request_size:
         return reject(client, "ERR the watched keys would pass max-request-size")
-    if not room_for(&client.multi.watches, size):
+    if not reserve_bytes(&client.multi.watches, size):
         return OUT_OF_MEMORY
     for i in range(arguments.key_count):
         key = &arguments.keys[i]

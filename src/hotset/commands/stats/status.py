@@ -121,7 +121,7 @@ class ServerStatus:
             return None
         return DiskStatus(
             is_loading=manager.is_loading,
-            loaded=manager.loaded,
+            loaded=manager.restored,
             is_saving=manager.is_saving,
             failure=manager.failure,
             snapshots=manager.snapshots,

@@ -68,7 +68,7 @@ cdef inline bint enlarge(Buffer* buffer, size_t extra) noexcept nogil:
     return True
 
 
-cdef inline char* room_for(Buffer* buffer, size_t length) noexcept nogil:
+cdef inline char* reserve_bytes(Buffer* buffer, size_t length) noexcept nogil:
     """Where up to `length` more bytes can go, or NULL. The caller then advances `end`."""
     if buffer.capacity - buffer.end <= length and not enlarge(buffer, length + 1):
         return NULL
@@ -77,7 +77,7 @@ cdef inline char* room_for(Buffer* buffer, size_t length) noexcept nogil:
 
 cdef inline char* extend(Buffer* buffer, size_t length) noexcept nogil:
     """Add `length` bytes for the caller to fill, or return NULL."""
-    cdef char* added = room_for(buffer, length)
+    cdef char* added = reserve_bytes(buffer, length)
     if added:
         buffer.end += length
     return added

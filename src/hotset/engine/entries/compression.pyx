@@ -4,6 +4,7 @@ The library is called through its C interface, because the server's threads and 
 of shards may not take the GIL.
 """
 
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -40,13 +41,16 @@ cdef Zstd zstd
 
 
 def libraries():
-    """The system's, and else the copy in the zstandard package."""
+    """The system's libzstd, and then the copy in a package that hotset depends on."""
     yield "libzstd.so.1"
-    if spec := find_spec("zstandard"):
-        yield from map(str, Path(spec.origin).parent.glob("_cffi*.so"))
+    package, pattern = "backports.zstd", "_zstd*.so"
+    if sys.version_info >= (3, 14):  # Python's own copy may be linked in, with its names hidden
+        package, pattern = "zstandard", "_cffi*.so"
+    if spec := find_spec(package):
+        yield from map(str, Path(spec.origin).parent.glob(pattern))
 
 
-def load(str path):
+def open_library(str path):
     """Return whether the library is usable. This must come before any value is compressed."""
     cdef void* library = dlopen(path.encode(errors="surrogateescape"), RTLD_LAZY)
     if not library or not dlsym(library, "ZSTD_compressCCtx"):
@@ -60,7 +64,7 @@ def load(str path):
     return True
 
 
-IS_AVAILABLE = any(map(load, libraries()))
+IS_AVAILABLE = any(map(open_library, libraries()))
 
 
 cdef void* take(Contexts* contexts) noexcept nogil:

@@ -68,6 +68,25 @@ cdef inline Status test_condition(
     return DONE
 
 
+cdef inline Status test_and_put(
+    Transaction* transaction,
+    const Key* key,
+    Entry* old,
+    Value* value,
+    Time deadline,
+    const Condition* condition,
+    bint* is_met,
+) noexcept nogil:
+    cdef Status status = test_condition(condition, key, old, is_met)
+    if not is_met[0]:
+        return status
+    if condition.kind == IF_WATCH_INTACT:
+        return put_loaded(transaction, key, old, value, deadline)
+    if condition.kind == IF_SAME_VERSION:
+        value.version = next_version(key.shard)  # it will probably be asked for again
+    return put(transaction, key, old, value, deadline)
+
+
 cdef inline Status put_if(
     Transaction* transaction,
     const Key* key,
@@ -77,15 +96,11 @@ cdef inline Status put_if(
     const Condition* condition,
     bint* is_met,
 ) noexcept nogil:
-    """Like `put`, if the condition is met. One that is not met is no failure, and gives DONE."""
-    cdef Status status
-    is_met[0] = True
+    """Like `put`, if the condition is met. One that is not met is no failure, and gives DONE.
+
+    It is kept small enough for the compiler to inline, so that a plain SET pays for no call.
+    """
     if condition.kind != ALWAYS:
-        status = test_condition(condition, key, old, is_met)
-        if not is_met[0]:
-            return status
-        if condition.kind == IF_WATCH_INTACT:
-            return put_loaded(transaction, key, old, value, deadline)
-        if condition.kind == IF_SAME_VERSION:
-            value.version = next_version(key.shard)  # it will probably be asked for again
+        return test_and_put(transaction, key, old, value, deadline, condition, is_met)
+    is_met[0] = True
     return put(transaction, key, old, value, deadline)

@@ -48,7 +48,7 @@ cdef void empty(Shard* shard) noexcept nogil:
 
 cdef inline void count_entry(Shard* shard, const Entry* entry, int32_t sign) noexcept nogil:
     cdef DatabaseCounts* totals = &shard.state.counts.databases[database_of(entry)]
-    totals.keys += sign
+    totals.entries += sign
     totals.expiring += 0 if deadline_of(entry) == NEVER else sign
     totals.size_bytes += sign * <int64_t>footprint(shard.heap.classes, entry)
 

@@ -87,7 +87,7 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
     cdef DatabaseCounts* totals = &counts.databases[database]
     cdef int64_t budget
     trip_all_watches(shard, FOR_LOAD)
-    if not totals.keys:
+    if not totals.entries:
         return
     mark_dirty(shard)
     # A generation's number must not come round again while an entry still bears it.
@@ -95,7 +95,7 @@ cdef void flush(Shard* shard, unsigned database) noexcept nogil:
         budget = UINT16_MAX
         purge_one(shard, &budget)
     counts.flushes += 1
-    counts.flushed += totals.keys
+    counts.flushed += totals.entries
     totals[0] = DatabaseCounts(0, 0, 0, totals.generation + 1)
     atomic_or(&shard.store.state.flushing, bit(shard.number))
     record_use(shard.store, FLUSH, 0, NULL)

@@ -7,7 +7,7 @@ move entries, so such pointers are void afterwards. A `ttl` applies only to a ne
 from libc.stdint cimport UINT32_MAX, uint32_t
 from libc.string cimport memcpy, memmove, memset
 
-from hotset.engine.base.buffer cimport Buffer, contents, discard, extend, room_for
+from hotset.engine.base.buffer cimport Buffer, contents, discard, extend, reserve_bytes
 from hotset.engine.base.clock cimport deadline_after, unix_now
 from hotset.engine.base.machine cimport add_overflows, count_bits
 from hotset.engine.base.wheel cimport NEVER
@@ -166,7 +166,7 @@ cdef Copy copy_of(const Key* key, const Entry* entry, Cause cause) noexcept nogi
 cdef void compress_copy(Copy* copy) noexcept nogil:
     cdef Buffer smaller = Buffer(NULL, 0, 0, 0, False)
     cdef Value value = raw_value(contents(&copy.raw), copy.kind, False)
-    if value.data and room_for(&smaller, value.length):
+    if value.data and reserve_bytes(&smaller, value.length):
         compress(&value, smaller.data)
     if value.is_compressed:
         smaller.end = value.length

@@ -209,7 +209,7 @@ cdef int audit_counts(Shard* shard, list entries) except -1:
     for database in range(DATABASES):
         totals = &shard.state.counts.databases[database]
         require(
-            (totals.keys, totals.expiring, totals.size_bytes)
+            (totals.entries, totals.expiring, totals.size_bytes)
             == (keys[database], expiring[database], size[database]),
             "a database's counts are wrong",
         )

@@ -80,7 +80,7 @@ cdef uint32_t scan_keys(
     """Look at about `budget` entries, and return the next cursor, or zero at the end."""
     cdef Walk walk
     cdef Entry* entry
-    while shard.state.counts.databases[database].keys:
+    while shard.state.counts.databases[database].entries:
         prefetch_entries(shard, cursor, 0)
         walk = begin_walk(&shard.index, cursor)
         while entry := next_entry(&walk):

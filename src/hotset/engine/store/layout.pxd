@@ -37,7 +37,7 @@ cdef struct Counters:
 
 cdef struct DatabaseCounts:  # of one database's current generation
     uint64_t size_bytes
-    uint32_t keys
+    uint32_t entries
     uint32_t expiring
     uint16_t generation
 

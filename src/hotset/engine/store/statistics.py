@@ -11,7 +11,7 @@ class Description(NamedTuple):
 
 
 class DatabaseSize(NamedTuple):
-    keys: int
+    entries: int
     expiring: int
     size_bytes: int
 
@@ -28,8 +28,8 @@ class StoreStatistics:
     databases: tuple[DatabaseSize, ...]
 
     @property
-    def keys(self) -> int:
-        return sum(database.keys for database in self.databases)
+    def entries(self) -> int:
+        return sum(database.entries for database in self.databases)
 
     @property
     def size_bytes(self) -> int:

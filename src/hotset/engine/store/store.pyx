@@ -269,7 +269,7 @@ cdef class Store:
     def mark_destroyed(self):
         self.view.state.is_destroyed = True
 
-    def revoke_leases(self):
+    def trip_load_watches(self):
         """Keep the results of all loads under way from being stored."""
         cdef Guard guard = new_guard(&self.view)
         cdef unsigned number

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hotset.cluster.membership.etcd import Etcd
-from hotset.cluster.routing.ownership import Ownership
+from hotset.cluster.membership.ownership import Ownership
 from hotset.commands.services.connections import Connections
 from hotset.commands.services.peers import Address
 from hotset.engine.store.store import Store

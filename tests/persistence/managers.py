@@ -61,7 +61,7 @@ class Kept:
 def keeping(path, disk=None, fsync="always", store=None, saves=False):
     kept = Kept(Folder(path, disk), store or new_store(), fsync)
     try:
-        kept.persistence.load()
+        kept.persistence.restore()
         yield kept
     finally:
         kept.persistence.close(saves=saves)
