@@ -263,13 +263,13 @@ cdef class Database:
     def __len__(self):
         """Counts entries that have expired but are not yet swept."""
         cdef Guard guard = new_guard(self.view)
-        cdef uint64_t keys = 0
+        cdef uint64_t entries = 0
         cdef unsigned shard
         enter(&guard, self.view.all_shards)
         for shard in range(self.view.shard_count):
-            keys += self.view.shards[shard].state.counts.databases[self.number].keys
+            entries += self.view.shards[shard].state.counts.databases[self.number].entries
         leave(&guard)
-        return keys
+        return entries
 
     def get(self, bytes name, bint peek=False):
         """The value, its kind and its TTL; or None. A peek is not a use of the key."""
