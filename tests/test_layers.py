@@ -4,6 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import pytest
 from Cython.Build.Dependencies import DependencyTree
 from Cython.Compiler.Main import CompilationOptions, Context, default_options
 
@@ -26,6 +27,7 @@ def test_cython_imports_point_down():
     assert [(path, name) for path, name in imports if depth[name] < depth[path.parts[0]]] == []
 
 
+@pytest.mark.slow
 def test_a_change_to_any_declarations_rebuilds_the_modules_that_use_them():
     options = CompilationOptions(default_options, include_path=[str(ROOT / "src")])
     tree = DependencyTree(Context.from_options(options))
@@ -35,3 +37,17 @@ def test_a_change_to_any_declarations_rebuilds_the_modules_that_use_them():
         for path in tree.all_dependencies(str(module))
     }
     assert {path.resolve() for path in (ROOT / "src").rglob("*.pxd")} - watched == set()
+
+
+def test_no_struct_becomes_a_dict_by_accident():
+    """Cython compiles `struct.keys` to a dict's method if the struct has no such field.
+
+    That allocates and may raise, which must never happen while a shard is held.
+    """
+    modules = [path.relative_to(ROOT).with_suffix(".c") for path in (ROOT / "src").rglob("*.pyx")]
+    converting = {
+        module.stem
+        for module in modules
+        if "= __pyx_convert__to_py_struct" in (ROOT / "build/c" / module).read_text()
+    }
+    assert converting == {"store", "core", "meter"}  # statistics, a load's watch, and histograms

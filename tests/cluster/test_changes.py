@@ -12,6 +12,8 @@ from tests.support.clusters import SLOTS, Cluster
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port, run_hotset
 
+pytestmark = pytest.mark.slow
+
 KEYS = [f"key{number}" for number in range(500)]
 
 

@@ -11,6 +11,8 @@ from tests.support.clusters import Cluster, running_etcd
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
 
+pytestmark = pytest.mark.slow
+
 KEYS = [f"key{number}" for number in range(300)]
 LEASE = "--cluster-lease", 4
 

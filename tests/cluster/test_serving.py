@@ -129,6 +129,17 @@ def test_http_is_forwarded(cluster):
     assert two("POST", "/v1/batch/delete", {"keys": KEYS}).json == {"deleted": len(KEYS)}
 
 
+def test_http_is_told_to_retry_when_the_owner_refuses_a_forwarded_request(cluster):
+    owner, key = cluster.nodes[2].redis(), cluster.key_of(cluster.nodes[2])
+    limit = owner("CONFIG", "GET", "max-key-size")[1]
+    owner("CONFIG", "SET", "max-key-size", 1)
+    try:
+        response = cluster.nodes[0].http()("GET", f"/v1/cache/{key}")
+    finally:
+        owner("CONFIG", "SET", "max-key-size", limit)
+    assert (response.status, response.headers["Retry-After"]) == (503, "1")
+
+
 def test_the_line_protocol_is_forwarded(cluster):
     one, two = (node.line() for node in cluster.nodes[:2])
     assert {one(f"SET {key} {number} 60000") for number, key in enumerate(KEYS)} == {"OK"}

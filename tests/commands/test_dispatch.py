@@ -97,3 +97,11 @@ def test_http_goes_back_to_database_0_after_a_look_into_another(server, redis):
     http = server.http()
     assert http("GET", "/v1/entry?key=k&db=1").json["preview"] == "one"
     assert [http("GET", "/v1/cache/k").body for _ in range(2)] == [b"zero", b"zero"]
+
+
+def test_key_browser_deletes_a_key_that_is_over_the_limit(serve):
+    server = serve()
+    server.redis().pipeline([("SET", "long", 1), ("CONFIG", "SET", "max-key-size", 3)])
+    http = server.http()
+    assert http("DELETE", "/v1/cache/long").status == 400
+    assert [http("DELETE", "/v1/entry?key=long").status for _ in range(2)] == [204, 404]

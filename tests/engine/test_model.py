@@ -214,7 +214,7 @@ class StoreMachine(RuleBasedStateMachine):
         pytest.param(2**22, None, 4, True, id="no pressure"),
         pytest.param(2**16, None, 1, False, id="smallest store"),
         pytest.param(2**17, None, 3, False, id="short of bytes"),
-        pytest.param(2**18, 40, 4, False, id="short of entries"),
+        pytest.param(2**18, 40, 4, False, id="short of entries", marks=pytest.mark.slow),
     ],
 )
 def test_store_follows_the_model(policy, max_bytes, max_entries, shards, exact):

@@ -67,6 +67,7 @@ def test_no_increment_is_lost():
     assert value_of(db, b"n") == b"200000"
 
 
+@pytest.mark.slow
 def test_killed_writers_leave_no_hang_no_torn_value_and_no_lost_page(policy):
     store = open_store("app", max_bytes=2**20, policy=policy, shards=4)
     db = Database(store)

@@ -9,6 +9,8 @@ from tests.support.clients import encode
 from tests.support.histories import History, as_transaction, state_of_server
 from tests.support.servers import FREE_PORTS, HOTSET, eventually
 
+pytestmark = pytest.mark.slow
+
 BALLAST = 60_000  # keys in another database, so that snapshots and loading take a while
 
 

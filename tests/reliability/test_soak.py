@@ -52,6 +52,7 @@ def growth(samples):
     return median(samples[-quarter:]) - median(samples[quarter : 2 * quarter])
 
 
+@pytest.mark.slow
 def test_no_value_is_wrong_after_each_kind_of_kill(soak):
     do_every_harm(soak, random.Random(1), pause=0.05)
     soak.let_store_fill()

@@ -20,13 +20,13 @@ class Call:
 # A route that needs none of the data gives its response at once.
 Route = Callable[[Request], Call | bytes]
 
-# By how an error begins. Any other, such as LOADING, MISCONF or CLUSTERDOWN, may soon pass.
+# By how an error begins. Any other, such as LOADING, BUSY or CLUSTERDOWN, may soon pass.
 _STATUSES = {
     "ERR the key is longer": 400,
     "ERR the value is longer": 413,
     "ERR the reply would pass": 413,
     "ERR": 500,
-    "OOM": 413,
+    "OOM the value is too large": 413,
     "READONLY": 403,
 }
 

@@ -47,7 +47,7 @@ class InspectionRoutes:
 
     def delete_entry(self, request: Request) -> Call:
         database = self._database(request)
-        return Call([b"DEL", _key(request)], render_deletion, database)
+        return Call([b"DELENTRY", _key(request)], render_deletion, database)
 
     def _database(self, request: Request) -> int:
         return _number(request, b"db", 0, 0, 0 if self._limits.is_in_cluster else LAST_DATABASE)

@@ -101,7 +101,7 @@ class KeyRoutes:
 
 def key_in_path(path: bytes) -> bytes:
     key = path.removeprefix(CACHE)
-    return unquote_to_bytes(key) if _PERCENT in key else key or _key(key)
+    return _key(unquote_to_bytes(key) if _PERCENT in key else key)
 
 
 def _key(key: bytes) -> bytes:

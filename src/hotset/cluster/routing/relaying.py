@@ -16,6 +16,7 @@ from hotset.commands.http.storage import Record, items_in
 from hotset.engine.entries.kinds import Kind
 from hotset.persistence.entries import unix_milliseconds
 from hotset.protocols.memcached import run_item
+from hotset.replication.link import Word
 
 
 class Relay:
@@ -66,17 +67,27 @@ class Relay:
             case "MSET", [ttl, *rest]:
                 items = items_in(rest)
                 return await gather(list(items), lambda key: self._store(key, *items[key], ttl))
-            case "DEL", keys:
-                return sum(await gather(keys, lambda key: self._forward(key, "DEL", key)))
+            case "DEL" | "DELENTRY", keys:
+                return sum(await gather(keys, lambda key: self._ask_for_http(key, "DEL", key)))
         raise NotImplementedError(f"HTTP's {command.name} cannot be relayed")
 
     async def _fetch(self, key: bytes) -> Record | None:
-        record = await self._forward(key, "CLUSTER", "FETCH", key)
+        record = await self._ask_for_http(key, "CLUSTER", "FETCH", key)
         return record and (record[0], record[1], record[2])
 
     async def _store(self, key: bytes, value: bytes, kind: int, ttl: int | None) -> object:
         deadline = 0 if ttl is None else min(unix_milliseconds() + ttl, 2**63 - 1)
-        return await self._forward(key, "IMPORT", key, value, Kind(kind).name, 0, deadline)
+        return await self._ask_for_http(key, "IMPORT", key, value, Kind(kind).name, 0, deadline)
+
+    async def _ask_for_http(self, key: bytes, *words: Word) -> Any:
+        """The request has passed this node's checks, so the owner's refusal may well not last."""
+        try:
+            return await self._forward(key, *words)
+        except CommandError as error:
+            prefix, _, cause = str(error).partition(" ")
+            if prefix != "ERR":
+                raise
+            raise CommandError(f"TRYAGAIN {cause}") from None
 
 
 async def _for_each(

@@ -19,7 +19,7 @@ Observe = Callable[[Client, Command, list[bytes], int], None]
 
 class Router(Protocol):
     def divert(self, client: Client, command: Command, words: list[bytes]) -> object:
-        """None if the request may run on this node. Or else an error, or a coroutine to park."""
+        """None if the request may run on this node. Or an error, a Retry, or a coroutine."""
 
 
 class Dispatcher:

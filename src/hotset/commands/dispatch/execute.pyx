@@ -113,7 +113,7 @@ cdef inline Status attempt(Transaction* transaction, void* context) noexcept nog
     return status
 
 
-cdef void run_locked(Client client, Request* request) noexcept nogil:
+cdef void run_handler(Client client, Request* request) noexcept nogil:
     cdef Arguments arguments = Arguments(
         request.words, request.count, &request.key, key_count(request), NULL
     )
@@ -306,7 +306,7 @@ cdef inline void run_native(Client client, Request* request) noexcept nogil:
     cdef bint needs_lock = spec.shortcut == NULL or client.nesting or request.ahead.will_touch
     if needs_lock or not spec.shortcut(client, &request.key):
         client.reply.output.end = start
-        run_locked(client, request)
+        run_handler(client, request)
     cdef bint failed = client.reply.errors != errors
     if not failed and may_share_timing(client, request):
         if leave_untimed(&client.stopwatch, spec.number, client.limits.slow_nanoseconds):
@@ -349,7 +349,7 @@ cdef void execute(Client client, Request* request) noexcept nogil:
     if may_be_refused(client, request) and refuse(client, request):
         return
     if request.size > min(client.limits.max_key_size, client.limits.max_value_size):
-        if reject_oversized(client, request):
+        if not request.spec.takes_any_size and reject_oversized(client, request):
             count_refusal(client, request)
             return
     if client.limits.served is not None and not is_local(client, request):

@@ -28,6 +28,7 @@ cdef struct Spec:  # what dispatch needs of one command or subcommand
     bint spreads  # it writes or publishes
     bint needs_data  # it is refused while the store is loading
     bint needs_auth
+    bint takes_any_size
     bint suits_scripts
     bint is_queued  # between MULTI and EXEC
     bint may_be_queued

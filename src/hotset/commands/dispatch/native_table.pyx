@@ -72,6 +72,7 @@ cdef int fill_spec(Spec* spec, bytes name, command) except -1:
     spec.suits_scripts = Flag.NOSCRIPT not in flags
     spec.needs_data = Flag.LOADING not in flags
     spec.needs_auth = Flag.NO_AUTH not in flags
+    spec.takes_any_size = Flag.ANY_SIZE in flags
     spec.is_queued = Flag.UNQUEUED not in flags
     spec.may_be_queued = Flag.NO_MULTI not in flags
     spec.suits_subscribers = Flag.FOR_SUBSCRIBERS in flags

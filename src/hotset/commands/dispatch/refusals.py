@@ -39,7 +39,9 @@ def error_reply(error: Exception) -> CommandError:
         case CommandError():
             return error
         case ValueTooLarge() | MemoryError():
-            return CommandError(f"OOM {error}")
+            return CommandError(
+                f"OOM {str(error) or 'the server has no memory left for this request'}"
+            )
         case LockTimeout():
             return CommandError(f"BUSY {error}")
         case StoreError():

@@ -31,6 +31,7 @@ class Flag(IntFlag):
 
     LOADING = auto()  # it may run while the data is being loaded, and so must not depend on it
     SKIP_SLOWLOG = auto()
+    ANY_SIZE = auto()  # the limits on keys and values do not apply
     SENSITIVE = auto()  # an argument may be a password
     UNQUEUED = auto()  # it runs at once after MULTI
     FOR_SUBSCRIBERS = auto()  # a RESP2 client may use it while subscribed
@@ -49,7 +50,15 @@ NO_AUTH = Flag.NO_AUTH
 LOADING = Flag.LOADING
 SECRET = Flag.SENSITIVE
 ALONE = NO_SCRIPT | NO_MULTI  # in neither a script nor a transaction
-OWN_FLAGS = ~Flag(Flag.LOADING - 1)  # that one and all after it
+OWN_FLAGS = (
+    LOADING
+    | SECRET
+    | Flag.SKIP_SLOWLOG
+    | Flag.ANY_SIZE
+    | Flag.UNQUEUED
+    | Flag.FOR_SUBSCRIBERS
+    | Flag.PUBLISHES
+)
 
 
 class Keys(NamedTuple):

@@ -16,6 +16,7 @@ from hotset.commands.dispatch.table import (
     STORE,
     WRITE,
     Family,
+    Flag,
     Keys,
 )
 
@@ -75,3 +76,15 @@ def items_in(words: tuple[Any, ...] | list[Any]) -> dict[bytes, tuple[bytes, int
 def del_(client: Client, *keys: bytes) -> int:
     """Delete keys, and count those that were there."""
     return client.db.delete(*keys)
+
+
+@command(
+    "DELENTRY key",
+    arity=2,
+    keys=FIRST,
+    flags=WRITE | Flag.ANY_SIZE | Flag.SKIP_SLOWLOG,
+    as_redis=lambda words: [b"DEL", words[1]],
+)
+def del_entry(client: Client, key: bytes) -> int:
+    """Delete a key that the key browser has listed, even one that is over max-key-size."""
+    return client.db.delete(key)

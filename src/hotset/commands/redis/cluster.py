@@ -26,9 +26,7 @@ class ClusterCommands:
     def __init__(self, node: Cluster | None, channels: Channels, *, has_tls: bool) -> None:
         self._node, self._channels, self._has_tls = node, channels, has_tls
 
-    def _cluster(
-        self,
-    ) -> Cluster:
+    def _cluster(self) -> Cluster:
         if not self._node:
             raise CommandError("ERR This instance has cluster support disabled")
         return self._node

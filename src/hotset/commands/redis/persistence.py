@@ -40,9 +40,7 @@ class PersistenceCommands:
         self._manager, self._started_at = manager, time.time()
         self._exports: WeakKeyDictionary[Peer, Iterator[bytes]] = WeakKeyDictionary()
 
-    def _request_snapshot(
-        self,
-    ) -> Future[str | None]:
+    def _request_snapshot(self) -> Future[str | None]:
         if not self._manager:
             raise CommandError("ERR this server keeps nothing on disk; start it with --data-dir")
         return self._manager.request_snapshot()

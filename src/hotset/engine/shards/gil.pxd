@@ -3,6 +3,7 @@
 Nobody may wait for a shard while holding the GIL, nor for the GIL while holding a shard.
 So `enter` gives up the GIL if it has to wait, and `leave` takes it back only after
 unlocking. Between the two, code must not touch a Python object or raise.
+`run_locked` does the same around an operation, and runs it again if it lacked room.
 
 The exception is a thread that holds all shards in order to run several commands as one.
 Its calls find their shards already held.
