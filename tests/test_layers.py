@@ -48,6 +48,8 @@ def test_no_struct_becomes_a_dict_by_accident():
     converting = {
         module.stem
         for module in modules
-        if "= __pyx_convert__to_py_struct" in (ROOT / "build/c" / module).read_text()
+        if re.search(
+            r"_t_\d+ = __pyx_convert__to_py_struct", (ROOT / "build/c" / module).read_text()
+        )
     }
     assert converting == {"store", "core", "meter"}  # statistics, a load's watch, and histograms
