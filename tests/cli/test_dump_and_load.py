@@ -68,6 +68,11 @@ def test_bad_line_is_named_and_nothing_is_loaded(server, redis):
     assert redis("DBSIZE") == 0
 
 
+def test_bad_input_leaves_no_new_store_behind(store_dir):
+    assert run_hotset("load", "--name", "app", input=b"{oops\n").returncode == 1
+    assert list(store_dir.iterdir()) == []
+
+
 def test_a_database_that_is_named_is_the_only_one_touched(server, redis):
     redis.pipeline([["SET", "k", "zero"], ["SELECT", 4], ["SET", "k", "four"]])
     dump = run_hotset("dump", *address(server), "-n", 4, check=True).stdout

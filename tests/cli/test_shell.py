@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pexpect
 import pytest
 
-from tests.support.servers import HOTSET, eventually, free_port, run_hotset
+from tests.support.servers import HOTSET, eventually, free_port, open_descriptors, run_hotset
 
 
 @pytest.fixture
@@ -34,9 +34,11 @@ def piped_shell(server, protocol="redis"):
         yield say
 
 
-def kill_other_clients(redis):
+def kill_other_clients(server, redis):
+    """The server stops counting a connection a moment before it closes the socket."""
+    before = open_descriptors(server.process.pid)
     assert redis("CLIENT", "KILL", "SKIPME", "yes") == 1
-    eventually(lambda: redis.info()["connected_clients"] == "1")
+    eventually(lambda: open_descriptors(server.process.pid) < before)
 
 
 def test_one_command_prints_its_raw_reply(cli, redis):
@@ -104,12 +106,12 @@ def test_a_killed_connection_is_made_again_as_it_was(serve):
     with piped_shell(server) as say:
         assert [say("AUTH pw"), say("SELECT 3"), say("INCR n")] == ["OK", "OK", "1"]
         assert [say("WATCH n"), say("MULTI"), say("INCR n"), say("EXEC")][-1] == "2"
-        kill_other_clients(redis)
+        kill_other_clients(server, redis)
         assert say("INCR n") == "3"
     eventually(lambda: redis.info()["connected_clients"] == "1")
     with piped_shell(server, "line") as say:
         assert say('auth "pw"') == "OK"
-        kill_other_clients(redis)
+        kill_other_clients(server, redis)
         assert say("INCR n") == "VALUE 1"
 
 
@@ -117,7 +119,7 @@ def test_a_killed_connection_is_made_again_as_it_was(serve):
 def test_a_transaction_does_not_go_on_over_a_new_connection(server, redis, opening):
     with piped_shell(server) as say:
         assert say(opening) == "OK"
-        kill_other_clients(redis)
+        kill_other_clients(server, redis)
         assert "the transaction has ended" in say("INCR n")
     assert redis("EXISTS", "n") == 0
 

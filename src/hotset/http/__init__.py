@@ -1,7 +1,7 @@
 """The HTTP interface. Nothing here touches a socket.
 
 A session parses a request, and the guard lets it in. Its route makes a Call of it, which the
-responder runs as a command.
+responder runs as one of the commands in `hotset.commands.http`.
 
 - `session`: one connection's bytes in and responses out
 - `guard`: the password, and the defence against web pages

@@ -10,5 +10,5 @@ waits for a replica.
 - `stream`: what one replica is sent, with a snapshot mixed in
 - `replica`: syncs from one primary, and reconnects
 - `link`: a connection to another hotset server
-- `signals`: lets tasks wait for a change
+- `wakeups`: an asyncio event that tasks can wait on again and again
 """

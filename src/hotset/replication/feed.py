@@ -9,7 +9,7 @@ import time
 from typing import NamedTuple
 
 from hotset.persistence.journal_drain import Consumer
-from hotset.replication.signals import Signal
+from hotset.replication.wakeups import Wakeup
 
 
 class Batch(NamedTuple):
@@ -24,7 +24,7 @@ class Feed:
         self.id = secrets.token_hex(20)
         self.is_open = False
         self.start = self.offset = 0
-        self.grew = Signal()
+        self.grew = Wakeup()
 
     def open(self) -> None:
         if not self.is_open:

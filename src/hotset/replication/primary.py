@@ -12,8 +12,8 @@ from hotset.commands.services.peers import Address, SyncRequest
 from hotset.engine.store.store import Store
 from hotset.persistence.journal_drain import Consumer
 from hotset.replication.feed import Feed
-from hotset.replication.signals import Signal
 from hotset.replication.stream import Stream
+from hotset.replication.wakeups import Wakeup
 
 # Writes go in batches, so that each costs little. WAIT does not wait for the next one.
 _BUSY_SECONDS, _IDLE_SECONDS = 0.005, 0.02
@@ -39,7 +39,7 @@ class Primary:
     ) -> None:
         self._store, self._connections, self._sizes, self.check = store, connections, sizes, check
         self.feed = Feed(consumer)
-        self.heard = Signal()
+        self.heard = Wakeup()
         self.full_syncs = self.resumed_syncs = 0
         self._replicas: dict[Client, tuple[SyncRequest, Stream]] = {}
         self._pulling: asyncio.Task[None] | None = None

@@ -67,18 +67,22 @@ def chosen_database(flags: argparse.Namespace) -> int | None:
     return number
 
 
-def named_store(
-    parser: argparse.ArgumentParser, flags: argparse.Namespace, *, may_create: bool = False
-) -> Store | None:
+def named_store(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> Store | None:
     """Open the store that --name gives. Return None if the flags choose a server."""
-    if not flags.name:
-        return None
-    if flags.port or flags.unix or flags.url:
+    check_store_flags(parser, flags)
+    return open_named_store(flags.name) if flags.name else None
+
+
+def check_store_flags(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
+    if flags.name and (flags.port or flags.unix or flags.url):
         parser.error("give a store's --name or a server's address, not both")
+
+
+def open_named_store(name: str, *, may_create: bool = False) -> Store:
     try:
-        if not ((path := store_path(flags.name)).exists() or may_create):
-            raise HotsetError(f'there is no store "{flags.name}" at {path}')
-        return open_store(flags.name)
+        if not ((path := store_path(name)).exists() or may_create):
+            raise HotsetError(f'there is no store "{name}" at {path}')
+        return open_store(name)
     except ValueError as error:
         raise HotsetError(str(error)) from None
 

@@ -17,7 +17,12 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from hotset.cli.common.client import Client
-from hotset.cli.common.flags import add_store_flags, chosen_target, named_store
+from hotset.cli.common.flags import (
+    add_store_flags,
+    check_store_flags,
+    chosen_target,
+    open_named_store,
+)
 from hotset.cli.common.target import Target
 from hotset.cli.load.staging import staged_snapshot
 from hotset.cli.load.to_server import Importer
@@ -47,21 +52,20 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
         parser.error("name a file, pipe one in, or give --from")
     skipped: Counter[str] = Counter()
     with ExitStack() as cleanup:
-        store = named_store(parser, flags, may_create=True)
-        destination = store or cleanup.enter_context(Client(_destination_target(flags)))
+        check_store_flags(parser, flags)
+        server = None if flags.name else cleanup.enter_context(Client(_destination_target(flags)))
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="hotset-")))
         try:
             snapshot = staged_snapshot(flags, scratch, skipped, cleanup)
-            _check_pickles(snapshot, is_allowed=flags.allow_pickle, is_for_server=not store)
+            _check_pickles(snapshot, is_allowed=flags.allow_pickle, is_for_server=not flags.name)
         except OSError as error:
             raise DataError(f"cannot use {error.filename or scratch}: {error.strerror}") from None
         except DataError as error:
             raise DataError(f"{error}. Nothing was loaded.") from None
-        stored = (
-            _restore(snapshot, destination, skipped)
-            if isinstance(destination, Store)
-            else Importer(destination, skipped).send(snapshot)
-        )
+        if server:
+            stored = Importer(server, skipped).send(snapshot)
+        else:
+            stored = _restore(snapshot, open_named_store(flags.name, may_create=True), skipped)
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
     print(f"Loaded {counted(stored, 'key')}." + (f" Skipped {reasons}." if reasons else ""))
     return 0

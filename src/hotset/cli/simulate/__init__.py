@@ -1,7 +1,7 @@
 """`hotset simulate`: replays a trace at several sizes and policies, beside the optimum.
 
 - `sizes`: parses --sizes, and turns shares of the trace into sizes.
-- `progress`: shows read_as far the reading and the replay have got.
+- `progress`: shows how far the reading and the replay have got.
 - `report`: the hit rates as a table or as CSV, and warnings about the trace.
 - `plot`: the hit rates as a chart.
 """

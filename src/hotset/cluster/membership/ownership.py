@@ -9,7 +9,7 @@ from hotset.commands.services.change_notifier import ChangeNotifier
 from hotset.commands.services.channels import Subscription
 from hotset.commands.services.connections import Connections
 from hotset.engine.hash_slots import SLOTS_PER_GROUP, SlotSet, key_slot
-from hotset.replication.signals import Signal
+from hotset.replication.wakeups import Wakeup
 
 
 def group_of(key: bytes) -> int:
@@ -27,7 +27,7 @@ class Ownership:
         self.owned = self.served = frozenset[int]()
         self.paused = frozenset[int]()  # their requests wait, during a handover
         self.unsure_until: dict[str, float] = {}  # successors that could not be told what they got
-        self.changed = Signal()
+        self.changed = Wakeup()
         self._lapse: asyncio.TimerHandle | None = None
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 
-class Signal:
+class Wakeup:
     def __init__(self) -> None:
         self._event = asyncio.Event()
 
