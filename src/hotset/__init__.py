@@ -26,6 +26,7 @@ from typing import TYPE_CHECKING
 
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.decorator import cached
+from hotset.caches.memoize.stand_ins import register_key
 from hotset.errors import (
     CacheClosed,
     CacheUnavailable,
@@ -61,6 +62,7 @@ __all__ = [
     "UnstableKey",
     "ValueTooLarge",
     "cached",
+    "register_key",
 ]
 
 # These are slow to import, so each is imported when it is first used.

@@ -41,7 +41,7 @@ class RecursiveLoad(HotsetError, RuntimeError):
 
 
 class UnstableKey(HotsetError, TypeError):
-    """No key can be made from a memoized function's argument. Give `@cached` a `key` function."""
+    """No key can be made from a memoized function's argument. The message names the ways out."""
 
 
 class DataError(HotsetError):

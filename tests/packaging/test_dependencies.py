@@ -47,6 +47,7 @@ TESTS_BY_DEPENDENCY = {
     ],
     "rich": ["tests/cli/test_top.py", "tests/cli/test_bench.py"],
     "uvloop": ["tests/server/test_tls.py"],
+    "xxhash": ["tests/caches/memoize/test_stand_ins.py"],
     "zstandard": ["tests/caches/test_compression.py"],
 }
 

@@ -5,6 +5,9 @@
 - `memoizer`: `Memoizer`, which handles every other call, and `BoundMethod`
 - `signatures`: what kind of function it is, and which argument goes to which parameter
 - `keys`: from a call's arguments to its key
+- `stand_ins`: what identifies a model, a date or another object, and `register_key`
+- `data_keys`: the same for arrays, data frames and Arrow data
+- `never_hits`: warns of a function whose every call brings a new object into its key
 - `stable_keys`: an encoding of arguments that is the same in every process
 - `function_identity`: the prefix that tells functions apart in a cache that processes share
 """

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
 from hotset.caches.arguments import (
@@ -72,6 +72,7 @@ def cached(
     ttl: Ttl = ...,
     stale: Duration | None = None,
     key: Callable[..., object] | None = None,
+    ignore: Iterable[str] = (),
     unless: Callable[[Any], object] | None = None,
 ) -> Decorator: ...
 @overload
@@ -86,6 +87,7 @@ def cached(
     ttl: Ttl = UNSET,
     stale: Duration | None = None,
     key: Callable[..., object] | None = None,
+    ignore: Iterable[str] = (),
     unless: Callable[[Any], object] | None = None,
 ) -> Any:
     """Memoize a function, coroutine, method, class method, static method or property.
@@ -104,6 +106,7 @@ def cached(
         stale: For this long past `ttl`, one caller refreshes a result while the others get the
             old one.
         key: A function of the same arguments, whose result stands in for them in the key.
+        ignore: The names of parameters, `self` too, that are no part of the key.
         unless: A function of the result. If it is true, the result is returned but not stored.
 
     Returns:
@@ -112,7 +115,8 @@ def cached(
         from an argument, and RecursiveLoad if the call would have to wait for itself.
 
     Raises:
-        TypeError: The function is a generator function, or limits were given along with a cache.
+        TypeError: The function is a generator function, limits were given along with a cache,
+            or `ignore` names no parameter of the function or was given along with `key`.
         ValueError: A duration, a limit or the policy is not valid, or `stale` has no TTL.
     """
     given = cache if isinstance(cache, BaseCache) else None
@@ -127,6 +131,9 @@ def cached(
     effective_ttl = given.default_ttl if given is not None and ttl is UNSET else own_ttl
     if stale_seconds and effective_ttl is None:
         raise ValueError("stale needs a ttl, after which a result becomes stale")
+    ignored = _names_in(ignore)
+    if ignored and key:
+        raise TypeError("give either key or ignore, since key already chooses what counts")
 
     def decorate(target: Any) -> Any:
         if isinstance(target, property):
@@ -145,11 +152,22 @@ def cached(
             ttl=ttl,
             stale=stale_seconds,
             key=key,
+            ignore=ignored,
             unless=unless,
             binds_class=function is not target,
         ).wrapper
 
     return decorate if cache is given else decorate(cache)
+
+
+def _names_in(ignore: Iterable[str]) -> frozenset[str]:
+    """One name may stand alone."""
+    names = (
+        list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [ignore]
+    )
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"ignore takes the names of parameters, not {ignore!r}")
+    return frozenset(names)
 
 
 def _check_function(function: object) -> None:

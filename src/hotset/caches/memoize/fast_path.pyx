@@ -8,6 +8,8 @@ The key must be the one that `LocalKeyBuilder` makes, or plain calls would never
 nothing proves nothing: the call then goes to the `Memoizer`, which looks again and counts it.
 """
 
+import datetime as datetimes
+
 cimport cython
 from cpython.object cimport PyObject
 from cpython.ref cimport Py_INCREF
@@ -19,6 +21,8 @@ from hotset.caches.local.core cimport LocalCore
 from hotset.caches.local.native_keys cimport hash_as_tuple
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.base.wheel cimport Time
+
+from hotset.caches.memoize import stand_ins
 
 
 cdef extern from *:
@@ -39,6 +43,8 @@ cdef enum:
     MOST_PARTS = 8  # of a key that is looked up without being made
 
 cdef object MISSING = object()
+cdef object datetime = datetimes.datetime, rule_for = stand_ins.rule_for
+cdef dict rules = stand_ins.rules
 cdef tuple SAMPLE = ("of", 3, None)
 cdef bint knows_tuple_hash = hash_as_tuple(PySequence_Fast_ITEMS(SAMPLE), 3) == hash(SAMPLE)
 
@@ -49,20 +55,45 @@ cdef inline bint is_plain(object value) noexcept:
 
 
 cpdef object freeze(object value):
-    """A hashable form in which 1, 1.0 and True differ, also inside containers."""
+    """A hashable form in which 1, 1.0 and True differ, also inside containers and models."""
     if is_plain(value):
         return value
     kind = type(value)
     if kind is float:
         return kind, value if value and value == value else repr(value)
-    if kind is not dict and isinstance(value, dict) and kind.__hash__ is None:
-        return kind, freeze(list(value.items()))
+    if kind is tuple or kind is list or kind is dict or kind is set or kind is frozenset:
+        return freeze_container(value, kind)
+    if kind is bool or (kind is datetime and value.tzinfo is None and not value.fold):
+        return kind, value
     if kind is bytearray:
         return kind, bytes(value)
-    if kind is not tuple and isinstance(value, tuple) and kind.__eq__ is tuple.__eq__:
+    rule = rules.get(kind) or rule_for(kind)
+    if rule.stand_in is not None and not rule.is_by_identity:
+        return freeze_stand_in(value, kind, rule)
+    if isinstance(value, dict) and kind.__hash__ is None:
+        return kind, freeze(list(value.items()))
+    if isinstance(value, tuple) and kind.__eq__ is tuple.__eq__:
         return kind, freeze(tuple(value))
-    if not (kind is tuple or kind is list or kind is dict or kind is set or kind is frozenset):
+    return kind, value
+
+
+cdef object freeze_stand_in(object value, object kind, object rule):
+    """A hashable model with a field that has no key is left to its own equality."""
+    if Py_EnterRecursiveCall(" while making a key"):
+        raise RecursionError
+    try:
+        frozen = freeze(rule.stand_in(value))
+        hash(frozen)
+        return kind, frozen
+    except (TypeError, RecursionError):
+        if rule.is_chosen or kind.__hash__ is None:
+            raise
         return kind, value
+    finally:
+        Py_LeaveRecursiveCall()
+
+
+cdef object freeze_container(object value, object kind):
     if Py_EnterRecursiveCall(" while making a key"):
         raise RecursionError
     try:

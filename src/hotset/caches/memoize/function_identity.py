@@ -31,9 +31,13 @@ _STORED_NAMES = {
 }
 
 
-def function_prefix(function: Callable[..., object], cache_identity: bytes) -> str:
+def function_prefix(
+    function: Callable[..., object], cache_identity: bytes, ignored: frozenset[str]
+) -> str:
     unstable: list[object] = []
     encoding = _encode_callable(function, unstable, depth=6)
+    if ignored:  # or the same parts could come from other parameters
+        encoding += encode(ignored)
     if unstable:
         _memoized[cache_identity, encoding] += 1
         encoding += encode(_memoized[cache_identity, encoding])

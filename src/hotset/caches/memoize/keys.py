@@ -3,7 +3,7 @@
 The arguments are bound to the parameters, so `f(1)`, `f(x=1)` and a default of 1 are one call.
 Each becomes a part that includes its type, so 1, 1.0 and True are three. The parts are then joined
 with something that identifies the function. A method's instance counts by identity, and never by
-its address, which a later instance may be given.
+its address, which a later instance may be given. `stand_ins` says what identifies other objects.
 """
 
 from __future__ import annotations
@@ -11,13 +11,22 @@ from __future__ import annotations
 import os
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from hotset.caches.base import BaseCache
 from hotset.caches.memoize.fast_path import freeze
-from hotset.caches.memoize.signatures import ArgumentBinder, Function, Parameter, parameters_of
+from hotset.caches.memoize.signatures import (
+    NO_DEFAULT,
+    ArgumentBinder,
+    Function,
+    Parameter,
+    parameters_of,
+)
+from hotset.caches.memoize.stand_ins import rule_for
 from hotset.errors import UnstableKey
+
+_HIDDEN_SELF = Parameter("self", NO_DEFAULT)
 
 
 class InstanceToken:
@@ -37,17 +46,26 @@ class InstanceToken:
 
 
 class KeyBuilder(ABC):
-    """Makes one function's keys. The result of `key`, if given, stands in for the arguments."""
+    """Makes one function's keys. The result of `key`, if given, stands in for the arguments.
+
+    The parameters that are `ignored` are no part of a key.
+    """
+
+    _takes_any_hashable = False  # and so objects that are equal only to themselves
 
     def __init__(
-        self, function: Function, cache: BaseCache[Any, Any], key: Function | None
+        self,
+        function: Function,
+        cache: BaseCache[Any, Any],
+        key: Function | None,
+        ignored: frozenset[str],
     ) -> None:
-        self.binder = ArgumentBinder(function)
-        self._name = getattr(function, "__qualname__", repr(function))
+        self.name = getattr(function, "__qualname__", repr(function))
+        self.binder, self._ignored = _binder_that_knows(ignored, function, self.name), ignored
         self._cache = cache
         self._key_function = key
         self._instances: dict[int, tuple[InstanceToken, object]] = {}
-        scope = self._name.rpartition(".")[0]
+        scope = self.name.rpartition(".")[0]
         first = next((each.name for each in parameters_of(function, follow_wrapped=True)), "")
         self.is_method = bool(scope) and not scope.endswith(">") and first in ("self", "cls")
 
@@ -71,15 +89,67 @@ class KeyBuilder(ABC):
         if self._key_function:
             given = self._key_function(*args, **kwargs)
             return self._join([self._checked_part(given, "the result of key=")])
-        values = self.binder.bind(args, kwargs)
-        parameters, parts = self.binder.parameters, []
-        if self.is_method and values:
-            if parameters[0].kind != "VAR_POSITIONAL":
-                parts = [self._instance_part(values[0])]
-                parameters, values = parameters[1:], values[1:]
-            elif args:  # a decorator's *args, of which the instance is the first
-                parts, values[0] = [self._instance_part(args[0])], args[1:]
-        return self._join([*parts, *map(self._argument_part, parameters, values)])
+        return self._key_of(self.binder.bind(args, kwargs))
+
+    def keys_to_invalidate(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Hashable]:
+        """Ignored arguments may be left out. If that can be read two ways, both keys are given."""
+        if not self._ignored:
+            return [self.key_for(args, kwargs)]
+        keys, errors = [], []
+        for values in self.binder.bind_without(self._ignored, args, kwargs):
+            try:
+                keys.append(self._key_of(values))
+            except UnstableKey as error:
+                errors.append(error)
+        if not keys:
+            raise errors[0]
+        return keys
+
+    def by_identity(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Iterator[tuple[str, object]]:
+        """The names and values of the arguments that a call is keyed by the identity of."""
+        if self._key_function:
+            return
+        for parameter, value in self._counted(self.binder.bind(args, kwargs)):
+            rule = rule_for(type(value))
+            if self._is_instance(parameter):
+                is_by_identity = not rule.is_chosen
+            else:
+                is_by_identity = self._takes_any_hashable and rule.is_by_identity
+            if is_by_identity and value is not None:
+                yield parameter.name, value
+
+    @property
+    def instance_name(self) -> str:
+        """The name of a method's `self`, or else an empty one."""
+        if not (self.is_method and self.binder.parameters):
+            return ""
+        first = self.binder.parameters[0]
+        return _HIDDEN_SELF.name if first.kind == "VAR_POSITIONAL" else first.name
+
+    def _key_of(self, values: list[Any]) -> Hashable:
+        parts = []
+        for parameter, value in self._counted(values):
+            if self._is_instance(parameter) and not rule_for(type(value)).is_chosen:
+                parts.append(self._instance_part(value))
+            else:
+                parts.append(self._argument_part(parameter, value))
+        return self._join(parts)
+
+    def _counted(self, values: list[Any]) -> list[tuple[Parameter, Any]]:
+        """The parameters that are part of the key, with their values."""
+        pairs = list(zip(self.binder.parameters, values, strict=True))
+        if self.is_method and pairs and pairs[0][0].kind == "VAR_POSITIONAL" and values[0]:
+            # A decorator's *args, of which the instance is the first.
+            pairs[:1] = (_HIDDEN_SELF, values[0][0]), (pairs[0][0], values[0][1:])
+        if self._ignored:
+            return [pair for pair in pairs if pair[0].name not in self._ignored]
+        return pairs
+
+    def _is_instance(self, parameter: Parameter) -> bool:
+        is_first = parameter is self.binder.parameters[0] and parameter.kind != "VAR_POSITIONAL"
+        return parameter is _HIDDEN_SELF or (self.is_method and is_first)
 
     def remember(self, key: Hashable, args: tuple[Any, ...]) -> None:
         """Note a key that is about to be stored, so that it goes when its instance does."""
@@ -105,8 +175,9 @@ class KeyBuilder(ABC):
 
     def _unstable(self, what: str, cause: object) -> UnstableKey:
         return UnstableKey(
-            f"{self._name}() cannot be cached by {what}: {cause}. "
-            "Give @cached a key= function that returns what identifies the call."
+            f"{self.name}() cannot be cached by {what}: {cause}. "
+            "Leave it out with ignore=, say what identifies it with __cache_key__ or "
+            "register_key, or give @cached a key= function."
         )
 
     def _token_for(self, owner: object) -> InstanceToken:
@@ -124,9 +195,24 @@ class KeyBuilder(ABC):
         self._cache.delete_many(self._instances.pop(number)[0].keys)
 
 
+def _binder_that_knows(names: frozenset[str], function: Function, title: str) -> ArgumentBinder:
+    """Under a decorator that takes `*args, **kwargs`, they are the wrapped function's names."""
+    binder = ArgumentBinder(function)
+    if not names <= {each.name for each in binder.parameters}:
+        binder = ArgumentBinder(function, follow_wrapped=True)
+    known = [each.name for each in binder.parameters]
+    if unknown := names.difference(known):
+        raise TypeError(
+            f"{title}() has no parameter {min(unknown)!r} to ignore. "
+            f"It has {', '.join(known) or 'none'}."
+        )
+    return binder
+
+
 class LocalKeyBuilder(KeyBuilder):
     """Keys for a Cache: tuples of hashable parts. `fast_path` makes the same for plain calls."""
 
+    _takes_any_hashable = True
     token: object | None = None  # set if the cache may hold other functions' keys
 
     def owns(self, key: object) -> bool:
@@ -149,14 +235,16 @@ class LocalKeyBuilder(KeyBuilder):
 class StableKeyBuilder(KeyBuilder):
     """Keys for a CrossProcessCache: the function's prefix, and a digest of the arguments."""
 
-    def __init__(self, function: Function, cache: Any, key: Function | None) -> None:
+    def __init__(
+        self, function: Function, cache: Any, key: Function | None, ignored: frozenset[str]
+    ) -> None:
         # These are slow to import, and a Cache does not need them.
         from hotset.caches.memoize.function_identity import function_prefix
         from hotset.caches.memoize.stable_keys import digest, encode
 
-        super().__init__(function, cache, key)
+        super().__init__(function, cache, key, ignored)
         self._encode, self._digest = encode, digest
-        self._prefix = function_prefix(function, cache._identity)
+        self._prefix = function_prefix(function, cache._identity, ignored)
 
     def owns(self, key: object) -> bool:
         return isinstance(key, str) and key.startswith(self._prefix)

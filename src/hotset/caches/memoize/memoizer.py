@@ -14,6 +14,7 @@ from hotset.caches.loading.load import Load
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.fast_path import MemoizedFunction
 from hotset.caches.memoize.keys import KeyBuilder, LocalKeyBuilder, StableKeyBuilder
+from hotset.caches.memoize.never_hits import NeverHits
 from hotset.caches.memoize.signatures import Function, is_async
 
 if TYPE_CHECKING:  # slow to import
@@ -39,6 +40,7 @@ class Memoizer:
         ttl: Ttl,
         stale: float,
         key: Function | None,
+        ignore: frozenset[str],
         unless: Callable[[Any], object] | None,
         binds_class: bool,
     ) -> None:
@@ -60,12 +62,13 @@ class Memoizer:
         )
         self._keys: KeyBuilder
         if isinstance(cache, Cache):
-            self._keys = keys = LocalKeyBuilder(function, cache, key)
+            self._keys = keys = LocalKeyBuilder(function, cache, key, ignore)
             keys.token = None if owns_cache else object()
-            if keys.binder.is_all_positional and not (key or is_async(function)):
+            if keys.binder.is_all_positional and not (key or ignore or is_async(function)):
                 self.wrapper._set_fast_path(cache, keys.token, len(keys.binder.parameters), stale)
         else:
-            self._keys = StableKeyBuilder(function, cache, key)
+            self._keys = StableKeyBuilder(function, cache, key, ignore)
+        self._never_hits = NeverHits(self._keys.name)
         if self._keys.is_method or binds_class:
             self.become_method()
 
@@ -102,7 +105,7 @@ class Memoizer:
         """Forget one call's result. If it is being loaded, the load stores nothing.
 
         Args:
-            *args: The call's positional arguments.
+            *args: The call's positional arguments. Those in `ignore` may be left out.
             **kwargs: The call's keyword arguments.
 
         Returns:
@@ -111,7 +114,8 @@ class Memoizer:
         Raises:
             UnstableKey: No key can be made from one of the arguments.
         """
-        return self._cache.delete(self._keys.key_for(args, kwargs))
+        keys = self._keys.keys_to_invalidate(args, kwargs)
+        return any([self._cache.delete(key) for key in keys])  # noqa: C419  # every one of them
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         key = self._keys.key_for(args, kwargs)
@@ -135,6 +139,8 @@ class Memoizer:
 
     def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
         self._keys.remember(key, args)
+        if not self._never_hits.is_done:
+            self._watch_for_hits(args, kwargs)
         return Load(
             self._cache._for_memoizing,
             self._cache._flight_key(key),
@@ -144,6 +150,13 @@ class Memoizer:
             old=old,
             unless=self._unless,
         )
+
+    def _watch_for_hits(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if self._hits or self.wrapper.plain_hits:
+            self._never_hits.stop()
+        else:
+            arguments = self._keys.by_identity(args, kwargs)
+            self._never_hits.note_miss(arguments, self._keys.instance_name)
 
 
 class BoundMethod(functools.partial[Any]):

@@ -7,6 +7,7 @@ imported only for other callables, or for `*args`, `**kwargs`, and `/` or `*` in
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
@@ -30,13 +31,16 @@ class Parameter:
 
 
 class ArgumentBinder:
-    """Puts a call's arguments in the order of the parameters, with the defaults filled in."""
+    """Puts a call's arguments in the order of the parameters, with the defaults filled in.
 
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    A decorator may take other arguments than the function that it says it wraps. So that function's
+    parameters are used only with `follow_wrapped`.
+    """
+
+    def __init__(self, function: Function, *, follow_wrapped: bool = False) -> None:
+        self._function, self._follows_wrapped = function, follow_wrapped
         self._signature: inspect.Signature | None = None  # until a call needs it
-        # A decorator may take other arguments than the function that it says it wraps.
-        self.parameters = parameters_of(function, follow_wrapped=False)
+        self.parameters = parameters_of(function, follow_wrapped=follow_wrapped)
         kinds = {each.kind for each in self.parameters}
         self.is_all_positional = kinds <= {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
         self._is_simple = kinds <= {"POSITIONAL_OR_KEYWORD"}
@@ -54,11 +58,38 @@ class ArgumentBinder:
             else:
                 if not any(value is NO_DEFAULT for value in values):
                     return values
-        if self._signature is None:
-            self._signature = _signature_of(self._function, follow_wrapped=False)
-        bound = self._signature.bind(*args, **kwargs)
+        bound = self._inspected().bind(*args, **kwargs)
         bound.apply_defaults()
         return list(bound.arguments.values())
+
+    def bind_without(
+        self, omitted: frozenset[str], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> list[list[Any]]:
+        """Like `bind`, for a caller who need not give some parameters, whose values become None.
+
+        Positional arguments can then be read in two ways: with those parameters in their places,
+        or without them. Return each reading that fits, or raise TypeError if neither does.
+        """
+        whole, readings = self._inspected(), []
+        needed = [each for name, each in whole.parameters.items() if name not in omitted]
+        keywords = {name: value for name, value in kwargs.items() if name not in omitted}
+        with suppress(TypeError):
+            in_place = whole.bind_partial(*args, **keywords)
+            in_place.apply_defaults()
+            if all(each.name in in_place.arguments for each in needed):
+                readings.append(in_place)
+        try:
+            readings.append(whole.replace(parameters=needed).bind(*args, **keywords))
+            readings[-1].apply_defaults()
+        except TypeError:
+            if not readings:
+                raise
+        return [[each.arguments.get(name) for name in whole.parameters] for each in readings]
+
+    def _inspected(self) -> inspect.Signature:
+        if self._signature is None:
+            self._signature = _signature_of(self._function, follow_wrapped=self._follows_wrapped)
+        return self._signature
 
 
 def parameters_of(function: Function, *, follow_wrapped: bool) -> list[Parameter]:

@@ -5,24 +5,24 @@ even when several are joined. The members of sets and dicts are sorted. Nothing 
 `repr` of a container or pickle, all of which can vary between processes.
 """
 
-import dataclasses
 import datetime
 import sys
 from collections import OrderedDict
 from collections.abc import Iterable
-from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
 from hashlib import blake2b
 from pathlib import PurePath
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
+from hotset.caches.memoize.stand_ins import rule_for
 from hotset.errors import UnstableKey
 
-_BY_REPR = (float, complex, Decimal, Fraction, UUID, range, datetime.date, datetime.timedelta)
+_BY_REPR = (float, Fraction, UUID, datetime.date, datetime.timedelta)
 _CONSTANTS = (type(None), type(...), bool)
+_LARGE_BYTES = 1024**2  # from here on, they are digested as an array is
 
 
 def digest(encoding: bytes) -> str:
@@ -32,6 +32,8 @@ def digest(encoding: bytes) -> str:
 def encode(value: object) -> bytes:
     """Return the bytes that identify a value, or raise UnstableKey if there are none."""
     kind = type(value)
+    if kind in (bytes, bytearray) and len(cast("bytes", value)) >= _LARGE_BYTES:
+        return b"%b#%b" % (kind.__name__.encode(), encode(memoryview(cast("bytes", value))))
     content = _content(value, kind)
     return b"%b(%d:%b)" % (full_name(kind).encode(), len(content), content)
 
@@ -43,23 +45,22 @@ def _content(value: Any, kind: type) -> bytes:
         return b"%x" % value
     if kind in (bytes, bytearray):
         return bytes(value)
-    if kind in (datetime.datetime, datetime.time):
-        zone = getattr(value.tzinfo, "key", None) or value.tzname()
-        return f"{value.isoformat()} {value.fold} {zone}".encode()
+    if kind in (tuple, list):
+        return _joined(value)
+    if kind in (set, frozenset, dict):
+        return b"".join(sorted(map(encode, value.items() if kind is dict else value)))
+    if stand_in := rule_for(kind).stand_in:
+        return encode(stand_in(value))
     if kind in _CONSTANTS or kind in _BY_REPR or isinstance(value, PurePath):
         return repr(value).encode()
     if isinstance(value, Enum):
         return encode(value.name or value.value)
-    if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
         return _joined(value)
     if kind is OrderedDict:
         return _joined(value.items())
-    if kind in (set, frozenset, dict):
-        return b"".join(sorted(map(encode, value.items() if kind is dict else value)))
     if isinstance(value, type | FunctionType) and _is_importable(value):
         return full_name(value).encode()
-    if "__dataclass_fields__" in vars(kind):  # a plain subclass may hold more than the fields
-        return _joined(getattr(value, field.name) for field in dataclasses.fields(value))
     raise UnstableKey(f"the type {kind.__qualname__} has no key that is the same in every process")
 
 

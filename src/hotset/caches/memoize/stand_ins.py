@@ -1,0 +1,157 @@
+"""What identifies a value that is neither plain nor a built-in container.
+
+A stand-in is simpler data that takes a value's place in a key: a model's fields, or a digest of an
+array. Every cache uses the same ones, and a key also holds the value's type. A stand-in must differ
+whenever two values could give different results, even if they are equal, as `Decimal("2.5")` and
+`Decimal("2.500")` are. If it differs needlessly, that only costs a miss.
+
+Other libraries' types are known by their names, so that none of them is ever imported here.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+StandIn = Callable[[Any], object]
+
+_DATA_LIBRARIES = frozenset({"array", "numpy", "pandas", "polars", "pyarrow"})
+# Keys are made of these without asking for a stand-in.
+_BUILT_IN = (int, float, bool, str, bytes, bytearray, type(None), tuple, list, dict, set, frozenset)
+_MOST_REMEMBERED_TYPES = 1024  # so that classes which are made on the fly can be freed
+
+_registered: dict[type, StandIn] = {}
+
+
+class TypeRule:
+    """How one type's values are keyed.
+
+    Attributes:
+        stand_in: Gives a value's stand-in, or is None if the type has none.
+        is_chosen: The application chose it, by `register_key` or `__cache_key__`.
+        is_by_identity: Its values are equal only to themselves. A Cache keys them so, unless a
+            stand-in was chosen.
+    """
+
+    __slots__ = ("is_by_identity", "is_chosen", "stand_in")
+
+    def __init__(self, kind: type) -> None:
+        chosen = _chosen(kind)
+        self.is_chosen = chosen is not None
+        self.stand_in = chosen or _of_standard_type(kind) or _of_data(kind)
+        self.is_by_identity = self.stand_in is None and _is_hashed_by_identity(kind)
+        self.stand_in = self.stand_in or _of_model(kind)
+
+
+rules: dict[type, TypeRule] = {}  # which `fast_path` reads too
+
+
+def rule_for(kind: type) -> TypeRule:
+    if (rule := rules.get(kind)) is None:
+        if len(rules) >= _MOST_REMEMBERED_TYPES:
+            rules.clear()
+        rule = rules[kind] = TypeRule(kind)
+    return rule
+
+
+def register_key(kind: type[T], function: Callable[[T], object]) -> None:
+    """Say what identifies a type's values when they are arguments of a memoized function.
+
+    It applies to subclasses too, and to a method's `self`. A class of your own can have a method
+    `__cache_key__(self)` instead.
+
+    Args:
+        kind: The type.
+        function: Takes a value, and returns what identifies it: anything that could be an argument.
+
+    Raises:
+        TypeError: `kind` is not a class, or is one of Python's plain types or containers; or
+            `function` cannot be called.
+    """
+    if not isinstance(kind, type):
+        raise TypeError(f"register_key takes a class first, not {kind!r}")
+    if kind in _BUILT_IN or kind is object:
+        raise TypeError(f"the key of {kind.__name__} cannot be changed. Give @cached a key=.")
+    if not callable(function):
+        raise TypeError(f"register_key takes a function of the value, not {function!r}")
+    _registered[kind] = function
+    rules.clear()
+
+
+def _chosen(kind: type) -> StandIn | None:
+    """The nearest class's choice. If it has made both, a registration beats its own method."""
+    for base in kind.__mro__:
+        if base in _registered:
+            return _registered[base]
+        if "__cache_key__" in vars(base):
+            return lambda value: value.__cache_key__()
+    return None
+
+
+def _is_hashed_by_identity(kind: type) -> bool:
+    return next(each for each in kind.__mro__ if "__hash__" in vars(each)) is object
+
+
+def _of_standard_type(kind: type) -> StandIn | None:
+    """Those whose equal values can yet be told apart."""
+    if issubclass(kind, datetime.datetime | datetime.time) and not _is_from(kind, "pandas"):
+        return moment
+    if kind in (complex, range):
+        return repr
+    if _is_from(kind, "decimal"):
+        return repr if kind.__name__ == "Decimal" else None
+    return None
+
+
+def moment(value: datetime.datetime | datetime.time) -> str:
+    """With its time zone, since one instant has many local times."""
+    zone = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
+    return f"{value.isoformat()} {value.fold} {zone or value.tzname()}"
+
+
+def _is_from(kind: type, package: str) -> bool:
+    return str(kind.__module__).partition(".")[0] == package
+
+
+def _of_data(kind: type) -> StandIn | None:
+    """A subclass from elsewhere has none, since it may hold more, such as a unit."""
+    if kind is memoryview or str(kind.__module__).partition(".")[0] in _DATA_LIBRARIES:
+        from hotset.caches.memoize.data_keys import stand_in_for  # slow to import
+
+        return stand_in_for(kind, moment)
+    return None
+
+
+def _of_model(kind: type) -> StandIn | None:
+    """A plain subclass of a dataclass or an attrs class has none, since it may hold more."""
+    own = vars(kind)
+    if "__dataclass_fields__" in own:
+        import dataclasses  # as the class's own module has
+
+        return _attributes([field.name for field in dataclasses.fields(kind)])
+    if "__attrs_attrs__" in own:
+        return _attributes([field.name for field in own["__attrs_attrs__"]])
+    bases = {f"{base.__module__}.{base.__name__}" for base in kind.__mro__}
+    if "msgspec.Struct" in bases:
+        return _attributes(list(kind.__struct_fields__))  # type: ignore[attr-defined]
+    if bases & {"pydantic.main.BaseModel", "pydantic.v1.main.BaseModel"}:
+        return _pydantic_model
+    return None
+
+
+def _attributes(names: list[str]) -> StandIn:
+    return lambda value: tuple([getattr(value, name) for name in names])
+
+
+def _pydantic_model(model: Any) -> object:
+    """Which fields were given counts too, since `exclude_unset` shows it."""
+    values = vars(model)
+    if not hasattr(model, "__pydantic_fields_set__"):  # version 1 keeps extra fields with the rest
+        private = [getattr(model, name, None) for name in model.__private_attributes__]
+        return values, model.__fields_set__, private
+    # The rest of its attributes are the results of cached properties.
+    fields = [values.get(name) for name in type(model).model_fields]
+    extra, private = model.__pydantic_extra__, model.__pydantic_private__
+    return fields, model.__pydantic_fields_set__, extra, private
