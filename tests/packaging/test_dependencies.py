@@ -5,6 +5,7 @@ These tests use pip's configured index, and compile nothing of hotset's.
 
 import json
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -103,4 +104,5 @@ def test_it_works_with_the_least_version_of_every_dependency(tmp_path, valkey_bi
 
     tests = sorted({test for each in dependencies() for test in TESTS_BY_DEPENDENCY[each.name]})
     flags = "-q", "-p", "no:cacheprovider", "-m", "not (slow or soak)"
-    run(python, "-m", "pytest", *flags, "--basetemp", tmp_path / "t", *tests, cwd=ROOT)
+    with tempfile.TemporaryDirectory() as short:  # since a Unix socket's path has 108 bytes
+        run(python, "-m", "pytest", *flags, "--basetemp", short, *tests, cwd=ROOT)
