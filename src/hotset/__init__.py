@@ -50,6 +50,7 @@ __all__ = [
     "CounterOverflow",
     "Curve",
     "DataError",
+    "FunctionStats",
     "HotsetError",
     "LockTimeout",
     "NotAnInteger",
@@ -69,6 +70,7 @@ __all__ = [
 _LAZY_MODULES = {
     "CacheInfo": "hotset.caches.stats",
     "Curve": "hotset.insight.curve",
+    "FunctionStats": "hotset.caches.stats",
     "RemoteCache": "hotset.caches.remote.cache",
     "SharedCache": "hotset.caches.shared.cache",
     "SignedPickle": "hotset.caches.remote.serializers",
@@ -79,7 +81,7 @@ if TYPE_CHECKING:
     from hotset.caches.remote.cache import RemoteCache
     from hotset.caches.remote.serializers import SignedPickle
     from hotset.caches.shared.cache import SharedCache
-    from hotset.caches.stats import CacheInfo, Stats
+    from hotset.caches.stats import CacheInfo, FunctionStats, Stats
     from hotset.insight.curve import Curve
 else:
 

@@ -180,7 +180,9 @@ def test_each_way_to_give_a_ttl(new_cache, clock):
             cache.ttl("k")
 
 
-@pytest.mark.parametrize(("ttl", "error"), [("5m", TypeError), (float("nan"), ValueError)])
+@pytest.mark.parametrize(
+    ("ttl", "error"), [(b"5m", TypeError), ("soon", ValueError), (float("nan"), ValueError)]
+)
 def test_a_bad_ttl_changes_nothing(cache, ttl, error):
     cache["k"] = "old"
     with pytest.raises(error, match="ttl must be"):
@@ -309,3 +311,8 @@ def race_threads(cache, rounds):
     with ThreadPoolExecutor(6) as pool:
         assert sum(pool.map(work, range(6))) == rounds
     assert (cache.stats().hits, cache["n"]) == (6 * rounds, 6 * rounds)
+
+
+def test_ttl_may_be_text(cache, clock):
+    cache.set("k", "v", ttl="5m")
+    assert cache.ttl("k") == clock.about(300)

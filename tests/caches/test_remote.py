@@ -24,7 +24,6 @@ from hotset import (
     ValueTooLarge,
     cached,
 )
-from hotset.caches.loading import load as loading
 from hotset.caches.remote import claims, link
 from tests.support.relay import relaying
 from tests.support.servers import eventually, free_port
@@ -274,13 +273,13 @@ def test_a_server_that_refuses_writes_still_gives_memoized_results(connect, serv
     assert ([function(number) for number in (1, 0, 1, 0)], calls) == ([None] * 4, [0, 1, 1])
 
 
-def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url, monkeypatch):
-    monkeypatch.setattr(loading, "CLAIM_WAIT_SECONDS", 0.05)
+def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url):
     slow, impatient = connect(own_url), connect(own_url)
 
     def load():
         with ThreadPoolExecutor(1) as pool:
-            return pool.submit(impatient.get_or_load, "k", lambda: "second").result() and "first"
+            second = pool.submit(impatient.get_or_load, "k", lambda: "second", load_timeout=0.05)
+            return second.result() and "first"
 
     assert (slow.get_or_load("k", load), impatient["k"]) == ("first", "first")
 

@@ -26,7 +26,7 @@ class Unset(Enum):
 
 UNSET = Unset.UNSET
 
-Duration: TypeAlias = float | timedelta
+Duration: TypeAlias = float | timedelta | str
 Ttl: TypeAlias = Duration | Unset | None
 
 
@@ -59,8 +59,17 @@ def seconds_in(duration: Duration | None, name: str = "ttl") -> float:
         return math.inf
     if isinstance(duration, timedelta):
         return duration.total_seconds()
+    if isinstance(duration, str):
+        from hotset.units import parse_duration  # slow to import
+
+        try:
+            return parse_duration(duration) / 1000
+        except ValueError as error:
+            raise ValueError(f"{name} must be a duration: {error}") from None
     if not isinstance(duration, (int, float)) and not _is_real_number(duration):
-        raise TypeError(f"{name} must be seconds, a timedelta or None, not {duration!r}")
+        raise TypeError(
+            f"{name} must be seconds, a timedelta, text such as '5m' or None, not {duration!r}"
+        )
     try:
         seconds = float(duration)
     except OverflowError:

@@ -16,15 +16,21 @@ from collections.abc import (
 )
 from typing import TYPE_CHECKING, Any, Self
 
-from hotset.caches.arguments import UNSET, Ttl, key_list, seconds_in
+from hotset.caches.arguments import UNSET, Duration, Ttl, key_list, seconds_in
 from hotset.caches.contract import CacheContract, CrossProcessContract, K, T, V
 from hotset.caches.loading import NOTHING
+from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.loading.load import Load, Loadable
+from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy
+from hotset.caches.tracing import log
+from hotset.errors import CacheClosed, CacheUnavailable, LockTimeout, StoreError
 
 if TYPE_CHECKING:  # slow to import
     from hotset.insight.curve import Curve
 
 Key = str | bytes
+
+_FAULTS_OF_THE_CACHE = (CacheClosed, CacheUnavailable, LockTimeout, StoreError, MemoryError)
 
 
 class BaseCache(CacheContract[K, V]):
@@ -175,16 +181,25 @@ class BaseCache(CacheContract[K, V]):
 
     # Loading
 
-    def get_or_load(self, key: K, loader: Callable[[], V], ttl: Ttl = UNSET) -> V:
+    def get_or_load(
+        self,
+        key: K,
+        loader: Callable[[], V],
+        ttl: Ttl = UNSET,
+        *,
+        load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
+    ) -> V:
         """Return a key's value, and load it if it is missing.
 
         The loader runs once, however many threads, tasks or processes ask. If the key is written
-        or deleted meanwhile, or the result is too large, the result is returned but not stored.
+        or deleted meanwhile, or the result cannot be stored, the result is still returned.
 
         Args:
             key: The entry's key.
             loader: A function of no arguments that computes the value.
             ttl: How long a loaded value lasts, as for `set`.
+            load_timeout: Another caller's load that is older than this is no longer waited for.
+                None waits without end.
 
         Returns:
             The stored value, or else the loader's result.
@@ -194,13 +209,21 @@ class BaseCache(CacheContract[K, V]):
             TypeError: The loader gave a coroutine or a generator.
             Exception: Whatever the loader raises. Every waiter in this process gets it.
         """
-        value: V = self.get(key, NOTHING)
+        try:
+            value: V = self.get(key, NOTHING)
+        except Exception as error:
+            value = self._as_miss(key, error)
         if value is NOTHING:
-            value = self._load(key, loader, ttl).run()
+            value = self._load(key, loader, ttl, load_timeout).run()
         return value
 
     async def aget_or_load(
-        self, key: K, loader: Callable[[], Awaitable[V]] | Callable[[], V], ttl: Ttl = UNSET
+        self,
+        key: K,
+        loader: Callable[[], Awaitable[V]] | Callable[[], V],
+        ttl: Ttl = UNSET,
+        *,
+        load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
     ) -> V:
         """Return a key's value as `get_or_load` does, without blocking the event loop.
 
@@ -210,6 +233,8 @@ class BaseCache(CacheContract[K, V]):
             key: The entry's key.
             loader: A function of no arguments that gives the value, or an awaitable of it.
             ttl: How long a loaded value lasts, as for `set`.
+            load_timeout: Another caller's load that is older than this is no longer waited for.
+                None waits without end.
 
         Returns:
             The stored value, or else the loader's result.
@@ -221,23 +246,37 @@ class BaseCache(CacheContract[K, V]):
         """
         value: V = (await self._afetch(key, 0))[0]
         if value is NOTHING:
-            value = await self._load(key, loader, ttl).run_async()
+            value = await self._load(key, loader, ttl, load_timeout).run_async()
         return value
 
-    def _load(self, key: K, loader: Callable[[], object], ttl: Ttl) -> Load:
-        if ttl is not UNSET:
-            seconds_in(ttl)  # a bad TTL is refused before it costs a load
-        return Load(self, self._flight_key(key), loader, ttl)
+    def _load(
+        self, key: K, loader: Callable[[], object], ttl: Ttl, timeout: Duration | None
+    ) -> Load:
+        if callable(ttl):
+            raise TypeError("only @cached takes a function as its ttl")
+        return Load(self, self._flight_key(key), loader, LoadPolicy(ttl, timeout))
 
     def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
         """The value or NOTHING, and whether it is in its last `stale` seconds."""
-        value = self.get(key, NOTHING)
+        try:
+            value = self.get(key, NOTHING)
+        except Exception as error:
+            value = self._as_miss(key, error)
         if value is NOTHING or not stale:
             return value, False
+        found = self._peek_readable(key)
+        return value, found is None or seconds_in(found[1]) <= stale
+
+    def _peek_readable(self, key: K) -> tuple[V, float | None] | None:
         try:
-            return value, seconds_in(self.ttl(key)) <= stale
-        except KeyError:
-            return value, True
+            return self._peek(key)
+        except Exception as error:
+            self._as_miss(key, error)
+            return None
+
+    def _as_miss(self, key: K, error: Exception) -> Any:
+        """For a load whose read has raised. Return NOTHING if the value is at fault, or raise."""
+        raise error
 
     @property
     def _for_memoizing(self) -> Loadable:
@@ -281,6 +320,18 @@ class BaseCache(CacheContract[K, V]):
 
 class CrossProcessCache(BaseCache[Key, Any], CrossProcessContract):
     """A cache whose entries live outside the process, under str or bytes keys."""
+
+    _unreadable = 0  # values that were taken for misses
+
+    def _as_miss(self, key: Key, error: Exception) -> Any:
+        """A value may no longer be readable, as after its class has moved."""
+        if isinstance(error, _FAULTS_OF_THE_CACHE) or is_from_signal_handler(error):
+            raise error
+        self._flight_key(key)  # which raises if the fault is the key's
+        self._unreadable += 1
+        if self._unreadable.bit_count() == 1:  # ever less often
+            log.warning("taking the value of %.200r for a miss: %.200r", key, error)
+        return NOTHING
 
 
 class _Items(ItemsView[K, V]):

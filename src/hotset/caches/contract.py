@@ -158,7 +158,10 @@ class CacheContract(MutableMapping[K, V]):
 
     @abstractmethod
     def _unclaim(self, key: K, flight: Flight) -> None:
-        """Give up the flight's claim, if it has one. This must not raise, or block a loop."""
+        """Give up the flight's claim, if it has one. It may be repeated.
+
+        This must not raise, or block a loop.
+        """
 
 
 class CrossProcessContract(ABC):

@@ -49,4 +49,27 @@ class CacheInfo(NamedTuple):
     currsize: int
 
 
-Stats.__module__ = CacheInfo.__module__ = "hotset"  # which pickles then name
+@dataclass(frozen=True, kw_only=True)
+class FunctionStats:
+    """A memoized function's figures in this process.
+
+    Attributes:
+        hits: Calls that found a result to use.
+        misses: Calls that found none.
+        stale_hits: Calls that were given a result past its TTL.
+        errors: Runs of the function that raised.
+        load_seconds: The time that the function has run for.
+        seconds_saved: The hits, times the mean time of a run.
+    """
+
+    hits: int
+    misses: int
+    stale_hits: int
+    errors: int
+    load_seconds: float
+    seconds_saved: float
+
+
+Stats.__module__ = CacheInfo.__module__ = FunctionStats.__module__ = (
+    "hotset"  # which pickles then name
+)

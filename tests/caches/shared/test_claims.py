@@ -8,7 +8,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 from hotset import SharedCache
-from hotset.caches.loading import load as loading
 from tests.support.servers import eventually
 from tests.support.workers import workers
 
@@ -54,11 +53,10 @@ def test_a_dead_holders_load_is_taken_over(cache, leaves_child):
         assert waiter.result(20) == "mine"
 
 
-def test_a_stopped_holder_is_not_waited_for_without_end(cache, monkeypatch):
-    monkeypatch.setattr(loading, "CLAIM_WAIT_SECONDS", 0.1)
+def test_a_stopped_holder_is_not_waited_for_without_end(cache):
     with workers(load_for_ever, (cache,)):
         eventually(lambda: "started" in cache)
-        assert cache.get_or_load("k", lambda: "mine") == cache["k"] == "mine"
+        assert cache.get_or_load("k", lambda: "mine", load_timeout=0.1) == cache["k"] == "mine"
 
 
 @pytest.mark.parametrize("command", ["DEL k", "SET k v", "GETDEL k", "FLUSHALL"])

@@ -2,6 +2,10 @@
 
 - `flight`: one load in progress, its outcome, and who waits for it
 - `load`: one caller's request, which leads a flight or waits for one, and why that is correct
+- `policy`: a function's TTLs, stale periods and backoff, and the counts of its loads
+- `waiting`: how a thread, a greenlet or a task waits for a flight
+- `background`: the threads that refresh stale results
+- `interruptions`: knows an exception that a signal handler raised
 
 What a cache provides for this is in `hotset.caches.contract`.
 """

@@ -1,4 +1,4 @@
-"""One caller's request for a missing value: it leads the key's flight, or waits for it.
+"""One caller's request for a missing or stale value: it leads the key's flight, or waits for it.
 
 A caller offers a new Flight to the cache's dict of flights with `setdefault`, which is atomic. The
 caller whose flight gets in is the leader, and the others wait for that flight. No lock is held
@@ -14,32 +14,37 @@ it. So whoever asks after a write or a delete never gets the result of a load fr
 flight that leaves the dict early must be marked outdated, since writes can no longer find it.
 
 **No endless wait.** An `Exception` from the loader reaches every waiter. If the leader is
-interrupted instead, the flight ends with no outcome, and a waiter becomes the next leader. Waiters
-also check now and then whether the flight is orphaned. Before it waits, a caller follows what that
-flight waits for, and raises RecursiveLoad if it finds one of its own. A circle through another
-process cannot be seen, so a claim is waited for only so long.
+interrupted instead, the flight ends with no outcome, and a waiter becomes the next leader. If the
+loader hangs, a waiter makes another attempt within the same flight, which keeps its place in the
+dict and its claim. `waiting` refuses a wait for oneself. A circle through another process cannot be
+seen, so a claim too is waited for only until the load timeout.
+
+**Signals.** A handler may raise between any two calls. So a flight counts as the caller's from
+before it is offered, every part of step 4 can be repeated, and step 4 is run again if it is
+interrupted.
 """
 
 from __future__ import annotations
 
-import threading
+import math
 import time
 from collections.abc import Awaitable, Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Protocol, TypeVar
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading.flight import NOTHING, Flight, enclosing_flights
+from hotset.caches.loading.interruptions import is_from_signal_handler
+from hotset.caches.loading.policy import LoadPolicy
+from hotset.caches.loading.waiting import recursive_load, wait_in_task, wait_in_thread
 from hotset.caches.tracing import log
-from hotset.errors import RecursiveLoad, ValueTooLarge
+from hotset.errors import CacheClosed, HotsetError
 
 T = TypeVar("T")
 
-_ORPHAN_CHECK_SECONDS = 0.25
-# How long to wait for another process's claim. One that takes longer may be stopped, or may be
-# waiting for this one.
-CLAIM_WAIT_SECONDS = 60.0
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
 
 
@@ -51,7 +56,7 @@ class Loadable(Protocol):
     def _fetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
     async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
     async def _run_blocking(self, function: Callable[..., T], /, *arguments: object) -> T: ...
-    def _peek(self, key: Any, /) -> tuple[Any, float | None] | None: ...
+    def _peek_readable(self, key: Any, /) -> tuple[Any, float | None] | None: ...
     def _claim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     def _is_current(self, key: Any, flight: Flight, /) -> bool: ...
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight, /) -> None: ...
@@ -59,79 +64,316 @@ class Loadable(Protocol):
 
 
 class Load:
-    """One caller's request for a value that was missing, or in its last `stale` seconds.
-
-    `old` is the stale value. If another caller is already refreshing it, this one gets it at once.
-    A result for which `unless` is true is returned but not stored.
-    """
+    """`old` is the key's value if that is past its TTL. `on_stored` is called after a store."""
 
     def __init__(
         self,
         cache: Loadable,
         key: Hashable,
         loader: Callable[[], Any],
-        ttl: Ttl,
-        *,
-        stale: float = 0,
+        policy: LoadPolicy,
         old: Any = NOTHING,
-        unless: Callable[[Any], object] | None = None,
+        on_stored: Callable[[], object] | None = None,
     ) -> None:
-        self._cache, self._key, self._loader, self._ttl = cache, key, loader, ttl
-        self._stale, self._old, self._unless = stale, old, unless
-        self._flights = cache._flights
+        self._cache, self._key, self._loader, self._policy = cache, key, loader, policy
+        self._old, self._on_stored = old, on_stored
+        self._flights, self._timeout = cache._flights, policy.load_timeout
+        self._token = object()  # stands for its attempt in a flight, which must not hold the Load
+        self._owned: Flight | None = None  # which this caller must end, unless another attempt has
+
+    # In a thread
 
     def run(self) -> Any:
-        while True:
-            mine = Flight(None)
-            flight = self._join(mine)
-            if flight is mine:
-                return self._lead(flight)
-            if self._old is not NOTHING:
-                return self._old
-            ended = threading.Event()
-            with self._waiting(flight, blocks_thread=True):
-                flight.on_end(ended.set)
-                while not ended.wait(_ORPHAN_CHECK_SECONDS) and not flight.is_orphaned:
-                    pass
-            if (value := flight.outcome(is_own=False)) is not NOTHING:
-                return value
+        value = NOTHING if self._old is NOTHING else self._judge_old()
+        while value is NOTHING:
+            try:
+                try:
+                    flight = self._join(Flight(None))
+                    if self._owned is None:
+                        value = self._wait(flight)
+                    elif self._is_for_background():
+                        value = self._refresh_in_thread(flight)
+                    else:
+                        value = self._attempt(flight)
+                finally:
+                    try:
+                        self._end(self._owned)
+                    except BaseException:
+                        self._end(self._owned)
+                        raise
+            except Exception as error:
+                if not self._may_hide(error) or (value := self._after_error()) is NOTHING:
+                    raise
+        return value
+
+    def _wait(self, flight: Flight) -> Any:
+        if self._old is not NOTHING:
+            return self._stale(self._old)
+        if not wait_in_thread(flight, self._key, self._timeout):
+            if flight.started_at == math.inf:
+                raise recursive_load(self._key)
+            self._timeout = 0  # so it makes an attempt of its own
+        return flight.outcome(is_own=False)
+
+    def _attempt(self, flight: Flight) -> Any:
+        outside = enclosing_flights.get()
+        try:
+            _enter(flight, outside)
+            for pause in self._pauses_until_claimed(flight):
+                time.sleep(pause)
+            if flight.started_at == math.inf:
+                return flight.value
+            started_at = time.monotonic()
+            try:
+                value = self._loader()
+            finally:
+                self._count_load(started_at)
+            if isinstance(value, CoroutineType):
+                value.close()
+                raise TypeError("the loader gave a coroutine, which needs aget_or_load")
+            self._succeed(flight, value)
+            return value
+        except Exception as error:
+            if self._fail(flight, error):
+                self._back_off(error)
+            raise
+        finally:
+            enclosing_flights.set(outside)
+
+    def _refresh_in_thread(self, flight: Flight) -> Any:
+        from hotset.caches.loading.background import start_in_background  # slow to import
+
+        def refresh() -> None:
+            enclosing_flights.set(())
+            try:
+                with suppress(Exception):  # which has been logged
+                    self._attempt(flight)
+            finally:
+                self._end(flight)
+
+        is_leader = flight.started_at == math.inf
+        if is_leader:
+            flight.thread = None
+        if start_in_background(partial(copy_context().run, refresh)) or not is_leader:
+            self._owned = None
+        return self._stale(self._old)
+
+    # In a task
 
     async def run_async(self) -> Any:
         import asyncio  # slow to import, and whoever gets here already has
 
-        loop = asyncio.get_running_loop()
-        while True:
-            mine = Flight(loop)
-            flight = self._join(mine)
-            if flight is mine:
-                # In a task of its own, so that cancelling this caller cancels no other.
-                flight.task = task = loop.create_task(self._lead_async(flight))
-                task.add_done_callback(lambda _, flight=flight: self._end(flight))  # type: ignore[misc]
-            elif self._old is not NOTHING:
-                return self._old
-            ended = asyncio.Event()
-            with self._waiting(flight, blocks_thread=False):
-                flight.on_end(lambda ended=ended: loop.call_soon_threadsafe(ended.set))  # type: ignore[misc]
-                while not ended.is_set() and not flight.is_orphaned:
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(_ORPHAN_CHECK_SECONDS):
-                            await ended.wait()
-            if (value := flight.outcome(is_own=flight is mine)) is not NOTHING:
-                return value
-            if flight is mine:
-                raise asyncio.CancelledError  # as its loader was
+        value, run_blocking = NOTHING, self._cache._run_blocking
+        if self._old is not NOTHING:
+            needs_cache = self._needs_old_age()
+            value = await run_blocking(self._judge_old) if needs_cache else self._judge_old()
+        while value is NOTHING:
+            try:
+                try:
+                    flight = self._join(mine := Flight(asyncio.get_running_loop()))
+                    if self._owned is None:
+                        value = await self._wait_async(flight)
+                    elif self._policy.shield or self._is_for_background():
+                        value = await self._attempt_in_task(flight, is_leader=flight is mine)
+                    else:
+                        value = await self._attempt_async(flight, enclosing_flights.get())
+                finally:
+                    try:
+                        self._end(self._owned)
+                    except BaseException:
+                        self._end(self._owned)
+                        raise
+            except Exception as error:
+                if not self._may_hide(error):
+                    raise
+                if (value := await run_blocking(self._after_error)) is NOTHING:
+                    raise
+        return value
+
+    async def _wait_async(self, flight: Flight) -> Any:
+        if self._old is not NOTHING:
+            return self._stale(self._old)
+        await wait_in_task(flight, self._key, self._timeout)
+        return flight.outcome(is_own=False)
+
+    async def _attempt_in_task(self, flight: Flight, *, is_leader: bool) -> Any:
+        """So that cancelling this caller cancels no other."""
+        import asyncio
+
+        async def attempt(outside: tuple[Flight, ...]) -> None:
+            with suppress(Exception):  # the waiters raise it
+                await self._attempt_async(flight, outside)
+
+        is_for_background = self._is_for_background()
+        task = asyncio.create_task(attempt(() if is_for_background else enclosing_flights.get()))
+        flight.tasks.append(task)
+        for _ in range(2):  # in case the first is interrupted
+            task.add_done_callback(lambda _: self._end(flight))
+        self._owned = None
+        if is_for_background:
+            return self._stale(self._old)
+        await wait_in_task(flight, self._key, None)
+        is_decider = flight.decide(self._token)
+        value = flight.outcome(is_own=is_leader or is_decider)
+        if value is NOTHING and is_decider:
+            raise asyncio.CancelledError  # as its loader was
+        return value
+
+    async def _attempt_async(self, flight: Flight, outside: tuple[Flight, ...]) -> Any:
+        import asyncio
+        import inspect
+
+        run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
+        entered = _enter(flight, outside)
+        try:
+            while pause := await run_blocking(lambda: next(pauses, 0)):
+                await asyncio.sleep(pause)
+            if flight.started_at == math.inf:
+                return flight.value
+            started_at = time.monotonic()
+            try:
+                value: Awaitable[Any] | Any = self._loader()
+                if inspect.isawaitable(value):
+                    value = await value
+            finally:
+                self._count_load(started_at)
+            await run_blocking(self._succeed, flight, value)
+            return value
+        except Exception as error:
+            if self._fail(flight, error):
+                with suppress(HotsetError):
+                    await run_blocking(self._back_off, error)
+            raise
+        finally:
+            with suppress(ValueError):  # an abandoned task is closed from another context
+                enclosing_flights.reset(entered)
+
+    # Stale values
+
+    def _needs_old_age(self) -> bool:
+        return self._policy.grace > self._policy.stale or self._policy.has_failed(self._key)
+
+    def _judge_old(self) -> Any:
+        """Count the call, and return the old value if it is to be given with no refresh."""
+        policy, value = self._policy, NOTHING
+        if self._needs_old_age():
+            self._old, left = self._peek()
+            if policy.is_backing_off(self._key, left):
+                value = self._stale(self._old)
+            elif not policy.serves_during_refresh(left):
+                self._old = NOTHING
+        if self._old is NOTHING:
+            policy.misses += 1
+        else:
+            policy.hits += 1
+        return value
+
+    def _is_for_background(self) -> bool:
+        return self._policy.background and self._old is not NOTHING
+
+    def _may_hide(self, error: Exception) -> bool:
+        return bool(self._policy.stale_if_error) and not is_from_signal_handler(error)
+
+    def _after_error(self) -> Any:
+        """The key is read again, since it may have been invalidated or have expired meanwhile."""
+        with suppress(HotsetError):
+            value, left = self._peek()
+            if self._policy.serves_after_error(left):
+                return self._stale(value)
+        return NOTHING
+
+    def _stale(self, value: Any) -> Any:
+        self._policy.stale_hits += 1
+        return value
+
+    def _peek(self) -> tuple[Any, float]:
+        """The key's value and the seconds that it has left, which are below zero if it has none."""
+        value, left = self._cache._peek_readable(self._key) or (NOTHING, -math.inf)
+        return value, math.inf if left is None else left
+
+    # The flight
 
     def _join(self, mine: Flight) -> Flight:
-        """Return the key's flight, which is `mine` if there was none worth waiting for."""
+        """Return the key's flight, which becomes this caller's if it is to make an attempt."""
+        self._owned = mine
         while (flight := self._flights.setdefault(self._key, mine)) is not mine:
             if flight in enclosing_flights.get():
-                raise self._deadlock()
+                raise recursive_load(self._key)
             is_running = not (flight.is_over or flight.is_orphaned)
             if is_running and self._cache._is_current(self._key, flight):
+                self._owned = flight if flight.retry(self._token, self._timeout) else None
                 break
             flight.is_outdated = True
             self._forget(flight)
         return flight
+
+    def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
+        """Yield the seconds to sleep, until the flight has either started or found a value."""
+        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + self._policy.load_timeout
+        while flight.started_at == math.inf:
+            is_claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
+            flight.old, left = self._peek()
+            if self._policy.is_fresh(left):
+                flight.value = flight.old
+                return
+            if is_claimed:
+                flight.started_at = time.monotonic()
+            elif self._policy.serves_during_refresh(left):
+                flight.value = flight.old if self._is_for_background() else self._stale(flight.old)
+                return
+            else:
+                yield pause
+                pause = min(pause * 2, _LONGEST_POLL_SECONDS)
+
+    def _count_load(self, started_at: float) -> None:
+        self._policy.loads += 1
+        self._policy.load_seconds += time.monotonic() - started_at
+
+    def _succeed(self, flight: Flight, value: Any) -> None:
+        if isinstance(value, (GeneratorType, AsyncGeneratorType)):
+            raise TypeError("a generator can be read only once, so it cannot be cached")
+        if flight.decide(self._token):
+            self._policy.note_success(self._key)
+            if not (self._policy.unless and self._policy.unless(value)):
+                self._store(flight, value, self._policy.lifetime_of(value))
+            flight.value = value
+
+    def _store(self, flight: Flight, value: Any, ttl: Ttl) -> None:
+        """The caller still gets a result that cannot be stored."""
+        try:
+            self._cache._store_loaded(self._key, value, ttl, flight)
+        except Exception as error:
+            if isinstance(error, CacheClosed) or is_from_signal_handler(error):
+                raise
+            if type(error) not in self._policy.store_errors:
+                self._policy.store_errors.add(type(error))
+                log.warning("not caching %.200r: %s", self._key, error)
+        else:
+            if self._on_stored:
+                self._on_stored()
+
+    def _fail(self, flight: Flight, error: Exception) -> bool:
+        """Return whether this was the failure of a refresh."""
+        self._policy.errors += 1
+        if not flight.decide(self._token):
+            return False
+        flight.error = error
+        return flight.old is not NOTHING
+
+    def _back_off(self, error: Exception) -> None:
+        with suppress(HotsetError):
+            if (left := self._peek()[1]) >= 0:
+                self._policy.note_failure(self._key, left)
+                log.warning("cannot refresh %.200r, so it stays stale: %.200r", self._key, error)
+
+    def _end(self, flight: Flight | None) -> None:
+        if flight and flight.decide(self._token):
+            flight.is_outdated |= flight.value is NOTHING  # its attempt may yet be running
+            try:
+                self._forget(flight)
+                self._cache._unclaim(self._key, flight)
+            finally:
+                flight.end()
 
     def _forget(self, flight: Flight) -> None:
         if self._flights.get(self._key) is flight:
@@ -139,83 +381,7 @@ class Load:
             if other is not flight:  # it got in between the two calls, and is now out again
                 other.is_outdated = True
 
-    @contextmanager
-    def _waiting(self, flight: Flight, *, blocks_thread: bool) -> Iterator[None]:
-        """Record that the enclosing flights wait for this one, or raise if that would deadlock."""
-        enclosing = enclosing_flights.get()
-        for each in enclosing:
-            each.waiting_for.append(flight)
-        try:
-            is_on_this_thread = blocks_thread and flight.thread == threading.get_ident()
-            if flight.depends_on(enclosing) or (is_on_this_thread and not flight.is_over):
-                raise self._deadlock()
-            yield
-        finally:
-            for each in enclosing:
-                each.waiting_for.remove(flight)
 
-    def _deadlock(self) -> RecursiveLoad:
-        return RecursiveLoad(
-            f"the load of {self._key!r} is waiting for this call, so this call cannot wait for it"
-        )
-
-    def _lead(self, flight: Flight) -> Any:
-        try:
-            with flight:
-                for pause in self._pauses_until_claimed(flight):
-                    time.sleep(pause)
-                if flight.value is NOTHING:
-                    value = self._loader()
-                    if isinstance(value, CoroutineType):
-                        value.close()
-                        raise TypeError("the loader gave a coroutine, which needs aget_or_load")
-                    self._store(flight, value)
-        finally:
-            self._end(flight)
-        return flight.value
-
-    async def _lead_async(self, flight: Flight) -> None:
-        import asyncio
-        import inspect
-
-        run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
-        with suppress(Exception), flight:  # the waiters raise it
-            while pause := await run_blocking(lambda: next(pauses, 0)):
-                await asyncio.sleep(pause)
-            if flight.value is NOTHING:
-                value: Awaitable[Any] | Any = self._loader()
-                if inspect.isawaitable(value):
-                    value = await value
-                await run_blocking(self._store, flight, value)
-
-    def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
-        """Yield the seconds to sleep, until this process may load the key or it has a value."""
-        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + CLAIM_WAIT_SECONDS
-        while True:
-            claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
-            if found := self._cache._peek(self._key):
-                flight.old, left = found
-                if not claimed or left is None or left > self._stale:
-                    flight.value = flight.old
-                    return
-            if claimed:
-                return
-            yield pause
-            pause = min(pause * 2, _LONGEST_POLL_SECONDS)
-
-    def _store(self, flight: Flight, value: Any) -> None:
-        if isinstance(value, (GeneratorType, AsyncGeneratorType)):
-            raise TypeError("a generator can be read only once, so it cannot be cached")
-        if not (self._unless and self._unless(value)):
-            try:
-                self._cache._store_loaded(self._key, value, self._ttl, flight)
-            except ValueTooLarge as error:  # the caller still gets what it asked for
-                log.warning("not caching %.200r: %s", self._key, error)
-        flight.value = value
-
-    def _end(self, flight: Flight) -> None:
-        try:
-            self._forget(flight)
-            self._cache._unclaim(self._key, flight)
-        finally:
-            flight.end()
+def _enter(flight: Flight, outside: tuple[Flight, ...]) -> Any:
+    """An interruption may have left a flight that is over among those outside."""
+    return enclosing_flights.set((*(each for each in outside if not each.is_over), flight))

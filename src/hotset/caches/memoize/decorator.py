@@ -15,12 +15,13 @@ from hotset.caches.arguments import (
     seconds_in,
 )
 from hotset.caches.base import BaseCache
+from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy, TtlOfResult
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.memoizer import Memoizer
 from hotset.caches.memoize.signatures import is_generator
 
 if TYPE_CHECKING:  # slow to import
-    from hotset.caches.stats import CacheInfo
+    from hotset.caches.stats import CacheInfo, FunctionStats
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -44,6 +45,7 @@ class CachedFunction(Protocol[P, R_co]):
     def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> bool: ...
     def cache_info(self) -> CacheInfo: ...
     def cache_clear(self) -> None: ...
+    def stats(self) -> FunctionStats: ...
 
     # A class method, then a method on its instance, then anything else.
     @overload
@@ -69,8 +71,13 @@ def cached(
     max_entries: int | Unset | None = ...,
     max_bytes: int | str | None = None,
     policy: str | None = None,
-    ttl: Ttl = ...,
+    ttl: Ttl | TtlOfResult = ...,
     stale: Duration | None = None,
+    stale_if_error: Duration | None = None,
+    background: bool = False,
+    jitter: float = 0,
+    load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
+    shield: bool = True,
     key: Callable[..., object] | None = None,
     ignore: Iterable[str] = (),
     unless: Callable[[Any], object] | None = None,
@@ -84,8 +91,13 @@ def cached(
     max_entries: int | Unset | None = UNSET,
     max_bytes: int | str | None = None,
     policy: str | None = None,
-    ttl: Ttl = UNSET,
+    ttl: Ttl | TtlOfResult = UNSET,
     stale: Duration | None = None,
+    stale_if_error: Duration | None = None,
+    background: bool = False,
+    jitter: float = 0,
+    load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
+    shield: bool = True,
     key: Callable[..., object] | None = None,
     ignore: Iterable[str] = (),
     unless: Callable[[Any], object] | None = None,
@@ -101,36 +113,56 @@ def cached(
             None is unbounded.
         max_bytes: The limit on its own cache's bytes, as a number or text such as "64MiB".
         policy: What its own cache evicts first: "lru" (the default), "fifo", "lfu" or "tinylfu".
-        ttl: How long a result lasts, in seconds or as a timedelta. The default is the cache's.
-            None never expires.
+        ttl: How long a result lasts: seconds, a timedelta, text such as "5m", or a function of the
+            result that gives one of those. The default is the cache's. None never expires.
         stale: For this long past `ttl`, one caller refreshes a result while the others get the
             old one.
+        stale_if_error: For this long past `ttl`, a run that raises an Exception gives the old
+            result instead, and is logged. Retries back off.
+        background: Refresh under `stale` in a task or a thread, so that nobody waits for it.
+        jitter: Shorten each TTL by a random share of at most this, from 0 to 1.
+        load_timeout: A run that is older than this is no longer waited for: one waiter starts
+            another, and the first to end answers all. None waits without end.
+        shield: With False, a coroutine is cancelled with the caller that started it, and a waiter
+            takes over.
         key: A function of the same arguments, whose result stands in for them in the key.
         ignore: The names of parameters, `self` too, that are no part of the key.
         unless: A function of the result. If it is true, the result is returned but not stored.
 
     Returns:
         The memoized function, or a decorator that makes one. It has `cache`, `cache_info()`,
-        `cache_clear()` and `invalidate(...)`. Calling it raises UnstableKey if no key can be made
-        from an argument, and RecursiveLoad if the call would have to wait for itself.
+        `stats()`, `cache_clear()` and `invalidate(...)`. Calling it raises UnstableKey if no key
+        can be made from an argument, and RecursiveLoad if it would have to wait for itself.
 
     Raises:
         TypeError: The function is a generator function, limits were given along with a cache,
             or `ignore` names no parameter of the function or was given along with `key`.
-        ValueError: A duration, a limit or the policy is not valid, or `stale` has no TTL.
+        ValueError: A duration, a limit, the policy or `jitter` is not valid, a stale period has no
+            TTL, or `background` has no `stale`.
     """
     given = cache if isinstance(cache, BaseCache) else None
     if given is not None and (max_entries is not UNSET or max_bytes is not None or policy):
         raise TypeError("max_entries, max_bytes and policy belong to the cache that you gave")
     if max_entries is UNSET:
         max_entries = None if max_bytes else DEFAULT_ENTRIES
-    own_ttl = None if ttl is UNSET or ttl is None else default_seconds(ttl)
-    stale_seconds = 0 if stale is None else seconds_in(stale, "stale")
-    if not 0 <= stale_seconds < 1e12:
-        raise ValueError(f"stale must be a length of time, not {stale!r}")
-    effective_ttl = given.default_ttl if given is not None and ttl is UNSET else own_ttl
-    if stale_seconds and effective_ttl is None:
-        raise ValueError("stale needs a ttl, after which a result becomes stale")
+    own_ttl = None if ttl is UNSET or ttl is None or callable(ttl) else default_seconds(ttl)
+    if ttl is UNSET:
+        ttl = given.default_ttl if given is not None else None
+    stale = _stale_seconds(stale, "stale", has_ttl=ttl is not None)
+    stale_if_error = _stale_seconds(stale_if_error, "stale_if_error", has_ttl=ttl is not None)
+    if background and not stale:
+        raise ValueError("background needs stale, for which the old result is given meanwhile")
+    if not (isinstance(jitter, int | float) and 0 <= jitter <= 1):
+        raise ValueError(f"jitter must be a share from 0 to 1, not {jitter!r}")
+
+    def new_load_policy() -> LoadPolicy:
+        """Each function has its own, which also holds its counts."""
+        loading = LoadPolicy(ttl, load_timeout)
+        loading.stale, loading.stale_if_error = stale, stale_if_error
+        loading.grace, loading.jitter = max(stale, stale_if_error), jitter
+        loading.background, loading.shield, loading.unless = background, shield, unless
+        return loading
+
     ignored = _names_in(ignore)
     if ignored and key:
         raise TypeError("give either key or ignore, since key already chooses what counts")
@@ -149,15 +181,22 @@ def cached(
             function,
             its_cache,
             owns_cache=given is None,
-            ttl=ttl,
-            stale=stale_seconds,
+            policy=new_load_policy(),
             key=key,
             ignore=ignored,
-            unless=unless,
             binds_class=function is not target,
         ).wrapper
 
     return decorate if cache is given else decorate(cache)
+
+
+def _stale_seconds(period: Duration | None, name: str, *, has_ttl: bool) -> float:
+    seconds = 0 if period is None else seconds_in(period, name)
+    if not 0 <= seconds < 1e12:
+        raise ValueError(f"{name} must be a length of time, not {period!r}")
+    if seconds and not has_ttl:
+        raise ValueError(f"{name} needs a ttl, after which a result becomes stale")
+    return seconds
 
 
 def _names_in(ignore: Iterable[str]) -> frozenset[str]:

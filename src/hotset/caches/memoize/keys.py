@@ -129,6 +129,8 @@ class KeyBuilder(ABC):
         return _HIDDEN_SELF.name if first.kind == "VAR_POSITIONAL" else first.name
 
     def _key_of(self, values: list[Any]) -> Hashable:
+        if not (self.is_method or self._ignored):
+            return self._join([*map(self._argument_part, self.binder.parameters, values)])
         parts = []
         for parameter, value in self._counted(values):
             if self._is_instance(parameter) and not rule_for(type(value)).is_chosen:
@@ -152,7 +154,7 @@ class KeyBuilder(ABC):
         return parameter is _HIDDEN_SELF or (self.is_method and is_first)
 
     def remember(self, key: Hashable, args: tuple[Any, ...]) -> None:
-        """Note a key that is about to be stored, so that it goes when its instance does."""
+        """Note a key that has been stored, so that it goes when its instance does."""
         if self.is_method and args and (found := self._instances.get(id(args[0]))):
             found[0].remember(key, self._cache)
 

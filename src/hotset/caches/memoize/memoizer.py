@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from types import MethodType
 from typing import TYPE_CHECKING, Any
 
-from hotset.caches.arguments import UNSET, Ttl, seconds_in
 from hotset.caches.base import BaseCache
 from hotset.caches.loading import NOTHING
 from hotset.caches.loading.load import Load
+from hotset.caches.loading.policy import LoadPolicy
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.fast_path import MemoizedFunction
 from hotset.caches.memoize.keys import KeyBuilder, LocalKeyBuilder, StableKeyBuilder
@@ -18,7 +18,7 @@ from hotset.caches.memoize.never_hits import NeverHits
 from hotset.caches.memoize.signatures import Function, is_async
 
 if TYPE_CHECKING:  # slow to import
-    from hotset.caches.stats import CacheInfo
+    from hotset.caches.stats import CacheInfo, FunctionStats
 
 # With these, `inspect` takes the wrapper for a function, and for a coroutine function.
 _COPIED_ATTRIBUTES = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__", "__kwdefaults__")
@@ -37,19 +37,13 @@ class Memoizer:
         cache: BaseCache[Any, Any],
         *,
         owns_cache: bool,
-        ttl: Ttl,
-        stale: float,
+        policy: LoadPolicy,
         key: Function | None,
         ignore: frozenset[str],
-        unless: Callable[[Any], object] | None,
         binds_class: bool,
     ) -> None:
-        self._function, self._cache, self._unless = function, cache, unless
+        self._function, self._cache, self._policy = function, cache, policy
         self._owns_cache, self._binds_class = owns_cache, binds_class
-        # An entry is kept for `stale` longer, and counts as stale for that last stretch.
-        self._stale = stale
-        self._ttl = seconds_in(cache.default_ttl if ttl is UNSET else ttl) + stale
-        self._hits = self._misses = 0
         self.call = self._call_async if is_async(function) else self._call
 
         self.wrapper = MemoizedFunction(self)
@@ -59,13 +53,16 @@ class Memoizer:
             cache_info=self.cache_info,
             cache_clear=self.cache_clear,
             invalidate=self.invalidate,
+            stats=self.stats,
         )
         self._keys: KeyBuilder
         if isinstance(cache, Cache):
             self._keys = keys = LocalKeyBuilder(function, cache, key, ignore)
             keys.token = None if owns_cache else object()
             if keys.binder.is_all_positional and not (key or ignore or is_async(function)):
-                self.wrapper._set_fast_path(cache, keys.token, len(keys.binder.parameters), stale)
+                self.wrapper._set_fast_path(
+                    cache, keys.token, len(keys.binder.parameters), policy.grace
+                )
         else:
             self._keys = StableKeyBuilder(function, cache, key, ignore)
         self._never_hits = NeverHits(self._keys.name)
@@ -91,13 +88,32 @@ class Memoizer:
         import hotset.caches.stats  # `from ... import` is much slower to repeat
 
         size = len(self._cache) if self._owns_cache else sum(map(self._keys.owns, self._cache))
-        hits = self._hits + self.wrapper.plain_hits
-        return hotset.caches.stats.CacheInfo(hits, self._misses, self._cache.max_entries, size)
+        limit = self._cache.max_entries
+        return hotset.caches.stats.CacheInfo(self._hits, self._policy.misses, limit, size)
+
+    def stats(self) -> FunctionStats:
+        """Return this function's figures in this process. Unlike `cache_info`, it never scans."""
+        import hotset.caches.stats
+
+        policy = self._policy
+        return hotset.caches.stats.FunctionStats(
+            hits=self._hits,
+            misses=policy.misses,
+            stale_hits=policy.stale_hits,
+            errors=policy.errors,
+            load_seconds=policy.load_seconds,
+            seconds_saved=self._hits * policy.load_seconds / (policy.loads or 1),
+        )
+
+    @property
+    def _hits(self) -> int:
+        return self._policy.hits + self.wrapper.plain_hits
 
     def cache_clear(self) -> None:
         """Forget this function's results and counts. Other users of the cache keep theirs."""
         self._cache._delete_where(self._keys.owns)
-        self._hits = self._misses = self.wrapper.plain_hits = 0
+        self._policy.reset_counts()
+        self.wrapper.plain_hits = 0
         if self._owns_cache and isinstance(self._cache, Cache):
             self._cache._reset_figures()
 
@@ -119,40 +135,36 @@ class Memoizer:
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         key = self._keys.key_for(args, kwargs)
-        value, is_stale = self._cache._for_memoizing._fetch(key, self._stale)
-        if self._count_lookup(value) and not is_stale:
-            return value
-        return self._load(key, value, args, kwargs).run()
+        value, is_stale = self._cache._for_memoizing._fetch(key, self._policy.grace)
+        if value is NOTHING or is_stale:
+            return self._load(key, value, args, kwargs).run()
+        self._policy.hits += 1
+        return value
 
     async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         key = self._keys.key_for(args, kwargs)
-        value, is_stale = await self._cache._for_memoizing._afetch(key, self._stale)
-        if self._count_lookup(value) and not is_stale:
-            return value
-        return await self._load(key, value, args, kwargs).run_async()
-
-    def _count_lookup(self, value: object) -> bool:
-        """Count a hit or a miss, and return whether it was a hit."""
-        self._hits += value is not NOTHING
-        self._misses += value is NOTHING
-        return value is not NOTHING
+        value, is_stale = await self._cache._for_memoizing._afetch(key, self._policy.grace)
+        if value is NOTHING or is_stale:
+            return await self._load(key, value, args, kwargs).run_async()
+        self._policy.hits += 1
+        return value
 
     def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
-        self._keys.remember(key, args)
-        if not self._never_hits.is_done:
-            self._watch_for_hits(args, kwargs)
+        if old is NOTHING:  # or else the Load counts the call, once it knows the value's age
+            self._policy.misses += 1
+            if not self._never_hits.is_done:
+                self._watch_for_hits(args, kwargs)
         return Load(
             self._cache._for_memoizing,
             self._cache._flight_key(key),
             functools.partial(self._function, *args, **kwargs),
-            self._ttl,
-            stale=self._stale,
-            old=old,
-            unless=self._unless,
+            self._policy,
+            old,
+            functools.partial(self._keys.remember, key, args) if self._keys.is_method else None,
         )
 
     def _watch_for_hits(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if self._hits or self.wrapper.plain_hits:
+        if self._hits:
             self._never_hits.stop()
         else:
             arguments = self._keys.by_identity(args, kwargs)

@@ -94,7 +94,7 @@ class RemoteCache(AwaitableCache):
         self.name, self._url = public_url(url), url
         self._serializer = checked_serializer(serializer)
         self._identity = self.name.encode() + self._prefix
-        self._hits = self._misses = self._unreadable = 0
+        self._hits = self._misses = 0
         self._start()
         _handles[id(self)] = self
 
@@ -230,10 +230,7 @@ class RemoteCache(AwaitableCache):
         try:
             return unwrap(found.stored, self._serializer) if found.value is None else found.value
         except Exception as error:
-            self._unreadable += 1
-            if self._unreadable.bit_count() == 1:  # ever less often
-                log.warning("taking the value of %.200r for a miss: %.200r", name, error)
-            return NOTHING
+            return self._as_miss(name.removeprefix(self._prefix), error)
 
     def _peek(self, key: Key) -> tuple[Any, float | None] | None:
         found = self._near.read_untracked([name := self._name(key)]).get(name)

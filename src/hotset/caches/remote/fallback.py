@@ -54,8 +54,8 @@ class Fallback:
     async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
         return await self._workers.run(function, *arguments)
 
-    def _peek(self, key: Any) -> tuple[Any, float | None] | None:
-        return self._try(None, self._cache._peek, key)
+    def _peek_readable(self, key: Any) -> tuple[Any, float | None] | None:
+        return self._try(None, self._cache._peek_readable, key)
 
     def _claim(self, key: Any, flight: Flight, *, force: bool) -> bool:
         return self._try(True, lambda: self._cache._claim(key, flight, force=force))

@@ -287,9 +287,8 @@ class SharedCache(SharedCore, CrossProcessCache):
 
     def _claim(self, key: Key, flight: Flight, *, force: bool) -> bool:
         key_hash, claims = self._key_hash(key), self._claims
-        if claims.take(key_hash, flight):
-            flight.on_end(partial(claims.release, key_hash, flight))
-        elif not force:
+        flight.release_claim = partial(claims.release, key_hash, flight)
+        if not (claims.take(key_hash, flight) or force):
             return False
         flight.watch = self._start_watch(key)
         return True
@@ -298,6 +297,9 @@ class SharedCache(SharedCore, CrossProcessCache):
         return flight.watch is None or self._check_watch(key, flight.watch, False)
 
     def _unclaim(self, key: Key, flight: Flight) -> None:
+        if flight.release_claim:
+            flight.release_claim()
+            flight.release_claim = None  # which refers to the flight
         if flight.watch is not None:
             with suppress(HotsetError):  # a watch that is never ended does no harm
                 self._check_watch(key, flight.watch, True)

@@ -38,19 +38,22 @@ class Claims:
     def take(self, key_hash: int, flight: Flight) -> bool:
         """Claim a key for a flight, unless another process has it. Return whether it is claimed."""
         with self._lock:
+            # First, so that no interruption can leave a lock that has no holder. An outdated
+            # flight of this process hands the claim over.
+            self._holders[key_hash] = flight
             try:
                 self._set(fcntl.F_WRLCK, key_hash)
             except (BlockingIOError, PermissionError):
+                del self._holders[key_hash]
                 return False
-            self._holders[key_hash] = flight  # an outdated flight of this process hands it over
         return True
 
     def release(self, key_hash: int, flight: Flight) -> None:
         with self._lock:
             # Just after a fork, the descriptor and its locks are still the parent's.
             if self._holders.get(key_hash) is flight and flight.process == os.getpid():
-                del self._holders[key_hash]
                 self._set(fcntl.F_UNLCK, key_hash)
+                del self._holders[key_hash]
 
     def release_orphans(self) -> None:
         """A load on an event loop that has stopped must not hold up other processes."""
