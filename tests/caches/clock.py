@@ -20,9 +20,9 @@ class Clock:
     def __call__(self):
         return self.now
 
-    def add_remote(self, client, prefix):
-        """Move the keys with this prefix too. `client` is redis-py's."""
-        self.remotes.append((client, prefix))
+    def add_remote(self, client, cache):
+        """Move a RemoteCache's keys too. `client` is redis-py's."""
+        self.remotes.append((client, cache))
         self.tick = 30  # real time passes as well, and a busy machine may stall a test
 
     def advance(self, seconds):
@@ -30,18 +30,26 @@ class Clock:
         self.now += seconds
         for store in self.stores:
             store.advance_clock(milliseconds)
-        for client, prefix in self.remotes:
-            for name in set(client.scan_iter(match=f"{prefix}*", count=1000)):
-                bring_forward(client, name, milliseconds)
+        for client, cache in self.remotes:
+            for name in set(client.scan_iter(match=f"{cache.prefix}*", count=1000)):
+                if bring_forward(client, name, milliseconds):
+                    wait_for_invalidation(cache, name)
 
     def about(self, seconds):
         return pytest.approx(seconds, abs=self.tick if self.remotes else 1e-9)
 
 
 def bring_forward(client, name, milliseconds):
+    """Return whether the key had a deadline."""
     left = client.pttl(name)
     if left > milliseconds:
         client.pexpire(name, left - milliseconds)
     elif left >= 0:
         client.pexpire(name, 1)
         eventually(lambda: not client.exists(name), pause=0.001)
+    return left >= 0
+
+
+def wait_for_invalidation(cache, name):
+    """Another client's change reaches a near cache a moment after that client's reply."""
+    eventually(lambda: cache._near.get_current(name) is None, pause=0.001)

@@ -145,7 +145,7 @@ def new_remote_cache(kind, clock, plain_client, request):
             options = {"prefix": uuid.uuid4().hex, "serializer": SIGNED, **options}
             cache = cleanup.enter_context(hotset.RemoteCache(url, **options))
             cleanup.callback(cache.clear)
-            clock.add_remote(plain_client(url, kind.endswith("cluster")), cache.prefix)
+            clock.add_remote(plain_client(url, kind.endswith("cluster")), cache)
             return cache
 
         yield new
