@@ -141,8 +141,10 @@ def test_nobody_waits_for_a_refresh_in_a_task_or_gets_its_error(cache, clock, so
         await until(lambda: caplog.messages and not cache._flights)
         source.is_down = False
         assert await function() == 1
-        await until(lambda: source.calls == 3 and not cache._flights)
-        assert await function() == 3
+        async with asyncio.timeout(20):  # a thread may not yet have released the failure's claim
+            while await function() == 1:
+                await asyncio.sleep(0.001)
+        assert (await function(), source.calls) == (3, 3)
 
     asyncio.run(main())
     assert "cannot refresh" in caplog.text
