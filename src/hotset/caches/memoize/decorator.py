@@ -80,6 +80,7 @@ def cached(
     shield: bool = True,
     key: Callable[..., object] | None = None,
     ignore: Iterable[str] = (),
+    version: str | float | None = None,
     unless: Callable[[Any], object] | None = None,
 ) -> Decorator: ...
 @overload
@@ -100,6 +101,7 @@ def cached(
     shield: bool = True,
     key: Callable[..., object] | None = None,
     ignore: Iterable[str] = (),
+    version: str | float | None = None,
     unless: Callable[[Any], object] | None = None,
 ) -> Any:
     """Memoize a function, coroutine, method, class method, static method or property.
@@ -127,6 +129,8 @@ def cached(
             takes over.
         key: A function of the same arguments, whose result stands in for them in the key.
         ignore: The names of parameters, `self` too, that are no part of the key.
+        version: With this, the function is known by its name, closure and version, and not by its
+            code. So its results outlive an edit, until the version is changed.
         unless: A function of the result. If it is true, the result is returned but not stored.
 
     Returns:
@@ -154,6 +158,8 @@ def cached(
         raise ValueError("background needs stale, for which the old result is given meanwhile")
     if not (isinstance(jitter, int | float) and 0 <= jitter <= 1):
         raise ValueError(f"jitter must be a share from 0 to 1, not {jitter!r}")
+    if not isinstance(version, str | int | float | None):
+        raise TypeError(f"version must be text or a number, not {version!r}")
 
     def new_load_policy() -> LoadPolicy:
         """Each function has its own, which also holds its counts."""
@@ -184,6 +190,7 @@ def cached(
             policy=new_load_policy(),
             key=key,
             ignore=ignored,
+            version=version,
             binds_class=function is not target,
         ).wrapper
 

@@ -40,6 +40,7 @@ class Memoizer:
         policy: LoadPolicy,
         key: Function | None,
         ignore: frozenset[str],
+        version: str | float | None,
         binds_class: bool,
     ) -> None:
         self._function, self._cache, self._policy = function, cache, policy
