@@ -5,6 +5,7 @@ Values are encoded and decoded outside any lock.
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_GET_SIZE
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DATA, PyUnicode_GET_LENGTH
+from libc.math cimport INFINITY
 
 from hotset.caches.encoding cimport decode, encode
 from hotset.caches.ticks cimport ticks_in
@@ -20,6 +21,7 @@ from hotset.engine.store.database cimport PEEK, TAKE, Database, Found
 from hotset.engine.store.layout cimport Key, make_key
 
 from hotset.caches.arguments import UNSET as _UNSET
+from hotset.caches.loading import NOTHING as _NOTHING
 from hotset.errors import CacheClosed, CounterOverflow
 
 
@@ -29,6 +31,7 @@ cdef extern from "Python.h":
 cdef Condition UNCONDITIONAL = condition_of(ALWAYS)
 cdef Condition ONLY_IF_ABSENT = condition_of(IF_ABSENT)
 cdef object UNSET = _UNSET
+cdef object NOTHING = _NOTHING
 cdef object MISSING = object()
 
 
@@ -58,6 +61,10 @@ cdef inline Bytes name_of(object key) except *:
     cdef Bytes name
     convert_key(key, &name)
     return name
+
+
+cdef inline double seconds_left(Database db, Time deadline) noexcept:
+    return INFINITY if deadline == NEVER else time_left(&db.view.clock, deadline) / 1000.0
 
 
 def key_bytes(key):
@@ -152,7 +159,19 @@ cdef class SharedCore:
         cdef Database db = self.open()
         cdef Bytes name
         convert_key(key, &name)
-        return db.read(name, decode, self._serializer, default)
+        return db.read(name, decode, self._serializer, default, NULL)
+
+    def _fetch(self, key, double stale):
+        """The value or NOTHING, and whether it is in its last `stale` seconds."""
+        cdef Database db = self.open()
+        cdef Bytes name
+        cdef Time deadline = NEVER
+        convert_key(key, &name)
+        try:
+            value = db.read(name, decode, self._serializer, NOTHING, &deadline)
+        except Exception as error:
+            return self._as_miss(key, error), False
+        return value, stale != 0 and value is not NOTHING and seconds_left(db, deadline) <= stale
 
     def __contains__(self, key):
         return isinstance(key, (str, bytes)) and self.open().describe(key_bytes(key)) is not None
@@ -164,8 +183,7 @@ cdef class SharedCore:
         value = db.read_locked(&native, PEEK, decode, self._serializer, &found)
         if not found.present:
             return None
-        cdef Time left = time_left(&db.view.clock, found.deadline)
-        return value, None if left == NEVER else left / 1000.0
+        return value, None if found.deadline == NEVER else seconds_left(db, found.deadline)
 
     def _take(self, key, default):
         cdef Database db = self.open()

@@ -31,7 +31,9 @@ cdef class Database:
     cdef StoreView* view
 
     cdef Key key(self, bytes name) except *
-    cdef object read(self, Bytes name, Decoder decode, object context, object default)
+    cdef object read(
+        self, Bytes name, Decoder decode, object context, object default, Time* deadline
+    )
     cdef object read_locked(
         self, const Key* key, Access access, Decoder decode, object context, Found* found
     )

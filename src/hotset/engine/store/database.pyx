@@ -178,8 +178,13 @@ cdef class Database:
 
     # For native callers
 
-    cdef object read(self, Bytes name, Decoder decode, object context, object default):
-        """Use a key: its decoded value, or `default`. It tries a seqlock read before the lock."""
+    cdef object read(
+        self, Bytes name, Decoder decode, object context, object default, Time* deadline
+    ):
+        """Use a key: its decoded value, or `default`. It tries a seqlock read before the lock.
+
+        `deadline`, unless it is NULL, receives that of a key that is present.
+        """
         cdef Key key = make_key(self.view, self.number, name)
         cdef SeqlockRead read
         cdef char copy[LARGEST_ENTRY]
@@ -189,9 +194,13 @@ cdef class Database:
             memcpy(copy, read.raw.data, read.raw.length)
         if lookup == UNSURE or not validate_read(&key, &read, lookup, sched_getcpu()):
             value = self.read_locked(&key, USE, decode, context, &found)
+            if deadline:
+                deadline[0] = found.deadline
             return value if found.present else default
         if lookup == ABSENT:
             return default
+        if deadline:
+            deadline[0] = deadline_of(&read.head.entry)
         cdef Bytes raw = bytes_at(copy, read.raw.length)
         if is_compressed(&read.head.entry):
             return decode_compressed(raw, kind_of(&read.head.entry), decode, context)
