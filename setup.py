@@ -39,8 +39,9 @@ def select(*names: str) -> set[str]:
 # Cache and cached build anywhere. The store and the server need Linux.
 PORTABLE = select(
     "caches/encoding",
-    "caches/local/core",
-    "caches/memoize/fast_path",
+    "caches/loading",
+    "caches/local",
+    "caches/memoize",
     "insight/miniatures",
     "insight/model",
     "persistence/records",

@@ -38,7 +38,7 @@ def ask_at_once(pool, cache, gate, count=8):
     futures = [pool.submit(cache.get_or_load, "k", gate) for _ in range(count)]
     assert gate.entered.wait(20)
     (flight,) = cache._flights.values()
-    eventually(lambda: len(flight._wakers) == count - 1)
+    eventually(lambda: len(flight._wakers or ()) == count - 1)
     gate.open.set()
     return futures
 

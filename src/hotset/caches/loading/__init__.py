@@ -2,7 +2,9 @@
 
 - `flight`: one load in progress, its outcome, and who waits for it
 - `load`: one caller's request, which leads a flight or waits for one, and why that is correct
-- `policy`: a function's TTLs, stale periods and backoff, and the counts of its loads
+- `policy`: a function's TTLs, stale periods and backoff
+- `counts`: its hits, misses, loads and errors
+- `process.h`: the process's id, without a system call
 - `waiting`: how a thread, a greenlet or a task waits for a flight
 - `background`: the threads that refresh stale results
 - `interruptions`: knows an exception that a signal handler raised

@@ -32,7 +32,6 @@ from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Protocol, TypeVar
 
 from hotset.caches.arguments import Ttl
@@ -41,7 +40,7 @@ from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.loading.policy import LoadPolicy
 from hotset.caches.loading.waiting import recursive_load, wait_in_task, wait_in_thread
 from hotset.caches.tracing import log
-from hotset.errors import CacheClosed, HotsetError
+from hotset.errors import HotsetError
 
 T = TypeVar("T")
 
@@ -128,9 +127,6 @@ class Load:
                 value = self._loader()
             finally:
                 self._count_load(started_at)
-            if isinstance(value, CoroutineType):
-                value.close()
-                raise TypeError("the loader gave a coroutine, which needs aget_or_load")
             self._succeed(flight, value)
             return value
         except Exception as error:
@@ -153,7 +149,7 @@ class Load:
 
         is_leader = flight.started_at == math.inf
         if is_leader:
-            flight.thread = None
+            flight.thread = 0
         if start_in_background(partial(copy_context().run, refresh)) or not is_leader:
             self._owned = None
         return self._stale(self._old)
@@ -263,9 +259,9 @@ class Load:
             elif not policy.serves_during_refresh(left):
                 self._old = NOTHING
         if self._old is NOTHING:
-            policy.misses += 1
+            policy.count_miss()
         else:
-            policy.hits += 1
+            policy.count_hit()
         return value
 
     def _is_for_background(self) -> bool:
@@ -283,7 +279,7 @@ class Load:
         return NOTHING
 
     def _stale(self, value: Any) -> Any:
-        self._policy.stale_hits += 1
+        self._policy.count_stale_hit()
         return value
 
     def _peek(self) -> tuple[Any, float]:
@@ -301,7 +297,7 @@ class Load:
                 raise recursive_load(self._key)
             is_running = not (flight.is_over or flight.is_orphaned)
             if is_running and self._cache._is_current(self._key, flight):
-                self._owned = flight if flight.retry(self._token, self._timeout) else None
+                self._owned = flight if flight.retry(self._timeout) else None
                 break
             flight.is_outdated = True
             self._forget(flight)
@@ -317,7 +313,7 @@ class Load:
                 flight.value = flight.old
                 return
             if is_claimed:
-                flight.started_at = time.monotonic()
+                flight.start()
             elif self._policy.serves_during_refresh(left):
                 flight.value = flight.old if self._is_for_background() else self._stale(flight.old)
                 return
@@ -326,12 +322,10 @@ class Load:
                 pause = min(pause * 2, _LONGEST_POLL_SECONDS)
 
     def _count_load(self, started_at: float) -> None:
-        self._policy.loads += 1
-        self._policy.load_seconds += time.monotonic() - started_at
+        self._policy.count_load(time.monotonic() - started_at)
 
     def _succeed(self, flight: Flight, value: Any) -> None:
-        if isinstance(value, (GeneratorType, AsyncGeneratorType)):
-            raise TypeError("a generator can be read only once, so it cannot be cached")
+        self._policy.check_result(value)
         if flight.decide(self._token):
             self._policy.note_success(self._key)
             if not (self._policy.unless and self._policy.unless(value)):
@@ -339,22 +333,17 @@ class Load:
             flight.value = value
 
     def _store(self, flight: Flight, value: Any, ttl: Ttl) -> None:
-        """The caller still gets a result that cannot be stored."""
         try:
             self._cache._store_loaded(self._key, value, ttl, flight)
         except Exception as error:
-            if isinstance(error, CacheClosed) or is_from_signal_handler(error):
-                raise
-            if type(error) not in self._policy.store_errors:
-                self._policy.store_errors.add(type(error))
-                log.warning("not caching %.200r: %s", self._key, error)
+            self._policy.note_store_error(self._key, error)
         else:
             if self._on_stored:
                 self._on_stored()
 
     def _fail(self, flight: Flight, error: Exception) -> bool:
         """Return whether this was the failure of a refresh."""
-        self._policy.errors += 1
+        self._policy.count_error()
         if not flight.decide(self._token):
             return False
         flight.error = error

@@ -9,9 +9,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Hashable
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, NamedTuple
 
 from hotset.caches.arguments import UNSET, Duration, Ttl, seconds_in
+from hotset.caches.loading.counts import Counts
+from hotset.caches.loading.interruptions import is_from_signal_handler
+from hotset.caches.tracing import log
+from hotset.errors import CacheClosed
 
 DEFAULT_LOAD_TIMEOUT = 60
 
@@ -22,6 +27,13 @@ _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 30
 _MOST_FAILING_KEYS = 10_000
 
 
+class GaveCoroutine(BaseException):
+    """A memoized function has turned out to be asynchronous. The argument is its coroutine.
+
+    It is no Exception, so that the flight is given up and does not fail.
+    """
+
+
 class Failure(NamedTuple):
     """Its times are the seconds that the stale result had left, so they go down."""
 
@@ -29,14 +41,13 @@ class Failure(NamedTuple):
     pause: float
 
 
-class LoadPolicy:
-    """The options are those of `cached`, with durations in seconds. The counts are of calls."""
+class LoadPolicy(Counts):
+    """The options are those of `cached`, with durations in seconds."""
 
     stale = stale_if_error = grace = jitter = 0.0
     background, shield = False, True
     unless: Callable[[Any], object] | None = None
-    hits = misses = stale_hits = loads = errors = 0
-    load_seconds = 0.0
+    may_become_async = False
 
     def __init__(self, ttl: Ttl | TtlOfResult, load_timeout: Duration | None) -> None:
         if ttl is not UNSET and not callable(ttl):
@@ -45,11 +56,30 @@ class LoadPolicy:
         if self.load_timeout <= 0:
             raise ValueError(f"load_timeout must be above zero, or None, not {load_timeout!r}")
         self._failures: dict[int, Failure] = {}  # by hash, since a key may hold arguments
-        self.store_errors: set[type] = set()  # that have been logged
+        self._store_errors: set[type] = set()  # that have been logged
 
-    def reset_counts(self) -> None:
-        self.hits = self.misses = self.stale_hits = self.loads = self.errors = 0
-        self.load_seconds = 0.0
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy has the options alone."""
+        options = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return LoadPolicy, (self.ttl, self.load_timeout), options
+
+    def check_result(self, result: object) -> None:
+        """Refuse a result that can be used only once."""
+        if isinstance(result, (GeneratorType, AsyncGeneratorType)):
+            raise TypeError("a generator can be read only once, so it cannot be cached")
+        if isinstance(result, CoroutineType):
+            if self.may_become_async:
+                raise GaveCoroutine(result)
+            result.close()
+            raise TypeError("the loader gave a coroutine, which needs aget_or_load")
+
+    def note_store_error(self, key: Hashable, error: Exception) -> None:
+        """The caller still gets a result that cannot be stored. Each kind of error is logged once."""
+        if isinstance(error, CacheClosed) or is_from_signal_handler(error):
+            raise error
+        if type(error) not in self._store_errors:
+            self._store_errors.add(type(error))
+            log.warning("not caching %.200r: %s", key, error)
 
     def lifetime_of(self, result: object) -> Ttl:
         """The TTL to store it with."""

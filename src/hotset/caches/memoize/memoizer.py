@@ -139,7 +139,7 @@ class Memoizer:
         value, is_stale = self._cache._for_memoizing._fetch(key, self._policy.grace)
         if value is NOTHING or is_stale:
             return self._load(key, value, args, kwargs).run()
-        self._policy.hits += 1
+        self._policy.count_hit()
         return value
 
     async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -147,12 +147,12 @@ class Memoizer:
         value, is_stale = await self._cache._for_memoizing._afetch(key, self._policy.grace)
         if value is NOTHING or is_stale:
             return await self._load(key, value, args, kwargs).run_async()
-        self._policy.hits += 1
+        self._policy.count_hit()
         return value
 
     def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
         if old is NOTHING:  # or else the Load counts the call, once it knows the value's age
-            self._policy.misses += 1
+            self._policy.count_miss()
             if not self._never_hits.is_done:
                 self._watch_for_hits(args, kwargs)
         return Load(

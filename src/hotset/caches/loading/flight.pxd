@@ -1,0 +1,22 @@
+cimport cython
+
+
+@cython.final
+cdef class Flight:
+    cdef public object value, old, error, watch, release_claim
+    cdef public bint is_outdated, was_refused
+    cdef readonly bint is_over
+    cdef readonly double started_at
+    cdef readonly object loop, greenlet
+    cdef public unsigned long thread
+    cdef readonly long process
+    cdef object decider
+    cdef list lazy_tasks, lazy_waiting_for  # made when they are first needed
+    cdef readonly list _wakers
+
+    cpdef double start(self) noexcept
+    cpdef bint decide(self, object attempt) noexcept
+    cpdef end(self)
+
+
+cdef Flight new_flight()

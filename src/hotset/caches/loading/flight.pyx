@@ -1,0 +1,171 @@
+"""One load in progress: its outcome, who runs it, and who waits for it.
+
+Every miss makes one, and nearly all end with nobody waiting. So it is native, and what only waiters
+need is made when they come. No signal handler can run inside one of its critical sections.
+"""
+
+import sys
+from contextvars import ContextVar
+
+cimport cython
+from cpython.pythread cimport PyThread_get_thread_ident
+from cpython.time cimport monotonic
+from libc.math cimport INFINITY
+
+
+cdef extern from "hotset/caches/loading/process.h":
+    long current_process()
+    void follow_forks()
+
+follow_forks()
+
+NOTHING = object()  # no value, since None can be cached
+
+# The flights whose loaders the current code runs inside, outermost first. A task inherits them.
+enclosing_flights = ContextVar("hotset loads", default=())
+
+cdef object nothing = NOTHING
+cdef dict modules = sys.modules
+
+
+cpdef object current_greenlet():
+    """None unless the program uses greenlets."""
+    module = modules.get("greenlet")
+    return None if module is None else module.getcurrent()
+
+
+cdef Flight new_flight():
+    """One that the current thread leads."""
+    cdef Flight flight = Flight.__new__(Flight)
+    flight.greenlet = current_greenlet()
+    return flight
+
+
+@cython.final
+@cython.freelist(8)
+cdef class Flight:
+    """Its leader makes the first attempt at it, and a waiter makes another if that is overdue.
+
+    The first attempt to end decides the flight: it alone sets the outcome, stores it, and calls
+    `end`.
+
+    Attributes:
+        value: The result, or NOTHING.
+        error: What the loader raised, or None.
+        is_over: It has ended. With neither a value nor an error, it was given up.
+        is_outdated: The key was written after it began, so its result must not be stored.
+        was_refused: The cache learned of such a write only when it tried to store the result.
+            Some waiters may have come after that write, so all of them ask again.
+        old: The stale value that it is to replace, or NOTHING.
+        watch: The cache's own record of the load. A SharedCache keeps its watch here.
+        release_claim: Likewise. A SharedCache keeps here what gives up its claim.
+        started_at: When its latest attempt began, or infinity while the leader waits for the claim.
+        loop: The event loop that the leader runs on, or None if a thread does.
+        tasks: Its attempts on event loops, which would otherwise be garbage collected.
+        thread: The leader's thread, or zero if that is one of the background's.
+        greenlet: The leader's greenlet, if the program has any.
+        process: The leader's process.
+        waiting_for: The flights that its loader is waiting for.
+    """
+
+    def __cinit__(self):
+        self.value = self.old = nothing
+        self.started_at = INFINITY
+        self.thread, self.process = PyThread_get_thread_ident(), current_process()
+
+    def __init__(self, loop):
+        self.loop, self.greenlet = loop, current_greenlet()
+
+    @property
+    def tasks(self):
+        cdef list fresh = []
+        with cython.critical_section(self):
+            if self.lazy_tasks is None:
+                self.lazy_tasks = fresh
+            return self.lazy_tasks
+
+    @property
+    def waiting_for(self):
+        cdef list fresh = []
+        with cython.critical_section(self):
+            if self.lazy_waiting_for is None:
+                self.lazy_waiting_for = fresh
+            return self.lazy_waiting_for
+
+    @property
+    def is_orphaned(self):
+        """Whether it can never end, because it is a forked child's copy or its loop has stopped."""
+        if self.process != current_process():
+            return True
+        return self.loop is not None and not self.loop.is_running()
+
+    cpdef double start(self) noexcept:
+        """Note that its first attempt begins, and return the time."""
+        cdef double now = monotonic()
+        self.started_at = now
+        return now
+
+    def seconds_until_overdue(self, double timeout):
+        return self.started_at + timeout - monotonic()
+
+    def retry(self, double timeout):
+        """Return whether the caller is to make another attempt, because the latest is overdue."""
+        with cython.critical_section(self):
+            if monotonic() < self.started_at + timeout:
+                return False
+            self.started_at = monotonic()
+            return True
+
+    cpdef bint decide(self, object attempt) noexcept:
+        """Whether this attempt is the first to end. It may ask again."""
+        with cython.critical_section(self):
+            if self.decider is None:
+                self.decider = attempt
+            return self.decider is attempt
+
+    def on_end(self, wake):
+        """Have a function called once it is over. It may be called twice."""
+        cdef list fresh = []
+        with cython.critical_section(self):
+            if self._wakers is None:
+                self._wakers = fresh
+            self._wakers.append(wake)
+        if self.is_over:
+            wake()
+
+    cpdef end(self):
+        """Wake the waiters, and cancel the attempts that nobody needs now. It may be repeated."""
+        with cython.critical_section(self):
+            self.is_over = True
+            wakers, tasks = self._wakers, self.lazy_tasks
+        if wakers is not None:
+            for wake in wakers[:]:
+                call_quietly(wake)
+        if tasks is not None:
+            for task in tasks[:]:
+                if not task.done():
+                    call_quietly(task.get_loop().call_soon_threadsafe, (task.cancel,))
+
+    def outcome(self, *, bint is_own):
+        """Raise its error or return its value. NOTHING tells the caller to ask again."""
+        if not self.is_over:
+            return NOTHING
+        if self.error is not None:
+            raise self.error
+        return NOTHING if self.was_refused and not is_own else self.value
+
+    def depends_on(self, others):
+        """Whether it is one of the others, or waits for one, directly or through more flights."""
+        seen, waiting = set(), [self]
+        while waiting:
+            if (flight := waiting.pop()) not in seen and not flight.is_over:
+                seen.add(flight)
+                waiting += flight.waiting_for
+        return not seen.isdisjoint(others)
+
+
+cdef call_quietly(function, tuple arguments=()):
+    try:
+        function(*arguments)
+    except RuntimeError:  # the waiter is already awake, or its loop is closed
+        pass
