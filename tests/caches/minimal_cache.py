@@ -22,6 +22,7 @@ class MinimalCache(CrossProcessCache):
         self._identity = os.urandom(16)
         self._clock, self._lock = clock, threading.RLock()
         self._table, self._loads = {}, {}  # the table has each key's value and deadline
+        self._records = {}  # each with its deadline
         self._hits = self._misses = self._expired = 0
 
     def get(self, key, default=None):
@@ -106,6 +107,17 @@ class MinimalCache(CrossProcessCache):
 
     def close(self):
         self.closed = True
+
+    def _read_record(self, name):
+        record, deadline = self._records.get(name, (None, -math.inf))
+        left = deadline - self._clock()
+        return (record, None if left == math.inf else left) if left > 0 else None
+
+    def _swap_record(self, name, old, new, seconds):
+        with self._lock:
+            if is_swapped := (self._read_record(name) or [None])[0] == old:
+                self._records[name] = new, self._deadline(seconds)
+            return is_swapped
 
     @property
     def _flights(self):

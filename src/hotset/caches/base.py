@@ -333,6 +333,12 @@ class CrossProcessCache(BaseCache[Key, Any], CrossProcessContract):
             log.warning("taking the value of %.200r for a miss: %.200r", key, error)
         return NOTHING
 
+    def _unless_unavailable(
+        self, otherwise: T, function: Callable[..., T], *arguments: object
+    ) -> T:
+        """Call a function that uses this cache. One that can be unavailable overrides this."""
+        return function(*arguments)
+
 
 class _Items(ItemsView[K, V]):
     _mapping: BaseCache[K, V]

@@ -183,3 +183,20 @@ class CrossProcessContract(ABC):
     @abstractmethod
     def _increment(self, key: str | bytes, delta: int, may_create: bool) -> int | None:
         """Do as `incr` does, but unless `may_create`, leave a missing key so and return None."""
+
+    # Records: small values of hotset's own, which `len` and iteration leave out. They may be
+    # evicted, and `clear` may remove them.
+
+    @abstractmethod
+    def _read_record(self, name: str) -> tuple[bytes, float | None] | None:
+        """Return a record and the seconds that it has left, or None if it is missing.
+
+        This is a use of the record, which keeps it from eviction, but is no hit or miss.
+        """
+
+    @abstractmethod
+    def _swap_record(self, name: str, old: bytes | None, new: bytes, seconds: float | None) -> bool:
+        """Store `new` if the record is still `old`, atomically, and return whether it was.
+
+        An `old` of None means that it must be missing. `seconds` of None never expires.
+        """

@@ -9,5 +9,7 @@
 - `data_keys`: the same for arrays, data frames and Arrow data
 - `never_hits`: warns of a function whose every call brings a new object into its key
 - `stable_keys`: an encoding of arguments that is the same in every process
-- `function_identity`: the prefix that tells functions apart in a cache that processes share
+- `function_identity`: which function it is, in every process and every run
+- `identity`: the analysis of closures and code behind that
+- `versions`: the versions of a function that share a cache during a deploy
 """

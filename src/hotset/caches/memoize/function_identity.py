@@ -1,111 +1,139 @@
-"""The prefix of a function's keys in a cache that processes share.
+"""Which function a memoized function is, so that it finds its own results and no other's.
 
-It must be the same for one function in every process, and differ between functions that could give
-different results. So it is the function's name and a digest of its code, its defaults and the
-values that it closes over. A new version of the code then does not get the old one's results.
+The answer must be the same in every process and every run, and must differ between functions that
+could give different results. It has two parts:
 
-A value is unstable if it cannot be encoded whole, or can change. Two functions with such values may
-look alike and yet differ, so they are told apart by the order in which this process memoized them.
+- The **family** is what stays the same across a deploy: the function's name, and the data that it
+  closes over. It is taken at decoration. An invalidation reaches every version in the family.
+- The **code** is what a deploy changes: the function's own, and the application's functions,
+  classes and constants that it reaches. It is taken at the first call, since a helper may be
+  defined below the function, and again whenever one of its bindings has changed.
+
+The package `identity` does the work.
 """
 
-import functools
-import inspect
+from __future__ import annotations
+
 import os
-from collections import Counter
 from collections.abc import Callable
-from types import CodeType, FunctionType
-from typing import Any
+from functools import partial
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType
+from typing import Any, NamedTuple
 
-from hotset.caches.memoize.stable_keys import digest, encode, full_name
+from hotset.caches.memoize.identity import inert
+from hotset.caches.memoize.identity.application import Application
+from hotset.caches.memoize.identity.closure import ClosureDescriber
+from hotset.caches.memoize.identity.descriptions import digest_of
+from hotset.caches.memoize.identity.ordinals import next_ordinal
+from hotset.caches.memoize.identity.reach import Binding, digest_of_reach
 
-_memoized: Counter[tuple[bytes, bytes]] = Counter()  # by cache and by encoding
-# What these packages' objects hold says nothing about a function's results.
-_INFRASTRUCTURE = {"hotset", "logging", "threading", "multiprocessing", "asyncio", "concurrent"}
-_MOST_PARTS = 32
-# A key includes the class of each object in the closure. These keep the names in released keys.
-_STORED_NAMES = {
-    "hotset.Cache": "hotset.caches.local.Cache",
-    "hotset.SharedCache": "hotset.caches.shared.SharedCache",
-    "hotset.RemoteCache": "hotset.caches.remote.cache.RemoteCache",
-    "hotset.SignedPickle": "hotset.caches.remote.serializers.SignedPickle",
-}
+_DEEPEST_WRAPPING = 32
 
 
-def function_prefix(
-    function: Callable[..., object], cache_identity: bytes, ignored: frozenset[str]
-) -> str:
-    unstable: list[object] = []
-    encoding = _encode_callable(function, unstable, depth=6)
-    if ignored:  # or the same parts could come from other parameters
-        encoding += encode(ignored)
-    if unstable:
-        _memoized[cache_identity, encoding] += 1
-        encoding += encode(_memoized[cache_identity, encoding])
-    return f"{full_name(function)}:{digest(encoding)[:16]}:"
+class Code(NamedTuple):
+    """One version of a function.
+
+    Attributes:
+        digest: Differs between versions.
+        bindings: The namespace, name and object of each global that counted. The digest holds for
+            as long as `namespace.get(name) is object` for all of them.
+    """
+
+    digest: str
+    bindings: tuple[Binding, ...]
 
 
-def _encode_callable(function: object, unstable: list[object], depth: int) -> bytes:
-    if isinstance(function, functools.partial):
-        held = [function.func, len(function.args), *function.args]
-        held += sum(sorted(function.keywords.items()), ())
-    elif inspect.ismethod(function):
-        owner = function.__self__  # two instances never share a result
-        held = [function.__func__, owner if isinstance(owner, type) else os.urandom(16)]
-    elif isinstance(function, FunctionType):
-        held = [function.__code__, *(function.__defaults__ or ()), *_cells(function)]
-        held += (function.__kwdefaults__ or {}).values()
-        if full_name(function).startswith("__main__."):
-            held.append(os.path.realpath(function.__code__.co_filename))
-    elif inspect.isbuiltin(function) and not inspect.ismodule(function.__self__):
-        held = [function.__self__]
-    else:
-        held = [] if inspect.isroutine(function) else [function]
-    parts = [_encode_held(each, unstable, depth) for each in held]
-    return encode(full_name(function)) + b"".join(parts)
+class FunctionIdentity:
+    """A function's family and code. Neither runs any code of the objects that the function holds.
+
+    Args:
+        function: What is memoized.
+        scope: Where its results are: a shared cache's `_identity`, or a `Cache`, which is not kept.
+        ignored: The parameters that are no part of its keys.
+        version: If given, it stands for all of the code.
+        key: The function that gives its keys, if there is one.
+
+    Attributes:
+        family: "module.name:digest".
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., object],
+        scope: object,
+        ignored: frozenset[str],
+        version: str | float | None,
+        key: Callable[..., object] | None,
+    ) -> None:
+        self._function, self._ignored, self._version, self._key = function, ignored, version, key
+        self._innermost = _innermost(function)
+        self._owner: type | None = None
+        closure = ClosureDescriber()
+        parts = [closure.describe(function), *sorted(ignored)]
+        self._held, name = closure.held, _name_of(self._innermost)
+        if type(function) is MethodType and not inert.is_class(function.__self__):
+            parts.append(os.urandom(16).hex())  # two instances never share a result
+        elif closure.is_unstable:
+            definition = None if closure.is_incomplete else _top_level_code(self._innermost)
+            parts.append(next_ordinal(scope, name, digest_of(repr(parts)), definition))
+        self.family = f"{name}:{digest_of(repr(parts))[:16]}"
+
+    def code(self) -> Code:
+        """Work out the version that the function is now. This can take milliseconds."""
+        if self._version is not None:
+            return Code(digest_of(f"version {self._version!r}"), ())
+        # A method keeps its class, even if the name is later given to a new one.
+        self._owner = _class_around(self._innermost) if self._owner is None else self._owner
+        application = Application(_name_of(self._innermost))
+        roots = self._function, self._key, self._owner
+        return Code(*digest_of_reach(roots, application, self._held, self._keyed_parameters()))
+
+    def _keyed_parameters(self) -> frozenset[str]:
+        """Their defaults are in the keys, so functions that differ only in those are one version.
+
+        Otherwise a loop that defines `def load(id, table=table)` would make too many versions.
+        """
+        function = self._function
+        if type(function) is not FunctionType or vars(function) or self._key is not None:
+            return frozenset()
+        return frozenset(inert.defaults_of(function)) - self._ignored
 
 
-def _cells(function: FunctionType) -> list[object]:
-    contents = []
-    for cell in function.__closure__ or ():
-        try:
-            contents.append(cell.cell_contents)
-        except ValueError:  # not yet assigned, as the function's own name is
-            contents.append(cell)
-    return contents
+def _innermost(function: Any) -> Any:
+    """The function under any decorators, partials and bound methods."""
+    for _ in range(_DEEPEST_WRAPPING):
+        is_indirect = type(function) is MethodType or issubclass(type(function), partial)
+        if not (is_indirect or "__wrapped__" in inert.namespace_of(function)):
+            break
+        function = inert.wrapped_by(function)[0]
+    return function
 
 
-def _encode_held(value: object, unstable: list[object], depth: int) -> bytes:
-    if isinstance(value, CodeType):
-        constants = b"".join(_encode_held(each, unstable, depth) for each in value.co_consts)
-        return encode((value.co_code, value.co_names, constants))
-    if depth and (
-        (inspect.isroutine(value) and not inspect.ismethod(value))
-        or isinstance(value, functools.partial)
-    ):
-        return _encode_callable(value, unstable, depth - 1)
-    try:
-        encoding = encode(value)
-    except (TypeError, RecursionError):
-        unstable.append(value)
-        return _encode_state(value, unstable, depth - 1) if depth else b"?"
-    if type(value).__hash__ is None or isinstance(value, tuple):
-        unstable.append(value)  # it, or something in it, may change
-    return encoding
+def _name_of(function: Any) -> str:
+    if type(function) is BuiltinFunctionType:
+        return f"{function.__module__}.{function.__name__}"
+    is_named = type(function) is FunctionType or inert.is_class(function)
+    return inert.name_of(function if is_named else type(function))
 
 
-def _encode_state(value: Any, unstable: list[object], depth: int) -> bytes:
-    """As much as can be encoded of what an object holds now, such as a client's address."""
-    kind = type(value)
-    if kind.__module__.partition(".")[0] in _INFRASTRUCTURE or inspect.ismodule(value):
-        parts = [getattr(value, "name", None) if kind.__module__.startswith("hotset") else None]
-    elif isinstance(value, list | tuple | dict):
-        parts = list(value.items() if isinstance(value, dict) else value)
-    elif isinstance(value, type):
-        parts = [full_name(value)]
-    else:
-        slots = [name for each in kind.__mro__ for name in getattr(each, "__slots__", ())]
-        parts = [*getattr(value, "__dict__", {}).items()]
-        parts += [getattr(value, name, None) for name in slots if not name.startswith("__")]
-    held = b"".join(_encode_held(part, unstable, depth) for part in parts[:_MOST_PARTS])
-    kind_name = full_name(kind)
-    return encode((_STORED_NAMES.get(kind_name, kind_name), held))
+def _top_level_code(function: object) -> CodeType | None:
+    is_top_level = type(function) is FunctionType and "<" not in function.__code__.co_qualname
+    return function.__code__ if is_top_level else None  # type: ignore[attr-defined]
+
+
+def _class_around(function: object) -> type | None:
+    """The class in whose body a function was defined, if its name leads there."""
+    if type(function) is not FunctionType:
+        return None
+    members: Any = function.__globals__
+    found = None
+    for name in function.__code__.co_qualname.split(".")[:-1]:
+        if not inert.is_class(found := members.get(name)):
+            return None
+        members = inert.members_of(found)
+    return found
+
+
+def function_prefix(function: Callable[..., object], scope: bytes, ignored: frozenset[str]) -> str:
+    identity = FunctionIdentity(function, scope, ignored, None, None)
+    return f"{identity.family}:{identity.code().digest[:16]}:"

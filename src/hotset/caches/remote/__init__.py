@@ -7,6 +7,7 @@
 - `near`: reads, and the near cache that keeps their results
 - `link`: the connection that fills the near cache and brings its invalidations
 - `writes`: the commands that change keys
+- `records`: hotset's own small values, which are kept apart from the entries
 - `claims`: which machine is loading which key
 - `fallback`: lets memoized functions run while the servers are unavailable
 - `envelope`: the stored form of a value

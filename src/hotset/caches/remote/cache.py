@@ -29,6 +29,7 @@ from hotset.caches.remote.claims import Claims, claimed_name, is_claim
 from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
 from hotset.caches.remote.near import Found, NearCache
+from hotset.caches.remote.records import is_record, read_record, swap_record
 from hotset.caches.remote.servers import Servers, Words, public_url
 from hotset.caches.remote.workers import Workers
 from hotset.caches.remote.writes import Writes, expiry_in
@@ -179,7 +180,7 @@ class RemoteCache(AwaitableCache):
         seen = set()
         for names in self._servers.scan(self._name(b""), of_type="string"):
             for name in names:
-                if name not in seen and not is_claim(name):
+                if name not in seen and not (is_claim(name) or is_record(name)):
                     seen.add(name)
                     yield as_given(name.removeprefix(self._prefix))
 
@@ -414,6 +415,19 @@ class RemoteCache(AwaitableCache):
         for name in names if self._loads else ():
             if flight := self._loads.get(name.removeprefix(self._prefix)):
                 flight.is_outdated = True
+
+    # Records
+
+    def _read_record(self, name: str) -> tuple[bytes, float | None] | None:
+        return read_record(self._servers, self._name(name))
+
+    def _swap_record(self, name: str, old: bytes | None, new: bytes, seconds: float | None) -> bool:
+        return swap_record(self._servers, self._name(name), old, new, seconds)
+
+    def _unless_unavailable(
+        self, otherwise: T, function: Callable[..., T], *arguments: object
+    ) -> T:
+        return self._fallback.attempt(otherwise, function, *arguments)
 
     # For event loops
 

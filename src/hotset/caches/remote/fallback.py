@@ -45,7 +45,7 @@ class Fallback:
         return self._cache._flights
 
     def _fetch(self, key: Any, stale: float) -> tuple[Any, bool]:
-        return self._try((NOTHING, False), self._cache._fetch, key, stale)
+        return self.attempt((NOTHING, False), self._cache._fetch, key, stale)
 
     async def _afetch(self, key: Any, stale: float) -> tuple[Any, bool]:
         near_hit = self._fetch_near(key, stale)
@@ -55,21 +55,22 @@ class Fallback:
         return await self._workers.run(function, *arguments)
 
     def _peek_readable(self, key: Any) -> tuple[Any, float | None] | None:
-        return self._try(None, self._cache._peek_readable, key)
+        return self.attempt(None, self._cache._peek_readable, key)
 
     def _claim(self, key: Any, flight: Flight, *, force: bool) -> bool:
-        return self._try(True, lambda: self._cache._claim(key, flight, force=force))
+        return self.attempt(True, lambda: self._cache._claim(key, flight, force=force))
 
     def _is_current(self, key: Any, flight: Flight) -> bool:
         return self._cache._is_current(key, flight)
 
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight) -> None:
-        self._try(None, self._store_result, key, value, ttl, flight)
+        self.attempt(None, self._store_result, key, value, ttl, flight)
 
     def _unclaim(self, key: Any, flight: Flight) -> None:
         self._cache._unclaim(key, flight)
 
-    def _try(self, otherwise: T, function: Callable[..., T], *arguments: object) -> T:
+    def attempt(self, otherwise: T, function: Callable[..., T], *arguments: object) -> T:
+        """Return the function's result, or `otherwise` while the cache is unavailable."""
         if (started := monotonic()) < self._backoff_until:
             return otherwise
         try:

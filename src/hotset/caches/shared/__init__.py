@@ -2,6 +2,7 @@
 
 - `cache`: the class, with its settings, batches, snapshots and part in single flight
 - `core`: its native operations on single keys
+- `records`: hotset's own small values, which are kept apart from the entries
 - `claims`: which process is loading which key, by locks on the store's file
 """
 

@@ -24,6 +24,7 @@ from hotset.caches.base import CrossProcessCache, Key
 from hotset.caches.loading import Flight
 from hotset.caches.shared.claims import claims_on
 from hotset.caches.shared.core import SharedCore, key_bytes
+from hotset.caches.shared.records import read_record, swap_record
 from hotset.caches.stats import Stats
 from hotset.engine.store.database import Database
 from hotset.engine.store.named import destroy_store, open_store, store_path
@@ -275,6 +276,14 @@ class SharedCache(SharedCore, CrossProcessCache):
         except CacheClosed:
             self.close()
             return False
+
+    # Records
+
+    def _read_record(self, name: str) -> tuple[bytes, float | None] | None:
+        return read_record(self._db, name.encode(), self.policy == "fifo")
+
+    def _swap_record(self, name: str, old: bytes | None, new: bytes, seconds: float | None) -> bool:
+        return swap_record(self._db, name.encode(), old, new, self._milliseconds(seconds))
 
     # Single flight. A claim decides who loads, and a watch tells whether the key was written.
 

@@ -1,0 +1,102 @@
+"""Which of the names that a function reaches are state, and so must not count as constants.
+
+`CALLS = []` looks like a constant, but what it holds depends on what has run. So a name is state if
+the code that is reached assigns it, and an object is if that code changes it. Code that is not
+reached is not asked: to the function, a table that others fill at import is a constant.
+
+A walk may count something before it meets the code that changes it. It is then made again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from types import FunctionType
+
+from hotset.caches.memoize.identity import inert
+from hotset.caches.memoize.identity.bytecode import ITEM, Change, Reference, summary_of
+
+_CONSTRUCTORS = ("__init__", "__new__", "__post_init__", "__attrs_post_init__", "model_post_init")
+# Where the owner of an attribute is not known, the attribute is state in all that it might be.
+_ANY_CLASS, _ANY_INSTANCE = "class", "instance"
+_MISSING = object()
+
+
+class State:
+    """What is known to be state. Objects go by their ids, so it must not outlive its walks."""
+
+    def __init__(self) -> None:
+        self._known: set[Hashable] = set()
+        self._counted: set[Hashable] = set()
+
+    def was_counted(self) -> bool:
+        """Whether anything that was taken for a constant, since the last call, has proved state."""
+        counted, self._counted = self._counted, set()
+        return not counted.isdisjoint(self._known)
+
+    def has_object(self, value: object) -> bool:
+        return self._has(id(value))
+
+    def has_variable(self, owner: object, name: str) -> bool:
+        """`owner` is a module's globals, or the function that closes over the variable."""
+        return self._has((id(owner), name))
+
+    def has_attribute(self, owner: object, name: str) -> bool:
+        anywhere = _ANY_CLASS if inert.is_class(owner) else _ANY_INSTANCE
+        return self._has((id(owner), name)) or self._has((anywhere, name))
+
+    def _has(self, key: Hashable) -> bool:
+        if key in self._known:
+            return True
+        self._counted.add(key)
+        return False
+
+    def note_changes_by(self, function: FunctionType) -> None:
+        summary = summary_of(function.__code__)
+        self._known.update((id(function), name) for name in summary.nonlocals)
+        variables = inert.defaults_of(function) | inert.cells_of(function)
+        for reference, change in summary.changes:
+            scope = function.__globals__ if reference.is_global else variables
+            if reference.variable in scope and not _is_own_class(reference):
+                self._note_change(scope, reference, change)
+            elif reference.is_global and not reference.attributes:  # which it may yet assign
+                self._known.add((id(scope), reference.variable))
+            else:
+                self._note_unknown_owner(function, reference, change)
+
+    def _note_change(self, scope: dict[str, object], reference: Reference, change: Change) -> None:
+        owner: object = scope
+        name, value = reference.variable, scope.get(reference.variable)
+        for attribute in reference.attributes:
+            if attribute == ITEM:
+                change = Change.ITEM
+                break
+            owner = inert.namespace_of(value) if inert.is_module(value) else value
+            name, value = attribute, _attribute_of(value, attribute)
+        if change is Change.ASSIGNMENT:
+            self._known.add((id(owner), name))
+        elif change is Change.ITEM or issubclass(type(value), list | dict | set | bytearray):
+            self._known.add(id(value))
+
+    def _note_unknown_owner(
+        self, function: FunctionType, reference: Reference, change: Change
+    ) -> None:
+        """Such as `self.seen.add(x)`, `cls.count += 1` or `type(self).count += 1`."""
+        names = [each for each in reference.attributes if each != "__class__"]
+        if not names or reference.variable not in ("self", "cls", "__class__", ""):
+            return
+        is_on_instance = reference.variable == "self" and not _is_own_class(reference)
+        if not (is_on_instance and function.__code__.co_name in _CONSTRUCTORS):
+            self._known.add((_ANY_INSTANCE, names[0]))
+        if not (is_on_instance and change is Change.ASSIGNMENT and len(names) == 1):
+            self._known.add((_ANY_CLASS, names[0]))
+
+
+def _is_own_class(reference: Reference) -> bool:
+    return "__class__" in (reference.variable, *reference.attributes)
+
+
+def _attribute_of(value: object, name: str) -> object:
+    if inert.is_class(value):
+        return inert.inherited(value, name)  # type: ignore[arg-type]
+    found = inert.attributes_of(value).get(name, _MISSING)
+    return inert.inherited(type(value), name) if found is _MISSING else found
