@@ -61,19 +61,24 @@ cdef tuple encode(object value, object serializer):
     return bytes(data), PICKLE
 
 
-cdef object decode(Bytes data, unsigned kind, object serializer):
+cdef inline object as_bytes(Bytes data, object holder):
+    return data.data[:data.length] if holder is None else holder
+
+
+cdef object decode(Bytes data, object holder, unsigned kind, object serializer):
+    """`holder` is a bytes object that holds just `data`, which saves a copy; or None."""
     cdef int64_t number = 0
     if kind == BYTES:
-        return data.data[:data.length]
+        return as_bytes(data, holder)
     if kind == TEXT:
         return PyUnicode_DecodeUTF8(data.data, data.length, NULL)
     if kind == INTEGER and parse_integer(data, &number):
         return number
     if kind == PICKLE:
-        return serializer.loads(data.data[:data.length])
+        return serializer.loads(as_bytes(data, holder))
     if kind != JSON:
         raise StoreError(f"the value is of kind {kind}, which only a newer hotset can read")
-    text = data.data[:data.length]
+    text = as_bytes(data, holder)
     try:
         return from_json(text)
     except msgspec.DecodeError:  # HTTP clients may send numbers such as 1e400
@@ -85,4 +90,4 @@ def to_stored(value, serializer):
 
 
 def from_stored(bytes data not None, unsigned kind, serializer):
-    return decode(borrow(data), kind, serializer)
+    return decode(borrow(data), data, kind, serializer)

@@ -141,9 +141,7 @@ class SharedCache(SharedCore, CrossProcessCache):
         Raises:
             TypeError: `keys` is one key and not a collection, or a key is not str or bytes.
         """
-        keys = key_list(keys)
-        found = zip(keys, self._db.get_many(map(key_bytes, keys)), strict=True)
-        return {key: self._decode(record[0], record[1]) for key, record in found if record}
+        return self._get_many(key_list(keys))
 
     def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
         """Store several entries at one moment.

@@ -1,23 +1,36 @@
 """SharedCache's operations on single keys: it converts keys, values and TTLs for a Database.
 
 Values are encoded and decoded outside any lock.
+
+An operation holds a reference to the Database, and so to the mapping, from start to end. Closing
+only drops the cache's own references, so it is safe while other threads are using the cache.
+
+Without the GIL, a thread could not safely take a reference from a field that another is clearing,
+but it can from a list. And if all threads took the same object, they would fight over its reference
+count. So a free-threaded build keeps a list of Databases, and picks one by the processor.
 """
 
+cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_GET_SIZE
+from cpython.object cimport PyObject
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DATA, PyUnicode_GET_LENGTH
 from libc.math cimport INFINITY
 
 from hotset.caches.encoding cimport decode, encode
 from hotset.caches.ticks cimport ticks_in
-from hotset.engine.base.buffer cimport Bytes, borrow, bytes_at
+from hotset.engine.base.allocator cimport keep_heap_for
+from hotset.engine.base.buffer cimport Bytes, bytes_at
 from hotset.engine.base.clock cimport time_left
 from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.entries.value cimport KIND_TEXT
 from hotset.engine.sampling.ring cimport is_half_full
 from hotset.engine.shards.conditions cimport (
     ALWAYS, IF_ABSENT, IF_WATCH_INTACT, Condition, condition_of,
 )
+from hotset.engine.shards.seqlock_read cimport sched_getcpu
 from hotset.engine.shards.watches cimport Watch
-from hotset.engine.store.database cimport PEEK, TAKE, Database, Found
+from hotset.engine.store.copies cimport Found
+from hotset.engine.store.database cimport PEEK, TAKE, Database
 from hotset.engine.store.layout cimport Key, make_key
 
 from hotset.caches.arguments import UNSET as _UNSET
@@ -27,6 +40,10 @@ from hotset.errors import CacheClosed, CounterOverflow
 
 cdef extern from "Python.h":
     bint PyUnicode_IS_COMPACT_ASCII(object text)
+    const bint IS_FREE_THREADED "CYTHON_COMPILING_IN_CPYTHON_FREETHREADING"
+
+cdef enum:
+    STRIPES = 64  # Databases for each cache, on a free-threaded build
 
 cdef Condition UNCONDITIONAL = condition_of(ALWAYS)
 cdef Condition ONLY_IF_ABSENT = condition_of(IF_ABSENT)
@@ -40,12 +57,21 @@ cdef inline Bytes bytes_of(object data) noexcept:
     return bytes_at(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data))
 
 
+cdef inline bint is_ascii_text(object value) noexcept:
+    return isinstance(value, str) and PyUnicode_IS_COMPACT_ASCII(value)
+
+
+cdef inline Bytes ascii_of(object text) noexcept:
+    """For text that is known to be ASCII, which is its own UTF-8."""
+    return bytes_at(<const char*>PyUnicode_DATA(text), PyUnicode_GET_LENGTH(text))
+
+
 cdef inline int convert_key(object key, Bytes* name) except -1:
     """Point `name` at a key's bytes, which last as long as the key."""
     cdef Py_ssize_t length = 0
     cdef const char* text
-    if isinstance(key, str) and PyUnicode_IS_COMPACT_ASCII(key):
-        name[0] = bytes_at(<const char*>PyUnicode_DATA(key), PyUnicode_GET_LENGTH(key))
+    if is_ascii_text(key):
+        name[0] = ascii_of(key)
     elif isinstance(key, str):
         text = PyUnicode_AsUTF8AndSize(key, &length)
         name[0] = bytes_at(text, length)
@@ -72,20 +98,41 @@ def key_bytes(key):
     return name.data[:name.length]
 
 
+cdef class Stripe(Database):
+    cdef char padding[128]  # so that no two reference counts share a cache line
+
+
 cdef class SharedCore:
-    cdef Database db  # None once closed; an operation holds its own reference
+    cdef Database db  # None once closed, and always on a free-threaded build
+    cdef list stripes  # in its place there: a Stripe for each processor, or None once closed
     cdef bint was_destroyed
     cdef Time default_ttl
     cdef readonly object _serializer
     cdef public str name
     cdef public object _analyzer  # None unless the curve is wanted
 
+    def __cinit__(self):
+        if IS_FREE_THREADED:
+            self.stripes = [None] * STRIPES
+
     def _attach(self, Database db, ttl, serializer):
-        self.db, self.default_ttl, self._serializer = db, ticks_in(ttl, 1000), serializer
+        self.default_ttl, self._serializer = ticks_in(ttl, 1000), serializer
+        self.use(db)
 
     def _detach(self, bint destroyed=False):
-        self.db = self._analyzer = None
-        self.was_destroyed |= destroyed
+        with cython.critical_section(self):
+            self._analyzer = None
+            self.was_destroyed |= destroyed
+        self.use(None)
+
+    cdef int use(self, Database db) except -1:
+        cdef size_t i
+        if not IS_FREE_THREADED:
+            self.db = db
+            return 0
+        for i in range(STRIPES):
+            self.stripes[i] = None if db is None else Stripe(db.store, db.number)
+        return 0
 
     @property
     def _db(self):
@@ -106,26 +153,34 @@ cdef class SharedCore:
         return None if ticks == NEVER else ticks
 
     def _encode(self, value):
-        return encode(value, self._serializer)
-
-    def _decode(self, bytes data, unsigned kind):
-        return decode(borrow(data), kind, self._serializer)
+        encoded = encode(value, self._serializer)
+        keep_heap_for(len(encoded[0]))
+        return encoded
 
     cdef inline Database open(self):
-        if self.db is None or self.db.view.state.is_destroyed or self._analyzer is not None:
-            return self.open_slowly()
-        return self.db
+        cdef Database db
+        if IS_FREE_THREADED:
+            db = <Database>self.stripes[<unsigned>sched_getcpu() % STRIPES]
+        else:
+            db = self.db
+        if db is None or db.view.state.is_destroyed or self._analyzer is not None:
+            self.check_open(db)
+        return db
 
-    cdef Database open_slowly(self):
-        if self.db is not None and self.db.view.state.is_destroyed:
-            self.db, self.was_destroyed = None, True  # which gives its memory back
-        if self.db is None:
+    cdef int check_open(self, Database db) except -1:
+        """Raise if the cache is closed, and keep up with its sampling ring if it is not."""
+        if db is not None and db.view.state.is_destroyed:
+            self._detach(True)  # which gives its memory back
+            db = None
+        if db is None:
             what = "was destroyed" if self.was_destroyed else "is closed"
             raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
-        cdef Database db = self.db
-        if self._analyzer is not None and is_half_full(&db.view.sampling):
-            self._analyzer.poll()  # a busy caller would outrun the sweeper's polls
-        return db
+        if is_half_full(&db.view.sampling):
+            with cython.critical_section(self):
+                analyzer = self._analyzer
+            if analyzer is not None:
+                analyzer.poll()  # a busy caller would outrun the sweeper's polls
+        return 0
 
     cdef inline Time ticks(self, object ttl) except -1:
         return self.default_ttl if ttl is UNSET else ticks_in(ttl, 1000)
@@ -157,18 +212,25 @@ cdef class SharedCore:
 
     cdef inline object read(self, key, default):
         cdef Database db = self.open()
+        cdef PyObject* serializer = <PyObject*>self._serializer  # whose count all threads share
         cdef Bytes name
         convert_key(key, &name)
-        return db.read(name, decode, self._serializer, default, NULL)
+        return db.read(name, decode, <object>serializer, default, NULL)
+
+    def _get_many(self, list keys):
+        names = [key_bytes(key) for key in keys]
+        values = self.open().read_many(names, decode, self._serializer, MISSING)
+        return {key: value for key, value in zip(keys, values) if value is not MISSING}
 
     def _fetch(self, key, double stale):
         """The value or NOTHING, and whether it is in its last `stale` seconds."""
         cdef Database db = self.open()
+        cdef PyObject* serializer = <PyObject*>self._serializer
         cdef Bytes name
         cdef Time deadline = NEVER
         convert_key(key, &name)
         try:
-            value = db.read(name, decode, self._serializer, NOTHING, &deadline)
+            value = db.read(name, decode, <object>serializer, NOTHING, &deadline)
         except Exception as error:
             return self._as_miss(key, error), False
         return value, stale != 0 and value is not NOTHING and seconds_left(db, deadline) <= stale
@@ -266,7 +328,10 @@ cdef class SharedCore:
         cdef Bytes name
         convert_key(key, &name)
         cdef Time ticks = self.ticks(ttl)
+        if type(value) is str and is_ascii_text(value):
+            return db.write(name, ascii_of(value), KIND_TEXT, ticks, condition) and ticks > 0
         data, kind = encode(value, self._serializer)
+        keep_heap_for(PyBytes_GET_SIZE(data))
         return db.write(name, bytes_of(data), kind, ticks, condition) and ticks > 0
 
     def delete(self, key):

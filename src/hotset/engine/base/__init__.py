@@ -1,5 +1,6 @@
 """Building blocks that know nothing of caches. All are inline.
 
+- `allocator`: hints to malloc and the kernel, which spare large values their page faults
 - `borrowed`: reads the memory of a Python buffer
 - `buffer`: `Bytes`, a view of bytes, and `Buffer`, a growable queue of them that needs no GIL
 - `clock`: a store's time, deadlines, and conversion to Unix time

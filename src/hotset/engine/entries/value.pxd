@@ -20,6 +20,7 @@ from hotset.engine.journal.causes cimport BY_SET
 
 cdef enum:  # as in hotset.engine.entries.kinds.Kind
     KIND_BYTES = 0
+    KIND_TEXT = 1
     KIND_INTEGER = 2
 
 cdef enum:

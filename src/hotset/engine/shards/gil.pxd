@@ -7,6 +7,10 @@ unlocking. Between the two, code must not touch a Python object or raise.
 
 The exception is a thread that holds all shards in order to run several commands as one.
 Its calls find their shards already held.
+
+A free-threaded build has no GIL, but the same rules hold for a thread's attachment to the
+interpreter. A garbage collection or a fork waits for every attached thread, and keeps the others
+from attaching. Only the shards' locks guard the store, on either build.
 """
 
 from cpython.pystate cimport PyThreadState

@@ -101,9 +101,8 @@ cdef inline void touch(Shard* shard, const Entry* entry) noexcept nogil:
     on_hit(&shard.policy, handle)
 
 
-cdef inline Entry* fetch(const Key* key) noexcept nogil:
-    """Like `find`, for a reader of the value: this is a hit or a miss."""
-    cdef Entry* entry = find(key)
+cdef inline void count_read(const Key* key, const Entry* entry) noexcept nogil:
+    """Count a hit or a miss. `entry` is what `find` just gave for the key."""
     if entry:
         key.shard.state.counters.hits += 1
         if needs_touch(key.shard, entry):
@@ -111,6 +110,12 @@ cdef inline Entry* fetch(const Key* key) noexcept nogil:
     else:
         key.shard.state.counters.misses += 1
     sample_use(key, HIT if entry else MISS, entry)
+
+
+cdef inline Entry* fetch(const Key* key) noexcept nogil:
+    """Like `find`, for a reader of the value: this is a hit or a miss."""
+    cdef Entry* entry = find(key)
+    count_read(key, entry)
     return entry
 
 

@@ -2,6 +2,7 @@
 
 - `anonymous`: makes a store in this process's own memory
 - `audit`: checks that a store is consistent; it is for tests, and a release build leaves it out
+- `copies`: how a read that takes the lock copies a value out, and a long one only once
 - `database`: `Database`, the operations on one of a store's sixteen keyspaces
 - `errors`: the exception for each status
 - `geometry`: divides a mapping into its regions

@@ -6,6 +6,7 @@ from hotset.engine.base.buffer cimport Bytes
 from hotset.engine.base.wheel cimport Time
 from hotset.engine.shards.conditions cimport Condition
 from hotset.engine.shards.watches cimport Watch
+from hotset.engine.store.copies cimport Decoder, Found
 from hotset.engine.store.layout cimport Key, StoreView
 from hotset.engine.store.store cimport Store
 
@@ -14,15 +15,6 @@ cdef enum Access:
     USE  # counts as a hit or a miss
     PEEK  # changes neither the order nor the statistics
     TAKE  # like PEEK, and deletes the key
-
-cdef struct Found:  # all that a read copied out of an entry, but its value
-    bint present
-    unsigned kind
-    Time deadline
-    bint is_compressed
-
-# Makes an object of a value, whose bytes last only for the call. No lock is held.
-ctypedef object (*Decoder)(Bytes value, unsigned kind, object context)
 
 
 cdef class Database:
@@ -37,6 +29,7 @@ cdef class Database:
     cdef object read_locked(
         self, const Key* key, Access access, Decoder decode, object context, Found* found
     )
+    cdef list read_many(self, object names, Decoder decode, object context, object default)
     cdef bint write(
         self, Bytes name, Bytes data, unsigned kind, Time ttl, const Condition* condition
     ) except -1

@@ -4,9 +4,10 @@ Keys and values are bytes. A `ttl` is in milliseconds, and None means that there
 """
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.stdint cimport uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport SIZE_MAX, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
 
+from hotset.engine.base.allocator cimport keep_heap_for
 from hotset.engine.base.buffer cimport Buffer, borrow, bytes_at, contents, discard, extend
 from hotset.engine.base.clock cimport deadline_after, time_left
 from hotset.engine.base.machine cimport bit
@@ -30,11 +31,14 @@ from hotset.engine.shards.scan cimport end_walk, is_in_scan, prefetch_entries
 from hotset.engine.shards.seqlock_read cimport (
     ABSENT, FOUND, UNSURE, Lookup, SeqlockRead, begin_read, sched_getcpu, validate_read,
 )
-from hotset.engine.shards.shard cimport delete, fetch, find
+from hotset.engine.shards.shard cimport count_read, delete, fetch, find
 from hotset.engine.shards.sweep cimport flush
 from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, shard_of
 from hotset.engine.shards.watches cimport FOR_LOAD, end_watch, is_intact, start_watch
 from hotset.engine.shards.writes cimport Item, Splice
+from hotset.engine.store.copies cimport (
+    LONGEST_SHORT, Copy, copy_out, decode_compressed, decode_copy, measure, new_holder,
+)
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport MAX_SHARDS, Shard, ShardSet, make_key
 from hotset.engine.store.operations cimport (
@@ -45,12 +49,6 @@ from hotset.engine.store.operations cimport (
 from hotset.engine.store.statistics import Description
 
 
-cdef struct Copied:  # one of several values in a buffer
-    Found found
-    size_t start  # of its raw form
-    size_t end
-
-
 cdef inline Time native_ttl(ttl) except? -1:
     return NEVER if ttl is None else min(max(ttl, 0), NEVER - 1)
 
@@ -59,19 +57,8 @@ cdef inline object python_ttl(StoreView* store, Time deadline):
     return None if deadline == NEVER else time_left(&store.clock, deadline)
 
 
-cdef inline Found copy_out(const Key* key, const Entry* entry, Buffer* values) noexcept nogil:
-    if not entry or not copy_raw(key, entry, values):
-        return Found(False, 0, 0, False)
-    return Found(True, kind_of(entry), deadline_of(entry), is_compressed(entry))
-
-
-cdef object as_bytes(Bytes value, unsigned _kind, object _context):
-    return value.data[:value.length]
-
-
-cdef object decode_compressed(Bytes raw, unsigned kind, Decoder decode, object context):
-    cdef bytes value = decompressed(raw)
-    return value if decode == as_bytes else decode(borrow(value), kind, context)
+cdef object as_bytes(Bytes value, object holder, unsigned _kind, object _context):
+    return value.data[:value.length] if holder is None else holder
 
 
 cdef uint32_t scan_keys(
@@ -130,22 +117,12 @@ cdef class Scratch:
         return contents(&self.buffer)
 
 
-cdef object record_of(StoreView* store, Bytes values, const Copied* copied):
-    """What `Database.get` gives for one of the values that were copied out together."""
-    if not copied.found.present:
-        return None
-    cdef Bytes raw = bytes_at(values.data + copied.start, copied.end - copied.start)
-    value = decompressed(raw) if copied.found.is_compressed else raw.data[:raw.length]
-    return value, copied.found.kind, python_ttl(store, copied.found.deadline)
-
-
 cdef class Batch:
     """Native forms of many keys. It keeps their bytes alive."""
 
     cdef tuple names
     cdef size_t count
     cdef Item* items
-    cdef Copied* copied
     cdef ShardSet shards
 
     def __cinit__(self, Database database, names):
@@ -153,8 +130,7 @@ cdef class Batch:
         self.names = tuple(names)
         self.count = len(self.names)
         self.items = <Item*>PyMem_Calloc(self.count, sizeof(Item))
-        self.copied = <Copied*>PyMem_Calloc(self.count, sizeof(Copied))
-        if not self.items or not self.copied:
+        if not self.items:
             raise MemoryError
         for i in range(self.count):
             self.items[i].key = database.key(self.names[i])
@@ -162,7 +138,72 @@ cdef class Batch:
 
     def __dealloc__(self):
         PyMem_Free(self.items)
-        PyMem_Free(self.copied)
+
+
+cdef class BatchRead(Batch):
+    """Copies of the values of many keys, as they were at one moment. See copies.pxd."""
+
+    cdef StoreView* view
+    cdef Copy* copies
+    cdef list holders
+    cdef Scratch scratch
+
+    def __cinit__(self, Database database, _names):
+        self.view = database.view
+        self.holders, self.scratch = [None] * self.count, Scratch.__new__(Scratch)
+        self.copies = <Copy*>PyMem_Calloc(self.count, sizeof(Copy))
+        if not self.copies:
+            raise MemoryError
+
+    def __dealloc__(self):
+        PyMem_Free(self.copies)
+
+    cdef size_t run(self, size_t limit, bint may_be_str) except? 0:
+        """Use the keys until their values pass `limit` bytes, and return how many that was."""
+        cdef Guard guard = new_guard(self.view)
+        enter(&guard, self.shards)
+        cdef size_t long_bytes = self.measure_all(limit), i
+        if long_bytes:
+            leave(&guard)
+            keep_heap_for(long_bytes)
+            for i in range(self.count):
+                if self.copies[i].length:
+                    self.holders[i] = new_holder(&self.copies[i], may_be_str)
+            enter(&guard, self.shards)
+        cdef size_t count = self.copy_all(limit, &self.scratch.buffer)
+        leave(&guard)
+        self.scratch.checked(self.view)
+        return count
+
+    cdef size_t measure_all(self, size_t limit) noexcept nogil:
+        """Return the total length of the long values."""
+        cdef size_t total = 0, i
+        for i in range(self.count):
+            if total <= limit and measure(find(&self.items[i].key), &self.copies[i]):
+                total += self.copies[i].length
+        return total
+
+    cdef size_t copy_all(self, size_t limit, Buffer* scratch) noexcept nogil:
+        cdef size_t count = 0, length = 0
+        cdef const Key* key
+        cdef Entry* entry
+        while count < self.count and length <= limit:
+            key = &self.items[count].key
+            entry = fetch(key)
+            copy_out(key, entry, &self.copies[count], scratch)
+            length += value_length(&key.shard.heap.arena, entry) if entry else 0
+            count += 1
+        return count
+
+    cdef object value(self, size_t i, Decoder decode, object context, object default):
+        if not self.copies[i].found.present:
+            return default
+        holder, self.holders[i] = self.holders[i], None  # so that it is freed once it is decoded
+        return decode_copy(&self.copies[i], holder, &self.scratch.buffer, decode, context)
+
+
+cdef object record_of(StoreView* store, object value, const Found* found):
+    return (value, found.kind, python_ttl(store, found.deadline)) if found.present else None
 
 
 cdef class Database:
@@ -204,29 +245,47 @@ cdef class Database:
         cdef Bytes raw = bytes_at(copy, read.raw.length)
         if is_compressed(&read.head.entry):
             return decode_compressed(raw, kind_of(&read.head.entry), decode, context)
-        return decode(raw, kind_of(&read.head.entry), context)
+        return decode(raw, None, kind_of(&read.head.entry), context)
 
     cdef object read_locked(
         self, const Key* key, Access access, Decoder decode, object context, Found* found
     ):
         """A key's decoded value, if `found` says that it was present."""
         cdef Guard guard = new_guard(self.view)
-        cdef Buffer raw = Buffer(NULL, 0, 0, 0, False)
+        cdef char on_stack[LONGEST_SHORT + 1]  # with which a short value needs no allocation
+        cdef Buffer scratch = Buffer(on_stack, 0, 0, sizeof(on_stack), False)
+        cdef Copy copy
+        memset(&copy, 0, sizeof(Copy))
+        holder = None
         enter(&guard, shard_of(key))
-        found[0] = copy_out(key, fetch(key) if access == USE else find(key), &raw)
-        if access == TAKE and not raw.failed:
+        cdef Entry* entry = find(key)
+        if measure(entry, &copy):
+            leave(&guard)
+            keep_heap_for(copy.length)
+            holder = new_holder(&copy, decode != as_bytes)
+            scratch = Buffer(NULL, 0, 0, 0, False)  # which can grow
+            enter(&guard, shard_of(key))
+            entry = find(key)
+        if access == USE:
+            count_read(key, entry)
+        copy_out(key, entry, &copy, &scratch)
+        if access == TAKE and not scratch.failed:
             delete(key)
         leave(&guard)
-        if raw.failed:  # so there is nothing to free
+        if scratch.failed:  # so there is nothing to free
             check(self.view, OUT_OF_MEMORY)
-        if not found.present:
-            return None
+        found[0] = copy.found
         try:
-            if found.is_compressed:
-                return decode_compressed(contents(&raw), found.kind, decode, context)
-            return decode(contents(&raw), found.kind, context)
+            return decode_copy(&copy, holder, &scratch, decode, context) if found.present else None
         finally:
-            discard(&raw)
+            if holder is not None:
+                discard(&scratch)
+
+    cdef list read_many(self, object names, Decoder decode, object context, object default):
+        """What `read` gives for each key, all at one moment."""
+        cdef BatchRead batch = BatchRead(self, names)
+        cdef size_t count = batch.run(SIZE_MAX, True), i
+        return [batch.value(i, decode, context, default) for i in range(count)]
 
     cdef bint write(
         self, Bytes name, Bytes data, unsigned kind, Time ttl, const Condition* condition
@@ -285,28 +344,16 @@ cdef class Database:
         cdef Key key = self.key(name)
         cdef Found found
         value = self.read_locked(&key, PEEK if peek else USE, as_bytes, None, &found)
-        return (value, found.kind, python_ttl(self.view, found.deadline)) if found.present else None
+        return record_of(self.view, value, &found)
 
     def get_many(self, names, size_t limit=-1):
         """What `get` gives for each key. The list ends once its values pass `limit` bytes."""
-        cdef Batch batch = Batch(self, names)
-        cdef Guard guard = new_guard(self.view)
-        cdef Scratch values = Scratch.__new__(Scratch)
-        cdef size_t count = 0, length = 0, i
-        cdef const Key* key
-        cdef Entry* entry
-        enter(&guard, batch.shards)
-        while count < batch.count and length <= limit:
-            key = &batch.items[count].key
-            entry = fetch(key)
-            batch.copied[count].start = values.buffer.end
-            batch.copied[count].found = copy_out(key, entry, &values.buffer)
-            batch.copied[count].end = values.buffer.end
-            length += value_length(&key.shard.heap.arena, entry) if entry else 0
-            count += 1
-        leave(&guard)
-        cdef Bytes copied = values.checked(self.view)
-        return [record_of(self.view, copied, &batch.copied[i]) for i in range(count)]
+        cdef BatchRead batch = BatchRead(self, names)
+        cdef size_t count = batch.run(limit, False), i
+        return [
+            record_of(self.view, batch.value(i, as_bytes, None, None), &batch.copies[i].found)
+            for i in range(count)
+        ]
 
     def get_range(self, bytes name, int64_t first, int64_t last):
         """A value's bytes from `first` to `last` inclusive. Negatives count from the end."""
