@@ -253,7 +253,7 @@ cdef class Database:
         """A key's decoded value, if `found` says that it was present."""
         cdef Guard guard = new_guard(self.view)
         cdef char on_stack[LONGEST_SHORT + 1]  # with which a short value needs no allocation
-        cdef Buffer scratch = Buffer(on_stack, 0, 0, sizeof(on_stack), False)
+        cdef Buffer scratch = Buffer(&on_stack[0], 0, 0, sizeof(on_stack), False)
         cdef Copy copy
         memset(&copy, 0, sizeof(Copy))
         holder = None
