@@ -25,6 +25,7 @@ from benchmarks import (
     remote,
     report,
     servers,
+    shapes,
     shared,
     traces,
 )
@@ -51,7 +52,7 @@ def _valkey_and(name: str, package: str) -> str:
 
 
 def _library_peers() -> str:
-    names = ("cachebox", "cachetools", "theine", "warp-cache", "lmdb", "diskcache")
+    names = ("async-lru", "cachebox", "cachetools", "theine", "warp-cache", "lmdb", "diskcache")
     return ", ".join(f"{name} {metadata.version(name)}" for name in names)
 
 
@@ -60,6 +61,11 @@ SUITES = {
         [
             library.cache,
             library.memoized,
+            shapes.hits,
+            shapes.misses,
+            shapes.with_key,
+            shapes.awaited,
+            shapes.on_a_store,
             library.cache_memory,
             library.import_time,
             shared.beside_lmdb,

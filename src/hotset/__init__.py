@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING
 
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.decorator import cached
-from hotset.caches.memoize.stand_ins import register_key
+from hotset.caches.memoize.keys.stand_ins import register_key
 from hotset.errors import (
     CacheClosed,
     CacheUnavailable,

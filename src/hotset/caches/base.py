@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import (
     Awaitable,
     Callable,
+    Hashable,
     ItemsView,
     Iterable,
     Iterator,
@@ -18,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from hotset.caches.arguments import UNSET, Duration, Ttl, key_list, seconds_in
 from hotset.caches.contract import CacheContract, CrossProcessContract, K, T, V
-from hotset.caches.loading import NOTHING
+from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.loading.load import Load, Loadable
 from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy
@@ -255,6 +256,10 @@ class BaseCache(CacheContract[K, V]):
         if callable(ttl):
             raise TypeError("only @cached takes a function as its ttl")
         return Load(self, self._flight_key(key), loader, LoadPolicy(ttl, timeout))
+
+    def _offer(self, key: Hashable, flight: Flight) -> Flight:
+        """Enter a flight unless its key has one, atomically. Return the one that it then has."""
+        return self._flights.setdefault(key, flight)
 
     def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
         """The value or NOTHING, and whether it is in its last `stale` seconds."""

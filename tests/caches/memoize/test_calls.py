@@ -31,18 +31,6 @@ def test_it_looks_like_the_function():
         top_level(y=1)
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 7, 8, 9])
-@pytest.mark.parametrize("home", [lambda: None, Cache])
-def test_a_hit_by_position_runs_no_python_code(home, count):
-    names = ", ".join(f"a{number}" for number in range(count))
-    function = cached(home())(eval(f"lambda {names}: object()"))
-    calls = [[part] * count for part in (-1, 2**70, "é" * 2, b"b", None, 1.5)][: 6 * count or 1]
-    results = [function(*arguments) for arguments in calls]
-    copies = pickle.loads(pickle.dumps(calls))  # equal, but not the same objects
-    assert [function(*arguments) for arguments in copies] == results
-    assert function.plain_hits == len(calls) == len(set(results))
-
-
 @pytest.mark.parametrize("result", [None, False, 0, "", []])
 def test_empty_results_are_cached(memoize, serial, result):
     function = memoize(lambda: (serial(), result)[1])

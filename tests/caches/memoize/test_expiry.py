@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from datetime import timedelta
 
 import pytest
@@ -172,15 +173,12 @@ def test_jitter_only_shortens_a_ttl_and_spreads_over_its_whole_share(clock):
     assert 98 < max(left) <= 100
 
 
-def test_stats_count_the_time_that_hits_save(monkeypatch):
-    times = iter(range(0, 10**6, 3))
-    function = cached(lambda: 1)
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            "hotset.caches.loading.load.time", type("Time", (), {"monotonic": times.__next__})
-        )
-        assert [function() for _ in range(5)] == [1] * 5
-    assert (function.stats().load_seconds, function.stats().seconds_saved) == (3, 12)
+def test_stats_count_the_time_that_hits_save(cache):
+    function = cached(cache)(lambda: time.sleep(0.01))
+    started_at = time.monotonic()
+    assert [function() for _ in range(5)] == [None] * 5
+    assert 0.01 <= (seconds := function.stats().load_seconds) <= time.monotonic() - started_at
+    assert function.stats().seconds_saved == pytest.approx(4 * seconds)
     function.cache_clear()
     assert set(vars(function.stats()).values()) == {0}
 

@@ -17,6 +17,9 @@ cdef class Flight:
     cpdef double start(self) noexcept
     cpdef bint decide(self, object attempt) noexcept
     cpdef end(self)
+    cdef void restart(self, object greenlet, double now) noexcept
+    cdef void empty(self) noexcept
 
 
+cpdef object current_greenlet()
 cdef Flight new_flight()

@@ -105,6 +105,15 @@ cdef class Flight:
         self.started_at = now
         return now
 
+    cdef void restart(self, object greenlet, double now) noexcept:
+        """Use an empty flight again, for a load that this thread begins."""
+        self.greenlet, self.started_at = greenlet, now
+        self.thread, self.process = PyThread_get_thread_ident(), current_process()
+
+    cdef void empty(self) noexcept:
+        """For one that only its leader has seen, and who still holds all that it refers to."""
+        self.value, self.error, self.decider, self.greenlet = nothing, None, None, None
+
     def seconds_until_overdue(self, double timeout):
         return self.started_at + timeout - monotonic()
 

@@ -1,6 +1,6 @@
 """One caller's request for a missing or stale value: it leads the key's flight, or waits for it.
 
-A caller offers a new Flight to the cache's dict of flights with `setdefault`, which is atomic. The
+A caller offers a new Flight to the cache's dict of flights, in one atomic step. The
 caller whose flight gets in is the leader, and the others wait for that flight. No lock is held
 meanwhile, so loads of different keys never wait for each other. The leader then:
 
@@ -52,6 +52,7 @@ class Loadable(Protocol):
 
     @property
     def _flights(self) -> dict[Any, Flight]: ...
+    def _offer(self, key: Any, flight: Flight, /) -> Flight: ...
     def _fetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
     async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
     async def _run_blocking(self, function: Callable[..., T], /, *arguments: object) -> T: ...
@@ -292,7 +293,7 @@ class Load:
     def _join(self, mine: Flight) -> Flight:
         """Return the key's flight, which becomes this caller's if it is to make an attempt."""
         self._owned = mine
-        while (flight := self._flights.setdefault(self._key, mine)) is not mine:
+        while (flight := self._cache._offer(self._key, mine)) is not mine:
             if flight in enclosing_flights.get():
                 raise recursive_load(self._key)
             is_running = not (flight.is_over or flight.is_orphaned)
@@ -327,9 +328,8 @@ class Load:
     def _succeed(self, flight: Flight, value: Any) -> None:
         self._policy.check_result(value)
         if flight.decide(self._token):
-            self._policy.note_success(self._key)
-            if not (self._policy.unless and self._policy.unless(value)):
-                self._store(flight, value, self._policy.lifetime_of(value))
+            if (ttl := self._policy.accept(self._key, value)) is not NOTHING:
+                self._store(flight, value, ttl)
             flight.value = value
 
     def _store(self, flight: Flight, value: Any, ttl: Ttl) -> None:

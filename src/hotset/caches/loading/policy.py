@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from hotset.caches.arguments import UNSET, Duration, Ttl, seconds_in
 from hotset.caches.loading.counts import Counts
+from hotset.caches.loading.flight import NOTHING
 from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.tracing import log
 from hotset.errors import CacheClosed
@@ -74,12 +75,18 @@ class LoadPolicy(Counts):
             raise TypeError("the loader gave a coroutine, which needs aget_or_load")
 
     def note_store_error(self, key: Hashable, error: Exception) -> None:
-        """The caller still gets a result that cannot be stored. Each kind of error is logged once."""
+        """The caller still gets a result that cannot be stored. Each kind of error logs once."""
         if isinstance(error, CacheClosed) or is_from_signal_handler(error):
             raise error
         if type(error) not in self._store_errors:
             self._store_errors.add(type(error))
             log.warning("not caching %.200r: %s", key, error)
+
+    def accept(self, key: Hashable, result: object) -> Any:
+        """Note a load's success. Return the TTL to store its result with, or NOTHING not to."""
+        if self._failures:
+            self._failures.pop(hash(key), None)
+        return NOTHING if self.unless and self.unless(result) else self.lifetime_of(result)
 
     def lifetime_of(self, result: object) -> Ttl:
         """The TTL to store it with."""
@@ -106,10 +113,6 @@ class LoadPolicy(Counts):
 
     def has_failed(self, key: Hashable) -> bool:
         return bool(self._failures) and hash(key) in self._failures
-
-    def note_success(self, key: Hashable) -> None:
-        if self._failures:
-            self._failures.pop(hash(key), None)
 
     def is_backing_off(self, key: Hashable, left: float) -> bool:
         failure = self._failures.get(hash(key))

@@ -1,20 +1,24 @@
 # cython: boundscheck=False, wraparound=False
 """Cache's operations. The GIL is their lock, so they cannot deadlock.
 
+Where there is no GIL, a critical section on the cache takes its place. That behaves alike: it is
+let go of whenever its thread blocks. Every entry point must take it, and it costs other builds
+nothing.
+
 Any Python code may switch threads or call back into the cache. So an operation first runs all
 that it needs (hashing, comparing, the clock, `sizeof`), then changes the table with none
 running, and only then lets go of what it removed and calls `on_remove`.
 """
 
+cimport cython
+from cpython.number cimport PyNumber_Index
 from cpython.object cimport Py_EQ, PyObject_RichCompareBool
 from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.time cimport monotonic_ns
 from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX
 
-from hotset.caches.local.native_keys cimport (
-    DIFFERENT, EQUAL, Likeness, hash_as_tuple, likeness_of, likeness_to_parts, quick_hash,
-)
+from hotset.caches.local.native_keys cimport DIFFERENT, EQUAL, Likeness, likeness_of, quick_hash
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.base.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
 from hotset.engine.base.wheel cimport NEVER, change_deadline, next_due
@@ -68,6 +72,10 @@ cdef int trace(str event, object key) except -1:
     return 0
 
 
+cdef object not_an_integer(key, value):
+    return NotAnInteger(f"the value of {key!r} is a {type(value).__name__}, not an int")
+
+
 cdef inline void assign(PyObject** place, object value) noexcept:
     """Something else must be keeping the old object alive."""
     Py_INCREF(value)
@@ -75,9 +83,9 @@ cdef inline void assign(PyObject** place, object value) noexcept:
     place[0] = <PyObject*>value
 
 
-cdef class LocalCore:
+cdef class LocalCore(LocalFlights):
     def __cinit__(self):
-        self.objects, self.removed, self._flights = [], [], {}
+        self.objects, self.removed = [], []
         self.entry_limit, self.size_limit, self.default_ttl = SIZE_MAX, INT64_MAX, NEVER
         reset_table(&self.table, 0, False)
 
@@ -85,7 +93,7 @@ cdef class LocalCore:
         free_table(&self.table)
 
     def _configure(self, max_entries, max_bytes, ttl, unsigned policy, weigh, on_remove, clock):
-        self.clear()
+        self.clear()  # it is not yet shared, so there is no critical section
         self.entry_limit = min(max_entries or SIZE_MAX, SIZE_MAX)
         self.size_limit = min(max_bytes or INT64_MAX, INT64_MAX)
         self.default_ttl = ticks_in(ttl, TICKS_PER_SECOND)
@@ -94,6 +102,7 @@ cdef class LocalCore:
 
     # Reading
 
+    @cython.critical_section
     def get(self, key, default=None):
         """Return a key's value. This counts as a hit or a miss, and as a use of the key.
 
@@ -109,6 +118,7 @@ cdef class LocalCore:
         """
         return self.read(key, default)
 
+    @cython.critical_section
     def __getitem__(self, key):
         value = self.read(key, MISSING)
         if value is MISSING:
@@ -121,22 +131,29 @@ cdef class LocalCore:
         cdef Handle handle = self.find(key, hashed)
         if self.is_fresh(handle, custom_now, 0):
             return self.use(handle, custom_now)
+        self.count_miss(key, hashed, custom_now)
+        return default
+
+    cdef inline int count_miss(self, object key, uint32_t hashed, Time custom_now) except -1:
         self.misses += 1
         if self._miniatures is not None:
             self.show(MISS, hashed, NO_HANDLE, custom_now)
         if may_trace:
             trace("miss", key)
-        return default
+        return 0
 
+    @cython.critical_section
     def __contains__(self, key):
         cdef Time custom_now = self.custom_now()
         cdef Handle handle = self.find(key, spread(quick_hash(key)))
         return handle != NO_HANDLE and not self.is_due(handle, custom_now, 0)
 
+    @cython.critical_section
     def __len__(self):
-        self._sweep(INT64_MAX)
+        self.sweep(INT64_MAX)
         return self.table.count
 
+    @cython.critical_section
     def _peek(self, key):
         cdef Time now = self.now()
         cdef Handle handle = self.find(key, spread(quick_hash(key)))
@@ -146,11 +163,12 @@ cdef class LocalCore:
         value = <object>self.pair_at(handle)[1]
         return value, None if deadline == NEVER else (deadline - now) / <double>TICKS_PER_SECOND
 
+    @cython.critical_section
     def _keys(self):
         """A list in the policy's order, the next victim first."""
         cdef Handle number, handle
         cdef list keys = []
-        self._sweep(INT64_MAX)
+        self.sweep(INT64_MAX)
         for number in range(POLICY_LISTS):
             handle = links_of(&self.table.policy.lists, number).newer
             while handle >= FIRST_HANDLE:
@@ -158,39 +176,19 @@ cdef class LocalCore:
                 handle = links_of(&self.table.policy.lists, handle).newer
         return keys
 
+    @cython.critical_section
     def _figures(self):
-        self._sweep(INT64_MAX)
+        self.sweep(INT64_MAX)
         return (
             self.hits, self.misses, self.table.count, self.table.total_size, self.evictions,
             self.expirations,
         )
 
+    @cython.critical_section
     def _reset_figures(self):
         self.hits = self.misses = self.evictions = self.expirations = 0
         if self._miniatures is not None:
             self._miniatures.restart()
-
-    cdef object hit(self, object key, Time margin, object default):
-        """The value if it has more than `margin` left, or else `default`, which is no miss yet."""
-        cdef Time custom_now = self.custom_now()
-        cdef Handle handle = self.find(key, spread(quick_hash(key)))
-        if self.is_fresh(handle, custom_now, margin):
-            return self.use(handle, custom_now)
-        return default
-
-    cdef object hit_parts(self, PyObject** parts, Py_ssize_t count, Time margin, object default):
-        """Like `hit` for the tuple of these parts, whose hashes run no Python code.
-
-        It looks only at the first key of that hash, so `default` proves nothing.
-        """
-        cdef Time custom_now = self.custom_now()
-        cdef uint32_t hashed = spread(hash_as_tuple(parts, count))
-        cdef size_t position = first_position(&self.table, hashed)
-        cdef Handle handle = next_with_hash(&self.table, hashed, &position)
-        if handle and likeness_to_parts(<object>self.pair_at(handle)[0], parts, count) == EQUAL:
-            if self.is_fresh(handle, custom_now, margin):
-                return self.use(handle, custom_now)
-        return default
 
     cdef inline bint is_fresh(self, Handle handle, Time custom_now, Time margin) except -1:
         if not (handle and self.table.timers and self.is_due(handle, custom_now, margin)):
@@ -217,6 +215,7 @@ cdef class LocalCore:
 
     # Writing
 
+    @cython.critical_section
     def set(self, key, value, ttl=UNSET):
         """Store a value, evicting other entries if it needs their room.
 
@@ -233,6 +232,7 @@ cdef class LocalCore:
         """
         self.write(key, value, ttl)
 
+    @cython.critical_section
     def put(self, key, value, ttl=UNSET):
         """Store a value. This is another name for `set`.
 
@@ -249,6 +249,7 @@ cdef class LocalCore:
         """
         self.write(key, value, ttl)
 
+    @cython.critical_section
     def __setitem__(self, key, value):
         self.write(key, value, UNSET)
 
@@ -267,17 +268,23 @@ cdef class LocalCore:
         cdef dict items = dict(mapping)
         try:
             for key, value in items.items():
-                set_batch_size(&self.table.policy, len(items))  # anew: other threads may end it
+                self.note_batch(len(items))  # anew, since other threads may end it
                 self.set(key, value, ttl)
         finally:
-            set_batch_size(&self.table.policy, 0)
+            self.note_batch(0)
+
+    @cython.critical_section
+    cdef int note_batch(self, size_t size) except -1:
+        set_batch_size(&self.table.policy, size)
+        return 0
 
     cdef inline int write(self, object key, object value, object ttl) except -1:
         cdef Write write
-        self.prepare(&write, key, value, ttl)
+        self.prepare(&write, quick_hash(key), value, ttl)
         self.outdate(key)
         return self.store(&write, self.find_live(key, write.hashed, write.now), key, value)
 
+    @cython.critical_section
     def add(self, key, value, ttl=UNSET):
         """Store a value only if the key has none, atomically.
 
@@ -295,7 +302,7 @@ cdef class LocalCore:
             TypeError: The key is not hashable, or `ttl` is not a duration.
         """
         cdef Write write
-        self.prepare(&write, key, value, ttl)
+        self.prepare(&write, quick_hash(key), value, ttl)
         if self.find_live(key, write.hashed, write.now):
             self.settle()
             return False
@@ -303,16 +310,7 @@ cdef class LocalCore:
         self.outdate(key)
         return write.deadline > write.now
 
-    def _store_loaded(self, key, value, ttl, flight):
-        cdef Write write
-        self.prepare(&write, key, value, ttl)
-        cdef Handle handle = self.find_live(key, write.hashed, write.now)
-        # A `set` that began just before the load did may have ended since.
-        cdef bint is_as_found = not handle or <object>self.pair_at(handle)[1] is flight.old
-        if is_as_found and flight.is_outdated is False:
-            self.store(&write, handle, key, value)
-        self.settle()
-
+    @cython.critical_section
     def incr(self, key, delta=1):
         """Add to an integer, atomically.
 
@@ -335,15 +333,15 @@ cdef class LocalCore:
         cdef object old = MISSING, total
         if not isinstance(delta, int):
             raise TypeError(f"delta must be an integer, not {delta!r}")
-        delta = int.__index__(delta)  # of a subclass, whose arithmetic is Python code
+        delta = PyNumber_Index(delta)  # of a subclass, whose arithmetic is Python code
         self.outdate(key)
         while True:  # weighing the sum runs Python code, so check afterwards that it still holds
             total = delta + (0 if old is MISSING else old)
-            self.prepare(&write, key, total, UNSET)
+            self.prepare(&write, quick_hash(key), total, UNSET)
             handle = self.find_live(key, write.hashed, write.now)
             found = <object>self.pair_at(handle)[1] if handle else MISSING
             if found is not MISSING and type(found) is not int:
-                raise NotAnInteger(f"the value of {key!r} is a {type(found).__name__}, not an int")
+                raise not_an_integer(key, found)
             if handle:
                 write.deadline = deadline_at(&self.table, handle)
             if self._sizeof is None and handle:
@@ -353,6 +351,7 @@ cdef class LocalCore:
                 return total
             old = found
 
+    @cython.critical_section
     def touch(self, key, ttl):
         """Give a key a new TTL, counted from now, and keep its value.
 
@@ -368,7 +367,7 @@ cdef class LocalCore:
         """
         cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
         if not ticks:
-            return self.delete(key)
+            return self.take(key, MISSING) is not MISSING
         if ticks != NEVER:
             self.start_timers()
         cdef Time now = self.now()
@@ -383,6 +382,10 @@ cdef class LocalCore:
         return handle != NO_HANDLE
 
     def _take(self, key, default):
+        return self.take(key, default)
+
+    @cython.critical_section
+    cdef object take(self, object key, object default):
         cdef Time custom_now = self.custom_now()
         cdef uint32_t hashed = spread(quick_hash(key))
         self.outdate(key)
@@ -396,7 +399,7 @@ cdef class LocalCore:
         return value
 
     def __delitem__(self, key):
-        if self._take(key, MISSING) is MISSING:
+        if self.take(key, MISSING) is MISSING:
             raise KeyError(key)
 
     def delete(self, key):
@@ -411,15 +414,15 @@ cdef class LocalCore:
         Raises:
             TypeError: The key is not hashable.
         """
-        return self._take(key, MISSING) is not MISSING
+        return self.take(key, MISSING) is not MISSING
 
+    @cython.critical_section
     def clear(self):
         """Remove every entry. Loads that are under way will not store their results."""
         cdef list fresh = []
         cdef size_t position
-        for flight in list(self._flights.values()):
-            flight.is_outdated = True
-        self._sweep(INT64_MAX)
+        self.outdate_all()
+        self.sweep(INT64_MAX)
         if self._on_remove is not None:
             for position in range(<size_t>1 << self.table.index_bits):
                 while self.table.index[position]:
@@ -434,7 +437,11 @@ cdef class LocalCore:
             self._miniatures.restart()
         self.settle()
 
+    @cython.critical_section
     def _sweep(self, int64_t budget):
+        return self.sweep(budget)
+
+    cdef bint sweep(self, int64_t budget) except -1:
         """Free entries that are due, and return whether more may remain."""
         if not self.table.timers:
             return False
@@ -445,6 +452,84 @@ cdef class LocalCore:
             due = next_due(&self.table.wheel, now, &budget)
         self.settle()
         return budget <= 0
+
+    # For memoized functions and their loads. `hashed` is the key's own hash.
+
+    @cython.critical_section
+    cdef object hit(self, object key, Py_hash_t hashed, Time margin, object default):
+        """The value if it has more than `margin` left, or else `default`, which is no miss yet."""
+        cdef Time custom_now = self.custom_now()
+        cdef Handle handle = self.find(key, spread(hashed))
+        if self.is_fresh(handle, custom_now, margin):
+            return self.use(handle, custom_now)
+        return default
+
+    @cython.critical_section
+    cdef object hit_matching(
+        self, Matcher matches, const void* wanted, Py_hash_t hashed, Time margin, object default
+    ):
+        """Like `hit`, for a key that has not been made."""
+        cdef Time custom_now = self.custom_now()
+        cdef uint32_t mixed = spread(hashed)
+        cdef size_t position = first_position(&self.table, mixed)
+        cdef Handle handle
+        while handle := next_with_hash(&self.table, mixed, &position):
+            if matches(self.pair_at(handle)[0], wanted):
+                break
+        if self.is_fresh(handle, custom_now, margin):
+            return self.use(handle, custom_now)
+        return default
+
+    @cython.critical_section
+    cdef bint begin_load(self, object key, Py_hash_t hashed, Flight flight) except -1:
+        """Offer a flight for a key that has no entry. If it is to go ahead, count the miss."""
+        cdef Time custom_now = self.custom_now()
+        if self.find(key, spread(hashed)):
+            return False
+        cdef uint64_t version = self.version
+        if self.offer(key, flight) is not flight:
+            return False
+        if self.version != version and self.find(key, spread(hashed)):
+            return False  # another load ended while the key's own code ran
+        self.count_miss(key, spread(hashed), custom_now)
+        return True
+
+    @cython.critical_section
+    cdef Flight begin_quiet_load(self, object key, Py_hash_t hashed, greenlet, double now):
+        """Like `begin_load`, but return a quiet flight, or None if there can be none."""
+        if self._clock is not None or self._miniatures is not None or may_trace:
+            return None
+        if self.find(key, spread(hashed)):
+            return None
+        cdef Flight flight = self.offer_quietly(key)
+        if flight is not None:
+            flight.restart(greenlet, now)
+            self.misses += 1
+        return flight
+
+    @cython.critical_section
+    cdef bint end_load(self, object key, Flight flight) except -1:
+        """Take a flight out, and return whether anyone else may know of it."""
+        if self.is_quiet(flight):
+            self.has_quiet, self.quiet_key = False, None
+            flight.empty()
+            return False
+        self.withdraw(key, flight)
+        return True
+
+    def _store_loaded(self, key, value, ttl, Flight flight not None):
+        self.store_loaded(key, quick_hash(key), value, ttl, flight)
+
+    @cython.critical_section
+    cdef int store_loaded(self, key, Py_hash_t hashed, value, ttl, Flight flight) except -1:
+        cdef Write write
+        self.prepare(&write, hashed, value, ttl)
+        cdef Handle handle = self.find_live(key, write.hashed, write.now)
+        # A `set` that began just before the load did may have ended since.
+        cdef bint is_as_found = not handle or <object>self.pair_at(handle)[1] is flight.old
+        if is_as_found and not flight.is_outdated:
+            self.store(&write, handle, key, value)
+        return self.settle()
 
     # What may run Python code
 
@@ -468,8 +553,17 @@ cdef class LocalCore:
         while handle := next_with_hash(&self.table, hashed, &position):
             likeness = likeness_of(<object>self.pair_at(handle)[0], key)
             if likeness != DIFFERENT:
-                return handle if likeness == EQUAL else self.find_slowly(key, hashed)
+                return handle if likeness == EQUAL else self.find_by_asking(key, hashed, handle)
         return NO_HANDLE
+
+    cdef int64_t find_by_asking(self, object key, uint32_t hashed, Handle first) except -1:
+        """The first key of this hash is nearly always it, which saves `find_slowly`'s dicts."""
+        cdef uint64_t version = self.version
+        other = <object>self.pair_at(first)[0]
+        if PyObject_RichCompareBool(other, key, Py_EQ) and self.version == version:
+            return first
+        other = None  # now, since that may run Python code
+        return self.find_slowly(key, hashed)
 
     cdef int64_t find_slowly(self, object key, uint32_t hashed) except -1:
         """Call `__eq__` once on each key of this hash, and look again if the table changes."""
@@ -505,9 +599,9 @@ cdef class LocalCore:
             return NO_HANDLE
         return handle
 
-    cdef inline int prepare(self, Write* write, object key, object value, object ttl) except -1:
+    cdef inline int prepare(self, Write* write, Py_hash_t hashed, value, ttl) except -1:
         cdef Time ticks = self.default_ttl if ttl is UNSET else ticks_in(ttl, TICKS_PER_SECOND)
-        write.hashed = spread(quick_hash(key))
+        write.hashed = spread(hashed)
         write.size = 0 if self._sizeof is None else self.weigh(value)
         if ticks != NEVER:
             self.start_timers()
@@ -525,15 +619,6 @@ cdef class LocalCore:
         if not self.table.timers:
             add_timers(&self.table)
             sweeper.register(self)
-        return 0
-
-    cdef inline int outdate(self, object key) except -1:
-        """Keep a load of this key that is under way from storing its result."""
-        return self.outdate_flight(key) if self._flights else 0
-
-    cdef int outdate_flight(self, object key) except -1:
-        if (flight := self._flights.get(key)) is not None:
-            flight.is_outdated = True
         return 0
 
     cdef inline int settle(self) except -1:

@@ -19,6 +19,7 @@ from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy, TtlOf
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.memoizer import Memoizer
 from hotset.caches.memoize.signatures import is_generator
+from hotset.caches.memoize.wrapper import MemoizedClassMethod, MemoizedFunction
 
 if TYPE_CHECKING:  # slow to import
     from hotset.caches.stats import CacheInfo, FunctionStats
@@ -184,6 +185,7 @@ def cached(
         if its_cache is None:
             its_cache = Cache(max_entries, max_bytes=max_bytes, ttl=own_ttl, policy=policy or "lru")
         return Memoizer(
+            MemoizedFunction() if function is target else MemoizedClassMethod(),
             function,
             its_cache,
             owns_cache=given is None,
@@ -191,7 +193,6 @@ def cached(
             key=key,
             ignore=ignored,
             version=version,
-            binds_class=function is not target,
         ).wrapper
 
     return decorate if cache is given else decorate(cache)

@@ -132,8 +132,3 @@ def _class_around(function: object) -> type | None:
             return None
         members = inert.members_of(found)
     return found
-
-
-def function_prefix(function: Callable[..., object], scope: bytes, ignored: frozenset[str]) -> str:
-    identity = FunctionIdentity(function, scope, ignored, None, None)
-    return f"{identity.family}:{identity.code().digest[:16]}:"

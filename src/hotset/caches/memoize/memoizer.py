@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable
-from types import MethodType
+from collections.abc import Callable, Coroutine, Hashable
 from typing import TYPE_CHECKING, Any
 
-from hotset.caches.base import BaseCache
+from hotset.caches.base import BaseCache, CrossProcessCache
 from hotset.caches.loading import NOTHING
 from hotset.caches.loading.load import Load
-from hotset.caches.loading.policy import LoadPolicy
+from hotset.caches.loading.policy import GaveCoroutine, LoadPolicy
 from hotset.caches.local.cache import Cache
-from hotset.caches.memoize.fast_path import MemoizedFunction
-from hotset.caches.memoize.keys import KeyBuilder, LocalKeyBuilder, StableKeyBuilder
+from hotset.caches.memoize.fast_path import Miss
+from hotset.caches.memoize.keys.call_keys import CallKeys
+from hotset.caches.memoize.keys_by_cache import GivenCacheKeys, OwnCacheKeys, SharedKeys
+from hotset.caches.memoize.leader import Leader
 from hotset.caches.memoize.never_hits import NeverHits
-from hotset.caches.memoize.signatures import Function, is_async
+from hotset.caches.memoize.signatures import Arguments, Function, Keywords, is_async
+from hotset.caches.memoize.wrapper import MemoizedClassMethod, MemoizedFunction
 
 if TYPE_CHECKING:  # slow to import
     from hotset.caches.stats import CacheInfo, FunctionStats
@@ -25,14 +27,14 @@ _COPIED_ATTRIBUTES = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__"
 
 
 class Memoizer:
-    """One function's state: its cache, keys and counts. Users hold its `wrapper`.
+    """One function's state: its cache, keys and counts. It fills in `wrapper`, which users hold.
 
-    `owns_cache` means that nothing else uses the cache, and `binds_class` that the function is a
-    class method. The other arguments are those of `cached`.
+    `owns_cache` means that nothing else uses the cache. The other arguments are those of `cached`.
     """
 
     def __init__(
         self,
+        wrapper: MemoizedFunction,
         function: Function,
         cache: BaseCache[Any, Any],
         *,
@@ -41,45 +43,77 @@ class Memoizer:
         key: Function | None,
         ignore: frozenset[str],
         version: str | float | None,
-        binds_class: bool,
     ) -> None:
-        self._function, self._cache, self._policy = function, cache, policy
-        self._owns_cache, self._binds_class = owns_cache, binds_class
-        self.call = self._call_async if is_async(function) else self._call
+        self.wrapper, self._function, self._cache, self._policy = wrapper, function, cache, policy
+        self._owns_cache, self._key, self._ignore, self._version = owns_cache, key, ignore, version
+        self._keys = self._new_keys()
+        self._never_hits = NeverHits(self._keys.name)
+        self._look_up = wrapper._look_up
 
-        self.wrapper = MemoizedFunction(self)
-        functools.update_wrapper(self.wrapper, function, _COPIED_ATTRIBUTES)
-        vars(self.wrapper).update(
+        functools.update_wrapper(wrapper, function, _COPIED_ATTRIBUTES)
+        vars(wrapper).update(
             cache=cache,
             cache_info=self.cache_info,
             cache_clear=self.cache_clear,
             invalidate=self.invalidate,
             stats=self.stats,
         )
-        self._keys: KeyBuilder
-        if isinstance(cache, Cache):
-            self._keys = keys = LocalKeyBuilder(function, cache, key, ignore)
-            keys.token = None if owns_cache else object()
-            if keys.binder.is_all_positional and not (key or ignore or is_async(function)):
-                self.wrapper._set_fast_path(
-                    cache, keys.token, len(keys.binder.parameters), policy.grace
-                )
-        else:
-            self._keys = StableKeyBuilder(function, cache, key, ignore)
-        self._never_hits = NeverHits(self._keys.name)
-        if self._keys.is_method or binds_class:
+        local = cache if isinstance(cache, Cache) else None
+        leader = None if local is None else Leader(local, function, policy)
+        wrapper._set_up(self, self._keys, policy, local, leader)
+        self._set_mode(is_async=is_async(function))
+        if self._keys.is_method or isinstance(wrapper, MemoizedClassMethod):
             self.become_method()
+        if owns_cache:
+            self._keys.check()
+
+    def _new_keys(self) -> CallKeys:
+        cache, common = self._cache, (self.wrapper, self._function, self._key, self._ignore)
+        if isinstance(cache, Cache) and self._owns_cache:
+            return OwnCacheKeys(cache, *common)
+        from hotset.caches.memoize.function_identity import FunctionIdentity  # slow to import
+
+        options = self._ignore, self._version, self._key
+        if isinstance(cache, Cache):
+            return GivenCacheKeys(cache, FunctionIdentity(self._function, cache, *options), *common)
+        if not isinstance(cache, CrossProcessCache):
+            raise TypeError(f"{cache!r} is neither a Cache nor a CrossProcessCache")
+        identity = FunctionIdentity(self._function, cache._identity, *options)
+        return SharedKeys(cache, identity, self._policy, *common)
+
+    def _set_mode(self, *, is_async: bool) -> None:
+        cache = self._cache
+        fetch: Callable[[Any, float], tuple[Any, bool]] | None = cache._fetch
+        if cache._for_memoizing is not cache:  # it may be unavailable, and a fork replaces that
+            fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
+        if is_async and type(cache)._afetch is not BaseCache._afetch:
+            fetch = None  # which would block the event loop
+        self._policy.may_become_async = not is_async
+        self.wrapper._set_mode(fetch, self._answer_async if is_async else None)
 
     def become_method(self) -> None:
-        """From now on, key the first argument by identity, which the fast path cannot."""
+        """From now on, key the first argument by identity."""
         self._keys.is_method = True
-        self.wrapper._set_fast_path(None, None, 0, 0)
+        self.wrapper._key_by_instance()
 
-    def bind(self, instance: object, owner: type | None) -> object:
-        """What the wrapper gives when it is read as an attribute of a class or an instance."""
-        if self._binds_class:
-            return BoundMethod(self.wrapper, owner or type(instance))
-        return self.wrapper if instance is None else BoundMethod(self.wrapper, instance)
+    def for_another_process(self) -> tuple[Callable[..., object], Function, bool]:
+        """What makes its like there. A cache of its own starts empty."""
+        cache = self._cache
+        if isinstance(cache, Cache) and self._owns_cache:
+            size, policy = cache.max_bytes, cache.policy
+            cache = Cache(cache.max_entries, max_bytes=size, ttl=cache.default_ttl, policy=policy)
+        make = functools.partial(
+            Memoizer,
+            cache=cache,
+            owns_cache=self._owns_cache,
+            policy=self._policy,
+            key=self._key,
+            ignore=self._ignore,
+            version=self._version,
+        )
+        return make, self._function, self._keys.is_method
+
+    # What users call
 
     def cache_info(self) -> CacheInfo:
         """Return this function's hits and misses in this process, and its number of entries.
@@ -88,9 +122,13 @@ class Memoizer:
         """
         import hotset.caches.stats  # `from ... import` is much slower to repeat
 
-        size = len(self._cache) if self._owns_cache else sum(map(self._keys.owns, self._cache))
-        limit = self._cache.max_entries
-        return hotset.caches.stats.CacheInfo(self._hits, self._policy.misses, limit, size)
+        if self._owns_cache:
+            size = len(self._cache)
+        else:
+            self._keys.check()
+            size = sum(map(self._keys.is_current, self._cache))
+        policy, limit = self._policy, self._cache.max_entries
+        return hotset.caches.stats.CacheInfo(policy.hits, policy.misses, limit, size)
 
     def stats(self) -> FunctionStats:
         """Return this function's figures in this process. Unlike `cache_info`, it never scans."""
@@ -98,28 +136,25 @@ class Memoizer:
 
         policy = self._policy
         return hotset.caches.stats.FunctionStats(
-            hits=self._hits,
+            hits=policy.hits,
             misses=policy.misses,
             stale_hits=policy.stale_hits,
             errors=policy.errors,
             load_seconds=policy.load_seconds,
-            seconds_saved=self._hits * policy.load_seconds / (policy.loads or 1),
+            seconds_saved=policy.hits * policy.load_seconds / (policy.loads or 1),
         )
-
-    @property
-    def _hits(self) -> int:
-        return self._policy.hits + self.wrapper.plain_hits
 
     def cache_clear(self) -> None:
         """Forget this function's results and counts. Other users of the cache keep theirs."""
         self._cache._delete_where(self._keys.owns)
         self._policy.reset_counts()
-        self.wrapper.plain_hits = 0
         if self._owns_cache and isinstance(self._cache, Cache):
             self._cache._reset_figures()
 
     def invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
         """Forget one call's result. If it is being loaded, the load stores nothing.
+
+        In a cache that processes share, other versions of the function's code lose theirs too.
 
         Args:
             *args: The call's positional arguments. Those in `ignore` may be left out.
@@ -131,66 +166,106 @@ class Memoizer:
         Raises:
             UnstableKey: No key can be made from one of the arguments.
         """
-        keys = self._keys.keys_to_invalidate(args, kwargs)
-        return any([self._cache.delete(key) for key in keys])  # noqa: C419  # every one of them
+        return self._cache.delete_many(self._keys.keys_to_invalidate(args, kwargs)) > 0
 
-    def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        key = self._keys.key_for(args, kwargs)
-        value, is_stale = self._cache._for_memoizing._fetch(key, self._policy.grace)
-        if value is NOTHING or is_stale:
-            return self._load(key, value, args, kwargs).run()
-        self._policy.count_hit()
-        return value
+    # Calls. The two forms take the same steps.
 
-    async def _call_async(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        key = self._keys.key_for(args, kwargs)
-        value, is_stale = await self._cache._for_memoizing._afetch(key, self._policy.grace)
-        if value is NOTHING or is_stale:
-            return await self._load(key, value, args, kwargs).run_async()
-        self._policy.count_hit()
-        return value
+    def answer(self, miss: Miss, args: Arguments, kwargs: Keywords) -> Any:
+        keys, key, old = self._keys, miss.key, miss.old
+        if key is NOTHING:
+            key = keys.key_in(keys.check(), args, kwargs)
+        if keys.has_turned_async:  # in another thread, since this call began
+            return self.wrapper(*args, **kwargs)
+        if not miss.was_read:
+            old, is_stale = self._cache._for_memoizing._fetch(key, self._policy.grace)
+            if old is not NOTHING and not is_stale:
+                self._policy.count_hit()
+                return old
+        if old is NOTHING and miss.key is not NOTHING:
+            key = self._still_current(key, keys.check(), args, kwargs)
+            if keys.has_turned_async:
+                return self.wrapper(*args, **kwargs)
+        try:
+            return self._load(key, old, self._function, args, kwargs).run()
+        except GaveCoroutine as gave:
+            return self.become_async(gave.args[0], args, kwargs)
 
-    def _load(self, key: Hashable, old: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Load:
+    async def _answer_async(self, values: Arguments, names: tuple[str, ...]) -> Any:
+        found = self._look_up(values, names)
+        if type(found) is not Miss:
+            return found
+        count = len(values) - len(names)
+        kwargs = dict(zip(names, values[count:], strict=True))
+        return await self._answer_miss(found, self._function, values[:count], kwargs)
+
+    async def _answer_miss(
+        self, miss: Miss, function: Function, args: Arguments, kwargs: Keywords
+    ) -> Any:
+        keys, key, old, cache = self._keys, miss.key, miss.old, self._cache._for_memoizing
+        if key is NOTHING:
+            key = keys.key_in(await cache._run_blocking(keys.check), args, kwargs)
+        if not miss.was_read:
+            old, is_stale = await cache._afetch(key, self._policy.grace)
+            if old is not NOTHING and not is_stale:
+                self._policy.count_hit()
+                return old
+        if old is NOTHING and miss.key is not NOTHING and not self._owns_cache:
+            key = self._still_current(key, await cache._run_blocking(keys.check), args, kwargs)
+        return await self._load(key, old, function, args, kwargs).run_async()
+
+    def _still_current(self, key: Any, space: Any, args: Arguments, kwargs: Keywords) -> Hashable:
+        """A result must not be stored for code that has changed, or is no longer listed."""
+        return key if self._keys.is_current(key) else self._keys.key_in(space, args, kwargs)
+
+    def _load(
+        self, key: Hashable, old: Any, function: Function, args: Arguments, kwargs: Keywords
+    ) -> Load:
         if old is NOTHING:  # or else the Load counts the call, once it knows the value's age
             self._policy.count_miss()
-            if not self._never_hits.is_done:
-                self._watch_for_hits(args, kwargs)
+            self.watch_miss(args, kwargs)
+        keys = self._keys
         return Load(
             self._cache._for_memoizing,
             self._cache._flight_key(key),
-            functools.partial(self._function, *args, **kwargs),
+            functools.partial(function, *args, **kwargs),
             self._policy,
             old,
-            functools.partial(self._keys.remember, key, args) if self._keys.is_method else None,
+            functools.partial(keys.remember, key, args, kwargs) if keys.is_method else None,
         )
 
-    def _watch_for_hits(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if self._hits:
+    def watch_miss(self, args: Arguments, kwargs: Keywords) -> bool:
+        """Look for a reason why it may never hit. Return whether later misses matter."""
+        if self._never_hits.is_done:
+            return False
+        if self._policy.hits:
             self._never_hits.stop()
         else:
             arguments = self._keys.by_identity(args, kwargs)
             self._never_hits.note_miss(arguments, self._keys.instance_name)
+        return not self._never_hits.is_done
 
+    def become_async(
+        self, coroutine: Coroutine[Any, Any, Any], args: Arguments, kwargs: Keywords
+    ) -> Coroutine[Any, Any, Any]:
+        """For a plain function that has given a coroutine, as a decorator of an `async def` does.
 
-class BoundMethod(functools.partial[Any]):
-    """A memoized method of one instance, whose `invalidate` needs no `self` either."""
+        Only a call can tell, since another such decorator may run the coroutine itself.
+        """
+        if not self._keys.has_turned_async:
+            self._set_mode(is_async=True)
+            self._keys.has_turned_async = True
+            self.wrapper._set_space(None)
+            self._policy.reset_counts()
+        return self._answer_with([coroutine], args, kwargs)
 
-    def invalidate(self, /, *args: Any, **kwargs: Any) -> Any:
-        """Forget this instance's result for `args` and `kwargs`. Return whether it had one."""
-        return vars(self.func)["invalidate"](*self.args, *args, **kwargs)
+    async def _answer_with(
+        self, unused: list[Coroutine[Any, Any, Any]], args: Arguments, kwargs: Keywords
+    ) -> Any:
+        def function(*args: Any, **kwargs: Any) -> Any:
+            return unused.pop() if unused else self._function(*args, **kwargs)
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "__self__":
-            return self.args[0]
-        value = getattr(self.func, name)
-        return MethodType(value, self.args[0]) if name == "__wrapped__" else value
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, BoundMethod)
-            and self.func is other.func
-            and self.args[0] is other.args[0]
-        )
-
-    def __hash__(self) -> int:
-        return hash((self.func, id(self.args[0])))
+        try:
+            return await self._answer_miss(Miss(), function, args, kwargs)
+        finally:
+            if unused:
+                unused.pop().close()

@@ -1,11 +1,13 @@
 """What kind of function is being memoized, and which argument goes to which parameter.
 
 `inspect` is slow to import. So an ordinary function is read from its code object, and `inspect` is
-imported only for other callables, or for `*args`, `**kwargs`, and `/` or `*` in a signature.
+imported only for other callables, and for errors. Annotations are never evaluated, since they may
+name what is not yet defined.
 """
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from types import FunctionType
@@ -15,12 +17,15 @@ if TYPE_CHECKING:
     import inspect
 
 Function = Callable[..., Any]
+Arguments = tuple[Any, ...]
+Keywords = dict[str, Any]
 
 NO_DEFAULT = object()
 
 # A code object's flags, which `inspect` has as CO_VARARGS and so on.
 _VARARGS, _VARKEYWORDS = 0x04, 0x08
 _GENERATOR, _COROUTINE, _ASYNC_GENERATOR = 0x20, 0x80, 0x200
+_TAKING_KEYWORDS = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 
 
 class Parameter:
@@ -30,8 +35,8 @@ class Parameter:
         self.name, self.default, self.kind = name, default, kind
 
 
-class ArgumentBinder:
-    """Puts a call's arguments in the order of the parameters, with the defaults filled in.
+class Signature:
+    """A function's parameters, and what only an error or an invalidation needs to know of a call.
 
     A decorator may take other arguments than the function that it says it wraps. So that function's
     parameters are used only with `follow_wrapped`.
@@ -41,31 +46,32 @@ class ArgumentBinder:
         self._function, self._follows_wrapped = function, follow_wrapped
         self._signature: inspect.Signature | None = None  # until a call needs it
         self.parameters = parameters_of(function, follow_wrapped=follow_wrapped)
-        kinds = {each.kind for each in self.parameters}
-        self.is_all_positional = kinds <= {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
-        self._is_simple = kinds <= {"POSITIONAL_OR_KEYWORD"}
-        self._positions = {each.name: n for n, each in enumerate(self.parameters)}
-        self._defaults = [each.default for each in self.parameters]
+        self._name_by_kind = {each.kind: each.name for each in self.parameters}
+        self.is_variadic = any(kind.startswith("VAR_") for kind in self._name_by_kind)
 
-    def bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
-        """Return a value for each parameter, or raise TypeError as the call itself would."""
-        if self._is_simple and len(args) <= len(self._defaults):
-            values = [*args, *self._defaults[len(args) :]]
-            for name, value in kwargs.items():
-                if self._positions.get(name, -1) < len(args):
-                    break
-                values[self._positions[name]] = value
-            else:
-                if not any(value is NO_DEFAULT for value in values):
-                    return values
-        bound = self._inspected().bind(*args, **kwargs)
-        bound.apply_defaults()
-        return list(bound.arguments.values())
+    def name_arguments(self, args: Arguments, kwargs: Keywords) -> list[tuple[str, object]]:
+        """Each argument of a call that fits, with the name of the parameter that takes it."""
+        by_position = [each.name for each in self.parameters if each.kind.startswith("POSITIONAL")]
+        by_position += [self._name_by_kind.get("VAR_POSITIONAL", "")] * len(args)
+        by_keyword = {each.name for each in self.parameters if each.kind in _TAKING_KEYWORDS}
+        others = self._name_by_kind.get("VAR_KEYWORD", "")
+        return [
+            *zip(by_position, args, strict=False),
+            *((name if name in by_keyword else others, value) for name, value in kwargs.items()),
+        ]
 
-    def bind_without(
-        self, omitted: frozenset[str], args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> list[list[Any]]:
-        """Like `bind`, for a caller who need not give some parameters, whose values become None.
+    def misfit(self, args: Arguments, kwargs: Keywords) -> str:
+        """Say what is wrong with a call that does not fit."""
+        try:
+            self._inspected().bind(*args, **kwargs)
+        except TypeError as error:
+            return str(error)
+        return "its arguments do not fit its parameters"
+
+    def completions(
+        self, omitted: frozenset[str], args: Arguments, kwargs: Keywords
+    ) -> list[tuple[Arguments, Keywords]]:
+        """Whole calls, for a caller who need not give some parameters.
 
         Positional arguments can then be read in two ways: with those parameters in their places,
         or without them. Return each reading that fits, or raise TypeError if neither does.
@@ -80,11 +86,17 @@ class ArgumentBinder:
                 readings.append(in_place)
         try:
             readings.append(whole.replace(parameters=needed).bind(*args, **keywords))
-            readings[-1].apply_defaults()
         except TypeError:
             if not readings:
                 raise
-        return [[each.arguments.get(name) for name in whole.parameters] for each in readings]
+        variadic = [name for kind, name in self._name_by_kind.items() if kind.startswith("VAR_")]
+        calls, named_omitted = [], omitted.difference(variadic)
+        for reading in readings:
+            call = whole.bind_partial()
+            call.arguments.update(dict.fromkeys(named_omitted) | reading.arguments)
+            call.apply_defaults()
+            calls.append((call.args, call.kwargs))
+        return calls
 
     def _inspected(self) -> inspect.Signature:
         if self._signature is None:
@@ -93,18 +105,32 @@ class ArgumentBinder:
 
 
 def parameters_of(function: Function, *, follow_wrapped: bool) -> list[Parameter]:
-    if _is_ordinary(function):
-        code, defaults = function.__code__, function.__defaults__ or ()
-        is_variadic = code.co_flags & (_VARARGS | _VARKEYWORDS)
-        if not (is_variadic or code.co_posonlyargcount or code.co_kwonlyargcount):
-            required = [NO_DEFAULT] * (code.co_argcount - len(defaults))
-            names = code.co_varnames[: code.co_argcount]
-            return list(map(Parameter, names, [*required, *defaults]))
+    overrides = {"__signature__", "__wrapped__"} if follow_wrapped else {"__signature__"}
+    if type(function) is FunctionType and overrides.isdisjoint(vars(function)):
+        return _parameters_in_code(function)
     signature = _signature_of(function, follow_wrapped=follow_wrapped)
     return [
         Parameter(name, NO_DEFAULT if each.default is each.empty else each.default, each.kind.name)
         for name, each in signature.parameters.items()
     ]
+
+
+def _parameters_in_code(function: FunctionType) -> list[Parameter]:
+    """The code names the positional ones, the keyword-only ones, `*args` and then `**kwargs`."""
+    code, keyword_defaults = function.__code__, function.__kwdefaults__ or {}
+    names, count = iter(code.co_varnames), code.co_argcount
+    defaults = [*[NO_DEFAULT] * count, *(function.__defaults__ or ())][-count:] if count else []
+    parameters = [Parameter(next(names), default) for default in defaults]
+    for parameter in parameters[: code.co_posonlyargcount]:
+        parameter.kind = "POSITIONAL_ONLY"
+    keyword_only = [next(names) for _ in range(code.co_kwonlyargcount)]
+    if code.co_flags & _VARARGS:
+        parameters.append(Parameter(next(names), NO_DEFAULT, "VAR_POSITIONAL"))
+    for name in keyword_only:
+        parameters.append(Parameter(name, keyword_defaults.get(name, NO_DEFAULT), "KEYWORD_ONLY"))
+    if code.co_flags & _VARKEYWORDS:
+        parameters.append(Parameter(next(names), NO_DEFAULT, "VAR_KEYWORD"))
+    return parameters
 
 
 def is_async(function: Function) -> bool:
@@ -133,7 +159,12 @@ def _is_ordinary(function: Function) -> bool:
 def _signature_of(function: Function, *, follow_wrapped: bool) -> inspect.Signature:
     import inspect
 
+    options: dict[str, Any] = {"follow_wrapped": follow_wrapped}
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.STRING
     try:
-        return inspect.signature(function, follow_wrapped=follow_wrapped)
+        return inspect.signature(function, **options)
     except (TypeError, ValueError):  # some built-in functions have none
         return inspect.signature(lambda *args, **kwargs: None)

@@ -44,6 +44,9 @@ class Fallback:
     def _flights(self) -> dict[Any, Flight]:
         return self._cache._flights
 
+    def _offer(self, key: Any, flight: Flight) -> Flight:
+        return self._cache._offer(key, flight)
+
     def _fetch(self, key: Any, stale: float) -> tuple[Any, bool]:
         return self.attempt((NOTHING, False), self._cache._fetch, key, stale)
 

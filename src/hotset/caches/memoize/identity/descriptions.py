@@ -184,8 +184,8 @@ class Describer(ABC):
 
     def _array(self, value: Any) -> str | None:
         """Arrays and frames are digested whole, as they are when they are arguments."""
-        from hotset.caches.memoize.stable_keys import encode  # slow to import
-        from hotset.caches.memoize.stand_ins import rule_for
+        from hotset.caches.memoize.keys.stable_keys import encode  # slow to import
+        from hotset.caches.memoize.keys.stand_ins import rule_for
 
         if not rule_for(type(value)).stand_in:
             return None

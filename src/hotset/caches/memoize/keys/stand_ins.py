@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -30,12 +31,13 @@ class TypeRule:
 
     Attributes:
         stand_in: Gives a value's stand-in, or is None if the type has none.
+        local_stand_in: The same for a Cache, which keys a value that has none by its own equality.
         is_chosen: The application chose it, by `register_key` or `__cache_key__`.
         is_by_identity: Its values are equal only to themselves. A Cache keys them so, unless a
             stand-in was chosen.
     """
 
-    __slots__ = ("is_by_identity", "is_chosen", "stand_in")
+    __slots__ = ("is_by_identity", "is_chosen", "local_stand_in", "stand_in")
 
     def __init__(self, kind: type) -> None:
         chosen = _chosen(kind)
@@ -43,9 +45,11 @@ class TypeRule:
         self.stand_in = chosen or _of_standard_type(kind) or _of_data(kind)
         self.is_by_identity = self.stand_in is None and _is_hashed_by_identity(kind)
         self.stand_in = self.stand_in or _of_model(kind)
+        self.local_stand_in = None if self.is_by_identity else self.stand_in
+        self.local_stand_in = self.local_stand_in or _of_container(kind)
 
 
-rules: dict[type, TypeRule] = {}  # which `fast_path` reads too
+rules: dict[type, TypeRule] = {}  # which the native modules read too
 
 
 def rule_for(kind: type) -> TypeRule:
@@ -95,13 +99,15 @@ def _is_hashed_by_identity(kind: type) -> bool:
 
 
 def _of_standard_type(kind: type) -> StandIn | None:
-    """Those whose equal values can yet be told apart."""
+    """Those whose equal values can yet be told apart, or that are slow to hash."""
     if issubclass(kind, datetime.datetime | datetime.time) and not _is_from(kind, "pandas"):
         return moment
     if kind in (complex, range):
         return repr
     if _is_from(kind, "decimal"):
-        return repr if kind.__name__ == "Decimal" else None
+        return str if kind.__name__ == "Decimal" else None
+    if _is_from(kind, "uuid") and kind.__name__ == "UUID":
+        return attrgetter("int")
     return None
 
 
@@ -118,7 +124,7 @@ def _is_from(kind: type, package: str) -> bool:
 def _of_data(kind: type) -> StandIn | None:
     """A subclass from elsewhere has none, since it may hold more, such as a unit."""
     if kind is memoryview or str(kind.__module__).partition(".")[0] in _DATA_LIBRARIES:
-        from hotset.caches.memoize.data_keys import stand_in_for  # slow to import
+        from hotset.caches.memoize.keys.data_keys import stand_in_for  # slow to import
 
         return stand_in_for(kind, moment)
     return None
@@ -141,8 +147,16 @@ def _of_model(kind: type) -> StandIn | None:
     return None
 
 
+def _of_container(kind: type) -> StandIn | None:
+    if issubclass(kind, dict) and kind.__hash__ is None:
+        return lambda value: list(value.items())
+    if issubclass(kind, tuple) and kind.__eq__ is tuple.__eq__:
+        return tuple
+    return None
+
+
 def _attributes(names: list[str]) -> StandIn:
-    return lambda value: tuple([getattr(value, name) for name in names])
+    return attrgetter(*names) if names else lambda _: ()
 
 
 def _pydantic_model(model: Any) -> object:
