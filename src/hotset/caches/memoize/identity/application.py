@@ -10,11 +10,14 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 from typing import Any
 
 from hotset.caches.memoize.identity import inert
 
 Namespace = dict[str, Any]
+
+STARTED = time.time()  # near enough: the first decoration imports this module
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 _INSTALLED = (f"{os.sep}site-packages{os.sep}", f"{os.sep}dist-packages{os.sep}")
@@ -23,10 +26,10 @@ _CLASS_FACTORIES = ("abc", "types")
 
 
 class Application:
-    """`module` is the name of the memoized function's module."""
+    """The application of the memoized function that has this full name."""
 
-    def __init__(self, module: str) -> None:
-        self._package = module.partition(".")[0]
+    def __init__(self, function_name: str) -> None:
+        self._package = function_name.partition(".")[0]
 
     def has_file(self, module: str, path: str | None) -> bool:
         package = module.partition(".")[0]

@@ -25,7 +25,7 @@ ITEM = "[]"  # among a reference's attributes, stands for any subscript
 
 _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 _NAMED = frozenset(dis.hasname + dis.haslocal + dis.hasfree)
-_LAYOUT = frozenset({"NOP", "EXTENDED_ARG", "NOT_TAKEN", "RESUME"})
+_WITHOUT_EFFECT = frozenset({"EXTENDED_ARG", "NOP", "NOT_TAKEN", "PRECALL", "RESUME"})
 _LAYOUT_NAMES = frozenset({"__doc__", "__firstlineno__"})  # which a class's body assigns
 _CALLING_FLAGS = 0x04 | 0x08 | 0x20 | 0x80 | 0x200  # *args, **kwargs, and the kinds of generator
 _LOADS_OF_GLOBALS = frozenset({"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"})
@@ -55,7 +55,7 @@ class Reference(NamedTuple):
         return Reference(self.variable, self.is_global, (*self.attributes, attribute))
 
 
-_UNKNOWN = Reference("")
+_UNKNOWN, _TYPE = Reference(""), Reference("type", is_global=True)
 
 
 class Change(Enum):
@@ -114,7 +114,7 @@ def _steps_in(code: CodeType) -> list[_Step]:
     # `dis` takes the repr of each constant, which is slow for a large one, and can fail.
     for each in dis.get_instructions(code.replace(co_consts=(None,) * len(code.co_consts))):
         name, line = each.opname, (each.positions and each.positions.lineno) or 0
-        if name in _LAYOUT:
+        if name in _WITHOUT_EFFECT:
             continue
         if name == "STORE_NAME" and each.argval in _LAYOUT_NAMES:
             steps.pop()
@@ -216,6 +216,8 @@ class _Interpreter:
             return
         result = self._result_of(step)
         effect = dis.stack_effect(step.opcode, step.argument, jump=False)
+        if step.name == "CALL":  # Python 3.11 counts some of this for PRECALL
+            effect = -step.operand - 1
         _resize(stack, effect, at_least=1)
         if not step.name.startswith(_WITHOUT_RESULT):
             count = max(effect, 1) if step.name == "LOAD_GLOBAL" else 1  # it may push a NULL too
@@ -234,6 +236,8 @@ class _Interpreter:
             return self._peek(1).then(step.operand)
         if name == "BINARY_SUBSCR":
             return self._peek(2).then(ITEM)
+        if name == "CALL" and step.operand == 1 and self._peek(2) == _TYPE:
+            return self._peek(1).then("__class__")
         return self._peek(step.operand) if name == "COPY" else _UNKNOWN
 
     def _note_changes(self, step: _Step) -> None:
@@ -250,7 +254,7 @@ class _Interpreter:
             self._assigned[operand] = max(self._assigned.get(operand, 0), step.line)
         elif name == "STORE_FAST":
             self._aliases[operand] = top
-        elif name in ("PRECALL", "CALL") and operand:
+        elif name == "CALL" and operand:
             callees = self._peek(operand + 1), self._peek(operand + 2)  # the other is a NULL
             if any(
                 (each.variable, *each.attributes)[-1] in _MUTATING_FUNCTIONS for each in callees

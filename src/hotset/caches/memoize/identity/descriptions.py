@@ -24,6 +24,7 @@ from types import (
 )
 from typing import Any
 
+from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.memoize.identity import inert
 
 _SCALARS = frozenset(map(id, (type(None), type(...), bool, int, float, complex, str, bytes)))
@@ -187,15 +188,18 @@ class Describer(ABC):
         from hotset.caches.memoize.keys.stable_keys import encode  # slow to import
         from hotset.caches.memoize.keys.stand_ins import rule_for
 
-        if not rule_for(type(value)).stand_in:
+        name = inert.name_of(type(value))
+        if name == "numpy.memmap" or not rule_for(type(value)).stand_in:  # which may be vast
             return None
         if not self._admits_mutable(value):
             return self.describe(type(value))
-        if inert.name_of(type(value)) == "numpy.ndarray" and value.dtype.hasobject:
+        if name == "numpy.ndarray" and value.dtype.hasobject:
             return self._all("array", [value.shape, value.tolist()])
         try:
             return digest_of(encode(value))
-        except (TypeError, RecursionError):
+        except Exception as error:  # whatever the library raises for content that it cannot give
+            if is_from_signal_handler(error):
+                raise
             return None
 
     def _immutable(self, value: Any) -> str | None:

@@ -8,22 +8,18 @@ A file that has changed since this process started may not be the code that is r
 deploy that replaces files before it restarts. Its results are then shared with no other process.
 """
 
-# ruff: noqa: PTH116, PTH123  # pathlib is slow to import
-
 from __future__ import annotations
 
 import os
 import sys
-import time
-import warnings
 from collections.abc import Iterable, Iterator
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
 
-from hotset.caches.memoize.identity.application import Application, module_namespace
+from hotset.caches.memoize.identity.application import STARTED, Application, module_namespace
 from hotset.caches.memoize.identity.bytecode import Import, Summary, summary_of
 
 _MOST_MODULES = 32  # the nearest ones. Each takes milliseconds, at a function's first call.
-_STARTED = time.time()
 _THIS_PROCESS = os.urandom(16).hex()
 
 _summaries: dict[str, tuple[float, Summary | None]] = {}  # by path, with the file's time
@@ -44,12 +40,13 @@ def describe_modules(names: Iterable[str], application: Application) -> list[str
         spec = _find(name, application)
         if not (spec and spec.origin and spec.origin.endswith(".py")):
             continue
-        modified, summary = _summary_of_file(spec.origin)
-        if modified > _STARTED and name in sys.modules:
+        changed, summary = _summary_of_file(name, spec.origin)
+        if changed > STARTED and name in sys.modules:
             parts.append(_THIS_PROCESS)
         if summary:
             parts.append(f"{name}={summary.fingerprint}")
-            further = dict.fromkeys(modules_named(summary.imports, spec.parent or ""))
+            package = name if spec.submodule_search_locations else name.rpartition(".")[0]
+            further = dict.fromkeys(modules_named(summary.imports, package))
             queue += [each for each in further if each not in queue]
         if len(parts) >= _MOST_MODULES:
             break
@@ -57,33 +54,30 @@ def describe_modules(names: Iterable[str], application: Application) -> list[str
 
 
 def _find(name: str, application: Application) -> ModuleSpec | None:
-    """`importlib.util.find_spec` would import the module's packages."""
+    """For a dotted name, `find_spec` would import the module's packages."""
     package, _, last = name.rpartition(".")
-    if type(loaded := module_namespace(name).get("__spec__")) is ModuleSpec:
-        spec: ModuleSpec | None = loaded
+    spec: ModuleSpec | None
+    if name in sys.modules:
+        loaded = module_namespace(name).get("__spec__")
+        spec = loaded if type(loaded) is ModuleSpec else None
     elif package:
         parent = _find(package, application)
         folders = parent and parent.submodule_search_locations
-        found = PathFinder.find_spec(last, list(folders)) if folders else None
-        spec = found and _renamed(found, name)
+        spec = PathFinder.find_spec(last, list(folders)) if folders else None
     else:
-        spec = PathFinder.find_spec(name) if name and name not in sys.stdlib_module_names else None
+        spec = find_spec(name) if name else None
     return spec if spec and application.has_file(name, spec.origin) else None
 
 
-def _renamed(spec: ModuleSpec, name: str) -> ModuleSpec:
-    spec.name = name
-    return spec
-
-
-def _summary_of_file(path: str) -> tuple[float, Summary | None]:
+def _summary_of_file(name: str, path: str) -> tuple[float, Summary | None]:
+    """With the time at which the file last changed. A copy may keep an older `st_mtime`."""
     try:
-        modified = os.stat(path).st_mtime
-        if (found := _summaries.get(path)) and found[0] == modified:
+        status = os.stat(path)  # noqa: PTH116  # pathlib is slow to import
+        changed = status.st_ctime if os.name == "posix" else status.st_mtime
+        if (found := _summaries.get(path)) and found[0] == changed:
             return found
-        with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
-            summary = summary_of(compile(file.read(), path, "exec", dont_inherit=True))
+        code = SourceFileLoader(name, path).get_code(name)
     except (OSError, SyntaxError, ValueError):  # and so the import will fail too
         return 0, None
-    _summaries[path] = modified, summary
-    return modified, summary
+    found = _summaries[path] = changed, code and summary_of(code)
+    return found

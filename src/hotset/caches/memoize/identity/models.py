@@ -24,6 +24,7 @@ _FIELD_LISTS = (
     ("_declared_fields",),  # Django REST framework and marshmallow
     ("_meta", "local_fields"),  # Django
     ("_meta", "local_many_to_many"),
+    ("_meta", "local_managers"),
     ("__table__", "_columns", "_collection"),  # SQLAlchemy
 )
 _FIELD_OPTIONS = (
@@ -32,9 +33,10 @@ _FIELD_OPTIONS = (
 )  # fmt: skip
 # Members with such names are otherwise a library's own business.
 _DECLARATIONS = (
-    "__orig_bases__", "__slots__", "__struct_encode_fields__", "__tablename__", "_field_defaults",
+    "__optional_keys__", "__orig_bases__", "__slots__", "__tablename__", "_field_defaults",
     "_fields", "_member_map_",
 )  # fmt: skip
+_OF_STRUCTS = ("__struct_defaults__", "__struct_encode_fields__")  # which the metaclass holds
 
 _TYPING_MODULES = ("typing", "typing_extensions", "annotationlib")
 _TYPING_CLASSES = ("types.GenericAlias", "types.UnionType")
@@ -55,7 +57,7 @@ def fields_of(value: object, lineage: Collection[str]) -> dict[str, Any] | None:
     elif "__attrs_attrs__" in own:
         names = [inert.follow(each, "name") for each in tuple.__iter__(own["__attrs_attrs__"])]
     elif "msgspec.Struct" in lineage:
-        names = list(own.get("__struct_fields__", ()))
+        names = list(inert.follow(kind, "__struct_fields__") or ())
     else:
         return None
     held = inert.attributes_of(value)
@@ -71,8 +73,8 @@ def declarations_of(kind: type) -> Iterator[tuple[str, object]]:
     """What a class declares through a library: its fields with their options, or its members."""
     own = inert.members_of(kind)
     yield from ((name, own[name]) for name in _DECLARATIONS if name in own)
-    if "__struct_fields__" in own:  # msgspec keeps these in the metaclass's own structure
-        yield "defaults", inert.follow(kind, "__struct_defaults__")
+    if "msgspec.Struct" in map(inert.name_of, inert.mro_of(kind)):
+        yield from ((name, inert.follow(kind, name)) for name in _OF_STRUCTS)
     for member, *path in _FIELD_LISTS:
         if member in own:
             yield member, [(name, *_options_of(each)) for name, each in _listed(own[member], path)]
@@ -96,9 +98,12 @@ def _options_of(field: Any) -> tuple[object, ...]:
     return type(field), options, inert.follow(held.get("remote_field"), "model")
 
 
-def generic_arguments(kind: type) -> object:
-    """Pydantic makes a class of `Page[Item]`, whose own module may be a package's."""
-    return _as_dict(inert.members_of(kind).get("__pydantic_generic_metadata__")).get("args", ())
+def made_from(kind: type) -> object:
+    """What a package made a class of its own from: pydantic's `Page[Item]`, or Django's manager."""
+    own = inert.members_of(kind)
+    if "_queryset_class" in own:
+        return (own["_queryset_class"],)
+    return _as_dict(own.get("__pydantic_generic_metadata__")).get("args", ())
 
 
 def type_arguments(value: object) -> list[object] | None:

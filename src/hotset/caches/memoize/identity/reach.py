@@ -15,6 +15,7 @@ processes would not share their results.
 
 from __future__ import annotations
 
+import builtins
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -102,7 +103,7 @@ class _Walk(Describer):
     def _class(self, kind: type) -> str:
         if self._application.has_class(kind):
             return self._numbered(kind)
-        arguments = models.generic_arguments(kind)
+        arguments = models.made_from(kind)
         return self._all(inert.name_of(kind), [arguments]) if arguments else inert.name_of(kind)
 
     def _numbered(self, thing: object) -> str:
@@ -217,7 +218,7 @@ class _Walk(Describer):
         if not attribute.isupper() or inert.is_class(value):
             return None
         if inert.name_of(type(value)) == "django.conf.LazySettings":
-            value = inert.follow(value, "_wrapped")
+            value = self._bind(inert.namespace_of(value), "_wrapped")
         elif not self._application.has_class(type(value)):
             return None
         namespace = inert.namespace_of(value)
@@ -228,28 +229,42 @@ class _Walk(Describer):
         if self._state.has_variable(namespace, name):
             return None
         if (value := namespace.get(name, _MISSING)) is _MISSING:
-            if name not in module_namespace("builtins"):  # it may be defined later
+            if name not in vars(builtins):  # it may be defined later
                 self.bindings[id(namespace), name] = namespace, name, None
             return None
         if text := self.describe(value) if name.isupper() else self._as_code(value):
             self.bindings[id(namespace), name] = namespace, name, value
         return text
 
+    def _bind(self, namespace: Namespace, name: str) -> object:
+        """Note that the digest depends on what a name holds, and return that."""
+        value = namespace.get(name)
+        self.bindings[id(namespace), name] = namespace, name, value
+        return value
+
     def _annotation(self, annotation: object) -> str:
-        if type(annotation) is not str:
-            return self.describe(annotation)
-        parts = [repr(annotation)]
-        for dotted in annotation.translate(_PUNCTUATION).split():
+        if type(annotation) is str:
+            return joined("", [repr(annotation), *self._classes_named_in(annotation)])
+        text = self.describe(annotation)
+        if not inert.is_class(annotation) and models.type_arguments(annotation) is not None:
+            # Modules share one `List["Item"]`, and each may mean its own class by it.
+            self._described.pop(id(annotation), None)
+        return text
+
+    def _classes_named_in(self, text: str) -> Iterator[str]:
+        for dotted in text.translate(_PUNCTUATION).split():
             variable, *attributes = dotted.split(".")
-            for count in range(len(attributes) + 1) if variable.isidentifier() else ():
-                parts += self._read(Reference(variable, True, tuple(attributes[:count])))
-        return joined("", parts)
+            if variable.isidentifier() and not dotted.islower():
+                for count in range(len(attributes) + 1):
+                    yield from self._read(Reference(variable, True, tuple(attributes[:count])))
 
     def _annotations(self, annotate: object, annotations: object) -> Iterator[str]:
         """From Python 3.14 a function works them out, and may fail. It counts as any other."""
         if type(annotate) is FunctionType:
             yield self.describe(annotate)
-        elif type(annotations) is dict:
+            held = inert.cells_of(annotate)  # a TypedDict's or a NamedTuple's may hold them
+            annotations = held.get("own_checked_annotations", held.get("checked_types"))
+        if type(annotations) is dict:
             yield from (f"{name}:{self._annotation(each)}" for name, each in annotations.items())
 
     # Definitions
@@ -258,6 +273,8 @@ class _Walk(Describer):
         self._namespace = function.__globals__
         if self._main is None and inert.module_name_of(function) == "__main__":
             self._main = function.__globals__
+        if function.__globals__.get("__spec__"):  # a reload replaces it, and may patch the code
+            self._bind(function.__globals__, "__spec__")
         self._state.note_changes_by(function)
         summary, cells = summary_of(function.__code__), inert.cells_of(function)
         yield summary.fingerprint
@@ -279,6 +296,9 @@ class _Walk(Describer):
                 yield f"{name}={describe(value)}"
         for reference in summary.reads:
             yield from self._read(reference, cells)
+        if function.__code__.co_name == "__annotate__":
+            texts = [each for each in function.__code__.co_consts if type(each) is str]
+            yield from self._classes_named_in(" ".join(texts))
         yield from map(self.describe, inert.wrapped_by(function))
         if summary.imports:
             from hotset.caches.memoize.identity.late_imports import modules_named
@@ -292,16 +312,15 @@ class _Walk(Describer):
         self._namespace = (is_main and self._main) or module_namespace(module)
         own = dict(inert.members_of(kind))
         yield inert.name_of(kind)
-        yield self._all(
-            "bases", [type(kind), *inert.bases_of(kind), models.generic_arguments(kind)]
-        )
+        yield self._all("bases", [type(kind), *inert.bases_of(kind), models.made_from(kind)])
         annotate = own.pop("__annotate_func__", None) or own.pop("__annotate__", None)
         yield from self._annotations(annotate, own.get("__annotations__"))
         yield self._all("declared", models.declarations_of(kind))
         for name in sorted(each for each in own if type(each) is str):
-            is_state = type(own[name]) is not FunctionType and self._state.has_attribute(kind, name)
-            if not is_state and self._is_counted_member(name, own[name]):
-                yield f"{name}={self.describe(own[name])}"
+            if self._is_counted_member(name, value := own[name]) and (
+                type(value) is FunctionType or not self._state.has_attribute(kind, name)
+            ):
+                yield f"{name}={self.describe(value)}"
 
     def _is_counted_member(self, name: str, value: object) -> bool:
         """What libraries add to a class as it is used is private, or is one of their objects."""

@@ -11,13 +11,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from types import FunctionType
+from typing import Any
 
 from hotset.caches.memoize.identity import inert
 from hotset.caches.memoize.identity.bytecode import ITEM, Change, Reference, summary_of
 
 _CONSTRUCTORS = ("__init__", "__new__", "__post_init__", "__attrs_post_init__", "model_post_init")
-# Where the owner of an attribute is not known, the attribute is state in all that it might be.
-_ANY_CLASS, _ANY_INSTANCE = "class", "instance"
+# What a method changes through `self` or `cls` is known by one of these and its class's name.
+_OF_CLASS, _OF_INSTANCE = "class", "instance"
 _MISSING = object()
 
 
@@ -40,9 +41,13 @@ class State:
         """`owner` is a module's globals, or the function that closes over the variable."""
         return self._has((id(owner), name))
 
-    def has_attribute(self, owner: object, name: str) -> bool:
-        anywhere = _ANY_CLASS if inert.is_class(owner) else _ANY_INSTANCE
-        return self._has((id(owner), name)) or self._has((anywhere, name))
+    def has_attribute(self, owner: Any, name: str) -> bool:
+        """`owner` is a class or an instance."""
+        is_class = inert.is_class(owner)
+        kinds = inert.mro_of(type(owner)) + (inert.mro_of(owner) if is_class else ())
+        scopes = ("", *(inert.name_of(each).rpartition(".")[2] for each in kinds))
+        keys = [(_OF_CLASS if is_class else _OF_INSTANCE, scope, name) for scope in scopes]
+        return any(map(self._has, [(id(owner), name), *keys]))
 
     def _has(self, key: Hashable) -> bool:
         if key in self._known:
@@ -61,7 +66,7 @@ class State:
             elif reference.is_global and not reference.attributes:  # which it may yet assign
                 self._known.add((id(scope), reference.variable))
             else:
-                self._note_unknown_owner(function, reference, change)
+                self._note_change_by_method(function, reference, change)
 
     def _note_change(self, scope: dict[str, object], reference: Reference, change: Change) -> None:
         owner: object = scope
@@ -77,26 +82,28 @@ class State:
         elif change is Change.ITEM or issubclass(type(value), list | dict | set | bytearray):
             self._known.add(id(value))
 
-    def _note_unknown_owner(
+    def _note_change_by_method(
         self, function: FunctionType, reference: Reference, change: Change
     ) -> None:
         """Such as `self.seen.add(x)`, `cls.count += 1` or `type(self).count += 1`."""
         names = [each for each in reference.attributes if each != "__class__"]
-        if not names or reference.variable not in ("self", "cls", "__class__", ""):
+        if not names or reference.variable not in ("self", "cls", "__class__"):
             return
+        code = function.__code__
+        scope = code.co_qualname.rpartition(".")[0].rpartition(".")[2].replace("<locals>", "")
         is_on_instance = reference.variable == "self" and not _is_own_class(reference)
-        if not (is_on_instance and function.__code__.co_name in _CONSTRUCTORS):
-            self._known.add((_ANY_INSTANCE, names[0]))
+        if not (is_on_instance and code.co_name in _CONSTRUCTORS):
+            self._known.add((_OF_INSTANCE, scope, names[0]))
         if not (is_on_instance and change is Change.ASSIGNMENT and len(names) == 1):
-            self._known.add((_ANY_CLASS, names[0]))
+            self._known.add((_OF_CLASS, scope, names[0]))
 
 
 def _is_own_class(reference: Reference) -> bool:
     return "__class__" in (reference.variable, *reference.attributes)
 
 
-def _attribute_of(value: object, name: str) -> object:
+def _attribute_of(value: Any, name: str) -> object:
     if inert.is_class(value):
-        return inert.inherited(value, name)  # type: ignore[arg-type]
+        return inert.inherited(value, name)
     found = inert.attributes_of(value).get(name, _MISSING)
     return inert.inherited(type(value), name) if found is _MISSING else found
