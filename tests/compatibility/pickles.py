@@ -16,6 +16,20 @@ CENTURY = 100 * 365 * 86_400
 SECRET = "a secret for the fixtures"
 
 
+class Shop:
+    @cached
+    def price(self, item):
+        return 3
+
+
+def memoized():
+    """The caches of a method, and of a function with `*args`."""
+    shop, describe = Shop(), cached(lambda *args: repr(args))
+    shop.price("tea")
+    describe(1, 2)
+    return pickle.loads(pickle.dumps((Shop.price.cache, describe.cache)))
+
+
 def samples():
     plain = Cache(3, ttl=CENTURY, curve=True)
     plain.set_many({"old": 1, ("tuple", 2): [2], "new": None})
@@ -30,6 +44,7 @@ def samples():
         "shared-cache-with-serializer": SharedCache("pickled", serializer=SignedPickle(SECRET)),
         "remote-cache": RemoteCache("redis://127.0.0.1:1/2", ttl=60, prefix="app:"),
         "signing-remote-cache": RemoteCache("redis://127.0.0.1:1", serializer=SignedPickle(SECRET)),
+        "memoized": memoized(),
         "reports": (plain.stats(), cached(json.loads).cache_info(), plain.curve()),
     }
 

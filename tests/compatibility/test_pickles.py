@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hotset import Cache, CacheInfo, Curve, RemoteCache, SharedCache, SignedPickle, Stats
+from hotset import Cache, CacheInfo, Curve, RemoteCache, SharedCache, SignedPickle, Stats, cached
 from tests.compatibility.pickles import CENTURY, SECRET, samples
 
 
@@ -75,3 +75,11 @@ def test_new_pickles_name_only_modules_that_will_not_move():
         if isinstance(word, str) and word.startswith("hotset")
     }
     assert named == {"hotset", "hotset.caches.sizes", "hotset.insight.curve"}
+
+
+def test_released_results_of_memoized_functions_open_and_answer_no_other_call(unpickle):
+    of_method, of_function = unpickle("memoized")
+    assert (list(of_method.values()), list(of_function.values())) == ([3], ["(1, 2)"])
+    describe = cached(lambda *args: repr(args))
+    describe.cache.update(of_function)
+    assert (describe((1, 2)), describe(1, 2)) == ("((1, 2),)", "(1, 2)")

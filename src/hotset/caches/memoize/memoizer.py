@@ -61,7 +61,8 @@ class Memoizer:
         local = cache if isinstance(cache, Cache) else None
         leader = None if local is None else Leader(local, function, policy)
         wrapper._set_up(self, self._keys, policy, local, leader)
-        self._set_mode(is_async=is_async(function))
+        policy.may_become_async = not is_async(function)
+        self._set_mode(is_async=not policy.may_become_async)
         if self._keys.is_method or isinstance(wrapper, MemoizedClassMethod):
             self.become_method()
         if owns_cache:
@@ -88,7 +89,6 @@ class Memoizer:
             fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
         if is_async and type(cache)._afetch is not BaseCache._afetch:
             fetch = None  # which would block the event loop
-        self._policy.may_become_async = not is_async
         self.wrapper._set_mode(fetch, self._answer_async if is_async else None)
 
     def become_method(self) -> None:

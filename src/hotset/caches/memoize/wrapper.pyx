@@ -58,9 +58,11 @@ cdef class MemoizedFunction(FastPath):
 
     @property
     def __class__(self):
-        """pydantic takes all else in a model's body for a field. Others are told the truth, since
-        cloudpickle would take a function apart."""
-        return FunctionType if is_asked_by("pydantic") else type(self)
+        """To pydantic and `mock`, only a function can be a method.
+
+        Others are told the truth, since cloudpickle would take a function apart.
+        """
+        return FunctionType if is_asked_by("pydantic") or is_asked_by("mock") else type(self)
 
     def __getattr__(self, name):
         """From Python 3.14 annotations are worked out when they are read, and may fail earlier."""

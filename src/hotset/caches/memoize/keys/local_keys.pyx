@@ -18,7 +18,7 @@ from cpython.ref cimport Py_INCREF
 from cpython.sequence cimport PySequence_Fast_ITEMS
 from cpython.tuple cimport PyTuple_GET_SIZE, PyTuple_New, PyTuple_SET_ITEM
 from libc.math cimport isnan, signbit
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from hotset.caches.local.core cimport LocalCore
 from hotset.caches.local.native_keys cimport EQUAL, likeness_of, quick_hash
@@ -61,7 +61,13 @@ cdef dict rules = stand_ins.rules
 
 cdef inline bint is_plain(object value) noexcept:
     """Whether it is its own frozen form: it is equal only to forms of its own type."""
+    if type(value) is float:
+        return has_fraction(PyFloat_AS_DOUBLE(value))
     return type(value) is int or type(value) is str or value is None or type(value) is bytes
+
+
+cdef inline bint has_fraction(double number) noexcept:
+    return -2e18 < number < 2e18 and number != <int64_t>number
 
 
 cdef inline bint is_told_by_equality(double number) noexcept:
@@ -75,6 +81,8 @@ cdef object freeze(object value):
     kind = type(value)
     if kind is float:
         return kind, value if is_told_by_equality(value) else repr(value)
+    if kind is tuple and are_all_plain(value):
+        return kind, value
     if kind is tuple or kind is list or kind is dict or kind is set or kind is frozenset:
         return freeze_container(value, kind)
     if kind is bool:
@@ -97,10 +105,9 @@ cdef object freeze_stand_in(object value, object kind, object stand_in, object r
         raise RecursionError
     try:
         simpler = stand_in(value)
-        if type(simpler) is tuple and are_all_plain(<tuple>simpler):
-            return kind, (tuple, simpler)
         frozen = freeze(simpler)
-        hash(frozen)
+        if not (type(simpler) is tuple and are_all_plain(simpler)):
+            hash(frozen)
         return kind, frozen
     except (TypeError, RecursionError):
         if rule.is_chosen or kind.__hash__ is None:
@@ -173,7 +180,7 @@ cdef Py_hash_t hash_of_form(PyObject* value, int depth) noexcept:
     if type(<object>value) is float and is_told_by_equality(PyFloat_AS_DOUBLE(<object>value)):
         return finish(mix(AFTER_FLOAT, builtin_hash(value)), 2)
     if type(<object>value) is bool:
-        return finish(mix(AFTER_BOOL, value == <PyObject*>True), 2)
+        return finish(mix(AFTER_BOOL, <object>value is True), 2)
     if type(<object>value) is Mark:
         return (<Mark>value).hashed
     if type(<object>value) is not tuple or not depth:
@@ -215,6 +222,8 @@ cdef bint is_typed_form(PyObject* form, PyObject* value) noexcept:
         return False
     if type(<object>value) is not tuple:
         return likeness_of(<object>pair[1], <object>value) == EQUAL
+    if pair[1] == value:
+        return True
     cdef Py_ssize_t count = PyTuple_GET_SIZE(<object>value)
     cdef PyObject** forms = members_of(pair[1], count)
     return forms != NULL and are_frozen_forms(forms, PySequence_Fast_ITEMS(<object>value), count)

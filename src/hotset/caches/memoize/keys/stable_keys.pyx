@@ -42,12 +42,13 @@ cdef enum:
     LONGEST_HEAD = 11  # a tag, and 64 bits at seven a byte
     LARGE_BYTES = 1024 * 1024  # from here on, they are digested as an array is
     SECRET_LENGTH = 16
-    DIGEST_LETTERS = 32
+    WORD_LETTERS = 11
+    DIGEST_LETTERS = 2 * WORD_LETTERS
 
 import_datetime()
 
 cdef object form_of = stable_form
-cdef const char* HEX_DIGITS = "0123456789abcdef"
+cdef const char* LETTERS = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ-_"
 
 cdef struct Encoding:
     char* data
@@ -174,12 +175,12 @@ cpdef bytes encode(object value):
         discard(&encoding)
 
 
-cdef inline void write_hex(char* target, const uint64_t* words) noexcept:
+cdef inline void write_digest(char* target, const uint64_t* words) noexcept:
+    """Six bits a letter, lowest first. A long key makes each hit slower, and takes room."""
     cdef size_t i
-    cdef uint8_t byte
-    for i in range(DIGEST_LETTERS // 2):
-        byte = <uint8_t>(words[i // 8] >> (8 * (i % 8)))
-        target[2 * i], target[2 * i + 1] = HEX_DIGITS[byte >> 4], HEX_DIGITS[byte & 15]
+    for i in range(WORD_LETTERS):
+        target[i] = LETTERS[(words[0] >> (6 * i)) & 63]
+        target[WORD_LETTERS + i] = LETTERS[(words[1] >> (6 * i)) & 63]
 
 
 @cython.final
@@ -212,9 +213,9 @@ cdef class StableKeySpace(KeySpace):
         cdef char letters[DIGEST_LETTERS]
         cdef size_t length = PyUnicode_GET_LENGTH(self.prefix)
         if not self.is_ascii:
-            write_hex(letters, words)
+            write_digest(letters, words)
             return self.prefix + PyUnicode_DecodeUTF8(letters, DIGEST_LETTERS, NULL)
         key = PyUnicode_New(length + DIGEST_LETTERS, 127)
         memcpy(PyUnicode_DATA(key), PyUnicode_DATA(self.prefix), length)
-        write_hex(<char*>PyUnicode_DATA(key) + length, words)
+        write_digest(<char*>PyUnicode_DATA(key) + length, words)
         return key
