@@ -17,7 +17,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import partial
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType
+from types import BuiltinFunctionType, CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from hotset.caches.memoize.identity import inert
@@ -55,6 +55,8 @@ class FunctionIdentity:
 
     Attributes:
         family: "module.name:digest".
+        owner: A method's class, whose other methods and constants count. If nobody sets it, it is
+            found by the method's name, which cannot be done for a class that is local.
     """
 
     def __init__(
@@ -65,48 +67,58 @@ class FunctionIdentity:
         version: str | float | None,
         key: Callable[..., object] | None,
     ) -> None:
-        self._function, self._ignored, self._version, self._key = function, ignored, version, key
-        self._innermost = _innermost(function)
-        self._owner: type | None = None
-        closure = ClosureDescriber()
+        self._function, self._version, self._key = function, version, key
+        self.owner: type | None = None
+        closure, innermost = ClosureDescriber(), _innermost(function)
         parts = [closure.describe(function), *sorted(ignored)]
-        self._held, name = closure.held, _name_of(self._innermost)
-        if type(function) is MethodType and not inert.is_class(function.__self__):
+        self._held: list[object] | None = closure.held
+        self._name = _name_of(innermost)
+        if _is_of_an_instance(function):
             parts.append(os.urandom(16).hex())  # two instances never share a result
         elif closure.is_unstable:
-            definition = None if closure.is_incomplete else _top_level_code(self._innermost)
-            parts.append(next_ordinal(scope, name, digest_of(repr(parts)), definition))
-        self.family = f"{name}:{digest_of(repr(parts))[:16]}"
+            definition = None if closure.is_incomplete else _top_level_code(innermost)
+            parts.append(next_ordinal(scope, self._name, digest_of(repr(parts)), definition))
+        self.family = f"{self._name}:{digest_of(repr(parts))[:16]}"
 
     def code(self) -> Code:
         """Work out the version that the function is now. This can take milliseconds."""
         if self._version is not None:
             return Code(digest_of(f"version {self._version!r}"), ())
-        # A method keeps its class, even if the name is later given to a new one.
-        self._owner = _class_around(self._innermost) if self._owner is None else self._owner
-        application = Application(_name_of(self._innermost))
-        roots = self._function, self._key, self._owner
-        return Code(*digest_of_reach(roots, application, self._held, self._keyed_parameters()))
+        if self._held is None:
+            closure = ClosureDescriber()
+            closure.describe(self._function)
+            self._held = closure.held
+        roots = self._function, self._key, self._found_owner()
+        return Code(*digest_of_reach(roots, Application(self._name), self._held))
 
-    def _keyed_parameters(self) -> frozenset[str]:
-        """Their defaults are in the keys, so functions that differ only in those are one version.
+    def _found_owner(self) -> type | None:
+        """A method keeps its class, even if the name is later given to a new one."""
+        if self.owner is None:
+            self.owner = _class_around(_innermost(self._function))
+        return self.owner
 
-        Otherwise a loop that defines `def load(id, table=table)` would make too many versions.
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that is sent to a worker keeps its family, since ordinals there would differ.
+
+        Its code is worked out there, where the modules that it imports may be other versions.
         """
-        function = self._function
-        if type(function) is not FunctionType or vars(function) or self._key is not None:
-            return frozenset()
-        return frozenset(inert.defaults_of(function)) - self._ignored
+        return vars(self) | {"owner": self._found_owner(), "_held": None}
 
 
 def _innermost(function: Any) -> Any:
     """The function under any decorators, partials and bound methods."""
     for _ in range(_DEEPEST_WRAPPING):
-        is_indirect = type(function) is MethodType or issubclass(type(function), partial)
-        if not (is_indirect or "__wrapped__" in inert.namespace_of(function)):
+        if inert.is_bound_method(function):
+            function = function.__func__
+        elif issubclass(type(function), partial) or "__wrapped__" in inert.namespace_of(function):
+            function = inert.wrapped_by(function)[0]
+        else:
             break
-        function = inert.wrapped_by(function)[0]
     return function
+
+
+def _is_of_an_instance(function: Any) -> bool:
+    return inert.is_bound_method(function) and not inert.is_class(function.__self__)
 
 
 def _name_of(function: Any) -> str:
@@ -117,8 +129,9 @@ def _name_of(function: Any) -> str:
 
 
 def _top_level_code(function: object) -> CodeType | None:
-    is_top_level = type(function) is FunctionType and "<" not in function.__code__.co_qualname
-    return function.__code__ if is_top_level else None  # type: ignore[attr-defined]
+    if type(function) is FunctionType and "<" not in function.__code__.co_qualname:
+        return function.__code__
+    return None
 
 
 def _class_around(function: object) -> type | None:

@@ -62,6 +62,7 @@ DATA = {
     "memoized closure": lambda n: cached(closing_over(n)),
     "array": array_with,
     "engine": engine_for,
+    "redis client": lambda n: pytest.importorskip("redis").Redis("127.0.0.1", db=n),
 }
 
 
@@ -164,6 +165,13 @@ def test_a_definition_that_is_run_again_keeps_its_family():
 def test_a_definition_that_is_run_again_over_hidden_state_does_not():
     with closing(sqlite3.connect("")) as one, closing(sqlite3.connect("")) as other:
         assert len({family_after_running_the_cell(each, b"cell") for each in (one, other)}) == 2
+
+
+def test_a_function_that_is_sent_by_value_keeps_its_family_and_code():
+    cloudpickle = pytest.importorskip("cloudpickle")
+    _, second = (identity_of(closing_over([Client]), b"sent") for _ in range(2))
+    received = cloudpickle.loads(cloudpickle.dumps(second))
+    assert (received.family, received.code().digest) == (second.family, second.code().digest)
 
 
 def test_a_cache_is_not_kept_alive():

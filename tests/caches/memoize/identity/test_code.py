@@ -31,6 +31,13 @@ EDITS = {
     "helper below": "def f(): return g()\ndef g(): return h()\ndef h(): return «1¦2»",
     "helper in a comprehension": "def f(xs): return [g(x) for x in xs]\ndef g(x): return «1¦2»",
     "helpers that call each other": "def f(): return g()\ndef g(): return f() + «1¦2»",
+    "default": "def f(x=«1¦2»): return x",
+    "memoized method of an instance": """
+        class Repository:
+            @cached
+            def get(self): return «1¦2»
+        get = Repository().get
+        def f(): return get()""",
     "helper's default": "def g(n=«1¦2»): return n\ndef f(): return g()",
     "function as a default": "def g(): return «1¦2»\ndef f(h=g): return h()",
     "helper from a factory": "def make(n): return lambda: n\ng = make(«1¦2»)\ndef f(): return g()",
@@ -90,6 +97,11 @@ EDITS = {
         class Settings: rate: int
         SETTINGS = Settings(«1¦2»)
         def f(): return SETTINGS.rate, Meter""",
+    "argument of a constant": """
+        class Tax:
+            def __init__(self, rate): self.rate, self.token = rate, os.urandom(8)
+        TAX = Tax(«1¦2»)
+        def f(): return TAX.rate""",
     "constant on an instance": """
         class Settings:
             def __init__(self, rate): self.RATE = rate
@@ -177,7 +189,6 @@ HARMLESS_EDITS = {
     "a function that is not reached": "def f(): pass\ndef g(): return «1¦2»",
     "a constant that is not reached": "A, B = 1, «1¦2»\ndef f(): return A",
     "a variable": "count = «1¦2»\ndef f(): return count",
-    "a default, which is in the key": "def f(x=«1¦2»): return x",
     "the folder": """
         BASE_DIR = pathlib.Path(__file__).resolve().parent.parent
         HERE = os.path.dirname(__file__)
@@ -247,6 +258,14 @@ STATE = {
         def f():
             STATS.hits += 1
             STATS.miss()""",
+    "an instance's counter": """
+        class Counter:
+            def __init__(self, count, seen): self.count, self.seen = count, seen
+            def add(self):
+                self.count += 1
+                self.seen.append(1)
+        COUNTER = Counter(0, [])
+        def f(): COUNTER.add()""",
     "what the standard library adds to classes": """
         import copy
         class E(enum.Flag): A, B = 1, 2
@@ -355,9 +374,19 @@ def test_key_function_counts():
     assert digest_of(max, key=lambda x: x.id) != digest_of(max, key=lambda x: x.name)
 
 
-def test_default_counts_if_it_is_not_in_the_key(load):
-    sources = sides_of("def f(x=«1¦2»): return x")
-    assert len({digest_of(load(each).f, key=int) for each in sources}) == 2
+def test_a_local_class_counts_once_it_is_given(load):
+    source = """
+        def make():
+            class Shop:
+                def f(self): return self.g()
+                def g(self): return «1¦2»
+            return Shop"""
+    digests = set()
+    for shop in map(load, sides_of(source)):
+        identity = identity_of((kind := shop.make()).f)
+        identity.owner = kind
+        digests.add(identity.code().digest)
+    assert len(digests) == 2
 
 
 @pytest.mark.parametrize(
@@ -413,7 +442,7 @@ def test_an_installed_package_counts_only_for_its_own_functions(load, tmp_path, 
 
 
 def test_bindings_name_what_counted_and_what_is_not_yet_defined(load):
-    shop = load("A = b = 1\ndef g(): return A, b, later, len\ndef f(): return g()")
+    shop = load("A = b = 1\ndef g(): return A, b, later, len\ndef f() -> 'Absent': return g()")
     bindings = {name: value for _, name, value in identity_of(shop.f).code().bindings}
     assert bindings == {"g": shop.g, "A": 1, "later": None, "__spec__": shop.__spec__}
 

@@ -9,11 +9,12 @@ import redis
 
 from hotset import CacheUnavailable, RemoteCache
 from hotset.caches.memoize.versions import MOST_VERSIONS, Record, Versions
+from tests import fixtures
 from tests.caches.conftest import CROSS_PROCESS_KINDS
 from tests.support.servers import running_valkey
 
 FAMILY = "shop.price:0123456789abcdef"
-FIXTURE = Path(__file__).with_name("versions-1.record")
+FIXTURE = Path(fixtures.__file__).with_name("versions-1.record")
 
 on_every_kind = pytest.mark.parametrize("kind", CROSS_PROCESS_KINDS)
 in_a_store = pytest.mark.parametrize("kind", ["SharedCache"])

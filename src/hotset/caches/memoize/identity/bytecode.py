@@ -71,9 +71,10 @@ class Import(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Each part includes the code that is nested in it.
+    """What one code object does, with the code that is nested in it.
 
     Attributes:
+        kept_arguments: The attributes that it sets to a parameter, as `self.rate = rate` does.
         nonlocals: The variables of enclosing functions that it assigns.
         last_assigned: For each of its own variables that is closed over, the last line that assigns
             it. It is infinite if a nested function does.
@@ -83,6 +84,7 @@ class Summary(NamedTuple):
     reads: tuple[Reference, ...]
     changes: tuple[tuple[Reference, Change], ...]
     imports: tuple[Import, ...]
+    kept_arguments: frozenset[str]
     nonlocals: frozenset[str]
     last_assigned: dict[str, float]
 
@@ -172,6 +174,9 @@ class _Interpreter:
         self._changes: dict[tuple[Reference, Change], None] = {}
         self._imports: dict[Import, None] = {}
         self._assigned: dict[str, float] = {}
+        self._kept_arguments: set[str] = set()
+        names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        self._parameters = set(map(Reference, names))
 
     def run(self, steps: list[_Step], fingerprint: str) -> Summary:
         at_targets: dict[int, list[Reference]] = {}
@@ -195,6 +200,7 @@ class _Interpreter:
             tuple(self._reads),
             tuple(self._changes),
             tuple(self._imports),
+            frozenset(self._kept_arguments),
             frozenset(self._assigned).intersection(self._code.co_freevars),
             {name: line for name, line in self._assigned.items() if name in own},
         )
@@ -246,6 +252,8 @@ class _Interpreter:
             self._changes[Reference(operand, is_global=True), Change.ASSIGNMENT] = None
         elif name in ("STORE_ATTR", "DELETE_ATTR"):
             self._changes[top.then(operand), Change.ASSIGNMENT] = None
+            if top == Reference("self") and self._peek(2) in self._parameters:
+                self._kept_arguments.add(operand)
         elif name in _ITEM_CHANGES:
             self._changes[self._peek(_ITEM_CHANGES[name]), Change.ITEM] = None
         elif name in ("LOAD_ATTR", "LOAD_METHOD") and operand in _MUTATING_METHODS:

@@ -24,6 +24,8 @@ from hotset.caches.memoize.identity.descriptions import Describer, joined
 _INFRASTRUCTURE = frozenset({
     "_contextvars", "_thread", "asyncio", "concurrent", "logging", "multiprocessing", "threading"
 })  # fmt: skip
+# Attributes by which a pool of connections tells its process or itself from others
+_OF_THE_PROCESS = frozenset({"pid", "_pid", "_pool_id"})
 # For objects other than models, so that a client's address counts, but not all that it leads to.
 _DEEPEST_OBJECT, _MOST_OBJECTS = 4, 1000
 
@@ -99,7 +101,8 @@ class ClosureDescriber(Describer):
         if self._object_depth >= _DEEPEST_OBJECT or self._objects > _MOST_OBJECTS:
             return self._too_deep()
         self._object_depth += 1
-        text = self._named(label, inert.attributes_of(value))
+        held = inert.attributes_of(value)
+        text = self._named(label, {name: held[name] for name in held.keys() - _OF_THE_PROCESS})
         self._object_depth -= 1
         return text
 

@@ -19,7 +19,6 @@ from types import (
     FunctionType,
     MappingProxyType,
     MethodDescriptorType,
-    MethodType,
     WrapperDescriptorType,
 )
 from typing import Any
@@ -133,7 +132,7 @@ class Describer(ABC):
             return self._class(value)
         if inert.is_module(value):
             return self._all("module", [inert.namespace_of(value).get("__name__")])
-        if kind is MethodType:
+        if inert.is_bound_method(value):
             return self._all("method", [value.__func__, value.__self__])
         if kind is BuiltinFunctionType:
             return self._all("builtin", [value.__name__, value.__module__, value.__self__])

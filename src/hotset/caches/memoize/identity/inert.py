@@ -12,7 +12,7 @@ until it knows its exact type.
 
 import gc
 from collections.abc import Mapping
-from types import FunctionType, GetSetDescriptorType, MemberDescriptorType, ModuleType
+from types import FunctionType, GetSetDescriptorType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 _OF_TYPE = vars(type)
@@ -30,6 +30,12 @@ def is_class(value: object) -> bool:
 
 def is_module(value: object) -> bool:
     return issubclass(type(value), ModuleType)
+
+
+def is_bound_method(value: object) -> bool:
+    """If so, its `__func__` and `__self__` may be read. A memoized method has its own class."""
+    kind = type(value)
+    return kind is MethodType or name_of(kind) == "hotset.caches.memoize.wrapper.BoundMethod"
 
 
 def is_written_in_python(kind: type) -> bool:

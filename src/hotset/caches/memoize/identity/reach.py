@@ -5,8 +5,9 @@ defined in its turn, so cycles and long chains need no recursion. The order depe
 code. What belongs to the standard library or to an installed package counts by its name alone.
 
 A name that code reads counts if it holds code, or if it is capitalised and is not `state`. Plain
-data and models count by their content. Any other object, such as a client or a lock, counts only
-by its class, since what it holds differs between processes.
+data and models count by their content, and the application's other objects by the arguments that
+they keep. The rest, such as a client or a lock, count only by their class, since what they hold
+differs between processes.
 
 The walk errs on the side of counting. Counting too much costs a miss after a deploy, and counting
 too little gives a stale result. But it must count nothing that depends on what has run, or
@@ -19,7 +20,7 @@ import builtins
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
-from types import BuiltinFunctionType, FunctionType, MethodType
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 from hotset.caches.memoize.identity import inert, models
@@ -36,14 +37,14 @@ from hotset.caches.memoize.identity.state import State
 Binding = tuple[Namespace, str, object]
 
 _MOST_DEFINITIONS = 10_000  # the nearest ones; the rest count by their names
-_DEEPEST_WRAPPING = 16
+_DEEPEST_WRAPPING = 64
 _MISSING = object()
 # What turns an annotation that is written as text into the dotted names that it holds
 _PUNCTUATION = str.maketrans(dict.fromkeys("[](),|'\"=*:", " "))
 
 
 def digest_of_reach(
-    roots: Sequence[object], application: Application, held: Sequence[object], keyed: frozenset[str]
+    roots: Sequence[object], application: Application, held: Sequence[object]
 ) -> tuple[str, tuple[Binding, ...]]:
     """Return the digest of all that the roots reach, and the globals that it depends on.
 
@@ -51,35 +52,32 @@ def digest_of_reach(
         roots: The memoized function, and whatever else its results depend on.
         application: Says which code counts.
         held: The functions and classes that are in the family, with the data that they close over.
-        keyed: The memoized function's parameters whose defaults are in its keys anyway.
     """
     state = State()
     while True:
-        walk = _Walk(application, state, held, {id(roots[0]): keyed})
+        walk = _Walk(application, state, held)
         digest = walk.run(roots)
         if not state.was_counted():
             return digest, tuple(walk.bindings.values())
 
 
 class _Walk(Describer):
-    def __init__(
-        self,
-        application: Application,
-        state: State,
-        held: Sequence[object],
-        keyed: dict[int, frozenset[str]],
-    ) -> None:
+    def __init__(self, application: Application, state: State, held: Sequence[object]) -> None:
         super().__init__()
         self.bindings: dict[tuple[int, str], Binding] = {}
-        self._application, self._state, self._held, self._keyed = application, state, held, keyed
+        self._application, self._state, self._held = application, state, held
         self._held_ids = set(map(id, held))
         self._queue: list[Any] = []
         self._late_imports: list[str] = []
         self._namespace: Namespace = {}  # of the definition in hand
+        self._is_in_body = False  # of a function, and not in an annotation
         self._folders: dict[int, list[tuple[str, int]]] = {}
         self._main: Namespace | None = None
 
     def run(self, roots: Sequence[object]) -> str:
+        if "_ih" in (main := module_namespace("__main__")) and "_i" in main:
+            # IPython's last input. Any cell may change code in place, as `%autoreload` does.
+            self._bind(main, "_i")
         parts = [self._as_code(each) or "" for each in (*roots, *self._held)]
         for thing in self._queue:  # which grows meanwhile
             define = self._define_class if inert.is_class(thing) else self._define_function
@@ -97,7 +95,9 @@ class _Walk(Describer):
             return self._numbered(function)
         code = function.__code__
         label = summary_of(code).fingerprint if code.co_name == "<lambda>" else code.co_qualname
-        parts = [self.describe(each) for each in _called_by(function) if self._leads_home(each)]
+        parts = [
+            self.describe(each) for each in _called_by(function) if self._leads_to_own_code(each)
+        ]
         return joined(label, [inert.name_of(function), *parts])
 
     def _class(self, kind: type) -> str:
@@ -120,20 +120,28 @@ class _Walk(Describer):
             # `typing` keeps whichever order it saw first, in any module.
             is_unordered = "Union" in label or "Literal" in label
             return joined(label, sorted(parts) if is_unordered else parts)
-        if (fields := self._constant_fields(value)) is not None:
-            return self._named(label, fields)
-        return self._all(label, filter(self._leads_home, inert.wrapped_by(value)))
+        wrapped = self._all(label, filter(self._leads_to_own_code, inert.wrapped_by(value)))
+        return self._named(wrapped, self._constant_fields(value))
 
-    def _constant_fields(self, value: object) -> dict[str, Any] | None:
+    def _constant_fields(self, value: object) -> dict[str, Any]:
         """A package's own code could change its models unseen, unless they are frozen."""
         kind = type(value)
-        lineage = self._lineage(kind)
+        lineage, is_own = self._lineage(kind), self._application.has_class(kind)
         is_plain = "types.SimpleNamespace" in lineage or models.is_frozen(kind)
-        if not (is_plain or self._application.has_class(kind)) or self._state.has_object(value):
-            return None
+        if not (is_own or is_plain) or self._state.has_object(value):
+            return {}
         if (fields := models.fields_of(value, lineage)) is None:
-            return None
+            fields = self._arguments_kept_by(value)
         return {name: fields[name] for name in fields if not self._state.has_attribute(value, name)}
+
+    def _arguments_kept_by(self, value: object) -> dict[str, Any]:
+        """What an instance was made with. What it made for itself may be a token or a time."""
+        names: set[str] = set()
+        for base in inert.mro_of(type(value)):
+            constructor = inert.members_of(base).get("__init__")
+            if type(constructor) is FunctionType and self._is_own_function(constructor):
+                names |= summary_of(constructor.__code__).kept_arguments
+        return {name: each for name, each in inert.attributes_of(value).items() if name in names}
 
     def _admits_mutable(self, value: object) -> bool:
         """A subclass of a container, such as a `defaultdict` or a cache, may change when read."""
@@ -158,7 +166,7 @@ class _Walk(Describer):
     def _as_code(self, value: Any) -> str | None:
         """Describe only the code in a value, or return None if it is mere data."""
         kind = type(value)
-        if kind is MethodType:
+        if inert.is_bound_method(value):
             return self._all("method", [value.__func__, _class_of(value.__self__)])
         if kind is BuiltinFunctionType and not inert.is_module(value.__self__):
             return self._all("builtin", [value.__name__, _class_of(value.__self__)])
@@ -171,27 +179,29 @@ class _Walk(Describer):
         ):
             return self.describe(value)
         if callable(value) or self._application.has_class(kind):
-            return self._all("instance", [kind, *filter(self._leads_home, inert.wrapped_by(value))])
+            return self._all(
+                "instance", [kind, *filter(self._leads_to_own_code, inert.wrapped_by(value))]
+            )
         return None
 
     def _is_own_function(self, function: FunctionType) -> bool:
         """The methods that attrs writes hold a hash, which differs between processes."""
-        is_from_attrs = function.__code__.co_filename.startswith("<attrs ")
+        doc = function.__doc__
+        is_from_attrs = type(doc) is str and doc.startswith("Method generated by attrs")
         return not is_from_attrs and self._application.has_module(function.__globals__)
 
-    def _leads_home(self, value: Any, depth: int = _DEEPEST_WRAPPING) -> bool:
+    def _leads_to_own_code(self, value: Any, depth: int = _DEEPEST_WRAPPING) -> bool:
         """Whether it is the application's code, or a package's wrapper around some."""
         if inert.is_class(value):
             return self._application.has_class(value)
-        is_function = type(value) is FunctionType
-        if (
-            self._is_own_function(value)
-            if is_function
-            else self._application.has_class(type(value))
-        ):
-            return True
-        inner = _called_by(value) if is_function else inert.wrapped_by(value)
-        return any(self._leads_home(each, (depth - 1) // len(inner)) for each in inner if depth)
+        if type(value) is FunctionType:
+            is_own, inner = self._is_own_function(value), _called_by(value)
+        else:
+            is_own, inner = self._application.has_class(type(value)), inert.wrapped_by(value)
+        if is_own or not (inner and depth):
+            return is_own
+        share = (depth - 1) // len(inner)  # so that the whole search is bounded
+        return any(self._leads_to_own_code(each, share) for each in inner)
 
     # Names
 
@@ -229,7 +239,8 @@ class _Walk(Describer):
         if self._state.has_variable(namespace, name):
             return None
         if (value := namespace.get(name, _MISSING)) is _MISSING:
-            if name not in vars(builtins):  # it may be defined later
+            # A helper may yet be defined. A type that is only for a type checker never will be.
+            if self._is_in_body and name not in vars(builtins):
                 self.bindings[id(namespace), name] = namespace, name, None
             return None
         if text := self.describe(value) if name.isupper() else self._as_code(value):
@@ -278,15 +289,7 @@ class _Walk(Describer):
         self._state.note_changes_by(function)
         summary, cells = summary_of(function.__code__), inert.cells_of(function)
         yield summary.fingerprint
-        keyed, defaults = self._keyed.get(id(function), ()), inert.defaults_of(function)
-        yield self._named(
-            "defaults",
-            {
-                name: each
-                for name, each in defaults.items()
-                if not (name in keyed and is_scalar(each))
-            },
-        )
+        yield self._named("defaults", inert.defaults_of(function))
         annotate = getattr(function, "__annotate__", None)
         yield from self._annotations(annotate, annotate or function.__annotations__)
         # The data that a held function closes over is in the family, as it was at decoration.
@@ -294,9 +297,12 @@ class _Walk(Describer):
         for name, value in cells.items():
             if name != "__classdict__" and not self._state.has_variable(function, name):
                 yield f"{name}={describe(value)}"
+        is_annotations = function.__code__.co_name == "__annotate__"
+        self._is_in_body = not is_annotations
         for reference in summary.reads:
             yield from self._read(reference, cells)
-        if function.__code__.co_name == "__annotate__":
+        self._is_in_body = False
+        if is_annotations:
             texts = [each for each in function.__code__.co_consts if type(each) is str]
             yield from self._classes_named_in(" ".join(texts))
         yield from map(self.describe, inert.wrapped_by(function))
@@ -325,8 +331,8 @@ class _Walk(Describer):
     def _is_counted_member(self, name: str, value: object) -> bool:
         """What libraries add to a class as it is used is private, or is one of their objects."""
         if name.startswith("_") and name.endswith("_"):
-            return self._leads_home(value)
-        if name.isupper() or is_scalar(value) or self._leads_home(value):
+            return self._leads_to_own_code(value)
+        if name.isupper() or is_scalar(value) or self._leads_to_own_code(value):
             return True
         return not name.startswith("_") and (inert.is_class(value) or bool(self._data(value)))
 
