@@ -3,6 +3,7 @@
 The function and its calls:
 
 - `decorator`: `cached` itself, which checks its arguments and chooses the cache
+- `protocols`: what mypy and pyright see of it, and of a memoized function
 - `wrapper`: what it returns, and how that passes for a function or a method
 - `fast_path`: a call, as far as it goes without Python code
 - `leader`: the usual load on a Cache, which needs none either

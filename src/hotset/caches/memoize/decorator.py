@@ -1,9 +1,9 @@
-"""The @cached decorator, and its types."""
+"""The @cached decorator, which checks its options."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import Any, overload
 
 from hotset.caches.arguments import (
     UNSET,
@@ -18,51 +18,20 @@ from hotset.caches.base import BaseCache
 from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy, TtlOfResult
 from hotset.caches.local.cache import Cache
 from hotset.caches.memoize.memoizer import Memoizer
+from hotset.caches.memoize.protocols import (
+    MYPY,
+    CachedFunction,
+    CachedMethod,
+    Decorator,
+    Method,
+    P,
+    Property,
+    R,
+)
 from hotset.caches.memoize.signatures import is_generator
 from hotset.caches.memoize.wrapper import MemoizedClassMethod, MemoizedFunction
 
-if TYPE_CHECKING:  # slow to import
-    from hotset.caches.stats import CacheInfo, FunctionStats
-
-P = ParamSpec("P")
-Q = ParamSpec("Q")
-R = TypeVar("R")
-R_co = TypeVar("R_co", covariant=True)
-S = TypeVar("S")
-
 DEFAULT_ENTRIES = 1024
-
-
-class CachedFunction(Protocol[P, R_co]):
-    """What type checkers see of a memoized function."""
-
-    __name__: str
-
-    @property
-    def cache(self) -> BaseCache[Any, Any]: ...
-    @property
-    def __wrapped__(self) -> Callable[P, R_co]: ...
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
-    def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> bool: ...
-    def cache_info(self) -> CacheInfo: ...
-    def cache_clear(self) -> None: ...
-    def stats(self) -> FunctionStats: ...
-
-    # A class method, then a method on its instance, then anything else.
-    @overload
-    def __get__(
-        self: CachedFunction[Concatenate[type[S], Q], R], instance: S | None, owner: type[S], /
-    ) -> CachedFunction[Q, R]: ...
-    @overload
-    def __get__(
-        self: CachedFunction[Concatenate[S, Q], R], instance: S, owner: type[S], /
-    ) -> CachedFunction[Q, R]: ...
-    @overload
-    def __get__(self, instance: object, owner: type | None = None, /) -> Self: ...
-
-
-class Decorator(Protocol):
-    def __call__(self, function: Callable[P, R], /) -> CachedFunction[P, R]: ...
 
 
 @overload
@@ -84,6 +53,16 @@ def cached(
     version: str | float | None = None,
     unless: Callable[[Any], object] | None = None,
 ) -> Decorator: ...
+
+
+if not MYPY:
+
+    @overload
+    def cached(cache: Property) -> Property: ...
+    @overload
+    def cached(cache: Method[P, R]) -> CachedMethod[P, R]: ...
+
+
 @overload
 def cached(cache: Callable[P, R]) -> CachedFunction[P, R]: ...
 @known_elsewhere_as(maxsize="max_entries", expire="ttl")
