@@ -71,6 +71,7 @@ SUITES = {
             shared.beside_lmdb,
             shared.beside_diskcache,
             shared.two_processes,
+            shared.many_loads,
         ],
         _library_peers,
         "Calls in the same time, as a multiple of the peer's",

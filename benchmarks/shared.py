@@ -1,5 +1,8 @@
 """SharedCache beside other caches that processes share, all on tmpfs."""
 
+import asyncio
+import gc
+import itertools
 import multiprocessing
 import os
 import random
@@ -15,7 +18,7 @@ import diskcache
 import lmdb
 
 from benchmarks.library import KEYS, compare, skewed, time_each, time_each_with
-from benchmarks.results import MANY_ROUNDS, Row, interleaved, ratio_row
+from benchmarks.results import MANY_ROUNDS, Row, cost_row, interleaved, ratio_row
 from hotset import SharedCache
 
 _VALUE = b"x" * 100
@@ -135,3 +138,42 @@ def two_processes() -> Iterator[Row]:
         row = ratio_row(f"Throughput at 90% reads: {measure}", above, below, target)
         row.ours = f"{median(above) / 1e6:.1f}M/s ÷ {median(below) / 1e6:.1f}M/s"
         yield row
+
+
+def _loads_at_once(cache: SharedCache, count: int, collects: bool) -> float:
+    """Every load holds its claim until all have begun."""
+
+    async def main() -> None:
+        all_begun, begun = asyncio.Event(), itertools.count(1)
+
+        async def load() -> bytes:
+            if next(begun) == count:
+                all_begun.set()
+            await all_begun.wait()
+            return _VALUE
+
+        await asyncio.gather(*(cache.aget_or_load(b"%d" % key, load) for key in range(count)))
+
+    cache.clear()
+    gc.collect()
+    if not collects:
+        gc.disable()
+    try:
+        start = time.perf_counter()
+        asyncio.run(main())
+        elapsed = time.perf_counter() - start
+    finally:
+        gc.enable()
+    if len(cache) != count:
+        raise RuntimeError(f"only {len(cache)} of {count} loads were stored")
+    return elapsed
+
+
+def many_loads() -> Iterator[Row]:
+    """The garbage collector's passes make any burst of tasks cost more than its size would say."""
+    for collects, words, target in (False, "paused", 5), (True, "running", None):
+        with _filled(_VALUE) as cache:
+            bursts = (partial(_loads_at_once, cache, count, collects) for count in (20_000, 5000))
+            many, few = interleaved(*bursts)
+        measure = f"Time of 20,000 loads at once ÷ 5,000, with the garbage collector {words}"
+        yield cost_row(measure, many, few, target)

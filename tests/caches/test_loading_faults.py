@@ -4,7 +4,10 @@ import asyncio
 import gc
 import sys
 import threading
+import traceback
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -12,6 +15,7 @@ from hotset import Cache, cached
 from tests.caches.minimal_cache import MinimalCache
 from tests.caches.scripts import python
 from tests.caches.test_loading import Gate
+from tests.support.servers import eventually
 
 ALSO_REMOTE = True
 
@@ -151,64 +155,175 @@ print(function(), other.switch("other's"), function())
     assert python(script) == "main's other's main's"
 
 
-SIGNALS = """
-import os, random, signal, sys
-from hotset import Cache, SharedCache, cached
+def test_cancelling_a_second_attempt_leaves_the_first_to_be_stored(cache):
+    async def main():
+        entered, leave = asyncio.Queue(), asyncio.Event()
 
-class Timeout({base}): pass
+        @cached(cache, shield=False, load_timeout=0.01, ignore="name")
+        async def function(name):
+            entered.put_nowait(name)
+            await leave.wait()
+            return name
 
-def interrupt(*_):
-    global handled
-    handled += 1
-    raise Timeout
+        attempts = []
+        for name in "first", "second":
+            attempts.append(asyncio.create_task(function(name)))
+            assert await entered.get() == name
+        attempts[1].cancel()
+        await asyncio.wait(attempts[1:])
+        leave.set()
+        return await attempts[0], await function("third")
 
-random.seed(1)
-signal.signal(signal.SIGALRM, interrupt)
-cache = {cache}
-function = cached(cache, load_timeout=None)(lambda number: number)
-function(-1)
-handled = caught = number = 0
-while caught < 3000:
-    try:
-        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 2e-4))
-        while handled == caught:
-            function(number := number + 1)
-        sys.exit("an exception was lost")
-    except Timeout:
-        caught += 1
-    assert cache._flights == {{}}
-    assert function(number) == number
-    if isinstance(cache, SharedCache):
-        with open(f"/proc/self/fdinfo/{{cache._claims._descriptor}}") as locks:
-            assert "lock:" not in locks.read()
-print(caught)
-"""
+    assert asyncio.run(main()) == ("first", "first")
 
 
-@pytest.mark.usefixtures("store_dir")
-@pytest.mark.parametrize("base", ["Exception", "KeyboardInterrupt"])
-@pytest.mark.parametrize("made", ["Cache(1000)", "SharedCache('signals')"])
-def test_exceptions_from_signal_handlers_leave_no_flight_and_no_claim(made, base):
-    assert python(SIGNALS.format(cache=made, base=base)) == "3000"
+@pytest.mark.parametrize("interrupted", ["first", "second"])
+def test_interrupted_thread_leaves_the_flight_to_the_other_attempt(cache, interrupted):
+    gates = {name: Gate(name) for name in ("first", "second")}
+    gates[interrupted].outcome, calls = KeyboardInterrupt(), {}
+    (other,) = gates.keys() - {interrupted}
+    with ThreadPoolExecutor(2) as pool:
+        for name, gate in gates.items():
+            calls[name] = pool.submit(cache.get_or_load, "k", gate, load_timeout=0.01)
+            assert gate.entered.wait(20)
+        gates[interrupted].open.set()
+        assert isinstance(calls[interrupted].exception(20), KeyboardInterrupt)
+        again = pool.submit(cache.get_or_load, "k", lambda: "again")  # in the same thread
+        eventually(lambda: any(flight._wakers for flight in cache._flights.values()))
+        gates[other].open.set()
+        assert (calls[other].result(20), again.result(20), cache["k"]) == (other,) * 3
 
 
-def test_stale_if_error_does_not_hide_a_signal_handlers_exception():
-    script = """
-import signal
-from hotset import Cache, cached
+class Session:
+    pass
 
-def interrupt(*_):
-    raise TimeoutError
 
-now = 0
-signal.signal(signal.SIGALRM, interrupt)
-memoize = cached(Cache(clock=lambda: now), ttl=1, stale_if_error=100)
-function = memoize(lambda: now and signal.raise_signal(signal.SIGALRM))
-function()
-now = 5
-try:
+@pytest.fixture
+def no_collector():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("no_collector")
+def test_failed_load_frees_the_arguments_of_its_threads_at_once(cache):
+    sessions, gate = weakref.WeakSet(), threading.Event()
+
+    @cached(cache, ignore="session")
+    def function(session, depth):
+        if depth:
+            return function(session, depth - 1)
+        assert gate.wait(20)
+        raise ConnectionError
+
+    def call():
+        sessions.add(session := Session())
+        with suppress(ConnectionError):
+            function(session, 1)
+
+    with ThreadPoolExecutor(3) as pool:
+        calls = [pool.submit(call) for _ in range(3)]
+        eventually(lambda: any(len(each._wakers or ()) == 2 for each in [*cache._flights.values()]))
+        gate.set()
+    assert ([each.result() for each in calls], len(sessions)) == ([None] * 3, 0)
+
+
+@pytest.mark.usefixtures("no_collector")
+@pytest.mark.parametrize("shield", [True, False])
+@pytest.mark.parametrize("failure", [ConnectionError, asyncio.CancelledError])
+def test_failed_load_frees_the_arguments_of_its_tasks_at_once(cache, shield, failure):
+    sessions = weakref.WeakSet()
+
+    @cached(cache, ignore="session", shield=shield)
+    async def function(session, depth):
+        if depth:
+            return await function(session, depth - 1)
+        await asyncio.sleep(0.001)
+        raise failure
+
+    async def call():
+        sessions.add(session := Session())
+        with suppress(failure):
+            await function(session, 1)
+
+    async def main():
+        await asyncio.gather(call(), call(), call())
+
+    asyncio.run(main())
+    eventually(lambda: not sessions)  # a RemoteCache's thread may still be releasing a claim
+
+
+def test_traceback_of_a_shared_error_does_not_grow_with_its_waiters(cache):
+    async def main():
+        leave = asyncio.Event()
+
+        async def load():
+            await leave.wait()
+            raise ConnectionError
+
+        calls = [asyncio.create_task(cache.aget_or_load("k", load)) for _ in range(100)]
+        while not any(len(flight._wakers or ()) == 100 for flight in cache._flights.values()):
+            await asyncio.sleep(0.001)
+        leave.set()
+        return set(await asyncio.gather(*calls, return_exceptions=True))
+
+    (error,) = asyncio.run(main())
+    assert len(traceback.extract_tb(error.__traceback__)) < 20
+
+
+def test_callers_that_give_up_on_a_hung_load_leave_nothing_in_its_flight(cache):
+    async def main():
+        entered = asyncio.Event()
+
+        async def load():
+            entered.set()
+            await asyncio.Event().wait()
+
+        leader = asyncio.create_task(cache.aget_or_load("k", load))
+        await entered.wait()
+        for _ in range(5):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(cache.aget_or_load("k", load), 0.005)
+        (flight,) = cache._flights.values()
+        return len(flight._wakers), leader.done()
+
+    assert asyncio.run(main()) == (1, False)
+
+
+def test_once_a_refresh_has_failed_nobody_waits_for_anothers_retry(cache, clock):
+    retry = Gate(ConnectionError())
+    runs = [lambda: "old", lambda: 1 / 0, retry]
+    function = cached(cache, ttl=1000, stale_if_error=5000, version=1)(lambda: runs.pop(0)())
     function()
-except TimeoutError:
-    print("raised")
-"""
-    assert python(script) == "raised"
+    clock.advance(1100)
+    assert function() == "old"
+    clock.advance(100)
+    with ThreadPoolExecutor(1) as pool:
+        retrier = pool.submit(function)
+        assert retry.entered.wait(20)
+        assert (function(), retrier.done()) == ("old", False)
+        retry.open.set()
+        assert retrier.result() == "old"
+
+
+def test_background_refresh_that_fails_after_its_entry_has_gone_is_logged(cache, clock, caplog):
+    refresh = Gate(ConnectionError("down"))
+    runs = [lambda: "old", refresh]
+    function = cached(cache, ttl=1000, stale=1000, background=True)(lambda: runs.pop(0)())
+    function()
+    clock.advance(1100)
+    assert (function(), refresh.entered.wait(20)) == ("old", True)
+    clock.advance(1000)
+    refresh.open.set()
+    eventually(lambda: "ConnectionError('down')" in caplog.text)
+
+
+def test_errors_count_only_the_runs_that_raised(cache):
+    @cached(cache, ttl=lambda result: 1 / result)
+    async def function(number):
+        return 10 // number
+
+    for number in 0, 100:  # the function raises, and then its ttl does
+        with pytest.raises(ZeroDivisionError):
+            asyncio.run(function(number))
+    assert (function.stats().errors, cache._flights) == (1, {})

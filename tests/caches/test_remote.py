@@ -273,17 +273,6 @@ def test_a_server_that_refuses_writes_still_gives_memoized_results(connect, serv
     assert ([function(number) for number in (1, 0, 1, 0)], calls) == ([None] * 4, [0, 1, 1])
 
 
-def test_a_slow_load_is_kept_though_others_tire_of_waiting(connect, own_url):
-    slow, impatient = connect(own_url), connect(own_url)
-
-    def load():
-        with ThreadPoolExecutor(1) as pool:
-            second = pool.submit(impatient.get_or_load, "k", lambda: "second", load_timeout=0.05)
-            return second.result() and "first"
-
-    assert (slow.get_or_load("k", load), impatient["k"]) == ("first", "first")
-
-
 def test_an_invalidation_that_another_thread_has_yet_to_apply_is_not_missed(connect, own_url):
     reader, writer = connect(own_url), connect(own_url)
     writer["k"] = "old"

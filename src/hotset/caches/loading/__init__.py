@@ -6,8 +6,10 @@
 - `counts`: its hits, misses, loads and errors
 - `process.h`: the process's id, without a system call
 - `waiting`: how a thread, a greenlet or a task waits for a flight
+- `shielding`: runs an async load in a task of its own
+- `thread_pool`: daemon threads for jobs, which a signal handler's exception cannot break
 - `background`: the threads that refresh stale results
-- `interruptions`: knows an exception that a signal handler raised
+- `interruptions`: knows a signal handler's exception, and takes a lock safely from one
 
 What a cache provides for this is in `hotset.caches.contract`.
 """

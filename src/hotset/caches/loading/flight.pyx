@@ -46,13 +46,13 @@ cdef Flight new_flight():
 cdef class Flight:
     """Its leader makes the first attempt at it, and a waiter makes another if that is overdue.
 
-    The first attempt to end decides the flight: it alone sets the outcome, stores it, and calls
-    `end`.
+    The first attempt to have an outcome decides the flight: it alone sets the outcome, stores it,
+    and calls `end`. If all are interrupted, the last ends the flight with no outcome.
 
     Attributes:
         value: The result, or NOTHING.
-        error: What the loader raised, or None.
-        is_over: It has ended. With neither a value nor an error, it was given up.
+        error: What the loader raised, until the waiters have been woken; or None.
+        is_over: It has ended.
         is_outdated: The key was written after it began, so its result must not be stored.
         was_refused: The cache learned of such a write only when it tried to store the result.
             Some waiters may have come after that write, so all of them ask again.
@@ -60,9 +60,10 @@ cdef class Flight:
         watch: The cache's own record of the load. A SharedCache keeps its watch here.
         release_claim: Likewise. A SharedCache keeps here what gives up its claim.
         started_at: When its latest attempt began, or infinity while the leader waits for the claim.
+        overdue_at: When its claim stops holding up other processes.
         loop: The event loop that the leader runs on, or None if a thread does.
         tasks: Its attempts on event loops, which would otherwise be garbage collected.
-        thread: The leader's thread, or zero if that is one of the background's.
+        thread: The leader's thread, or zero if that is one of the background's or has left.
         greenlet: The leader's greenlet, if the program has any.
         process: The leader's process.
         waiting_for: The flights that its loader is waiting for.
@@ -70,7 +71,7 @@ cdef class Flight:
 
     def __cinit__(self):
         self.value = self.old = nothing
-        self.started_at = INFINITY
+        self.started_at = self.overdue_at = INFINITY
         self.thread, self.process = PyThread_get_thread_ident(), current_process()
 
     def __init__(self, loop):
@@ -117,13 +118,38 @@ cdef class Flight:
     def seconds_until_overdue(self, double timeout):
         return self.started_at + timeout - monotonic()
 
-    def retry(self, double timeout):
-        """Return whether the caller is to make another attempt, because the latest is overdue."""
+    def retry(self, attempt, double timeout):
+        """Return whether this further attempt is to be made, because the latest is overdue."""
+        cdef dict fresh = {None: self.started_at}
         with cython.critical_section(self):
             if monotonic() < self.started_at + timeout:
                 return False
+            if self.lazy_attempts is None:
+                self.lazy_attempts = fresh
             self.started_at = monotonic()
+            self.lazy_attempts[attempt] = self.started_at
             return True
+
+    cpdef bint leave(self, object attempt, bint is_first) except -1:
+        """Note that an attempt is over, and return whether it is to call `end`. It may ask again.
+
+        One that was interrupted leaves the flight to any others. Those may be overdue, so the
+        waiters are woken.
+        """
+        with cython.critical_section(self):
+            if self.decider is None:
+                if self.lazy_attempts is not None:
+                    self.lazy_attempts.pop(None if is_first else attempt, None)
+                if self.lazy_attempts:
+                    self.started_at = max(self.lazy_attempts.values())
+                    if is_first:
+                        self.thread = 0
+                elif is_first or self.lazy_attempts is not None:
+                    self.decider = attempt
+            if self.decider is not None:
+                return self.decider is attempt
+        self.wake_all()
+        return False
 
     cpdef bint decide(self, object attempt) noexcept:
         """Whether this attempt is the first to end. It may ask again."""
@@ -132,36 +158,36 @@ cdef class Flight:
                 self.decider = attempt
             return self.decider is attempt
 
-    def on_end(self, wake):
-        """Have a function called once it is over. It may be called twice."""
-        cdef list fresh = []
+    def add_waker(self, wake):
+        """Have a function called once it is over. It may also be called early, or again."""
+        cdef dict fresh = {}
         with cython.critical_section(self):
             if self._wakers is None:
                 self._wakers = fresh
-            self._wakers.append(wake)
+            self._wakers[wake] = None
         if self.is_over:
             wake()
+
+    def remove_waker(self, wake):
+        if self._wakers is not None:
+            self._wakers.pop(wake, None)
+
+    cdef wake_all(self):
+        if self._wakers is not None:
+            for wake in self._wakers.copy():
+                call_quietly(wake)
 
     cpdef end(self):
         """Wake the waiters, and cancel the attempts that nobody needs now. It may be repeated."""
         with cython.critical_section(self):
             self.is_over = True
-            wakers, tasks = self._wakers, self.lazy_tasks
-        if wakers is not None:
-            for wake in wakers[:]:
-                call_quietly(wake)
+            tasks = self.lazy_tasks
+        self.wake_all()
         if tasks is not None:
             for task in tasks[:]:
                 if not task.done():
                     call_quietly(task.get_loop().call_soon_threadsafe, (task.cancel,))
-
-    def outcome(self, *, bint is_own):
-        """Raise its error or return its value. NOTHING tells the caller to ask again."""
-        if not self.is_over:
-            return NOTHING
-        if self.error is not None:
-            raise self.error
-        return NOTHING if self.was_refused and not is_own else self.value
+        self.error = self.lazy_tasks = None  # whose tracebacks refer to this flight
 
     def depends_on(self, others):
         """Whether it is one of the others, or waits for one, directly or through more flights."""
@@ -176,5 +202,5 @@ cdef class Flight:
 cdef call_quietly(function, tuple arguments=()):
     try:
         function(*arguments)
-    except RuntimeError:  # the waiter is already awake, or its loop is closed
+    except RuntimeError:  # its loop is closed
         pass

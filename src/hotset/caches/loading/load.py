@@ -13,11 +13,11 @@ meanwhile, so loads of different keys never wait for each other. The leader then
 it. So whoever asks after a write or a delete never gets the result of a load from before it. A
 flight that leaves the dict early must be marked outdated, since writes can no longer find it.
 
-**No endless wait.** An `Exception` from the loader reaches every waiter. If the leader is
-interrupted instead, the flight ends with no outcome, and a waiter becomes the next leader. If the
-loader hangs, a waiter makes another attempt within the same flight, which keeps its place in the
-dict and its claim. `waiting` refuses a wait for oneself. A circle through another process cannot be
-seen, so a claim too is waited for only until the load timeout.
+**No endless wait.** An `Exception` from the loader reaches every waiter. If the loader hangs, a
+waiter makes another attempt within the same flight, which keeps its place in the dict. If every
+attempt is cancelled or interrupted, the flight ends with no outcome, and a waiter becomes the next
+leader. `waiting` refuses a wait for oneself. A circle through another process cannot be seen, so a
+claim too is waited for only until the load timeout.
 
 **Signals.** A handler may raise between any two calls. So a flight counts as the caller's from
 before it is offered, every part of step 4 can be repeated, and step 4 is run again if it is
@@ -28,23 +28,29 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Awaitable, Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from types import CoroutineType
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading.flight import NOTHING, Flight, enclosing_flights
 from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.loading.policy import LoadPolicy
-from hotset.caches.loading.waiting import recursive_load, wait_in_task, wait_in_thread
+from hotset.caches.loading.shielding import ShieldedAttempt, raise_interruption_of
+from hotset.caches.loading.waiting import TaskWait, ThreadWait, recursive_load
 from hotset.caches.tracing import log
 from hotset.errors import HotsetError
+
+if TYPE_CHECKING:  # slow to import
+    from asyncio import AbstractEventLoop, Task
 
 T = TypeVar("T")
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
+_POLL_SECONDS_PER_FLIGHT = 0.0005  # so that thousands that poll leave time for other work
 
 
 class Loadable(Protocol):
@@ -80,6 +86,8 @@ class Load:
         self._flights, self._timeout = cache._flights, policy.load_timeout
         self._token = object()  # stands for its attempt in a flight, which must not hold the Load
         self._owned: Flight | None = None  # which this caller must end, unless another attempt has
+        self._led: Flight | None = None  # the last that it offered
+        self._is_for_background = policy.background and old is not NOTHING
 
     # In a thread
 
@@ -91,7 +99,7 @@ class Load:
                     flight = self._join(Flight(None))
                     if self._owned is None:
                         value = self._wait(flight)
-                    elif self._is_for_background():
+                    elif self._is_for_background:
                         value = self._refresh_in_thread(flight)
                     else:
                         value = self._attempt(flight)
@@ -109,11 +117,16 @@ class Load:
     def _wait(self, flight: Flight) -> Any:
         if self._old is not NOTHING:
             return self._stale(self._old)
-        if not wait_in_thread(flight, self._key, self._timeout):
-            if flight.started_at == math.inf:
-                raise recursive_load(self._key)
-            self._timeout = 0  # so it makes an attempt of its own
-        return flight.outcome(is_own=False)
+        wait = ThreadWait(flight, self._key)
+        try:
+            wait.begin()
+            if not wait.run(self._timeout):
+                if flight.started_at == math.inf:
+                    raise recursive_load(self._key)
+                self._timeout = 0  # so it makes an attempt of its own
+            return wait.outcome(is_own=False)
+        finally:
+            wait.end()
 
     def _attempt(self, flight: Flight) -> Any:
         outside = enclosing_flights.get()
@@ -126,6 +139,9 @@ class Load:
             started_at = time.monotonic()
             try:
                 value = self._loader()
+            except Exception:
+                self._policy.count_error()
+                raise
             finally:
                 self._count_load(started_at)
             self._succeed(flight, value)
@@ -148,10 +164,9 @@ class Load:
             finally:
                 self._end(flight)
 
-        is_leader = flight.started_at == math.inf
-        if is_leader:
+        if flight is self._led:
             flight.thread = 0
-        if start_in_background(partial(copy_context().run, refresh)) or not is_leader:
+        if start_in_background(partial(copy_context().run, refresh)):
             self._owned = None
         return self._stale(self._old)
 
@@ -167,11 +182,13 @@ class Load:
         while value is NOTHING:
             try:
                 try:
-                    flight = self._join(mine := Flight(asyncio.get_running_loop()))
+                    flight = self._join(Flight(loop := asyncio.get_running_loop()))
                     if self._owned is None:
-                        value = await self._wait_async(flight)
-                    elif self._policy.shield or self._is_for_background():
-                        value = await self._attempt_in_task(flight, is_leader=flight is mine)
+                        value = await self._wait_async(flight, loop)
+                    elif self._is_for_background:
+                        value = self._refresh_in_task(flight, loop)
+                    elif self._policy.shield:
+                        value = await self._attempt_shielded(flight, loop)
                     else:
                         value = await self._attempt_async(flight, enclosing_flights.get())
                 finally:
@@ -187,51 +204,64 @@ class Load:
                     raise
         return value
 
-    async def _wait_async(self, flight: Flight) -> Any:
+    async def _wait_async(self, flight: Flight, loop: AbstractEventLoop) -> Any:
         if self._old is not NOTHING:
             return self._stale(self._old)
-        await wait_in_task(flight, self._key, self._timeout)
-        return flight.outcome(is_own=False)
+        wait = TaskWait(flight, self._key, loop)
+        try:
+            wait.begin()
+            await wait.run(self._timeout)
+            return wait.outcome(is_own=False)
+        finally:
+            wait.end()
 
-    async def _attempt_in_task(self, flight: Flight, *, is_leader: bool) -> Any:
-        """So that cancelling this caller cancels no other."""
-        import asyncio
+    async def _attempt_shielded(self, flight: Flight, loop: AbstractEventLoop) -> Any:
+        wait = TaskWait(flight, self._key, loop)
+        try:
+            wait.begin()
+            task = self._start_task(flight, loop, enclosing_flights.get(), wait)
+            while not (flight.is_over or task.done()):
+                await wait.until_woken()
+            value = wait.outcome(is_own=flight.is_over and self._is_own(flight))
+            raise_interruption_of(task, flight)
+            return value
+        finally:
+            wait.end()
 
-        async def attempt(outside: tuple[Flight, ...]) -> None:
-            with suppress(Exception):  # the waiters raise it
-                await self._attempt_async(flight, outside)
+    def _refresh_in_task(self, flight: Flight, loop: AbstractEventLoop) -> Any:
+        self._start_task(flight, loop, (), None)
+        return self._stale(self._old)
 
-        is_for_background = self._is_for_background()
-        task = asyncio.create_task(attempt(() if is_for_background else enclosing_flights.get()))
-        flight.tasks.append(task)
-        for _ in range(2):  # in case the first is interrupted
-            task.add_done_callback(lambda _: self._end(flight))
+    def _start_task(
+        self,
+        flight: Flight,
+        loop: AbstractEventLoop,
+        outside: tuple[Flight, ...],
+        wait: TaskWait | None,
+    ) -> Task[None]:
+        attempt = partial(self._attempt_async, flight, outside)
+        task = ShieldedAttempt(flight, self._end, wait).start(loop, attempt)
         self._owned = None
-        if is_for_background:
-            return self._stale(self._old)
-        await wait_in_task(flight, self._key, None)
-        is_decider = flight.decide(self._token)
-        value = flight.outcome(is_own=is_leader or is_decider)
-        if value is NOTHING and is_decider:
-            raise asyncio.CancelledError  # as its loader was
-        return value
+        return task
 
     async def _attempt_async(self, flight: Flight, outside: tuple[Flight, ...]) -> Any:
-        import asyncio
-        import inspect
-
         run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
         entered = _enter(flight, outside)
         try:
-            while pause := await run_blocking(lambda: next(pauses, 0)):
+            while pause := await run_blocking(next, pauses, 0):
+                import asyncio
+
                 await asyncio.sleep(pause)
             if flight.started_at == math.inf:
                 return flight.value
             started_at = time.monotonic()
             try:
-                value: Awaitable[Any] | Any = self._loader()
-                if inspect.isawaitable(value):
+                value = self._loader()
+                if isinstance(value, CoroutineType) or _is_awaitable(value):
                     value = await value
+            except Exception:
+                self._policy.count_error()
+                raise
             finally:
                 self._count_load(started_at)
             await run_blocking(self._succeed, flight, value)
@@ -242,8 +272,10 @@ class Load:
                     await run_blocking(self._back_off, error)
             raise
         finally:
-            with suppress(ValueError):  # an abandoned task is closed from another context
+            try:  # noqa: SIM105  # `suppress` is slow, and this is on every miss
                 enclosing_flights.reset(entered)
+            except ValueError:  # an abandoned task is closed from another context
+                pass
 
     # Stale values
 
@@ -252,21 +284,20 @@ class Load:
 
     def _judge_old(self) -> Any:
         """Count the call, and return the old value if it is to be given with no refresh."""
-        policy, value = self._policy, NOTHING
+        policy = self._policy
         if self._needs_old_age():
             self._old, left = self._peek()
             if policy.is_backing_off(self._key, left):
-                value = self._stale(self._old)
-            elif not policy.serves_during_refresh(left):
-                self._old = NOTHING
-        if self._old is NOTHING:
-            policy.count_miss()
-        else:
-            policy.count_hit()
-        return value
-
-    def _is_for_background(self) -> bool:
-        return self._policy.background and self._old is not NOTHING
+                policy.count_hit()
+                return self._stale(self._old)
+            if not policy.serves_during_refresh(left):
+                if not policy.serves_during_retry(self._key, left):
+                    self._old = NOTHING
+                self._is_for_background = False
+                policy.count_miss()
+                return NOTHING
+        policy.count_hit()
+        return NOTHING
 
     def _may_hide(self, error: Exception) -> bool:
         return bool(self._policy.stale_if_error) and not is_from_signal_handler(error)
@@ -292,35 +323,43 @@ class Load:
 
     def _join(self, mine: Flight) -> Flight:
         """Return the key's flight, which becomes this caller's if it is to make an attempt."""
-        self._owned = mine
+        self._owned = self._led = mine
         while (flight := self._cache._offer(self._key, mine)) is not mine:
             if flight in enclosing_flights.get():
                 raise recursive_load(self._key)
             is_running = not (flight.is_over or flight.is_orphaned)
             if is_running and self._cache._is_current(self._key, flight):
-                self._owned = flight if flight.retry(self._timeout) else None
+                self._owned = flight
+                if not flight.retry(self._token, self._timeout):
+                    self._owned = None
                 break
             flight.is_outdated = True
             self._forget(flight)
         return flight
 
+    def _is_own(self, flight: Flight) -> bool:
+        """For a flight that is over: whether this caller asked before its result was made."""
+        return flight is self._led or flight.decide(self._token)
+
     def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
         """Yield the seconds to sleep, until the flight has either started or found a value."""
-        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + self._policy.load_timeout
+        policy = self._policy
+        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + policy.load_timeout
         while flight.started_at == math.inf:
             is_claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
             flight.old, left = self._peek()
-            if self._policy.is_fresh(left):
+            if policy.is_fresh(left):
                 flight.value = flight.old
                 return
             if is_claimed:
-                flight.start()
-            elif self._policy.serves_during_refresh(left):
-                flight.value = flight.old if self._is_for_background() else self._stale(flight.old)
+                flight.overdue_at = flight.start() + policy.load_timeout
+            elif policy.serves_during_refresh(left) or policy.serves_during_retry(self._key, left):
+                flight.value = flight.old if self._is_for_background else self._stale(flight.old)
                 return
             else:
                 yield pause
-                pause = min(pause * 2, _LONGEST_POLL_SECONDS)
+                longest = max(_LONGEST_POLL_SECONDS, len(self._flights) * _POLL_SECONDS_PER_FLIGHT)
+                pause = min(pause * 2, longest)
 
     def _count_load(self, started_at: float) -> None:
         self._policy.count_load(time.monotonic() - started_at)
@@ -342,21 +381,26 @@ class Load:
                 self._on_stored()
 
     def _fail(self, flight: Flight, error: Exception) -> bool:
-        """Return whether this was the failure of a refresh."""
-        self._policy.count_error()
-        if not flight.decide(self._token):
+        """Return whether this was the failure of a refresh.
+
+        A signal handler's exception is for this caller alone, so it is no outcome.
+        """
+        if is_from_signal_handler(error) or not flight.decide(self._token):
             return False
         flight.error = error
-        return flight.old is not NOTHING
+        return flight.old is not NOTHING or self._is_for_background
 
     def _back_off(self, error: Exception) -> None:
         with suppress(HotsetError):
             if (left := self._peek()[1]) >= 0:
                 self._policy.note_failure(self._key, left)
                 log.warning("cannot refresh %.200r, so it stays stale: %.200r", self._key, error)
+                return
+        if self._is_for_background:  # where no caller may see the error
+            log.warning("cannot refresh %.200r: %.200r", self._key, error)
 
     def _end(self, flight: Flight | None) -> None:
-        if flight and flight.decide(self._token):
+        if flight and flight.leave(self._token, is_first=flight is self._led):
             flight.is_outdated |= flight.value is NOTHING  # its attempt may yet be running
             try:
                 self._forget(flight)
@@ -373,4 +417,11 @@ class Load:
 
 def _enter(flight: Flight, outside: tuple[Flight, ...]) -> Any:
     """An interruption may have left a flight that is over among those outside."""
-    return enclosing_flights.set((*(each for each in outside if not each.is_over), flight))
+    running = [each for each in outside if not each.is_over] if outside else ()
+    return enclosing_flights.set((*running, flight))
+
+
+def _is_awaitable(value: object) -> bool:
+    import inspect  # slow to import
+
+    return inspect.isawaitable(value)

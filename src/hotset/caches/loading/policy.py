@@ -118,6 +118,11 @@ class LoadPolicy(Counts):
         failure = self._failures.get(hash(key))
         return failure is not None and failure.failed_at - failure.pause < left <= failure.failed_at
 
+    def serves_during_retry(self, key: Hashable, left: float) -> bool:
+        """Once a refresh has failed, nobody need wait to see whether another's retry fails too."""
+        failure = self._failures.get(hash(key))
+        return failure is not None and left <= failure.failed_at and self.serves_after_error(left)
+
     def note_failure(self, key: Hashable, left: float) -> None:
         last, pause = self._failures.pop(hash(key), None), 0.0
         if last and left <= last.failed_at:  # or else another process has refreshed it since

@@ -4,6 +4,7 @@
 - `awaitable`: its calls for event loops
 - `workers`: the threads in which those calls wait
 - `servers`: one server or a cluster, through redis-py, and what their errors mean
+- `pool`: redis-py's connection pool, made safe from signal handlers' exceptions
 - `near`: reads, and the near cache that keeps their results
 - `link`: the connection that fills the near cache and brings its invalidations
 - `writes`: the commands that change keys

@@ -8,6 +8,11 @@ A script stores the loader's result only if the claim still has the holder's tok
 absent or still has the value that it had when the claim was taken. A delete removes the claim
 first. So a load that began before a write or a delete cannot undo it.
 
+A holder that hangs renews its claim for ever, and marks it once its load is overdue. Another
+process that sees the mark, or that has waited too long, shares the claim: it loads under the same
+token. The first to end stores its result, which ends the claim. If the claim were taken away
+instead, a function that is always slower than `load_timeout` might never be cached.
+
 The script uses both keys, so they must be in one slot of a cluster. The claim's name is a stored
 format: processes that named it differently would each load the key.
 """
@@ -17,6 +22,7 @@ import os
 import threading
 from binascii import crc_hqx
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import NamedTuple
 
@@ -28,11 +34,15 @@ from hotset.errors import CacheUnavailable
 
 CLAIM_MS = 5000
 _RENEW_SECONDS = CLAIM_MS / 1000 / 4
+_COMMANDS_PER_TRIP = 500
+_TOKEN_SIZE = 16
+_OVERDUE = b"overdue"  # follows the token
 
 _MARK = b"\x00hotset-lease"  # a stored format
 _SUFFIX_SIZE = len(_MARK) + 2
-_IF_HELD = "if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end "
-_RENEW = _IF_HELD + "return redis.call('PEXPIRE', KEYS[1], ARGV[2])"
+_IF_HELD = """local holder = redis.call('GET', KEYS[1]) or ''
+    if string.sub(holder, 1, #ARGV[1]) ~= ARGV[1] then return 0 end """
+_RENEW = _IF_HELD + "return redis.call('SET', KEYS[1], ARGV[1] .. ARGV[2], 'PX', ARGV[3])"
 _RELEASE = _IF_HELD + "return redis.call('DEL', KEYS[1])"
 _STORE_RESULT = (
     _IF_HELD
@@ -68,7 +78,8 @@ def claimed_name(name: bytes) -> bytes:
 class Claim(NamedTuple):
     name: bytes
     token: bytes
-    old_digest: str  # of the value that the load may replace
+    old_digest: str = ""  # of the value that the load may replace
+    is_shared: bool = False  # it is that of an overdue load, which may yet need it
 
 
 class Claims:
@@ -77,29 +88,32 @@ class Claims:
     def __init__(self, servers: Servers) -> None:
         self._servers = servers
         self._held: dict[Flight, Claim] = {}
-        self._lock = threading.Lock()
+        self._to_release = SimpleQueue[Flight]()  # by the thread, since a loop must not wait
+        self._lock = threading.RLock()
         self._has_thread = False
-        self._has_work = threading.Event()
 
     def take(self, name: bytes, flight: Flight, *, force: bool) -> bool:
         """Try to claim a key, and return whether to load it.
 
-        With `force` the answer is always True. If another process holds the claim, this load's
-        result is then not stored.
+        With `force` the answer is always True, and a claim that is taken is shared.
         """
-        claim, token = claim_name(name), os.urandom(16)
-        command: Words = ("SET", claim, token, "PX", CLAIM_MS, "NX")
-        is_taken, old = self._servers.run_all([command, ("GET", name)])
-        if not is_taken:
+        # Recorded first, so that it is released even if its reply is interrupted.
+        self._held[flight] = claim = Claim(claim_name(name), os.urandom(_TOKEN_SIZE))
+        command: Words = ("SET", claim.name, claim.token, "PX", CLAIM_MS, "NX")
+        try:
+            _, holder, old = self._servers.run_all([command, ("GET", claim.name), ("GET", name)])
+        except CacheUnavailable:
+            self._held.pop(flight, None)
+            raise
+        is_own = holder == claim.token
+        if not (is_own or (holder and (force or holder[_TOKEN_SIZE:] == _OVERDUE))):
+            self._held.pop(flight, None)
             return force
         digest = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
-        with self._lock:
-            self._held[flight] = Claim(claim, token, digest)
-            if not self._has_thread:
-                threading.Thread(
-                    target=self._renew_and_release, name="hotset-claims", daemon=True
-                ).start()
-                self._has_thread = True
+        self._held[flight] = Claim(claim.name, holder[:_TOKEN_SIZE], digest, is_shared=not is_own)
+        self._start_thread()
+        if flight.is_outdated:  # as when its task was cancelled while this thread was asking
+            self._release(flight)
         return True
 
     def fulfil(self, name: bytes, flight: Flight, *words: bytes | str | int) -> bool | None:
@@ -118,30 +132,62 @@ class Claims:
     def release(self, flight: Flight) -> None:
         if flight.loop is None:
             self._release(flight)
-        elif flight in self._held:  # an event loop must not wait, so the thread releases it
+        elif flight in self._held:
             flight.is_outdated = True
-            self._has_work.set()
+            self._start_thread()
+            self._to_release.put(flight)
 
-    def _release(self, flight: Flight) -> None:
-        if claim := self._held.pop(flight, None):
-            with suppress(CacheUnavailable):  # it will soon expire
-                self._servers.run("EVAL", _RELEASE, 1, claim.name, claim.token)
+    def _release(self, *flights: Flight) -> None:
+        """A claim is forgotten last, so that this can be repeated after an interruption."""
+        claims = filter(None, map(self._held.get, flights))
+        self._try_all([_release_command(each) for each in claims if not each.is_shared])
+        for flight in flights:
+            self._held.pop(flight, None)
 
-    def _renew_and_release(self) -> None:
-        """The background thread, which ends when no claim is held."""
-        due_at = monotonic() + _RENEW_SECONDS
+    def _try_all(self, commands: list[Words]) -> None:
+        with suppress(CacheUnavailable):  # their claims will soon expire
+            for start in range(0, len(commands), _COMMANDS_PER_TRIP):
+                self._servers.run_all(commands[start : start + _COMMANDS_PER_TRIP])
+
+    # The background thread
+
+    def _start_thread(self) -> None:
+        with self._lock:
+            if not self._has_thread:
+                threading.Thread(target=self._work, name="hotset-claims", daemon=True).start()
+                self._has_thread = True
+
+    def _work(self) -> None:
+        """Renew and release claims, until none is held."""
         while True:
-            self._has_work.wait(due_at - monotonic())
-            self._has_work.clear()
-            if is_due := monotonic() >= due_at:
-                due_at = monotonic() + _RENEW_SECONDS
+            due_at = monotonic() + _RENEW_SECONDS
+            while (seconds := due_at - monotonic()) > 0:
+                self._release_queued(seconds)
             with self._lock:
-                if is_due and not self._held:
+                if not self._held:
                     self._has_thread = False
                     return
-            for flight, claim in self._held.copy().items():
-                if flight.is_over or flight.is_outdated or flight.is_orphaned:
-                    self._release(flight)
-                elif is_due:
-                    with suppress(CacheUnavailable):
-                        self._servers.run("EVAL", _RENEW, 1, claim.name, claim.token, CLAIM_MS)
+            self._renew()
+
+    def _release_queued(self, timeout: float) -> None:
+        flights = []
+        with suppress(Empty):
+            flights.append(self._to_release.get(timeout=timeout))
+            while True:
+                flights.append(self._to_release.get_nowait())
+        self._release(*flights)
+
+    def _renew(self) -> None:
+        held = self._held.copy()
+        ended = {each for each in held if each.is_over or each.is_outdated or each.is_orphaned}
+        self._try_all([_renew_command(held[each], each) for each in held.keys() - ended])
+        self._release(*ended)
+
+
+def _renew_command(claim: Claim, flight: Flight) -> Words:
+    mark = _OVERDUE if flight.overdue_at < monotonic() else b""
+    return "EVAL", _RENEW, 1, claim.name, claim.token, mark, CLAIM_MS
+
+
+def _release_command(claim: Claim) -> Words:
+    return "EVAL", _RELEASE, 1, claim.name, claim.token

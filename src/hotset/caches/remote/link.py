@@ -20,6 +20,8 @@ from typing import Any
 
 import redis
 
+from hotset.caches.loading.interruptions import call_if_free
+from hotset.caches.remote.pool import reraise_interruption_behind
 from hotset.caches.remote.servers import FAILURES
 
 # How long a reply shows that the link is alive. The next read after that goes to the server.
@@ -46,8 +48,10 @@ class Link:
         if (now := monotonic()) > self._trusted_until:
             return False
         # The lock's holder may have read an invalidation that it has not yet applied.
-        if not self.lock.acquire(timeout=_LOCK_SECONDS if may_wait else 0):
-            return False
+        seconds = _LOCK_SECONDS if may_wait else 0
+        return bool(call_if_free(self.lock, seconds, lambda: self._drain(now, may_wait)))
+
+    def _drain(self, now: float, may_wait: bool) -> bool:
         try:
             for _ in range(0 if self.has_failed else _MOST_INVALIDATIONS):
                 if not self._connection.can_read(0):
@@ -61,8 +65,7 @@ class Link:
             self.close()
             if not isinstance(error, FAILURES):
                 raise
-        finally:
-            self.lock.release()
+            reraise_interruption_behind(error)
         return False
 
     def read(self, names: Sequence[bytes]) -> list[tuple[bytes | None, int]]:
@@ -74,6 +77,8 @@ class Link:
             commands = [(verb, name) for name in names for verb in ("GET", "PTTL")]
             connection.send_packed_command(connection.pack_commands(commands))
             found = [(self._read_reply(), self._read_reply()) for _ in names]
+            if not all(isinstance(left, int) for _, left in found):
+                raise LostPush
         except BaseException:
             self.close()
             raise
@@ -94,7 +99,7 @@ class Link:
         self._connection.connect()
         # Some of redis-py's parsers return a push. The others return what this handler does.
         if set_handler := getattr(self._connection._parser, "set_invalidation_push_handler", None):
-            set_handler(lambda push: push)
+            set_handler(list)
         self._connection.send_command("CLIENT", "TRACKING", "ON")
         try:
             self._read_reply()
@@ -108,9 +113,18 @@ class Link:
             self._on_push(message)
         return message
 
-    def _on_push(self, push: list[Any]) -> None:
+    def _on_push(self, push: list[Any] | None) -> None:
+        if push is None:
+            raise LostPush
         if push[0] == b"invalidate":
             self._on_invalidation(push[1])
+
+
+class LostPush(redis.RedisError):
+    """redis-py gave None for a push, as it does if an exception lands while it handles one.
+
+    That looks like the reply for a missing key, but it puts the later replies out of step.
+    """
 
 
 class NoTracking(redis.RedisError):

@@ -19,8 +19,10 @@ from typing import Any, NamedTuple
 
 import redis
 
+from hotset.caches.loading.interruptions import call_if_free
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.link import Link, NoTracking
+from hotset.caches.remote.pool import reraise_interruption_behind
 from hotset.caches.remote.servers import FAILURES, Node, Servers
 from hotset.caches.tracing import log
 
@@ -97,19 +99,18 @@ class NearCache:
     def _read_tracked(self, node: Node, names: list[bytes]) -> dict[bytes, Found] | None:
         """Read through the node's link. Return None if it is busy or has failed."""
         link = self._link_to(node)
-        if not link.lock.acquire(blocking=False):
-            return None
         try:
-            return None if link.has_failed else self._fill(link, names)
+            return call_if_free(
+                link.lock, 0, lambda: None if link.has_failed else self._fill(link, names)
+            )
         except NoTracking as error:
             log.warning("the server refuses client tracking, so there is no near cache: %s", error)
             self._is_on = False
         except FAILURES as error:
+            reraise_interruption_behind(error)
             # A cluster's client must meet the failure itself, to poll for the slot's new owner.
             if isinstance(error, redis.TimeoutError) and node is None:
                 raise self._servers.explained(error) from error
-        finally:
-            link.lock.release()
         return None
 
     def _fill(self, link: Link, names: list[bytes]) -> dict[bytes, Found]:

@@ -23,6 +23,7 @@ from redis.connection import parse_url
 from redis.exceptions import ClusterDownError, RedisClusterException
 from redis.retry import Retry
 
+from hotset.caches.remote.pool import Pool, reraise_interruption_behind
 from hotset.errors import CacheUnavailable, CounterOverflow, NotAnInteger, ValueTooLarge
 
 Words: TypeAlias = Sequence[bytes | str | int]
@@ -81,8 +82,8 @@ def _cluster_options(url: str) -> dict[str, Any]:
     options: dict[str, Any] = {"require_full_coverage": False}
     if _REDIS_PY_MAJOR < 6:  # which retries a command three times, whatever `retry` says
         options["cluster_error_retry_attempts"] = 0
-    if tls := _tls_options(url):  # which the cluster's client would not pass on to its pools
-        options["connection_pool_class"] = partial(redis.ConnectionPool, **tls)
+    # The cluster's client would not pass the TLS options on to its pools.
+    options["connection_pool_class"] = partial(Pool, **_tls_options(url))
     return options
 
 
@@ -111,8 +112,9 @@ class Servers:
     def __init__(self, url: str, timeout: float) -> None:
         self._url, self._public_url = url, public_url(url)
         self._options = _client_options(timeout)
-        self._single: Any = redis.Redis.from_url(url, **self._options)
-        self._pool = self._single.connection_pool
+        self._pool: Any = Pool.from_url(url, **self._options)
+        self._single: Any = redis.Redis(connection_pool=self._pool)
+        self._single.auto_close_connection_pool = True
         self._pool.connection_kwargs.update(decode_responses=False, protocol=3, **_tls_options(url))
         try:
             self.new_connection(None)
@@ -177,6 +179,7 @@ class Servers:
 
     def explained(self, error: Exception) -> Exception:
         """The error that a cache's caller gets for one of redis-py's."""
+        reraise_interruption_behind(error)
         text, is_refusal = str(error), isinstance(error, redis.ResponseError)
         if is_refusal and "not an integer" in text:
             return NotAnInteger("the key's value is not a 64-bit integer")

@@ -5,11 +5,13 @@ They are not the loop's own, which the application may have filled with calls th
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import copy_context
+from functools import partial
 from time import monotonic
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from hotset.caches.loading.thread_pool import ThreadPool
 from hotset.errors import CacheUnavailable
 
 T = TypeVar("T")
@@ -20,12 +22,22 @@ _THREADS = 16
 class Workers:
     def __init__(self, name: str, timeout: float) -> None:
         self._name, self._timeout = name, timeout
-        self._pool = ThreadPoolExecutor(_THREADS, "hotset-remote")
+        self._pool = ThreadPool("hotset-remote", _THREADS)
         self._failed_at = 0.0
 
+    def __del__(self) -> None:
+        self._pool.dismiss()
+
     async def run(self, function: Callable[..., T], *arguments: object) -> T:
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._pool, copy_context().run, function, *arguments)
+        """A call that is cancelled while it waits for a thread is not made."""
+        ended, errors = asyncio.get_running_loop().create_future(), list[BaseException]()
+        job = partial(copy_context().run, _call, partial(function, *arguments), ended, errors)
+        if not self._pool.submit(job, may_queue=True):
+            raise RuntimeError("cannot start a thread to wait for the server")
+        result: T = await ended
+        if errors:  # In the future it would be part of a reference cycle, through its traceback.
+            raise errors.pop()
+        return result
 
     async def run_in_time(self, function: Callable[..., T], *arguments: object) -> T:
         """A call that has waited out its timeout behind others that failed is not made."""
@@ -41,3 +53,22 @@ class Workers:
                 raise
 
         return await self.run(attempt)
+
+
+def _call(
+    function: Callable[[], object], ended: asyncio.Future[Any], errors: list[BaseException]
+) -> None:
+    if ended.cancelled():
+        return
+    result = None
+    try:
+        result = function()
+    except BaseException as error:
+        errors.append(error)
+    with suppress(RuntimeError):  # the loop is closed
+        ended.get_loop().call_soon_threadsafe(_set_result, ended, result)
+
+
+def _set_result(future: asyncio.Future[Any], result: object) -> None:
+    if not future.cancelled():
+        future.set_result(result)

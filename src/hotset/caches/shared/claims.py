@@ -3,22 +3,29 @@
 A claim is the kernel's lock on one byte of the store's file, at the key's hash. So it ends the
 moment its process dies, takes no room in the store, and cannot be evicted.
 
-The lock belongs to an open file description, and not to a thread or a process. So a process opens
-the file once for all its handles, and records which flight holds each claim. A forked child opens
-it again: with the inherited description it would keep its parent's claims past the parent's death.
+Each such lock slows every later one, so a process keeps only a few hundred. For a further claim it
+locks the byte just long enough to record the claim in `overflow`. So whoever has locked a key's
+byte must also look there. A process of an older hotset does not, and may load such a key as well.
+
+A process opens the file once for all its handles, and records which flight holds each claim. A
+forked child opens it again, or it would keep its parent's claims past the parent's death.
 """
 
-import fcntl
 import os
-import struct
 import threading
+from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 from typing import Any
 from weakref import WeakValueDictionary
 
 from hotset.caches.loading import Flight
+from hotset.caches.shared.byte_locks import ByteLocks
+from hotset.caches.shared.overflow import Overflow
 
-_FLOCK = struct.Struct("hhqqi4x")
+MOST_BYTE_LOCKS = 256  # of one process; the kernel walks so many in a few microseconds
+# The pause between searches for orphans, for each claim. It keeps their share of the time small.
+_SEARCH_SECONDS = 0.00005
 
 
 class Claims:
@@ -26,51 +33,61 @@ class Claims:
 
     def __init__(self, path: Path) -> None:
         self.flights: dict[Any, Flight] = {}
-        self._descriptor = -1
-        self._descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
-        self._holders: dict[int, Flight] = {}
-        self._lock = threading.RLock()
+        self._path, self._locks = path, ByteLocks(path)
+        self._start()
+        self._overflow.remove_unused_folder()  # which a process that died may have left
 
-    def __del__(self, close: Any = os.close) -> None:
-        if self._descriptor >= 0:
-            close(self._descriptor)
+    def __del__(self) -> None:
+        with suppress(Exception):  # it was never opened, or the interpreter is ending
+            self._overflow.remove_unused_folder()
+
+    def _start(self) -> None:
+        self._holders: dict[int, Flight] = {}
+        self._overflow = Overflow(self._path, self._locks)
+        self._lock = threading.RLock()
+        self._search_at = 0.0
 
     def take(self, key_hash: int, flight: Flight) -> bool:
         """Claim a key for a flight, unless another process has it. Return whether it is claimed."""
+        byte, overflow = _byte_of(key_hash), self._overflow
         with self._lock:
             # First, so that no interruption can leave a lock that has no holder. An outdated
             # flight of this process hands the claim over.
             self._holders[key_hash] = flight
-            try:
-                self._set(fcntl.F_WRLCK, key_hash)
-            except (BlockingIOError, PermissionError):
-                del self._holders[key_hash]
+            if key_hash in overflow.held:
+                return True
+            if not self._locks.try_lock(byte) or overflow.is_held_elsewhere(key_hash):
+                self.release(key_hash, flight)
                 return False
+            if len(self._holders) - len(overflow.held) > MOST_BYTE_LOCKS and overflow.add(key_hash):
+                self._locks.unlock(byte)
         return True
 
     def release(self, key_hash: int, flight: Flight) -> None:
         with self._lock:
             # Just after a fork, the descriptor and its locks are still the parent's.
             if self._holders.get(key_hash) is flight and flight.process == os.getpid():
-                self._set(fcntl.F_UNLCK, key_hash)
+                self._overflow.discard(key_hash)
+                self._locks.unlock(_byte_of(key_hash))
                 del self._holders[key_hash]
 
     def release_orphans(self) -> None:
-        """A load on an event loop that has stopped must not hold up other processes."""
+        """A load that hangs, or whose event loop has stopped, must not hold up other processes."""
+        if (now := monotonic()) < self._search_at:
+            return
         for key_hash, flight in self._holders.copy().items():
-            if flight.is_orphaned:
+            if flight.is_orphaned or flight.overdue_at < now:
                 self.release(key_hash, flight)
-
-    def _set(self, mode: int, key_hash: int) -> None:
-        request = _FLOCK.pack(mode, os.SEEK_SET, key_hash >> 2, 1, 0)
-        fcntl.fcntl(self._descriptor, fcntl.F_OFD_SETLK, request)
+        self._search_at = now + len(self._holders) * _SEARCH_SECONDS
 
     def _separate(self) -> None:
         """Give a forked child an open file description of its own, which holds no claims."""
-        inherited = self._descriptor
-        self._descriptor = os.open(f"/proc/self/fd/{inherited}", os.O_RDWR)
-        self._holders, self._lock = {}, threading.RLock()
-        os.close(inherited)
+        self._locks.reopen()
+        self._start()
+
+
+def _byte_of(key_hash: int) -> int:
+    return key_hash >> 2
 
 
 _by_store: WeakValueDictionary[tuple[Path, bytes], Claims] = WeakValueDictionary()
