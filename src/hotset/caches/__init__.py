@@ -13,6 +13,7 @@
 - `ticks`: a TTL in a native clock's units
 - `encoding`: between Python values and stored bytes
 - `sizes`: the default `sizeof`
+- `call_keys`: a class that released snapshots name
 - `stats`: `Stats` and `CacheInfo`
 - `sweeper`: the thread that frees expired entries
 - `tracing`: the `hotset` logger

@@ -12,10 +12,12 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import cloudpickle
 import pydantic
 import pytest
 
 from hotset import cached
+from tests.caches.scripts import python
 
 ALSO_REMOTE = True
 
@@ -194,3 +196,28 @@ def test_joblib_and_cloudpickle_send_it_from_a_script(tmp_path):
         "True ['Table']",
         "True",
     ]
+
+
+def test_closures_that_look_alike_stay_apart_in_a_worker(new_shared_cache):
+    cache, lists = new_shared_cache(), [[], []]
+    first, second = (cached(cache)((lambda held: lambda: held)(each)) for each in lists)
+    lists[1].append("second's")
+    assert first() == []
+    script = f"import pickle; print(pickle.loads({cloudpickle.dumps(second)!r})())"
+    lists[1].clear()
+    assert python(script) == """["second's"]"""
+    assert second() == ["second's"]  # which the worker has stored
+
+
+def test_local_classes_with_other_helpers_have_other_results(cache):
+    def make(rate):
+        class Tax:
+            RATE = rate
+
+            @cached(cache, ignore="self")
+            def on(self, price):
+                return price * self.RATE
+
+        return Tax()
+
+    assert [make(2).on(10), make(3).on(10)] == [20, 30]

@@ -20,6 +20,7 @@ from hotset.caches.memoize.signatures import Arguments, Function, Keywords, is_a
 from hotset.caches.memoize.wrapper import MemoizedClassMethod, MemoizedFunction
 
 if TYPE_CHECKING:  # slow to import
+    from hotset.caches.memoize.function_identity import FunctionIdentity
     from hotset.caches.stats import CacheInfo, FunctionStats
 
 # With these, `inspect` takes the wrapper for a function, and for a coroutine function.
@@ -29,7 +30,8 @@ _COPIED_ATTRIBUTES = (*functools.WRAPPER_ASSIGNMENTS, "__code__", "__defaults__"
 class Memoizer:
     """One function's state: its cache, keys and counts. It fills in `wrapper`, which users hold.
 
-    `owns_cache` means that nothing else uses the cache. The other arguments are those of `cached`.
+    `owns_cache` means that nothing else uses the cache. A copy in another process is given the
+    original's `identity`. The other arguments are those of `cached`.
     """
 
     def __init__(
@@ -42,10 +44,12 @@ class Memoizer:
         policy: LoadPolicy,
         key: Function | None,
         ignore: frozenset[str],
-        version: str | float | None,
+        version: str | float | None = None,
+        identity: FunctionIdentity | None = None,
     ) -> None:
         self.wrapper, self._function, self._cache, self._policy = wrapper, function, cache, policy
-        self._owns_cache, self._key, self._ignore, self._version = owns_cache, key, ignore, version
+        self._owns_cache, self._key, self._ignore = owns_cache, key, ignore
+        self._identity = None if owns_cache else identity or self._identify(version)
         self._keys = self._new_keys()
         self._never_hits = NeverHits(self._keys.name)
         self._look_up = wrapper._look_up
@@ -68,19 +72,22 @@ class Memoizer:
         if owns_cache:
             self._keys.check()
 
-    def _new_keys(self) -> CallKeys:
-        cache, common = self._cache, (self.wrapper, self._function, self._key, self._ignore)
-        if isinstance(cache, Cache) and self._owns_cache:
-            return OwnCacheKeys(cache, *common)
-        from hotset.caches.memoize.function_identity import FunctionIdentity  # slow to import
+    def _identify(self, version: str | float | None) -> FunctionIdentity:
+        from hotset.caches.memoize.function_identity import FunctionIdentity
 
-        options = self._ignore, self._version, self._key
-        if isinstance(cache, Cache):
-            return GivenCacheKeys(cache, FunctionIdentity(self._function, cache, *options), *common)
-        if not isinstance(cache, CrossProcessCache):
+        scope = self._cache._identity if isinstance(self._cache, CrossProcessCache) else self._cache
+        return FunctionIdentity(self._function, scope, self._ignore, version, self._key)
+
+    def _new_keys(self) -> CallKeys:
+        cache, identity = self._cache, self._identity
+        common = self.wrapper, self._function, self._key, self._ignore
+        if isinstance(cache, CrossProcessCache) and identity:
+            return SharedKeys(cache, identity, self._policy, *common)
+        if not isinstance(cache, Cache):
             raise TypeError(f"{cache!r} is neither a Cache nor a CrossProcessCache")
-        identity = FunctionIdentity(self._function, cache._identity, *options)
-        return SharedKeys(cache, identity, self._policy, *common)
+        return (
+            GivenCacheKeys(cache, identity, *common) if identity else OwnCacheKeys(cache, *common)
+        )
 
     def _set_mode(self, *, is_async: bool) -> None:
         cache = self._cache
@@ -91,8 +98,10 @@ class Memoizer:
             fetch = None  # which would block the event loop
         self.wrapper._set_mode(fetch, self._answer_async if is_async else None)
 
-    def become_method(self) -> None:
-        """From now on, key the first argument by identity."""
+    def become_method(self, owner: type | None = None) -> None:
+        """From now on, key the first argument by identity, and count the class as its code."""
+        if self._identity and owner is not None:
+            self._identity.owner = owner
         self._keys.is_method = True
         self.wrapper._key_by_instance()
 
@@ -109,7 +118,7 @@ class Memoizer:
             policy=self._policy,
             key=self._key,
             ignore=self._ignore,
-            version=self._version,
+            identity=self._identity,
         )
         return make, self._function, self._keys.is_method
 

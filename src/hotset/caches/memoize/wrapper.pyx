@@ -54,7 +54,7 @@ cdef class MemoizedFunction(FastPath):
     def __set_name__(self, owner, name):
         # A function from elsewhere may merely be given another name in a class.
         if getattr(self, "__qualname__", "").rpartition(".")[0] == owner.__qualname__:
-            self._memoizer.become_method()
+            self._memoizer.become_method(owner)
 
     @property
     def __class__(self):

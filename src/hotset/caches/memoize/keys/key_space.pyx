@@ -15,8 +15,6 @@ cdef extern from "hotset/caches/local/clock.h":
 cdef enum:
     CHECK_MICROSECONDS = 1_000_000
 
-cdef object UNBOUND = object()
-
 
 cdef inline int64_t now() noexcept:
     cdef int64_t coarse = coarse_microseconds()
@@ -26,13 +24,13 @@ cdef inline int64_t now() noexcept:
 cdef int has_any_changed(tuple bindings) except -1:
     cdef tuple binding
     for binding in bindings:
-        if (<dict?>binding[0]).get(binding[1], UNBOUND) is not binding[2]:
+        if (<dict?>binding[0]).get(binding[1]) is not binding[2]:
             return True
     return False
 
 
 cdef class KeySpace:
-    """Makes keys of parts. Each of `bindings` is a namespace, a name and the object that it had."""
+    """Makes keys of parts. Each of `bindings` is a namespace, a name and its object or None."""
 
     def __init__(self, tuple bindings, bint is_shared):
         self.bindings = bindings
