@@ -31,6 +31,14 @@ if TYPE_CHECKING:  # slow to import
 
 Key = str | bytes
 
+# The type of a CrossProcessCache's values. `typing` has defaults only from Python 3.13.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    Value = TypeVar("Value", default=Any)
+else:
+    Value = V
+
 _FAULTS_OF_THE_CACHE = (CacheClosed, CacheUnavailable, LockTimeout, StoreError, MemoryError)
 
 
@@ -323,7 +331,14 @@ class BaseCache(CacheContract[K, V]):
         self.close()
 
 
-class CrossProcessCache(BaseCache[Key, Any], CrossProcessContract):
+class Untyped:
+    """No cache is declared to hold these, so an overload for them fits only one that holds Any.
+
+    Its `get` then gives Any, and not `Any | None`, which a caller would have to narrow.
+    """
+
+
+class CrossProcessCache(BaseCache[Key, Value], CrossProcessContract):
     """A cache whose entries live outside the process, under str or bytes keys."""
 
     _unreadable = 0  # values that were taken for misses

@@ -4,6 +4,7 @@ Each checks the programs in `typed/`, where an ignored error that does not occur
 """
 
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+from hotset import Cache
 
 
 @pytest.fixture
@@ -36,3 +39,11 @@ def test_pyright_accepts_right_uses_and_refuses_wrong_ones(programs, program):
     report = json.loads(result.stdout)
     assert report["generalDiagnostics"] == []
     assert report["summary"]["filesAnalyzed"] == len(list(programs.glob("*.py")))
+
+
+def test_value_type_may_be_given_as_a_cache_is_made(cache):
+    parameters = (str, int) if isinstance(cache, Cache) else int
+    make, arguments = type(cache)[parameters], [] if isinstance(cache, Cache) else [cache.name]
+    with make(*arguments) as typed:
+        typed["k"] = 1
+        assert (type(typed), pickle.loads(pickle.dumps(typed))["k"]) == (type(cache), 1)

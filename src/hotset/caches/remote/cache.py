@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 from weakref import WeakValueDictionary
 
 from hotset.caches.arguments import (
@@ -22,7 +22,7 @@ from hotset.caches.arguments import (
     limit_in,
     seconds_in,
 )
-from hotset.caches.base import Key
+from hotset.caches.base import CrossProcessCache, Key, Untyped, Value
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claims import Claims, claimed_name, is_claim
@@ -44,7 +44,7 @@ _LONGEST_VALUE = 512 * 1024**2  # a server would close the connection on a longe
 _IMMUTABLE = (bytes, str, int, float, bool)
 
 
-class RemoteCache(AwaitableCache):
+class RemoteCache(AwaitableCache[Value]):
     """A cache on a Redis, Valkey or hotset server, or on the cluster that the server is in.
 
     Values that were read stay in a near cache in this process, until they expire or the server
@@ -119,6 +119,12 @@ class RemoteCache(AwaitableCache):
 
     # Reading
 
+    @overload
+    def get(self: CrossProcessCache[Untyped], key: Key, default: Any = None) -> Any: ...
+    @overload
+    def get(self, key: Key, default: None = None) -> Value | None: ...
+    @overload
+    def get(self, key: Key, default: Value | T) -> Value | T: ...
     def get(self, key: Key, default: Any = None) -> Any:
         """Read an entry, from the near cache if it is there.
 
@@ -137,7 +143,7 @@ class RemoteCache(AwaitableCache):
         value = self._fetch(key, 0)[0]
         return default if value is NOTHING else value
 
-    def get_many(self, keys: Iterable[Key]) -> dict[Key, Any]:
+    def get_many(self, keys: Iterable[Key]) -> dict[Key, Value]:
         """Read several entries, and ask the servers only for those that the near cache lacks.
 
         Args:
@@ -241,7 +247,7 @@ class RemoteCache(AwaitableCache):
 
     # Writing
 
-    def set(self, key: Key, value: Any, ttl: Ttl = UNSET) -> None:
+    def set(self, key: Key, value: Value, ttl: Ttl = UNSET) -> None:
         """Store a value, in the place of any that the key has.
 
         Args:
@@ -258,10 +264,10 @@ class RemoteCache(AwaitableCache):
 
     put = set
 
-    def __setitem__(self, key: Key, value: Any) -> None:
+    def __setitem__(self, key: Key, value: Value) -> None:
         self.set_many({key: value})
 
-    def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
+    def set_many(self, mapping: Mapping[Key, Value], ttl: Ttl = UNSET) -> None:
         """Store several entries, in one round trip to each server. It is not atomic.
 
         Args:
@@ -283,7 +289,7 @@ class RemoteCache(AwaitableCache):
             self._writes.delete(list(values))  # no old value may be left
             raise
 
-    def add(self, key: Key, value: Any, ttl: Ttl = UNSET) -> bool:
+    def add(self, key: Key, value: Value, ttl: Ttl = UNSET) -> bool:
         """Store a value only if the key has none, atomically.
 
         Args:

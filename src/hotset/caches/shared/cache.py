@@ -20,7 +20,7 @@ from hotset.caches.arguments import (
     known_elsewhere_as,
     limit_in,
 )
-from hotset.caches.base import CrossProcessCache, Key
+from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import Flight
 from hotset.caches.shared.claims import claims_on
 from hotset.caches.shared.core import SharedCore, key_bytes
@@ -38,12 +38,13 @@ from hotset.persistence.store_snapshots import apply_file, save_store
 _STEP = 1000  # entries to handle under one lock
 
 
-class SharedCache(SharedCore, CrossProcessCache):
+class SharedCache(SharedCore, CrossProcessCache[Value]):
     """A cache in shared memory, for all of a user's processes on this Linux machine.
 
     It creates the store of this name, or attaches to it. The store lasts until `destroy` or a
     reboot. Keys are str or bytes, and "a" is b"a". Bytes, text, integers and what JSON gives back
-    exactly are stored so that the clients of `hotset serve` can read them.
+    exactly are stored so that the clients of `hotset serve` can read them. `SharedCache[Product]`
+    tells type checkers what its values are.
 
     Any call raises CacheClosed after `close` or `destroy`, and LockTimeout if a process that was
     stopped holds the part of the store that it needs.
@@ -129,7 +130,7 @@ class SharedCache(SharedCore, CrossProcessCache):
             raise KeyError(key)
         return None if found.ttl is None else found.ttl / 1000
 
-    def get_many(self, keys: Iterable[Key]) -> dict[Key, Any]:
+    def get_many(self, keys: Iterable[Key]) -> dict[Key, Value]:
         """Read several entries, as they all were at one moment.
 
         Args:
@@ -143,7 +144,7 @@ class SharedCache(SharedCore, CrossProcessCache):
         """
         return self._get_many(key_list(keys))
 
-    def set_many(self, mapping: Mapping[Key, Any], ttl: Ttl = UNSET) -> None:
+    def set_many(self, mapping: Mapping[Key, Value], ttl: Ttl = UNSET) -> None:
         """Store several entries at one moment.
 
         Args:
