@@ -81,6 +81,7 @@ def test_remote_reply_that_was_left_unread_answers_no_other_command(
         assert cache.incr("b") == 1
 
 
+@pytest.mark.skipif(redis.VERSION < (6,), reason="it has no handler for pushes")
 @pytest.mark.parametrize("key_is_near", [True, False])
 def test_remote_invalidation_that_was_interrupted_leaves_no_wrong_value(
     valkey_url, plain_client, interrupt, key_is_near

@@ -10,12 +10,27 @@ from typing import Any
 from weakref import WeakSet
 
 import redis
+from redis.connection import HiredisRespSerializer
+from redis.utils import HIREDIS_AVAILABLE
 
 from hotset.caches.loading.interruptions import reraise_interruption
 
 
+class _Packer(HiredisRespSerializer):
+    """hiredis crashes if a handler raises while it formats an integer, so it is given none."""
+
+    def pack(self, *words: Any) -> Any:
+        encoded: list[Any] = [b"%d" % each if isinstance(each, int) else each for each in words]
+        return super().pack(*encoded)
+
+
 class Pool(redis.ConnectionPool):
     """Disconnects a connection whose command ended in anything but a reply."""
+
+    def __init__(self, **options: Any) -> None:
+        if HIREDIS_AVAILABLE:
+            options["command_packer"] = _Packer()  # type: ignore[no-untyped-call]
+        super().__init__(**options)
 
     def reset(self) -> None:
         super().reset()
