@@ -1,6 +1,7 @@
 """One daemon thread that frees the expired entries of all caches. It keeps none alive."""
 
 import os
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -31,6 +32,8 @@ def register(cache: Sweepable) -> None:
 
 def _start() -> None:
     thread = threading.Thread(target=_run, name="hotset-sweeper", daemon=True)
+    if sys.is_finalizing():  # a thread would never start, and `start` would wait for it
+        return
     if _caches and _started.setdefault(os.getpid(), thread) is thread:
         with suppress(RuntimeError):  # the interpreter is exiting
             thread.start()

@@ -1,11 +1,13 @@
 """Which calls share an entry, and which never do."""
 
 import functools
+import pickle
+import runpy
 from collections import namedtuple
 
 import pytest
 
-from hotset import UnstableKey, cached
+from hotset import Cache, UnstableKey, cached
 
 ALSO_REMOTE = True
 
@@ -103,3 +105,38 @@ def test_callables_that_look_alike_never_collide(cache):
 def test_types_count_inside_a_named_tuple(memoize):
     function = memoize(lambda point: repr(point.x))
     assert [function(Point(x)) for x in (1, True, 1.0)] == ["1", "True", "1.0"]
+
+
+def test_defaults_that_have_no_key_are_told_apart(cache):
+    class Step:
+        __hash__ = None
+
+        def __init__(self, name):
+            self.name = name
+
+    upper, lower = Step("upper"), Step("lower")
+    function = cached(cache)(lambda first=upper, then=lower: [first.name, then.name])
+    for _ in range(2):
+        assert [function(), function(upper, lower)] == [["upper", "lower"]] * 2
+        assert [function(lower, upper), function(lower)] == [["lower", "upper"], ["lower"] * 2]
+    assert function.stats().misses == 3
+
+
+@pytest.mark.parametrize(("later", "hits"), [("en", 1), ("fr", 0)])
+def test_snapshot_of_its_own_cache_knows_the_defaults(tmp_path, later, hits):
+    def greeter(default):
+        return cached(lambda name, language=default: f"{language}:{name}")
+
+    before, after = greeter("en"), greeter(later)
+    before("x")
+    before.cache.save(tmp_path / "saved")
+    after.cache.load(tmp_path / "saved")
+    assert (after("x", later), after.stats().hits) == (f"{later}:x", hits)
+
+
+def test_file_that_is_run_twice_shares_no_results_in_a_cache(tmp_path):
+    plugin, cache = tmp_path / "plugin.py", Cache()
+    plugin.write_text("from hotset import cached\n@cached(cache)\ndef setting(): return conf['n']")
+    runs = [runpy.run_path(plugin, {"cache": cache, "conf": {"n": n}}) for n in (1, 2)]
+    assert [each["setting"]() for each in runs] == [1, 2]
+    assert len(pickle.loads(pickle.dumps(cache))) == 2

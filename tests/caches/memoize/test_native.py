@@ -1,5 +1,6 @@
 """Hits and usual misses run no Python code, and a cheap miss still keeps single flight's rules."""
 
+import asyncio
 import gc
 import sys
 import threading
@@ -155,3 +156,75 @@ if not os.fork():
 os.wait()
 """
     assert python(script) == "k"
+
+
+@pytest.mark.linux
+@pytest.mark.parametrize(("limit", "stack"), [(10**6, 8 * 2**20), (1000, 256 * 2**10)])
+def test_endless_recursion_is_an_error_and_no_crash(limit, stack):
+    script = f"""
+import sys, threading
+from hotset import cached
+
+sys.setrecursionlimit({limit})
+threading.stack_size({stack} if sys.version_info[:2] not in [(3, 12), (3, 13)] else 2**26)
+threading.excepthook = lambda caught: print(caught.exc_type.__name__)
+deeper = cached(lambda n: deeper(n + 1))
+threading.Thread(target=deeper, args=[0]).start()
+"""
+    assert python(script) == "RecursionError"
+
+
+def test_failed_call_and_local_class_can_be_collected():
+    async def main():
+        class Request:
+            @cached
+            def name(self):
+                return 1
+
+        @cached
+        async def handle(request):
+            raise KeyError
+
+        request = Request()
+        request.name()
+        request.task = asyncio.create_task(handle(request))
+        await asyncio.wait([request.task])
+        request.task.exception()
+        return weakref.ref(request), weakref.ref(Request)
+
+    references = asyncio.run(main())
+    gc.collect()
+    assert [each() for each in references] == [None, None]
+
+
+def test_load_that_schedules_the_next_keeps_no_earlier_result():
+    class Result:
+        pass
+
+    alive = weakref.WeakSet()
+
+    @cached(max_entries=2, load_timeout=None)
+    def step(number, done):
+        alive.add(result := Result())
+        call_soon = asyncio.get_running_loop().call_soon
+        call_soon(step, number - 1, done) if number else done.set_result(len(alive))
+        return result
+
+    async def main():
+        step(100, done := asyncio.get_running_loop().create_future())
+        return await done
+
+    assert asyncio.run(main()) < 10
+
+
+def test_first_ttl_at_exit_does_not_hang():
+    script = """
+from hotset import Cache
+
+class Last:
+    def __del__(self, cache=Cache(), print=print):
+        print(cache.add("k", 1, 60))
+
+last = Last()
+"""
+    assert python(script) == "True"

@@ -2,6 +2,7 @@
 
 import array
 import dataclasses
+import enum
 from datetime import UTC, datetime, time, timedelta, timezone
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -136,3 +137,58 @@ def test_chosen_key_that_has_no_key_itself_is_refused(memoize):
 def test_bad_registration_is_refused(given, function, message):
     with pytest.raises(TypeError, match=message):
         register_key(given, function)
+
+
+def test_cache_heeds_an_equality_that_knows_more_than_the_fields(serial):
+    @dataclasses.dataclass(frozen=True)
+    class Query:
+        text: str
+        plan: object = dataclasses.field(init=False, compare=False)
+
+    class Tagged:
+        def __eq__(self, other):
+            return self.tag == other.tag
+
+        def __hash__(self):
+            return 1
+
+    @dataclasses.dataclass(eq=False)
+    class Row(Tagged):
+        pass
+
+    class Moment(Tagged, datetime):
+        pass
+
+    function, values = cached(lambda x: serial()), []
+    for tag in "ab":
+        for value in Row(), Moment(2020, 1, 1):
+            value.tag = tag
+            values.append(value)
+    assert [function(each) for each in values * 2] == [0, 1, 2, 3] * 2
+    assert [function(Query(text)) for text in "aab"] == [4, 4, 5]
+
+
+def test_key_that_is_registered_late_applies_to_instances_already_seen(serial):
+    class Account:
+        @cached
+        def balance(self):
+            return serial()
+
+    account = Account()
+    account.balance()
+    register_key(Account, lambda _: 7)
+    account.balance.invalidate()
+    assert [account.balance(), Account().balance()] == [1, 1]
+
+
+def test_members_that_an_enum_makes_up_are_told_apart(memoize):
+    class Code(enum.IntEnum):
+        OK = 0
+
+        @classmethod
+        def _missing_(cls, value):
+            member = int.__new__(cls, value)
+            member._name_, member._value_ = "UNKNOWN", value
+            return member
+
+    assert list(map(memoize(lambda code: int(code)), map(Code, (0, 5, 6)))) == [0, 5, 6]

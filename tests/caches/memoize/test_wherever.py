@@ -75,15 +75,24 @@ def test_bound_method_behaves_as_a_plain_one():
     assert method.cache is Shop.price.cache is copy.deepcopy(Shop.price).cache
 
 
-def test_mocks_check_calls_against_its_signature():
-    shop = mock.create_autospec(Shop, instance=True)
-    shop.price("tea")
-    shop.price.assert_called_once_with("tea")
-    with pytest.raises(TypeError):
-        shop.price()
-    with mock.patch.object(Shop, "price", autospec=True) as price:
-        (shop := Shop()).price("tea")
-    price.assert_called_once_with(shop, "tea")
+def test_copies_and_wrappers_of_a_bound_method_stay_bound():
+    shop = Shop()
+    shop.callback = shop.price
+    other = copy.deepcopy(shop)
+    assert (other.callback.__self__, other.callback("tea")) == (other, 3)
+    assert not hasattr(functools.wraps(shop.price)(lambda: None), "invalidate")
+    with mock.patch.object(shop, "price", autospec=True) as price:
+        shop.price.invalidate("tea")
+    price.invalidate.assert_called_once_with("tea")
+
+
+def test_function_keeps_its_own_attribute_named_stats():
+    def function():
+        pass
+
+    function.stats = "its own"
+    assert cached(function).stats == "its own"
+    assert cached(outer := cached(lambda: 1)).stats != outer.stats
 
 
 @pytest.mark.parametrize("above", ["", "@functools.partial(functools.update_wrapper, print_)"])

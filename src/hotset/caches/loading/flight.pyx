@@ -31,7 +31,8 @@ cdef dict modules = sys.modules
 cpdef object current_greenlet():
     """None unless the program uses greenlets."""
     module = modules.get("greenlet")
-    return None if module is None else module.getcurrent()
+    get_current = None if module is None else getattr(module, "getcurrent", None)
+    return None if get_current is None else get_current()  # it may be half imported
 
 
 cdef Flight new_flight():

@@ -6,6 +6,7 @@ import copyreg
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 from hotset.caches.arguments import (
@@ -56,6 +57,8 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     __module__ = "hotset"  # which pickles then name
     _has_curve = False
+    # What the keys of a memoized function's own cache leave out. A snapshot's keys have it.
+    _scope: Hashable = None
 
     @known_elsewhere_as(maxsize="max_entries", getsizeof="sizeof", timer="clock")
     def __init__(
@@ -82,6 +85,11 @@ class Cache(LocalCore, BaseCache[K, V]):
             raise ValueError("the curve is around a cache's size, so give max_entries or max_bytes")
         self._has_curve = curve
         self._set_up(sizeof or (deep_size if self.max_bytes else None), on_remove, clock)
+
+    @cached_property
+    def _namespaces(self) -> dict[str, Any]:
+        """For `cached`: where each of the functions that use this cache was last defined."""
+        return {}
 
     def _set_up(self, *functions: object) -> None:
         policy = POLICIES.index(self.policy)
@@ -128,7 +136,10 @@ class Cache(LocalCore, BaseCache[K, V]):
         """
         from hotset.caches.local.saving import save_items  # most programs never need it
 
-        return save_items(path, self._entries(), len(self))
+        items = self._entries()
+        if self._scope:
+            items = (((self._scope, key), value, ttl) for key, value, ttl in items)  # type: ignore[misc]
+        return save_items(path, items, len(self))
 
     def load(self, path: str | os.PathLike[str]) -> int:
         """Add a snapshot's entries. It may hold pickles, so load only a file that you trust.
@@ -147,8 +158,9 @@ class Cache(LocalCore, BaseCache[K, V]):
 
         loaded = 0
         for key, value, ttl in read_items(path):
+            is_in_scope = self._scope and type(key) is tuple and key[:1] == (self._scope,)
             with suppress(ValueTooLarge):
-                self.set(key, value, ttl)
+                self.set(key[1] if is_in_scope else key, value, ttl)
                 loaded += 1
         return loaded
 
@@ -165,7 +177,8 @@ class Cache(LocalCore, BaseCache[K, V]):
     def __reduce__(self) -> tuple[object, ...]:
         """A copy has the settings, the entries in order, and the time that each has left."""
         functions = self._sizeof, self._on_remove, self._clock
-        state = vars(self), functions, list(self._entries())
+        attributes = {name: each for name, each in vars(self).items() if name != "_namespaces"}
+        state = attributes, functions, list(self._entries())
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:

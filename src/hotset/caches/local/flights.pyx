@@ -6,7 +6,10 @@ publishes it in the dict. If nobody has by the time that it ends, then nobody wa
 has been written meanwhile, and it can be used again.
 
 Publishing must be atomic. It is, because the dict is then empty, and a quiet flight's key is hashed
-without Python code. The `cdef` methods need the cache's critical section.
+without Python code. Where there is no GIL, even that could wait for the dict's own lock and let
+another thread in, so no flight is quiet there.
+
+The `cdef` methods need the cache's critical section.
 """
 
 cimport cython

@@ -7,6 +7,7 @@ The function and its calls:
 - `wrapper`: what it returns, and how that passes for a function or a method
 - `fast_path`: a call, as far as it goes without Python code
 - `leader`: the usual load on a Cache, which needs none either
+- `stack.h`: turns a recursion that would overflow the stack into an error
 - `memoizer`: every other call, and the function's methods
 - `signatures`: what kind of function it is, and what its parameters are
 - `never_hits`: warns of a function whose every call brings a new object into its key

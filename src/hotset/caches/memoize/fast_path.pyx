@@ -11,6 +11,7 @@ The state here is changed by whole fields, and only `space` loses an object whil
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cpython.object cimport Py_TYPE
 from cpython.ref cimport Py_INCREF
 from cpython.sequence cimport PySequence_Fast_ITEMS
 from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
@@ -21,24 +22,26 @@ from hotset.caches.ticks cimport ticks_in
 
 from hotset.caches.loading import flight as flights
 from hotset.caches.loading.policy import GaveCoroutine
-from hotset.caches.memoize.keys import binding, stand_ins
+from hotset.caches.memoize.keys import stand_ins
 
 
 cdef extern from "Python.h":
     object PyObject_Vectorcall(object function, PyObject** args, size_t count, PyObject* names)
     Py_ssize_t PyVectorcall_NARGS(size_t flagged)
 
+cdef extern from "hotset/caches/memoize/stack.h":
+    bint is_stack_short()
+
 cdef enum:
     PARTS_AT_HAND = 24  # which need no allocation
 
-cdef object NOTHING = flights.NOTHING, DEFAULT = binding.DEFAULT, rule_for = stand_ins.rule_for
+cdef object NOTHING = flights.NOTHING, rule_for = stand_ins.rule_for
 cdef object UNKNOWN = object()
 cdef dict rules = stand_ins.rules
 
 
 @cython.final
 @cython.freelist(8)
-@cython.no_gc
 cdef class Miss:
     """A call that found no fresh result.
 
@@ -133,7 +136,7 @@ cdef object key_with_token(FastPath self, KeySpace space, const Parts* parts):
 
 
 cdef inline bint has_chosen_key(object instance) except -1:
-    return (rules.get(type(instance)) or rule_for(type(instance))).is_chosen
+    return (rules.get(<size_t>Py_TYPE(instance)) or rule_for(type(instance))).is_chosen
 
 
 cdef object instance_part(FastPath self, object instance):
@@ -156,10 +159,11 @@ cdef Miss make_key_carefully(FastPath self, KeySpace space, const Call* call, co
             copy.items = PySequence_Fast_ITEMS(items) + <Py_ssize_t>number
             hash(space.key_of(&copy))
         except (TypeError, RecursionError) as error:
-            if self.key_function is not None or not self.binder.mark_default(given):
+            mark = self.binder.mark_default(given) if self.key_function is None else None
+            if mark is None:
                 args, kwargs = positional_of(call), keywords_of(call)
                 raise self.keys.unstable(given, error, args, kwargs) from None
-            items[number] = DEFAULT
+            items[number] = mark
     copy = Parts(PySequence_Fast_ITEMS(items), parts.count, False)
     key = space.key_of(&copy)
     return new_miss(key, hash(key))
@@ -213,6 +217,8 @@ cdef inline bint has_code_changed(KeySpace space) except -1:
 
 
 cdef object load(FastPath self, Miss miss, const Call* call):
+    if is_stack_short():
+        raise RecursionError("maximum recursion depth exceeded: the thread's stack is nearly full")
     if self.leader is None or miss.key is NOTHING or has_code_changed(space_of(self)):
         return self._memoizer.answer(miss, positional_of(call), keywords_of(call))
     if self.is_watching:
@@ -268,6 +274,7 @@ cdef class FastPath:
         self.core, self.leader, self.is_watching = core, leader, True
 
     def _set_mode(self, fetch, answer_async):
+        """The caller keeps the old ones alive, since a call under way may be reading them."""
         self.fetch, self.answer_async = fetch, answer_async
 
     def _set_space(self, KeySpace space):

@@ -80,6 +80,12 @@ class FunctionIdentity:
             parts.append(next_ordinal(scope, self._name, digest_of(repr(parts)), definition))
         self.family = f"{self._name}:{digest_of(repr(parts))[:16]}"
 
+    @property
+    def namespace(self) -> dict[str, Any]:
+        """The function's globals, if it has any."""
+        function = _innermost(self._function)
+        return function.__globals__ if type(function) is FunctionType else {}
+
     def code(self) -> Code:
         """Work out the version that the function is now. This can take milliseconds."""
         if self._version is not None:

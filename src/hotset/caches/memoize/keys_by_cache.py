@@ -27,6 +27,8 @@ class OwnCacheKeys(CallKeys):
     def __init__(self, cache: Cache[Any, Any], *common: Any) -> None:
         super().__init__(cache, *common)
         self._cache = cache
+        if self.binder.plain_defaults:  # which keys leave out, and the next run may have others
+            cache._scope = ..., ascii(self.binder.plain_defaults)
 
     def check(self, *, strict: bool = False) -> KeySpace:
         token = None
@@ -77,6 +79,7 @@ class GivenCacheKeys(_IdentifiedKeys):
     def __init__(self, cache: Cache[Any, Any], identity: FunctionIdentity, *common: Any) -> None:
         super().__init__(cache, *common)
         self._identify(identity)
+        self._family += _number_of_namespace(cache, self._family, identity.namespace)
         self._cache = cache
         self._tokens: tuple[str, ...] = ()  # the latest first
 
@@ -99,6 +102,16 @@ class GivenCacheKeys(_IdentifiedKeys):
 
     def _in_every_version(self, key: tuple[Hashable, ...]) -> list[Hashable]:
         return [(token, *key[1:]) for token in self._tokens]
+
+
+def _number_of_namespace(cache: Cache[Any, Any], family: str, namespace: dict[str, Any]) -> str:
+    """Source that is run twice, as a plugin may be, has the same code and other globals."""
+    if namespace.get("__name__", "__main__") == "__main__" and "__file__" not in namespace:
+        return ""  # a notebook's, or no module's
+    last, number = cache._namespaces.get(family, (namespace, 0))
+    number += last is not namespace
+    cache._namespaces[family] = namespace, number
+    return f"#{number}" if number else ""
 
 
 def _token_in(key: object) -> str:

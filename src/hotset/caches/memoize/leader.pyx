@@ -36,6 +36,9 @@ cdef extern from "Python.h":
 cdef extern from "hotset/caches/local/clock.h":
     int64_t coarse_microseconds()
 
+cdef extern from *:
+    const bint HAS_GIL "!CYTHON_COMPILING_IN_CPYTHON_FREETHREADING"
+
 cdef enum:
     QUICK_LOADS = 100  # after each that is measured
 
@@ -52,6 +55,13 @@ cdef inline double coarse_seconds() noexcept:
     return coarse_microseconds() * 1e-6
 
 
+cdef inline int leave_flight(object entered) except -1:
+    try:
+        return PyContextVar_Reset(enclosing_flights, entered)
+    except ValueError:  # the function has given its greenlet another context
+        return 0
+
+
 @cython.final
 cdef class Leader:
     def __init__(self, LocalCore core not None, function, Counts policy not None):
@@ -59,7 +69,7 @@ cdef class Leader:
         self.asks_policy = any([policy.unless, policy.jitter, policy.grace, callable(policy.ttl)])
         if not (self.asks_policy or isinf(policy.ttl)):
             self.lifetime = policy.lifetime_of(None)
-        self.quick_seconds = 0 if isinf(policy.load_timeout) else QUICK_SECONDS
+        self.quick_seconds = QUICK_SECONDS if HAS_GIL and not isinf(policy.load_timeout) else 0
 
     cdef object load(self, object key, Py_hash_t hashed, bint is_native, const Call* call):
         """Return the function's result; or NOTHING, having counted nothing, for another load.
@@ -90,6 +100,8 @@ cdef class Leader:
 
     cdef object run(self, Flight flight, const Call* call):
         cdef tuple outside = get_enclosing()
+        if outside:  # a callback inherits the flight that scheduled it, and would keep its result
+            outside = tuple([each for each in outside if not (<Flight?>each).is_over])
         entered = PyContextVar_Set(enclosing_flights, outside + (flight,))
         cdef double seconds, started_at = flight.start()
         try:
@@ -98,7 +110,7 @@ cdef class Leader:
             seconds = monotonic() - started_at
             self.policy.add_load(seconds)
             self.quick_loads = QUICK_LOADS if seconds < self.quick_seconds else 0
-            PyContextVar_Reset(enclosing_flights, entered)
+            leave_flight(entered)
 
     cdef object run_quickly(self, const Call* call, double started_at):
         cdef double seconds

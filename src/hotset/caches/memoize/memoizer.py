@@ -53,6 +53,7 @@ class Memoizer:
         self._keys = self._new_keys()
         self._never_hits = NeverHits(self._keys.name)
         self._look_up = wrapper._look_up
+        self._modes: list[object] = []  # that the wrapper has been given
 
         functools.update_wrapper(wrapper, function, _COPIED_ATTRIBUTES)
         vars(wrapper).update(
@@ -60,8 +61,9 @@ class Memoizer:
             cache_info=self.cache_info,
             cache_clear=self.cache_clear,
             invalidate=self.invalidate,
-            stats=self.stats,
         )
+        if not hasattr(function, "stats") or hasattr(function, "cache_info"):  # not the user's own
+            vars(wrapper)["stats"] = self.stats
         local = cache if isinstance(cache, Cache) else None
         leader = None if local is None else Leader(local, function, policy)
         wrapper._set_up(self, self._keys, policy, local, leader)
@@ -96,7 +98,8 @@ class Memoizer:
             fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
         if is_async and type(cache)._afetch is not BaseCache._afetch:
             fetch = None  # which would block the event loop
-        self.wrapper._set_mode(fetch, self._answer_async if is_async else None)
+        self._modes.append(mode := (fetch, self._answer_async if is_async else None))
+        self.wrapper._set_mode(*mode)
 
     def become_method(self, owner: type | None = None) -> None:
         """From now on, key the first argument by identity, and count the class as its code."""

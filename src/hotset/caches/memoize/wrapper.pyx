@@ -58,11 +58,11 @@ cdef class MemoizedFunction(FastPath):
 
     @property
     def __class__(self):
-        """To pydantic and `mock`, only a function can be a method.
+        """To pydantic, only a function can be a method.
 
         Others are told the truth, since cloudpickle would take a function apart.
         """
-        return FunctionType if is_asked_by("pydantic") or is_asked_by("mock") else type(self)
+        return FunctionType if is_asked_by("pydantic") else type(self)
 
     def __getattr__(self, name):
         """From Python 3.14 annotations are worked out when they are read, and may fail earlier."""
@@ -133,11 +133,13 @@ cdef class BoundMethod:
     @property
     def __class__(self):
         """So `inspect` leaves `self` out of its signature, and sees a coroutine function."""
-        return MethodType
+        return BoundMethod if is_asked_by("mock") else MethodType  # which would hide `invalidate`
 
     def __getattribute__(self, name):
         if name in BOUND_ATTRIBUTES:
             return PyObject_GenericGetAttr(self, name)
+        if name == "__dict__":  # for `functools.wraps`, which must not copy an unbound `invalidate`
+            return {}
         value = getattr(self.__func__, name)
         return MethodType(value, self.__self__) if name == "__wrapped__" else value
 
@@ -150,15 +152,25 @@ cdef class BoundMethod:
         return hash((self.__func__, id(self.__self__)))
 
     def __reduce__(self):
-        return getattr, (self.__self__, self.__func__.__name__)
+        if isinstance(self.__self__, type):  # a class method's name does not lead to its function
+            return getattr, (self.__self__, self.__func__.__name__)
+        return BoundMethod, (self.__func__, self.__self__)
+
+    def __copy__(self):
+        return self
+
+    def __deepcopy__(self, memo):
+        from copy import deepcopy
+
+        return bind(self.__func__, deepcopy(self.__self__, memo))
 
     def __repr__(self):
         return f"<cached method {self.__func__.__qualname__} of {self.__self__!r}>"
 
 
 cdef frozenset BOUND_ATTRIBUTES = frozenset([  # all others are the function's
-    "invalidate", "__call__", "__class__", "__eq__", "__func__", "__hash__", "__reduce__",
-    "__reduce_ex__", "__self__",
+    "invalidate", "__call__", "__class__", "__copy__", "__deepcopy__", "__eq__", "__func__",
+    "__hash__", "__reduce__", "__reduce_ex__", "__self__",
 ])
 
 

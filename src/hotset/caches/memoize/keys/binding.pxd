@@ -37,6 +37,7 @@ cdef class Binder:
     cdef tuple names  # of the positional parameters, then of the keyword-only ones
     cdef tuple original_defaults
     cdef list defaults
+    cdef dict marks  # by the number of the first parameter that has the default
     cdef bytes is_ignored  # by name
     cdef Py_ssize_t positional_only, positional, keyword_only
     cdef bint has_args, has_kwargs, ignores_args, ignores_kwargs, ignores_any, ignores_first

@@ -46,7 +46,6 @@ cdef class Mark:
 
 
 KEYWORDS = Mark("keywords")
-DEFAULT = Mark("default")  # stands for a default that has no key
 cdef object keywords_mark = KEYWORDS
 
 
@@ -76,7 +75,7 @@ cdef class Binder:
         ignored_kinds = [each.kind for each in parameters if each.name in ignored]
         self.names = tuple([sys.intern(each.name) for each in named])
         self.original_defaults = tuple([each.default for each in named])
-        self.defaults = list(self.original_defaults)
+        self.defaults, self.marks = list(self.original_defaults), {}
         self.is_ignored = bytes([each.name in ignored for each in named])
         self.positional_only = kinds.count("POSITIONAL_ONLY")
         self.keyword_only = kinds.count("KEYWORD_ONLY")
@@ -93,11 +92,17 @@ cdef class Binder:
         self.plain_defaults = tuple(counted[self.required:])
 
     def mark_default(self, value):
-        """If this value is a default, bind DEFAULT in its place from now on, and return True."""
+        """Return a mark for a default that has no key, and bind that in its place from now on.
+
+        Return None if the value is no parameter's default.
+        """
         numbers = [n for n, each in enumerate(self.original_defaults) if each is value]
+        if not numbers:
+            return None
+        mark = self.marks.setdefault(numbers[0], Mark(f"default {numbers[0]}"))
         for number in numbers:
-            self.defaults[number] = DEFAULT  # the tuple keeps it alive for calls under way
-        return bool(numbers)
+            self.defaults[number] = mark  # the tuple keeps the value alive for calls under way
+        return mark
 
     cdef Py_ssize_t bind(self, const Call* call, PyObject** parts) noexcept:
         """Write the call's parts and return how many they are, or -1 if it does not fit."""

@@ -26,6 +26,7 @@ cdef class InstanceToken(ReferenceType):
 cdef class Instances:
     cdef dict tokens  # by their instances' addresses
     cdef object cache, on_death
+    cdef object __weakref__
 
     cdef InstanceToken token_for(self, object instance)
     cpdef remember(self, key, instance)

@@ -6,12 +6,24 @@ equal only to itself.
 """
 
 import os
+from weakref import WeakSet
 
 cimport cython
 
 
 cdef enum:
     FIRST_PRUNING = 64  # keys
+
+cdef object all_instances = WeakSet()
+
+
+def forget_instances_of(kind):
+    """They are to be keyed otherwise, so a hit must no longer find them by their addresses."""
+    cdef Instances instances
+    for instances in list(all_instances):
+        for token in instances.tokens.copy().values():
+            if isinstance(token(), kind):
+                instances._forget(token)
 
 
 @cython.final
@@ -54,6 +66,7 @@ cdef class Instances:
 
     def __init__(self, cache):
         self.tokens, self.cache, self.on_death = {}, cache, self._forget
+        all_instances.add(self)
 
     cdef InstanceToken token_for(self, object instance):
         address = <size_t><void*>instance

@@ -93,14 +93,14 @@ cdef object freeze(object value):
         return (<Mark>value).frozen
     if kind is bytearray:
         return kind, bytes(value)
-    rule = rules.get(kind) or rule_for(kind)
+    rule = rules.get(<size_t>Py_TYPE(value)) or rule_for(kind)
     if (stand_in := rule.local_stand_in) is None:
         return kind, value
     return freeze_stand_in(value, kind, stand_in, rule)
 
 
 cdef object freeze_stand_in(object value, object kind, object stand_in, object rule):
-    """A hashable model with a field that has no key is left to its own equality."""
+    """A hashable model with a field that is unset or has no key is left to its own equality."""
     if Py_EnterRecursiveCall(" while making a key"):
         raise RecursionError
     try:
@@ -108,8 +108,8 @@ cdef object freeze_stand_in(object value, object kind, object stand_in, object r
         frozen = freeze(simpler)
         if not (type(simpler) is tuple and are_all_plain(simpler)):
             hash(frozen)
-        return kind, frozen
-    except (TypeError, RecursionError):
+        return (kind, frozen, value) if rule.has_own_equality else (kind, frozen)
+    except (AttributeError, TypeError, RecursionError):
         if rule.is_chosen or kind.__hash__ is None:
             raise
         return kind, value

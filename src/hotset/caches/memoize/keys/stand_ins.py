@@ -11,9 +11,14 @@ Other libraries' types are known by their names, so that none of them is ever im
 from __future__ import annotations
 
 import datetime
+import weakref
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
+from types import FunctionType
 from typing import Any, TypeVar
+
+from hotset.caches.memoize.keys.instances import forget_instances_of
 
 T = TypeVar("T")
 StandIn = Callable[[Any], object]
@@ -21,7 +26,6 @@ StandIn = Callable[[Any], object]
 _DATA_LIBRARIES = frozenset({"array", "numpy", "pandas", "polars", "pyarrow"})
 # Keys are made of these without asking for a stand-in.
 _BUILT_IN = (int, float, bool, str, bytes, bytearray, type(None), tuple, list, dict, set, frozenset)
-_MOST_REMEMBERED_TYPES = 1024  # so that classes which are made on the fly can be freed
 
 _registered: dict[type, StandIn] = {}
 
@@ -35,9 +39,9 @@ class TypeRule:
         is_chosen: The application chose it, by `register_key` or `__cache_key__`.
         is_by_identity: Its values are equal only to themselves. A Cache keys them so, unless a
             stand-in was chosen.
+        has_own_equality: Its author wrote its `__eq__`, which may know of more than its stand-in
+            does. A Cache goes by both.
     """
-
-    __slots__ = ("is_by_identity", "is_chosen", "local_stand_in", "stand_in")
 
     def __init__(self, kind: type) -> None:
         chosen = _chosen(kind)
@@ -47,17 +51,16 @@ class TypeRule:
         self.stand_in = self.stand_in or _of_model(kind)
         self.local_stand_in = None if self.is_by_identity else self.stand_in
         self.local_stand_in = self.local_stand_in or _of_container(kind)
+        self.has_own_equality = not self.is_chosen and _has_own_equality(kind)
+        self._forgetting = weakref.ref(kind, partial(rules.pop, id(kind)))
 
 
-rules: dict[type, TypeRule] = {}  # which the native modules read too
+# By the type's address, so that a class made on the fly can be freed. Native code reads it.
+rules: dict[int, TypeRule] = {}
 
 
 def rule_for(kind: type) -> TypeRule:
-    if (rule := rules.get(kind)) is None:
-        if len(rules) >= _MOST_REMEMBERED_TYPES:
-            rules.clear()
-        rule = rules[kind] = TypeRule(kind)
-    return rule
+    return rules.get(id(kind)) or rules.setdefault(id(kind), TypeRule(kind))
 
 
 def register_key(kind: type[T], function: Callable[[T], object]) -> None:
@@ -82,12 +85,13 @@ def register_key(kind: type[T], function: Callable[[T], object]) -> None:
         raise TypeError(f"register_key takes a function of the value, not {function!r}")
     _registered[kind] = function
     rules.clear()
+    forget_instances_of(kind)
 
 
 def _chosen(kind: type) -> StandIn | None:
     """The nearest class's choice. If it has made both, a registration beats its own method."""
     for base in kind.__mro__:
-        if base in _registered:
+        if type(base).__hash__ is not None and base in _registered:
             return _registered[base]
         if "__cache_key__" in vars(base):
             return lambda value: value.__cache_key__()
@@ -96,6 +100,16 @@ def _chosen(kind: type) -> StandIn | None:
 
 def _is_hashed_by_identity(kind: type) -> bool:
     return next(each for each in kind.__mro__ if "__hash__" in vars(each)) is object
+
+
+def _has_own_equality(kind: type) -> bool:
+    """Not the one that dataclasses, attrs or pydantic gives it. It must be hashable too."""
+    method = kind.__eq__
+    if kind.__hash__ is None or type(method) is not FunctionType:
+        return False
+    code = method.__code__
+    is_generated = "__create_fn__" in code.co_qualname or code.co_filename.startswith("<attrs")
+    return not is_generated and method.__module__.partition(".")[0] not in ("pydantic", "uuid")
 
 
 def _of_standard_type(kind: type) -> StandIn | None:
