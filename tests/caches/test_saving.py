@@ -64,3 +64,18 @@ def test_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises((pickle.PicklingError, AttributeError)):
         cache.save(tmp_path / "file")
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [before]
+
+
+class Movable:
+    pass
+
+
+def test_cache_loads_the_rest_when_a_class_has_gone(tmp_path, monkeypatch, caplog):
+    saved, cache = Cache(), Cache()
+    saved.update({"gone": Movable(), Movable: 1, "kept": [2]})
+    saved.save(tmp_path / "saved")
+    monkeypatch.delitem(globals(), "Movable")
+    assert (cache.load(tmp_path / "saved"), dict(cache)) == (1, {"kept": [2]})
+    (warning,) = caplog.messages
+    assert "left out 2 unreadable entries" in warning
+    assert "Movable" in warning

@@ -3,12 +3,17 @@
 import array
 import dataclasses
 import enum
+import re
+from collections import Counter, defaultdict, deque
 from datetime import UTC, datetime, time, timedelta, timezone
 from decimal import Decimal
+from ipaddress import ip_address, ip_network
+from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import msgspec
 import pytest
+from pydantic import HttpUrl, SecretStr
 
 from hotset import Cache, UnstableKey, cached, register_key
 
@@ -44,6 +49,11 @@ def different_values():
         Frozen(1, note="counts too"),
         [Decimal("2.5")],
         [Decimal("2.50")],
+        *(slice(5), slice(10), re.compile("a"), re.compile("a", re.I), ZoneInfo("Europe/Paris")),
+        *(Counter("a"), Counter("aa"), defaultdict(int, a=1), deque("a"), deque("a", 1)),
+        *(ip_address("127.0.0.1"), ip_address("::1"), ip_network("127.0.0.1"), UUID(int=1)),
+        *(HttpUrl(f"http://localhost/{path}") for path in "ab"),
+        *map(SecretStr, "ab"),
         *(array.array(code, [0]) for code in "iI"),
         *(memoryview(b"abcd"), memoryview(b"abcd")[::2], memoryview(b"abcd").cast("B", (2, 2))),
         *(bytes(2**20) + end for end in (b"a", b"b")),

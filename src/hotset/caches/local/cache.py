@@ -148,7 +148,8 @@ class Cache(LocalCore, BaseCache[K, V]):
             path: A file written by `save` or `hotset dump`.
 
         Returns:
-            The number of entries added. Those that have expired or can never fit are left out.
+            The number of entries added. Those that have expired or can never fit are left out, and
+            so, with a warning, are those that can no longer be unpickled.
 
         Raises:
             OSError: The file cannot be read.

@@ -7,6 +7,9 @@ from typing import Any
 
 from hotset.caches.arguments import as_given
 from hotset.caches.encoding import from_stored, to_stored
+from hotset.caches.loading.interruptions import is_from_signal_handler
+from hotset.caches.tracing import log
+from hotset.errors import HotsetError
 from hotset.persistence.entries import HOTTEST, Entry, KeyForm, unix_milliseconds
 from hotset.persistence.snapshots import (
     AnyPath,
@@ -37,21 +40,27 @@ def save_items(path: AnyPath, items: Iterable[Item], count: int) -> int:
 
 
 def read_items(path: AnyPath) -> list[Item]:
-    """Return the items of database 0 that have not expired, the coldest first."""
+    """Return the items of database 0 that can be read and have not expired, the coldest first."""
     with checked_snapshot(path) as contents:
         entries = [
             each for each in entries_in(contents) if not (each.database or each.has_expired())
         ]
     entries.sort(key=attrgetter("rank"))
-    values = [from_stored(entry.plain_value(), entry.kind, pickle) for entry in entries]
+    readable, errors = [], []
+    for entry in entries:
+        data = entry.plain_value()
+        try:
+            readable.append((_decode_key(entry), from_stored(data, entry.kind, pickle), entry))
+        except Exception as error:  # whatever unpickling raises, as after a class has moved
+            if isinstance(error, MemoryError | HotsetError) or is_from_signal_handler(error):
+                raise
+            errors.append(repr(error))
+    if errors:
+        log.warning("left out %d unreadable entries of %r: %.200s", len(errors), path, errors[0])
     now = unix_milliseconds()
     return [
-        (
-            _decode_key(entry),
-            value,
-            None if entry.deadline is None else (entry.deadline - now) / 1000,
-        )
-        for entry, value in zip(entries, values, strict=True)
+        (key, value, None if entry.deadline is None else (entry.deadline - now) / 1000)
+        for key, value, entry in readable
     ]
 
 

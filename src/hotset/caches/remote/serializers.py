@@ -129,6 +129,6 @@ def _decode(encoded: Any) -> Any:
 
 def _refusal(what: str) -> TypeError:
     return TypeError(
-        f"a {what} can be stored only as a pickle, and a RemoteCache does not unpickle unless it "
+        f"{what} can be stored only as a pickle, and a RemoteCache does not unpickle unless it "
         "has serializer=SignedPickle(secret), which Flask and Django make from their SECRET_KEY"
     )

@@ -14,7 +14,7 @@ import datetime
 import weakref
 from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -26,6 +26,25 @@ StandIn = Callable[[Any], object]
 _DATA_LIBRARIES = frozenset({"array", "numpy", "pandas", "polars", "pyarrow"})
 # Keys are made of these without asking for a stand-in.
 _BUILT_IN = (int, float, bool, str, bytes, bytearray, type(None), tuple, list, dict, set, frozenset)
+
+_BY_NAME: dict[str, StandIn] = {  # of a package, and of a class or one of its bases there
+    "builtins.complex": repr,
+    "builtins.range": repr,
+    "builtins.slice": attrgetter("start", "stop", "step"),
+    "collections.Counter": lambda value: list(value.items()),
+    "collections.defaultdict": lambda value: list(value.items()),
+    "collections.deque": lambda value: (value.maxlen, list(value)),
+    "decimal.Decimal": str,
+    "ipaddress._IPAddressBase": str,
+    "pydantic._BaseMultiHostUrl": str,
+    "pydantic._BaseUrl": str,
+    "pydantic._SecretBase": methodcaller("get_secret_value"),
+    "pydantic_core.MultiHostUrl": str,
+    "pydantic_core.Url": str,
+    "re.Pattern": attrgetter("pattern", "flags"),
+    "uuid.UUID": attrgetter("int"),
+    "zoneinfo.ZoneInfo": repr,
+}
 
 _registered: dict[type, StandIn] = {}
 
@@ -113,16 +132,12 @@ def _has_own_equality(kind: type) -> bool:
 
 
 def _of_standard_type(kind: type) -> StandIn | None:
-    """Those whose equal values can yet be told apart, or that are slow to hash."""
+    """A subclass from elsewhere has none, since it may hold more, unless it is a datetime's."""
     if issubclass(kind, datetime.datetime | datetime.time) and not _is_from(kind, "pandas"):
         return moment
-    if kind in (complex, range):
-        return repr
-    if _is_from(kind, "decimal"):
-        return str if kind.__name__ == "Decimal" else None
-    if _is_from(kind, "uuid") and kind.__name__ == "UUID":
-        return attrgetter("int")
-    return None
+    package = str(kind.__module__).partition(".")[0]
+    names = (f"{package}.{base.__name__}" for base in kind.__mro__ if _is_from(base, package))
+    return next((_BY_NAME[name] for name in names if name in _BY_NAME), None)
 
 
 def moment(value: datetime.datetime | datetime.time) -> str:
