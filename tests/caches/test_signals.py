@@ -65,9 +65,10 @@ def interrupt():
     signal.signal(signal.SIGUSR1, before)
 
 
-def test_remote_reply_that_was_left_unread_answers_no_other_command(
-    valkey_binary, interrupt, monkeypatch
-):
+def test_remote_reply_that_was_left_unread_answers_no_other_command(valkey_binary, monkeypatch):
+    def press_ctrl_c(*_, **__):
+        raise KeyboardInterrupt
+
     with (
         running_valkey(valkey_binary) as server,
         RemoteCache(f"redis://{server.address}", timeout=20) as cache,
@@ -75,8 +76,8 @@ def test_remote_reply_that_was_left_unread_answers_no_other_command(
         cache.incr("a", 100)
         cache._servers.run("CLIENT", "PAUSE", 300, "WRITE")  # so the reply is still on its way
         with monkeypatch.context() as patches:
-            patches.setattr(redis.Redis, "parse_response", interrupt)
-            with pytest.raises(TimeoutError, match="from the handler"):
+            patches.setattr(redis.Redis, "parse_response", press_ctrl_c)
+            with pytest.raises(KeyboardInterrupt):
                 cache.incr("a")
         assert cache.incr("b") == 1
 
