@@ -13,6 +13,7 @@ import pytest
 
 from hotset import Cache, RecursiveLoad, cached
 from tests.caches.scripts import python
+from tests.caches.test_loading import Gate
 from tests.support.servers import eventually
 
 SHAPES = [
@@ -228,3 +229,18 @@ class Last:
 last = Last()
 """
     assert python(script) == "True"
+
+
+def test_interrupted_leader_leaves_the_flight_to_a_later_attempt():
+    first, second = Gate(KeyboardInterrupt()), Gate("second")
+    gates = iter([first, second])
+    function = cached(load_timeout=0.01)(lambda: next(gates)())
+    with ThreadPoolExecutor(2) as pool:
+        leader = pool.submit(function)
+        assert first.entered.wait(20)
+        waiter = pool.submit(function)
+        assert second.entered.wait(20)
+        first.open.set()
+        assert leader.exception(20) is first.outcome
+        second.open.set()
+        assert [waiter.result(20), function()] == ["second"] * 2

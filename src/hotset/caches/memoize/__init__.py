@@ -13,7 +13,6 @@ The function and its calls:
 - `never_hits`: warns of a function whose every call brings a new object into its key
 - `keys_by_cache`: how each sort of cache tells one function's keys from another's
 - `keys/`: from a call's arguments to its key
-- `keys_by_cache`: how each sort of cache tells one function's keys from another's
 
 Which function it is:
 

@@ -26,6 +26,7 @@ from libc.stdint cimport int64_t
 from hotset.caches.loading.flight cimport current_greenlet, new_flight
 
 from hotset.caches.loading import flight as flights
+from hotset.caches.loading.interruptions import is_from_signal_handler
 
 
 cdef extern from "Python.h":
@@ -91,8 +92,7 @@ cdef class Leader:
             self.succeed(flight, key, hashed, value)
             return value
         except Exception as error:
-            self.policy.count_error()
-            if flight.decide(FIRST_ATTEMPT):
+            if not is_from_signal_handler(error) and flight.decide(FIRST_ATTEMPT):
                 flight.error = error
             raise
         finally:
@@ -106,6 +106,9 @@ cdef class Leader:
         cdef double seconds, started_at = flight.start()
         try:
             return PyObject_Vectorcall(self.function, call.args, call.count, call.names)
+        except Exception:
+            self.policy.count_error()
+            raise
         finally:
             seconds = monotonic() - started_at
             self.policy.add_load(seconds)
@@ -116,6 +119,9 @@ cdef class Leader:
         cdef double seconds
         try:
             return PyObject_Vectorcall(self.function, call.args, call.count, call.names)
+        except Exception:
+            self.policy.count_error()
+            raise
         finally:
             seconds = coarse_seconds() - started_at
             self.policy.add_load(seconds)
@@ -136,7 +142,7 @@ cdef class Leader:
         return 0
 
     cdef int end(self, Flight flight, key) except -1:
-        if not flight.decide(FIRST_ATTEMPT):
+        if not flight.leave(FIRST_ATTEMPT, True):
             return 0
         try:
             is_known = self.core.end_load(key, flight)

@@ -4,7 +4,6 @@ import math
 import os
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar, overload
@@ -24,6 +23,7 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import CrossProcessCache, Key, Untyped, Value
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.loading.interruptions import reraise_interruption
 from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claims import Claims, claimed_name, is_claim
 from hotset.caches.remote.envelope import unwrap, wrap
@@ -506,9 +506,11 @@ class RemoteCache(AwaitableCache[Value]):
 
 def _shareable(stored: bytes) -> Any:
     """The value if it is immutable, so that the near cache may give all callers the same one."""
-    with suppress(Exception):
+    try:
         if type(value := unwrap(stored, None)) in _IMMUTABLE:
             return value
+    except Exception as error:
+        reraise_interruption(error)
     return None
 
 
