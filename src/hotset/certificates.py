@@ -2,8 +2,9 @@
 
 import os
 import ssl
+import tempfile
 from pathlib import Path
-from typing import NoReturn
+from typing import IO, NoReturn
 
 from hotset.errors import HotsetError
 from hotset.text import read_document
@@ -39,7 +40,7 @@ def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) 
     if "PRIVATE KEY-----" not in text:
         raise CertificateError(f"{certificate} holds no private key, so name the key's file too")
     # OpenSSL reads only files, and this one is never on a disk.
-    with os.fdopen(os.memfd_create("identity"), "w", encoding="utf-8") as file:
+    with _file_in_memory() as file:
         print(text, file=file, flush=True)
         try:
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password=refuse_passphrase)
@@ -47,6 +48,12 @@ def load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) 
             if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
                 raise CertificateError(f"the key in {key} is not that of {certificate}") from None
             raise CertificateError(f"cannot use {certificate}: {_cause(error)}") from None
+
+
+def _file_in_memory() -> IO[str]:
+    if hasattr(os, "memfd_create"):  # conda-forge's builds of Python lack it
+        return os.fdopen(os.memfd_create("identity"), "w", encoding="utf-8")
+    return tempfile.TemporaryFile("w", encoding="utf-8", dir="/dev/shm")
 
 
 def load_authority(context: ssl.SSLContext, path: Path) -> None:
