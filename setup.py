@@ -46,6 +46,20 @@ PORTABLE = select(
     "insight/model",
     "persistence/records",
 )
+# What the caches use, which is safe without the GIL. Importing any other module turns it back on.
+FREE_THREADED = PORTABLE | select(
+    "caches",
+    "engine/entries",
+    "engine/hash_slots",
+    "engine/journal/writer",
+    "engine/memory",
+    "engine/sampling",
+    "engine/shards",
+    "engine/store",
+    "insight/sample_reader",
+    "persistence/dumper",
+    "persistence/restorer",
+)
 TEST_ONLY = select("engine/store/audit")
 # Cache's get and set are a tenth faster as one function each, for which both of GCC's limits must
 # be raised. The server's modules gain nothing.
@@ -109,6 +123,7 @@ def extension(module: str) -> Extension:
         depends=HEADERS,
         extra_compile_args=[] if sys.platform == "win32" else flags,
         extra_link_args=list(BUILD.linker_flags),
+        define_macros=[("CYTHON_FREETHREADING_COMPATIBLE", str(int(module in FREE_THREADED)))],
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import hotset.caches.remote  # noqa: F401  # before redis is, so that the GIL stays off if it is
 from tests.support.authority import Authority
 from tests.support.clusters import Cluster, running_etcd
 from tests.support.servers import eventually, running_hotset, running_valkey

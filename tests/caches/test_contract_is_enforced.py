@@ -29,8 +29,11 @@ def test_each_of_hotsets_caches_has_every_member(name):
 
 
 def test_the_minimal_cache_overrides_nothing_that_it_gets_for_free():
+    class Empty:
+        pass
+
     overridden = {name for name in vars(MinimalCache) if name in dir(CrossProcessCache)}
-    of_any_class = set(dir(type("Empty", (), {}))) | {"__abstractmethods__", "_abc_impl"}
+    of_any_class = set(dir(Empty)) | {"__abstractmethods__", "_abc_impl"}
     assert overridden - of_any_class - {"__parameters__"} == CrossProcessCache.__abstractmethods__
 
 

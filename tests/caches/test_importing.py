@@ -22,7 +22,7 @@ USES = {
 
 def modules_imported_by(code):
     script = f"""
-import sys
+import logging, sys  # from Python 3.14, logging itself imports inspect
 before = set(sys.modules)
 from hotset import Cache, cached
 {code}

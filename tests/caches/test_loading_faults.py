@@ -127,6 +127,7 @@ def test_entries_of_many_concurrent_calls_go_with_their_instance():
 
 
 @pytest.mark.parametrize("patch", ["", "patch_all(thread=False)", "patch_all()"])
+@pytest.mark.ordinary_build
 def test_greenlets_share_one_load(patch):
     script = f"""
 from gevent.monkey import patch_all

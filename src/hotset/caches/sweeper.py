@@ -12,6 +12,7 @@ from hotset.caches.tracing import log
 
 _INTERVAL_SECONDS = 0.1
 _STEP = 1000  # entries: a fraction of the interpreter's switch interval
+_LONGEST_FORK_DELAY_SECONDS = 1  # since `on_remove` may be waiting for the thread that forks
 
 
 class Sweepable(Protocol):
@@ -21,6 +22,7 @@ class Sweepable(Protocol):
 
 _caches: dict[int, ref[Sweepable]] = {}
 _started: dict[int, threading.Thread] = {}  # by process id, so a fork's child has none
+_sweeping = threading.RLock()
 
 
 def register(cache: Sweepable) -> None:
@@ -40,6 +42,8 @@ def _start() -> None:
 
 
 def _start_in_child() -> None:
+    global _sweeping
+    _sweeping = threading.RLock()
     _started.clear()
     _start()
 
@@ -53,11 +57,28 @@ def _run() -> None:
 def _sweep(reference: ref[Sweepable]) -> bool:
     cache = reference()
     try:
-        return cache is not None and cache._sweep(_STEP)
+        with _sweeping:
+            return cache is not None and cache._sweep(_STEP)
     except BaseException:  # even a callback's SystemExit must not end all sweeping
         log.exception("sweeping a cache failed")
         return False
 
 
+def _pause() -> None:
+    """Keep a fork out of the middle of a sweep, on a free-threaded build.
+
+    CPython hands an object's lock straight to a thread that has waited long for it. If the sweeper
+    were given a cache's just before a fork, that cache would stay locked in the child.
+    """
+    _sweeping.acquire(timeout=_LONGEST_FORK_DELAY_SECONDS)
+
+
+def _resume() -> None:
+    with suppress(RuntimeError):  # the pause timed out
+        _sweeping.release()
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_in_child)
+    if "t" in sys.abiflags:
+        os.register_at_fork(before=_pause, after_in_parent=_resume)

@@ -20,6 +20,7 @@ import argparse
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
@@ -64,6 +65,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if sys.platform != "linux":
             raise HotsetError("the server and its tools need Linux")
+        # On a free-threaded build the server's modules turn the GIL on, as they are meant to.
+        warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
         status: int = _imported(name).run(
             argparse.ArgumentParser(
                 prog=f"hotset {name}",

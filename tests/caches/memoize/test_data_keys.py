@@ -31,11 +31,13 @@ def check_each_value_has_its_own_entry(rounds):
         assert [place for place, each in enumerate(first) if each != second[place]] == [], name
 
 
+@pytest.mark.ordinary_build
 def test_each_value_has_its_own_entry_in_a_cache():
     check_each_value_has_its_own_entry(results("Cache()"))
 
 
 @pytest.mark.usefixtures("store_dir")
+@pytest.mark.ordinary_build
 def test_each_value_has_its_own_entry_in_a_store_and_hits_in_the_next_process():
     check_each_value_has_its_own_entry(rounds := results("SharedCache('data')"))
     assert results("SharedCache('data')") == rounds

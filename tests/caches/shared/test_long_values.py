@@ -1,5 +1,6 @@
 """Long values, which a read measures first and then copies straight into its result."""
 
+import os
 import random
 import tracemalloc
 
@@ -67,6 +68,7 @@ def test_a_read_makes_no_needless_object(new_shared_cache, read, maker, copies):
     assert peak // MIB == copies
 
 
+@pytest.mark.skipif("asan" in os.environ.get("LD_PRELOAD", ""), reason="ASan reuses no memory")
 @pytest.mark.parametrize("value", ["b'v' * 2**20", "'é' * 2**19", "(b'v' * 2**20,)"])
 def test_repeated_calls_in_a_new_process_reuse_their_memory(value):
     """Each page of a new block would fault, which makes 256 faults for each copy."""

@@ -5,6 +5,7 @@
 - `workers`: the threads in which those calls wait
 - `servers`: one server or a cluster, through redis-py, and what their errors mean
 - `pool`: redis-py's connection pool, made safe from signal handlers' exceptions
+- `redis_import`: keeps redis-py from turning the GIL on
 - `near`: reads, and the near cache that keeps their results
 - `link`: the connection that fills the near cache and brings its invalidations
 - `writes`: the commands that change keys
@@ -14,3 +15,7 @@
 - `envelope`: the stored form of a value
 - `serializers`: `SignedPickle`, and the default serializer for plain data
 """
+
+from hotset.caches.remote.redis_import import import_redis_without_the_gil
+
+import_redis_without_the_gil()

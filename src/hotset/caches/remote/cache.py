@@ -23,6 +23,7 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import CrossProcessCache, Key, Untyped, Value
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.loading.counts import Counts
 from hotset.caches.loading.interruptions import reraise_interruption
 from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claims import Claims, claimed_name, is_claim
@@ -95,7 +96,7 @@ class RemoteCache(AwaitableCache[Value]):
         self.name, self._url = public_url(url), url
         self._serializer = checked_serializer(serializer)
         self._identity = self.name.encode() + self._prefix
-        self._hits = self._misses = 0
+        self._counts = Counts()
         self._start()
         _handles[id(self)] = self
 
@@ -138,7 +139,7 @@ class RemoteCache(AwaitableCache[Value]):
         if type(key) is str and (found := self._near_entry(self._prefix + key.encode())):
             _, _, link, value = found
             if value is not None and link and monotonic() < link.fresh_until:
-                self._hits += 1
+                self._counts.count_hit()
                 return value
         value = self._fetch(key, 0)[0]
         return default if value is NOTHING else value
@@ -201,8 +202,8 @@ class RemoteCache(AwaitableCache[Value]):
         size = len(self) if self._name(b"") else sum(self._servers.run_everywhere("DBSIZE"))
         reports = self._servers.run_everywhere("INFO")
         return Stats(
-            hits=self._hits,
-            misses=self._misses,
+            hits=self._counts.hits,
+            misses=self._counts.misses,
             current_size=size,
             size_bytes=sum(each.get("used_memory_dataset", 0) for each in reports),
             evictions=sum(each.get("evicted_keys", 0) for each in reports),
@@ -226,8 +227,10 @@ class RemoteCache(AwaitableCache[Value]):
 
     def _counted_value(self, name: bytes, found: Found | None) -> Any:
         value = self._value(name, found)
-        self._hits += value is not NOTHING
-        self._misses += value is NOTHING
+        if value is NOTHING:
+            self._counts.count_miss()
+        else:
+            self._counts.count_hit()
         return value
 
     def _value(self, name: bytes, found: Found | None) -> Any:

@@ -173,9 +173,12 @@ class Servers:
         # In redis-py 5, closing a client can leave its pools connected.
         self._single.close()
         self._pool.disconnect()
-        if self._detected not in (None, self._single):
-            self._detected.disconnect_connection_pools()
-            self._detected.close()
+        self._close_if_cluster(self._detected)
+
+    def _close_if_cluster(self, client: Any) -> None:
+        if client not in (None, self._single):
+            client.disconnect_connection_pools()
+            client.close()
 
     def explained(self, error: Exception) -> Exception:
         """The error that a cache's caller gets for one of redis-py's."""
@@ -239,6 +242,8 @@ class Servers:
                 detected = redis.RedisCluster.from_url(self._url, **options)
             with self._lock:
                 self._detected = detected if self._detected is None else self._detected
+            if detected is not self._detected:  # another thread's came first
+                self._close_if_cluster(detected)
         return self._detected
 
     def _primaries(self) -> list[Any]:

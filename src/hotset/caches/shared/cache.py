@@ -22,7 +22,7 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import Flight
-from hotset.caches.shared.claims import claims_on
+from hotset.caches.shared.claims import Claims, claims_on
 from hotset.caches.shared.core import SharedCore, key_bytes
 from hotset.caches.shared.records import read_record, swap_record
 from hotset.caches.stats import Stats
@@ -100,7 +100,7 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         self.name, self.policy, self.shards = name, header.policy, header.shards
         self.max_bytes, self.max_entries = header.max_bytes, header.max_entries
         self._identity = header.seed
-        self._claims = claims_on(self._path, self._identity)
+        self._claims_while_open: Claims | None = claims_on(self._path, self._identity)
         self._attach(Database(store), self.default_ttl, serializer or pickle)
         sweeper.register(self)
 
@@ -241,7 +241,7 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
     def close(self) -> None:
         """Detach from the store, which stays with all that is in it."""
         self._detach()
-        vars(self).pop("_claims", None)
+        self._claims_while_open = None
 
     def destroy(self) -> None:
         """Remove the store. Every handle on it, in any process, is closed from then on."""
@@ -267,7 +267,7 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
     def _sweep(self, budget: int) -> bool:
         try:
             store = self._db.store
-            if claims := vars(self).get("_claims"):
+            if claims := self._claims_while_open:
                 claims.release_orphans()
             if analyzer := self._analyzer:
                 analyzer.poll()
@@ -285,6 +285,12 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         return swap_record(self._db, name.encode(), old, new, self._milliseconds(seconds))
 
     # Single flight. A claim decides who loads, and a watch tells whether the key was written.
+
+    @property
+    def _claims(self) -> Claims:
+        if (claims := self._claims_while_open) is None:  # by another thread, since the call began
+            raise CacheClosed(f"{self!r} is closed; make a new one to go on")
+        return claims
 
     @property
     def _flights(self) -> dict[Any, Flight]:

@@ -6,8 +6,10 @@
 import argparse
 import logging
 import os
+import sys
 
 from hotset.cli.serve.banner import print_banner
+from hotset.errors import HotsetError
 from hotset.server.lifecycle import serve
 from hotset.server.settings.formats import SWITCH
 from hotset.server.settings.options import OPTIONS, Option
@@ -30,6 +32,8 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
     settings = load_settings(
         {name: text for name, text in vars(given).items() if text is not None}, os.environ
     )
+    if getattr(sys.flags, "gil", None) == 0:
+        raise HotsetError("the server needs the GIL; run it without PYTHON_GIL=0 or -X gil=0")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     logging.getLogger("hotset").setLevel(settings.log_level.upper())
     return serve(settings, print_banner)
