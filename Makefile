@@ -9,10 +9,17 @@ PIP := $(QUIETLY) $(BIN)/python -m pip install --quiet --disable-pip-version-che
 # Installs one of pyproject.toml's dependency groups.
 GROUP := $(PIP) --group
 GET_VALKEY := tests/support/get-valkey $(VENV)
-PARALLEL_PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+PARALLEL := --numprocesses 4 --dist loadfile --no-loadscope-reorder
+PARALLEL_PYTEST := $(BIN)/pytest $(PARALLEL)
+# A second environment, on free-threaded CPython. Its modules are built in place beside the first's.
+FREE_VENV := $(VENV)/free-threaded
+# conda-forge's own flags compile everything twice, for link-time optimization. These are quick for
+# a dependency that has no wheel, and setup.py raises the level for hotset's modules.
+FREE_MAKE := CFLAGS="-O0 -DNDEBUG -fwrapv" $(MAKE) --no-print-directory VENV=$(FREE_VENV) \
+	PYTHON=$(BIN)/python3.14t
 
 .PHONY: run cluster soak test test-slow test-all test-cache lint bench docs sanitize fuzz
-.PHONY: build bytecode clean
+.PHONY: build bytecode clean test-free-threaded bench-free-threaded
 .NOTPARALLEL:
 
 # Flags go in ARGS: make run ARGS="--max-bytes 1GiB"
@@ -41,6 +48,12 @@ soak: $(VENV)/.test build
 test-cache: $(VENV)/.test build
 	$(BIN)/pytest tests/caches -m "not (linux or soak)" -k "not (SharedCache or remote)" $(ARGS)
 
+# The library, on CPython 3.14 without the GIL.
+test-free-threaded: $(BIN)/python3.14t
+	@$(FREE_MAKE) $(FREE_VENV)/.test-free-threaded bytecode
+	$(FREE_VENV)/bin/pytest $(PARALLEL) tests/caches tests/frameworks \
+		-m "not (ordinary_build or slow or soak)" $(ARGS)
+
 lint: $(VENV)/.test build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -49,8 +62,13 @@ lint: $(VENV)/.test build
 	@$(BIN)/python -m mypy.stubtest --ignore-missing-stub $(STUBBED)
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.bench build
+# Only two_threads, in the library's suite, needs free-threaded Python.
+NEEDS_FREE_VENV := $(filter library two_threads --traces,$(or $(ARGS),library))
+bench: $(VENV)/.bench build $(if $(NEEDS_FREE_VENV),bench-free-threaded)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-free-threaded: $(BIN)/python3.14t
+	@$(FREE_MAKE) $(FREE_VENV)/.bench-free-threaded build
 
 docs: build
 	$(BIN)/python docs/generate.py
@@ -86,6 +104,10 @@ $(BIN)/pip:
 	@echo "Creating a virtual environment in $(VENV)"
 	@$(PYTHON) -m venv $(VENV)
 
+$(BIN)/python3.14t: | $(BIN)/pip
+	@echo "Installing free-threaded Python"
+	@tests/support/get-free-threaded-python $(VENV)
+
 $(VENV)/.tools: pyproject.toml | $(BIN)/pip
 	@echo "Installing the dependencies"
 	@$(PIP) 'pip>=25.1'
@@ -109,6 +131,17 @@ $(VENV)/.bench: $(VENV)/.tools
 	@echo "Installing the benchmarks' peers"
 	@$(GROUP) bench
 	@$(GET_VALKEY)
+	@touch $@
+
+$(VENV)/.test-free-threaded: $(VENV)/.tools
+	@echo "Installing the test tools and Valkey"
+	@$(GROUP) test-free-threaded
+	@$(GET_VALKEY) || echo "Valkey is not available here, so its tests will be skipped."
+	@touch $@
+
+$(VENV)/.bench-free-threaded: $(VENV)/.tools
+	@echo "Installing the benchmarks' peers"
+	@$(GROUP) bench-free-threaded
 	@touch $@
 
 $(VENV)/.fuzz: $(VENV)/.tools

@@ -11,7 +11,7 @@ permissions:
 jobs:
   ubuntu:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 40
     strategy:
       matrix:
         python: ["3.11", "3.13"]
@@ -19,8 +19,10 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
-      - name: Install the peers, then make lint, test and test-all
+          python-version: | # the last is the default
+            3.14t
+            ${{ matrix.python }}
+      - name: Install the peers, then make lint, test, test-all and test-free-threaded
         run: .ci/run
 
   macos:
