@@ -20,6 +20,7 @@ from benchmarks import (
     features,
     latency,
     library,
+    long_values,
     memory,
     persistence,
     remote,
@@ -27,6 +28,7 @@ from benchmarks import (
     servers,
     shapes,
     shared,
+    threads,
     traces,
 )
 from benchmarks.results import Row
@@ -72,6 +74,8 @@ SUITES = {
             shared.beside_diskcache,
             shared.two_processes,
             shared.many_loads,
+            long_values.long_values,
+            threads.two_threads,
         ],
         _library_peers,
         "Calls in the same time, as a multiple of the peer's",
