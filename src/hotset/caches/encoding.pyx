@@ -15,6 +15,9 @@ from hotset.engine.entries.kinds import Kind
 from hotset.errors import StoreError
 
 
+cdef extern from "Python.h":
+    const bint IS_FREE_THREADED "CYTHON_COMPILING_IN_CPYTHON_FREETHREADING"
+
 cdef enum:
     DEEPEST_JSON = 64  # which also ends the walk of a value that holds itself
 
@@ -30,6 +33,8 @@ cdef bint survives_json(object value, int depth) except -1:
     if type(value) is float:
         return isfinite(value)
     if type(value) is list and depth:
+        if IS_FREE_THREADED:  # where the loop would raise if another thread shortened the list
+            value = (<list>value).copy()
         for member in <list>value:
             if not survives_json(member, depth - 1):
                 return False
