@@ -39,7 +39,6 @@ from hotset.errors import NotAnInteger, ValueTooLarge
 cdef extern from "Python.h":
     ctypedef struct PyListObject:
         PyObject** ob_item
-    const bint IS_FREE_THREADED "CYTHON_COMPILING_IN_CPYTHON_FREETHREADING"
 
 cdef extern from "hotset/caches/local/clock.h":
     int64_t coarse_microseconds()
@@ -498,8 +497,6 @@ cdef class LocalCore(LocalFlights):
     @cython.critical_section
     cdef Flight begin_quiet_load(self, object key, Py_hash_t hashed, greenlet, double now):
         """Like `begin_load`, but return a quiet flight, or None if there can be none."""
-        if IS_FREE_THREADED:  # where publishing may wait for the dict's lock, and let others in
-            return None
         if self._clock is not None or self._miniatures is not None or may_trace:
             return None
         if self.find(key, spread(hashed)):
