@@ -23,6 +23,7 @@ from hotset.caches.ticks cimport ticks_in
 from hotset.caches.loading import flight as flights
 from hotset.caches.loading.policy import GaveCoroutine
 from hotset.caches.memoize.keys import stand_ins
+from hotset.caches.memoize.keys.names import importable_name
 
 
 cdef extern from "Python.h":
@@ -144,7 +145,7 @@ cdef object instance_part(FastPath self, object instance):
     if has_chosen_key(instance):
         return instance
     if self.core is None and isinstance(instance, type) and "<" not in instance.__qualname__:
-        return instance
+        return importable_name(instance)  # without its code, so that the key outlasts a deploy
     return self.instances.token_for(instance)
 
 

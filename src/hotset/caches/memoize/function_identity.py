@@ -9,6 +9,8 @@ could give different results. It has two parts:
   classes and constants that it reaches. It is taken at the first call, since a helper may be
   defined below the function, and again whenever one of its bindings has changed.
 
+A class or a function that is an argument has code too, which is part of that call's key.
+
 The package `identity` does the work.
 """
 
@@ -24,8 +26,10 @@ from hotset.caches.memoize.identity import inert
 from hotset.caches.memoize.identity.application import Application
 from hotset.caches.memoize.identity.closure import ClosureDescriber
 from hotset.caches.memoize.identity.descriptions import digest_of
-from hotset.caches.memoize.identity.ordinals import next_ordinal
-from hotset.caches.memoize.identity.reach import Binding, digest_of_reach
+from hotset.caches.memoize.identity.ordinals import Generations, generations_in, next_ordinal
+from hotset.caches.memoize.identity.reach import Binding, reach_of
+from hotset.caches.memoize.keys import stable_forms
+from hotset.caches.memoize.keys.key_space import KeySpace
 
 _DEEPEST_WRAPPING = 32
 
@@ -69,6 +73,7 @@ class FunctionIdentity:
     ) -> None:
         self._function, self._version, self._key = function, version, key
         self.owner: type | None = None
+        self._generations = None if isinstance(scope, bytes) else generations_in(scope)
         closure, innermost = ClosureDescriber(), _innermost(function)
         parts = [closure.describe(function), *sorted(ignored)]
         self._held: list[object] | None = closure.held
@@ -95,7 +100,11 @@ class FunctionIdentity:
             closure.describe(self._function)
             self._held = closure.held
         roots = self._function, self._key, self._found_owner()
-        return Code(*digest_of_reach(roots, Application(self._name), self._held))
+        reach = reach_of(self._name, roots, Application(self._name), self._held)
+        if self._generations is None:
+            return Code(reach.digest, reach.bindings)
+        generation = self._generations.number_for(reach.digest, reach.classes)
+        return Code(f"{reach.digest}{generation or ''}", reach.bindings)
 
     def _found_owner(self) -> type | None:
         """A method keeps its class, even if the name is later given to a new one."""
@@ -108,7 +117,24 @@ class FunctionIdentity:
 
         Its code is worked out there, where the modules that it imports may be other versions.
         """
-        return vars(self) | {"owner": self._found_owner(), "_held": None}
+        fresh = {"_held": None, "_generations": self._generations and Generations()}
+        return vars(self) | fresh | {"owner": self._found_owner()}
+
+
+# By name: the class or function, its digest, and what notices a change to its bindings
+_arguments: dict[str, tuple[object, str, KeySpace]] = {}
+
+
+def _digest_of_argument(thing: object, name: str) -> str:
+    """One that is in an installed package counts by its name, whichever function it is given to."""
+    known = _arguments.get(name)
+    if known is None or known[0] is not thing or known[2].has_code_changed():
+        reach = reach_of(name, [thing], Application(""), ())
+        known = _arguments[name] = thing, reach.digest, KeySpace(reach.bindings, False)
+    return known[1]
+
+
+stable_forms.digest_of_code = _digest_of_argument
 
 
 def _innermost(function: Any) -> Any:

@@ -17,7 +17,17 @@ import collections, contextlib, dataclasses, datetime, decimal, enum, functools,
 import os, pathlib, re, threading, types, typing
 from hotset import cached
 """
-LIBRARIES = "attrs", "django", "msgspec", "numpy", "pandas", "pydantic", "sqlalchemy"
+LIBRARIES = (
+    "attrs",
+    "dateutil",
+    "django",
+    "httpx",
+    "msgspec",
+    "numpy",
+    "pandas",
+    "pydantic",
+    "sqlalchemy",
+)
 
 EDITS = {
     "body": "def f(x): return x «+¦-» 1",
@@ -173,7 +183,72 @@ EDITS = {
             __tablename__ = 'rows'
             «id¦number» = sqlalchemy.Column(sqlalchemy.Integer, primary_key=True)
         def f(): return Row""",
+    "getattr with a literal": """
+        class Settings: pass
+        settings = Settings()
+        settings.VAT = «1¦2»
+        def f(): return getattr(settings, 'VAT', 0)""",
+    "order of a dict of functions": """
+        def a(): pass
+        def b(): pass
+        RULES = {«'a': a, 'b': b¦'b': b, 'a': a»}
+        def f(): return list(RULES)""",
+    "function behind a library's object": """
+        import numpy
+        @numpy.vectorize
+        def g(x): return «1¦2»
+        def f(): return g(1)""",
+    "model behind a library's object": """
+        import pydantic
+        class C(pydantic.BaseModel): x: int = «1¦2»
+        adapter = pydantic.TypeAdapter(list[C])
+        def f(): return adapter""",
+    "field with a setter that is not called": """
+        @dataclasses.dataclass
+        class Settings:
+            rate: int
+            def override(self, rate): self.rate = rate
+        SETTINGS = Settings(«1¦2»)
+        def f(): return SETTINGS.rate""",
+    "converted argument of a constant": """
+        class Tax:
+            def __init__(self, options, clock=os.times):
+                super().__init__()
+                rate = options.get('rate') or 0
+                self._rate = decimal.Decimal(rate) / 100
+                self.token = f'{rate}{os.urandom(8)}'
+                self.label = self.token + str(rate)
+                self.salt = options.get('salt') or os.urandom(8)
+                self.made = clock()
+        TAX = Tax({'rate': «1¦2»}, functools.partial(os.urandom, 8))
+        def f(): return TAX""",
 }
+CONSTANTS = {
+    "defaultdict": "X = collections.defaultdict(list, a=[«1¦2»])",
+    "defaultdict with a literal default": "X = collections.defaultdict(lambda: 1, a=«0¦2»)",
+    "default of a defaultdict": "X = collections.defaultdict(lambda: «1¦2»)",
+    "Counter": "X = collections.Counter(a=«1¦2»)",
+    "deque": "X = collections.deque([«1¦2»])",
+    "argparse": "import argparse\nX = argparse.Namespace(a=«1¦2»)",
+    "network": "import ipaddress\nX = ipaddress.ip_network('10.0.0.0/«8¦9»')",
+    "decimal context": "X = decimal.Context(prec=«1¦2»)",
+    "ConfigParser": "import configparser\nX = configparser.ConfigParser({'a': '«1¦2»'})",
+    "relativedelta": "import dateutil.relativedelta as r\nX = r.relativedelta(days=«1¦2»)",
+    "pandas offset": "import pandas\nX = pandas.DateOffset(days=«1¦2»)",
+    "business days": "import pandas\nX = pandas.offsets.BDay(«1¦2»)",
+    "pydantic URL": "import pydantic\nX = pydantic.HttpUrl('http://localhost/«a¦b»')",
+    "base URL": "import httpx\nX = httpx.Client(base_url='http://localhost/«a¦b»')",
+    "Q": "import django.db.models as m\nX = m.Q(a=1) | m.Q(b__lt=m.F('c') + «1¦2»)",
+    "engine": "import sqlalchemy as s\nX = s.create_engine('sqlite:///«a¦b».db')",
+    "table": "import sqlalchemy as s\nX = s.Table('t', s.MetaData(), s.Column('«a¦b»'))",
+    "select": "import sqlalchemy as s\nX = s.select(s.column('a')).where(s.column('b') > «1¦2»)",
+    "order of a select": "import sqlalchemy as s\nX = s.select().order_by(s.«asc¦desc»('a'))",
+    "select of a model's column": """import sqlalchemy as s, sqlalchemy.orm
+class Row(s.orm.declarative_base()):
+    __tablename__, a, b = 'rows', s.Column(s.Integer, primary_key=True), s.Column(s.Integer)
+X = s.select(Row.«a¦b»)""",
+}
+EDITS |= {name: f"{source}\ndef f(): return X" for name, source in CONSTANTS.items()}
 if sys.version_info >= (3, 12):
     EDITS["type statement"] = "type Rows = list[C]\ndef f() -> Rows: pass\nclass C: x: «int¦str»"
 if sys.version_info >= (3, 14):
@@ -222,6 +297,28 @@ STATE = {
     "in a helper that is met later": "N = []\ndef f(): return len(N), g()\ndef g(): N.append(1)",
     "in a nested function": "CALLS = []\ndef f(): (lambda: CALLS.append(1))()",
     "defaultdict": "SEEN = collections.defaultdict(int)\ndef f(): return SEEN[1]",
+    "defaultdicts with other factories": """
+        A, B = collections.defaultdict(lambda: 1.5), collections.defaultdict(lambda: [os.getpid()])
+        def f(): return A[1], B[1]""",
+    "deque": "SEEN = collections.deque()\ndef f(): SEEN.appendleft(1)",
+    "Counter": "SEEN = collections.Counter()\ndef f(): SEEN.subtract('a')",
+    "ConfigParser": """
+        import configparser
+        CONFIG = configparser.ConfigParser()
+        def f(): CONFIG.read_string('[a]')""",
+    "a setter that is called": """
+        @dataclasses.dataclass
+        class Settings:
+            rate: int = 0
+            def override(self, rate): self.rate = rate
+        SETTINGS = Settings()
+        def f(): return SETTINGS.rate, g()
+        def g(): SETTINGS.override(1)""",
+    "what libraries' values work out when they are used": """
+        import decimal, ipaddress, django.db.models as m
+        NET, CONTEXT = ipaddress.ip_network('10.0.0.0/8'), decimal.Context()
+        ACTIVE = m.Q(a=m.F('b'))
+        def f(): return NET.broadcast_address, hash(ACTIVE), CONTEXT.divide(1, 3)""",
     "mutable default": "def g(memo={}): memo[1] = 1\ndef f(): g()",
     "decorator's count": """
         def counted(g):
@@ -288,8 +385,16 @@ STATE = {
             __tablename__ = 'b'
             id = sql.Column(sql.ForeignKey('a.id'), primary_key=True)
             a = orm.relationship(A, backref='bs')
+        COUNT = sql.select(B.id, sql.func.count().label('n')).group_by(B.id).subquery()
+        QUERIES = [
+            sql.select(A).join(COUNT, COUNT.c.id == A.id).where(A.id.in_([1]), ~(A.id > 2)),
+            sql.select(A).limit(3),
+            sql.select(B).join(B.a).options(orm.joinedload(B.a)).order_by(sql.cast(B.id, sql.Text)),
+            sql.union(sql.select(A.__table__), sql.select(orm.aliased(A).id + 1)),
+        ]
         def f():
             Base.metadata.create_all(ENGINE)
+            with orm.Session(ENGINE) as session: [session.execute(each).all() for each in QUERIES]
             with orm.Session(ENGINE) as session: session.query(A).all(), B()
             ENGINE.dispose()""",
 }
@@ -368,6 +473,29 @@ def test_with_a_version_only_that_counts(load):
     old, new = (load(source).f for source in sides_of(EDITS["body"]))
     assert digest_of(old, version=1) == digest_of(new, version=1)
     assert len({digest_of(old, version=each) for each in (None, 0, 1, "1", 2)}) == 5
+
+
+def test_a_registry_counts_the_same_whichever_module_is_imported_first(load):
+    plugin = "from registry import ALL\ndef run(): pass\nALL[__name__] = run"
+    modules = {"registry": "ALL = {}", "one": plugin, "two": plugin}
+    source = "import «one, two¦two, one»\nfrom registry import ALL\ndef f(): return ALL"
+    assert len({digest_of(load(each, **modules).f) for each in sides_of(source)}) == 1
+
+
+def test_the_log_shows_which_constant_differs(load, caplog):
+    source = "A, B = 1, «1¦2»\nclass C: at = «1¦2»\ndef f(): return A, B, C"
+    logs = []
+    for shop in map(load, sides_of(source)):
+        caplog.clear()
+        with caplog.at_level("DEBUG", "hotset"):
+            digest_of(shop.f)
+        lines = [
+            re.fullmatch(r"the version of shop.f counts (.+) as (.+)", m) for m in caplog.messages
+        ]
+        logs.append(dict(line.groups() for line in lines))
+    assert logs[0]["shop.A"] == logs[1]["shop.A"]
+    differing = {name for name in logs[0] if logs[0][name] != logs[1][name]}
+    assert differing == {"shop.B", "shop.f", "shop.C.at", "shop.C"}
 
 
 def test_key_function_counts():

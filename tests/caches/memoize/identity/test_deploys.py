@@ -88,6 +88,47 @@ def test_code_that_is_running_misses_at_once_after_newer_code_invalidates(projec
     assert output.split("\n") == ["ran 14", "14", "True", "ran 14"]
 
 
+ARGUMENTS = """
+import hotset
+cache = hotset.SharedCache("app")
+RATE = %d
+
+def rate(): return RATE
+
+class Tax:
+    def __init__(self): self.rate = rate()
+    @hotset.cached(cache)
+    @classmethod
+    def standard(cls):
+        print("ran", end=" ")
+        return cls().rate
+
+@hotset.cached(cache)
+def call(thing):
+    print("ran", end=" ")
+    return getattr(made := thing(), "rate", made)
+"""
+
+
+@pytest.mark.parametrize("argument", ["rate", "Tax"])
+def test_the_code_of_an_argument_is_part_of_its_key(project, argument):
+    outputs = []
+    for rate in 2, 2, 3:
+        project.deploy(main=MAIN, shop=ARGUMENTS % rate)
+        outputs.append(project.run(f"call({argument})"))
+    assert outputs == ["ran 2", "2", "ran 3"]
+    calls = f"call({argument})", "globals().update(RATE=4)", f"call({argument})"
+    assert project.run(*calls).split("\n") == ["3", "None", "ran 4"]
+
+
+def test_new_code_invalidates_a_class_methods_result_for_old_code(project):
+    old = project.deploy(main=MAIN, shop=ARGUMENTS % 2) / "main.py"
+    project.deploy(main=MAIN, shop=ARGUMENTS % 3)
+    assert project.run("Tax.standard()", script=old) == "ran 2"
+    assert project.run("Tax.standard.invalidate()") == "True"
+    assert project.run("Tax.standard()", script=old) == "ran 2"
+
+
 def test_a_saved_cache_hits_in_the_next_run_wherever_the_script_is(project, tmp_path):
     source = f"""
 import os, hotset
@@ -158,7 +199,7 @@ def test_models_sets_and_an_engine_are_the_same_in_every_process(project):
 
 
 DJANGO = {
-    "settings": "INSTALLED_APPS, RATE = ['shop'], «1»",
+    "settings": "INSTALLED_APPS, RATE, VAT = ['shop'], «1», «2»",
     "shop__models": """
         from django.db import models
         class Sales(models.QuerySet):
@@ -168,6 +209,13 @@ DJANGO = {
         class Product(models.Model):
             maker = models.ForeignKey(Maker, models.CASCADE)
             objects = Sales.as_manager()
+            class Meta: ordering = [models.F("id") % «30»]
+        class Review(models.Model):
+            product = models.ForeignKey(Product, models.CASCADE)
+            def stars(self): return «40»
+        class Visit(models.Model):
+            product = models.ForeignKey(Product, models.CASCADE)
+            def seconds(self): return «50»
         """,
     "main": """
         import os, sys, django, hotset
@@ -180,7 +228,7 @@ DJANGO = {
 
         @hotset.cached(hotset.SharedCache("app"))
         def report():
-            query()
+            query(), getattr(settings, "VAT", 0), Product(id=1).review_set
             return os.getpid()
 
         if sys.argv[1:]:
@@ -190,7 +238,7 @@ DJANGO = {
 }
 
 
-def test_a_django_projects_settings_fields_and_querysets_count(project):
+def test_a_django_projects_settings_models_and_named_relations_count(project):
     pytest.importorskip("django")
 
     def deploy_with(edited):
@@ -200,10 +248,12 @@ def test_a_django_projects_settings_fields_and_querysets_count(project):
     deploy_with(None)
     results = [project.run()]
     assert project.run("after a query") == results[0]
-    for edited in 1, 10, 20:
+    deploy_with(50)
+    assert project.run() == results[0]
+    for edited in 1, 2, 10, 20, 30, 40:
         deploy_with(edited)
         results.append(project.run())
-    assert len(set(results)) == 4
+    assert len(set(results)) == 7
 
 
 WORKERS = """
@@ -292,6 +342,21 @@ def test_a_notebook_misses_after_a_cell_changes_a_constant_in_place(kernel):
     helper = "RATES = [2]\ndef helper(x): return x * RATES[0]"
     cells = DEFINITION, helper, CALL, "RATES[0] = 3", CALL, CALL
     assert kernel("hotset.Cache()", *cells) == ["ran 14", "ran 21", "21"]
+
+
+def test_a_notebook_notices_a_change_in_a_cell_that_is_kept_out_of_its_history(kernel):
+    helper = "RATES = [2]\ndef helper(x): return x * RATES[0]"
+    cells = [f"_ = get_ipython().run_cell({each!r})" for each in (CALL, "RATES[0] = 3", CALL)]
+    assert kernel("hotset.Cache()", DEFINITION, helper, "\n".join(cells)) == ["ran 14", "ran 21"]
+
+
+def test_a_notebook_gets_no_instance_of_a_class_that_it_has_defined_again(kernel):
+    helper, check = (
+        "class Price: pass\ndef helper(x): return Price()",
+        "print(type(price(7)) is Price)",
+    )
+    cells = DEFINITION, helper, check, check, helper, check
+    assert kernel("hotset.Cache()", *cells) == ["ran True", "True", "ran True"]
 
 
 def test_a_notebook_misses_after_autoreload_patches_a_helper(kernel, project):

@@ -19,6 +19,7 @@ from enum import Enum, auto
 from types import CodeType
 from typing import Any, NamedTuple
 
+from hotset.caches.memoize.identity.derivations import derived_attributes
 from hotset.caches.memoize.identity.descriptions import describe_scalar, digest_of, joined
 
 ITEM = "[]"  # among a reference's attributes, stands for any subscript
@@ -34,9 +35,10 @@ _ITEM_CHANGES = {"STORE_SUBSCR": 2, "DELETE_SUBSCR": 2, "STORE_SLICE": 3}  # the
 _WITHOUT_RESULT = ("STORE_", "DELETE_", "POP_", "JUMP", "KW_NAMES", "END_FOR")
 _WITHOUT_NEXT = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS")
 _MUTATING_METHODS = frozenset({
-    "__delitem__", "__setitem__", "add", "append", "clear", "difference_update", "discard",
-    "extend", "insert", "intersection_update", "move_to_end", "pop", "popitem", "remove", "reverse",
-    "setdefault", "sort", "symmetric_difference_update", "update",
+    "__delitem__", "__setitem__", "add", "append", "appendleft", "clear", "difference_update",
+    "discard", "extend", "extendleft", "insert", "intersection_update", "move_to_end", "pop",
+    "popitem", "popleft", "remove", "reverse", "rotate", "setdefault", "sort", "subtract",
+    "symmetric_difference_update", "update",
 })  # fmt: skip
 # These change their first argument.
 _MUTATING_FUNCTIONS = frozenset(
@@ -56,12 +58,13 @@ class Reference(NamedTuple):
 
 
 _UNKNOWN, _TYPE = Reference(""), Reference("type", is_global=True)
+_READERS_OF_ATTRIBUTES = Reference("getattr", is_global=True), Reference("hasattr", is_global=True)
 
 
 class Change(Enum):
     ASSIGNMENT = auto()  # to the variable, or to its last attribute
     ITEM = auto()  # an item of the object is assigned or deleted
-    METHOD = auto()  # which changes the object if it is a list, a dict or a set
+    METHOD = auto()  # which changes the object if it is a container
 
 
 class Import(NamedTuple):
@@ -74,7 +77,9 @@ class Summary(NamedTuple):
     """What one code object does, with the code that is nested in it.
 
     Attributes:
-        kept_arguments: The attributes that it sets to a parameter, as `self.rate = rate` does.
+        names: Every global and attribute that it names, of whatever object.
+        kept_arguments: The attributes that it sets to a parameter, as `self.rate = rate` does, or
+            to what it works out from its parameters alone.
         nonlocals: The variables of enclosing functions that it assigns.
         last_assigned: For each of its own variables that is closed over, the last line that assigns
             it. It is infinite if a nested function does.
@@ -84,6 +89,7 @@ class Summary(NamedTuple):
     reads: tuple[Reference, ...]
     changes: tuple[tuple[Reference, Change], ...]
     imports: tuple[Import, ...]
+    names: frozenset[str]
     kept_arguments: frozenset[str]
     nonlocals: frozenset[str]
     last_assigned: dict[str, float]
@@ -109,6 +115,14 @@ def summary_of(code: CodeType) -> Summary:
     forget = _summaries.pop  # which must outlast this module's globals
     _summaries[number] = summary, weakref.ref(code, lambda _: forget(number, None))
     return summary
+
+
+def literals_returned_by(code: CodeType) -> list[object]:
+    """The one literal, if all that the code does is to return it, or else none."""
+    first, *rest = _steps_in(code)
+    is_literal = first.name in ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
+    is_returned = all(step.name == "RETURN_VALUE" for step in rest)
+    return [first.operand] if is_literal and is_returned else []
 
 
 def _steps_in(code: CodeType) -> list[_Step]:
@@ -174,6 +188,7 @@ class _Interpreter:
         self._changes: dict[tuple[Reference, Change], None] = {}
         self._imports: dict[Import, None] = {}
         self._assigned: dict[str, float] = {}
+        self._names = set(code.co_names)
         self._kept_arguments: set[str] = set()
         names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
         self._parameters = set(map(Reference, names))
@@ -194,12 +209,16 @@ class _Interpreter:
             elif type(step.operand) is CodeType:
                 self._include(summary_of(step.operand))
             self._execute(step)
+        if Reference("self") in self._parameters:
+            parameters = [each.variable for each in self._parameters]
+            self._kept_arguments |= derived_attributes([step[:2] for step in steps], parameters)
         own = self._code.co_cellvars
         return Summary(
             fingerprint,
             tuple(self._reads),
             tuple(self._changes),
             tuple(self._imports),
+            frozenset(self._names),
             frozenset(self._kept_arguments),
             frozenset(self._assigned).intersection(self._code.co_freevars),
             {name: line for name, line in self._assigned.items() if name in own},
@@ -211,6 +230,7 @@ class _Interpreter:
         self._reads.update(dict.fromkeys(reads))
         self._changes.update(dict.fromkeys(nested.changes))
         self._imports.update(dict.fromkeys(nested.imports))
+        self._names |= nested.names
         self._assigned.update(dict.fromkeys(nested.nonlocals, float("inf")))
 
     def _execute(self, step: _Step) -> None:
@@ -220,6 +240,10 @@ class _Interpreter:
             _resize(stack, 0, at_least=step.operand)
             stack[-1], stack[-step.operand] = stack[-step.operand], stack[-1]
             return
+        is_text = step.name == "LOAD_CONST" and type(step.operand) is str
+        if is_text and self._peek(2) in _READERS_OF_ATTRIBUTES:
+            self._names.add(step.operand)
+            self._note_read(self._peek(1).then(step.operand))
         result = self._result_of(step)
         effect = dis.stack_effect(step.opcode, step.argument, jump=False)
         if step.name == "CALL":  # Python 3.11 counts some of this for PRECALL
@@ -228,9 +252,12 @@ class _Interpreter:
         if not step.name.startswith(_WITHOUT_RESULT):
             count = max(effect, 1) if step.name == "LOAD_GLOBAL" else 1  # it may push a NULL too
             stack[-count:] = [result] * count
-        is_outer = result.is_global or result.variable in self._code.co_freevars
-        if is_outer and ITEM not in result.attributes:
-            self._reads[result] = None
+        self._note_read(result)
+
+    def _note_read(self, reference: Reference) -> None:
+        is_outer = reference.is_global or reference.variable in self._code.co_freevars
+        if is_outer and ITEM not in reference.attributes:
+            self._reads[reference] = None
 
     def _result_of(self, step: _Step) -> Reference:
         name = step.name

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from _blake2 import blake2b
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterable
 from functools import partial
 from types import (
@@ -152,7 +153,7 @@ class Describer(ABC):
             return self._sequence(kind, list(tuple.__iter__(value)))
         if issubclass(kind, frozenset):
             return self._set(kind, list(frozenset.__iter__(value)))
-        if issubclass(kind, list | dict | set | bytearray):
+        if issubclass(kind, list | dict | set | bytearray | deque):
             return self._mutable(value) if self._admits_mutable(value) else self.describe(kind)
         if inert.module_name_of(kind).partition(".")[0] in _DATA_LIBRARIES:
             return self._array(value)
@@ -162,13 +163,17 @@ class Describer(ABC):
         kind = type(value)
         if issubclass(kind, list):
             return self._sequence(kind, list.copy(value))
+        if issubclass(kind, deque):
+            return self._sequence(kind, list(deque.__iter__(value)))
         if issubclass(kind, set):
             return self._set(kind, list(set.copy(value)))
         if issubclass(kind, bytearray):
             return self._all("", [kind, bytes(bytearray.copy(value))])
-        items = list(dict.items(value))
-        if all(callable(each) for _, each in items):  # a registry, in the order of the imports
-            items.sort(key=lambda item: _sort_key(item[0]))
+        return self._dict(kind, list(dict.items(value)))
+
+    def _dict(self, kind: type, items: list[tuple[object, object]]) -> str:
+        if all(callable(each) for _, each in items):
+            items.sort(key=_place_in_registry)
         return self._sequence(kind, [each for item in items for each in item])
 
     def _sequence(self, kind: type, items: list[object]) -> str:
@@ -217,6 +222,15 @@ class Describer(ABC):
         if inert.module_name_of(kind).partition(".")[0] == "pathlib" and "__fspath__" in dir(kind):
             return self._all("path", [str(value)])
         return None
+
+
+def _place_in_registry(item: tuple[object, Any]) -> tuple[str, str]:
+    """Modules may fill a dict of code as they are imported, so only each one's order counts."""
+    key, value = item
+    is_named = inert.is_class(value) or type(value) is FunctionType
+    if is_named and "<locals>" not in inert.name_of(value):
+        return inert.module_name_of(value), ""
+    return "", _sort_key(key)  # nothing tells which module made it
 
 
 def _sort_key(value: Any) -> str:

@@ -123,6 +123,14 @@ def wrapped_by(value: object) -> list[Any]:
     return [held[name] for name in _WRAPPING if callable(held.get(name))]
 
 
+def called_by(function: FunctionType) -> list[Any]:
+    """What a package's function wraps, or dispatches to, or else the code that it closes over."""
+    registry = namespace_of(function).get("registry")
+    if function.__code__.co_qualname.startswith("singledispatch.") and registry:
+        return [registry[kind] for kind in sorted(registry, key=name_of)]
+    return wrapped_by(function) or list(filter(callable, cells_of(function).values()))
+
+
 def proxied_by(proxy: object) -> object:
     """The mapping behind a `MappingProxyType`, whose own methods would call that mapping's."""
     return gc.get_referents(proxy)[0]

@@ -14,6 +14,7 @@ from typing import Any
 from hotset.caches.memoize.identity import inert
 
 _PYDANTIC_MODELS = ("pydantic.main.BaseModel", "pydantic.v1.main.BaseModel")
+_DJANGO_RELATIONS = "django.db.models.fields.related_descriptors"
 
 # A member of a class, and the attributes that lead from it to a list or a dict of fields
 _FIELD_LISTS = (
@@ -47,7 +48,7 @@ def fields_of(value: object, lineage: Collection[str]) -> dict[str, Any] | None:
     """The fields' values, if it is an instance of a model. `lineage` names its class's bases."""
     kind = type(value)
     own = inert.members_of(kind)
-    if "types.SimpleNamespace" in lineage:
+    if is_namespace(lineage):
         return inert.attributes_of(value)
     if any(name in lineage for name in _PYDANTIC_MODELS):
         names = [*_as_dict(own.get("__pydantic_fields__", own.get("__fields__")))]
@@ -64,6 +65,10 @@ def fields_of(value: object, lineage: Collection[str]) -> dict[str, Any] | None:
     return {name: held[name] for name in names if name in held}
 
 
+def is_namespace(lineage: Collection[str]) -> bool:
+    return "types.SimpleNamespace" in lineage or "argparse.Namespace" in lineage
+
+
 def is_frozen(model: type) -> bool:
     """A model that can be hashed by its fields is taken to be."""
     return type(inert.members_of(model).get("__hash__")) is FunctionType
@@ -75,9 +80,22 @@ def declarations_of(kind: type) -> Iterator[tuple[str, object]]:
     yield from ((name, own[name]) for name in _DECLARATIONS if name in own)
     if "msgspec.Struct" in map(inert.name_of, inert.mro_of(kind)):
         yield from ((name, inert.follow(kind, name)) for name in _OF_STRUCTS)
+    if options := _as_dict(inert.follow(own.get("_meta"), "original_attrs")):  # Django's
+        yield "Meta", options
     for member, *path in _FIELD_LISTS:
         if member in own:
             yield member, [(name, *_options_of(each)) for name, each in _listed(own[member], path)]
+
+
+def reverse_relations_of(kind: type) -> Iterator[tuple[str, object]]:
+    """The attributes that Django adds for other models' keys to this one, with those models."""
+    own = dict(inert.members_of(kind))
+    if "_meta" in own:
+        for name in sorted(own):
+            if inert.module_name_of(type(own[name])).startswith(_DJANGO_RELATIONS):
+                held = inert.attributes_of(own[name])
+                if relation := held.get("rel", held.get("related")):
+                    yield name, inert.follow(relation, "field", "model")
 
 
 def _listed(holder: object, path: list[str]) -> list[tuple[object, object]]:

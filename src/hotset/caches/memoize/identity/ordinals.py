@@ -6,6 +6,9 @@ given twice, even after its function has gone, since the results stay.
 
 The exception is a definition that is compiled again, as when a notebook's cell is re-run. It takes
 the place of the earlier one, as it would after a restart.
+
+A `Cache` holds the results themselves. If a class is defined again, even by the same source, they
+are instances of the old one. So each new set of classes is a new generation of the same code.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from __future__ import annotations
 import itertools
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from types import CodeType
 
 # For one name. A function that is decorated in each request must not fill the memory.
@@ -26,13 +29,33 @@ class _Count:
         self.definition = definition and weakref.ref(definition)
 
 
-# By a cache's identity or id, then by the function's name, and then by its closure's digest
-_counts: dict[bytes | int, dict[str, dict[str, _Count]]] = {}
+class Generations:
+    """Counts how often the classes that some code reaches have been defined again."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str, tuple[int, list[weakref.ref[type]]]] = {}  # by the code's digest
+
+    def number_for(self, digest: str, classes: Sequence[type]) -> int:
+        if not classes:
+            return 0
+        number, known = self._latest.get(digest, (0, []))
+        number += any(old() is not new for old, new in zip(known, classes, strict=False))
+        self._latest[digest] = number, [weakref.ref(each) for each in classes]
+        return number
+
+
+class _Scope:
+    def __init__(self) -> None:
+        self.counts: dict[str, dict[str, _Count]] = {}  # by name, and then by the closure's digest
+        self.generations = Generations()
+
+
+_scopes: dict[bytes | int, _Scope] = {}  # by a cache's identity or id
 
 
 def next_ordinal(scope: object, name: str, closure: str, definition: CodeType | None) -> str:
     """`definition` is the function's code, if compiling that again is to restart the count."""
-    counts = _counts_in(scope).setdefault(name, {})
+    counts = _known_of(scope).counts.setdefault(name, {})
     if closure not in counts and len(counts) >= _MOST_CLOSURES:
         return os.urandom(16).hex()
     count = counts.setdefault(closure, _Count(definition))
@@ -41,9 +64,13 @@ def next_ordinal(scope: object, name: str, closure: str, definition: CodeType | 
     return str(next(count.numbers))
 
 
-def _counts_in(scope: object) -> dict[str, dict[str, _Count]]:
+def generations_in(scope: object) -> Generations:
+    return _known_of(scope).generations
+
+
+def _known_of(scope: object) -> _Scope:
     if isinstance(scope, bytes):
-        return _counts.setdefault(scope, {})
-    if id(scope) not in _counts:
-        weakref.finalize(scope, _counts.pop, id(scope), None)
-    return _counts.setdefault(id(scope), {})
+        return _scopes.setdefault(scope, _Scope())
+    if id(scope) not in _scopes:
+        weakref.finalize(scope, _scopes.pop, id(scope), None)
+    return _scopes.setdefault(id(scope), _Scope())

@@ -4,12 +4,17 @@
 the code that is reached assigns it, and an object is if that code changes it. Code that is not
 reached is not asked: to the function, a table that others fill at import is a constant.
 
+All of a class's methods are reached with it, whether or not anything calls them. So a plain setter,
+which only stores its arguments, makes state only if the code that is reached names it.
+
 A walk may count something before it meets the code that changes it. It is then made again.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Hashable
+from functools import reduce
 from types import FunctionType
 from typing import Any
 
@@ -20,12 +25,27 @@ _CONSTRUCTORS = ("__init__", "__new__", "__post_init__", "__attrs_post_init__", 
 # What a method changes through `self` or `cls` is known by one of these and its class's name.
 _OF_CLASS, _OF_INSTANCE = "class", "instance"
 _MISSING = object()
+_CONTAINERS = list, dict, set, bytearray, deque
+# Libraries' classes that count by their content, with the methods that change it
+_MUTATORS = {
+    "configparser.RawConfigParser": (
+        "add_section", "read", "read_dict", "read_file", "read_string", "remove_option",
+        "remove_section", "set", "update",
+    ),
+    "django.utils.tree.Node": ("add", "negate"),
+}  # fmt: skip
 
 
 class State:
-    """What is known to be state. Objects go by their ids, so it must not outlive its walks."""
+    """What is known to be state. Objects go by their ids, so it must not outlive its walks.
+
+    Attributes:
+        names: Every global and attribute that is named by the code that has been met.
+    """
 
     def __init__(self) -> None:
+        self.names: set[str] = set()
+        self._by_setters: dict[str, set[Hashable]] = {}  # what each would make state, by its name
         self._known: set[Hashable] = set()
         self._counted: set[Hashable] = set()
 
@@ -67,6 +87,20 @@ class State:
                 self._known.add((id(scope), reference.variable))
             else:
                 self._note_change_by_method(function, reference, change)
+        for reference in summary.reads:
+            self._note_library_method(function.__globals__, reference)
+        self.names |= summary.names
+        for name in self.names & self._by_setters.keys():
+            self._known |= self._by_setters.pop(name)
+
+    def _note_library_method(self, scope: dict[str, object], reference: Reference) -> None:
+        """Such as `CONFIG.read(path)`. Other objects' methods of that name change nothing."""
+        *path, method = reference.variable, *reference.attributes
+        for name, methods in _MUTATORS.items():
+            if path and method in methods:
+                value = reduce(_attribute_of, path[1:], scope.get(path[0]))
+                if name in map(inert.name_of, inert.mro_of(type(value))):
+                    self._known.add(id(value))
 
     def _note_change(self, scope: dict[str, object], reference: Reference, change: Change) -> None:
         owner: object = scope
@@ -79,7 +113,7 @@ class State:
             name, value = attribute, _attribute_of(value, attribute)
         if change is Change.ASSIGNMENT:
             self._known.add((id(owner), name))
-        elif change is Change.ITEM or issubclass(type(value), list | dict | set | bytearray):
+        elif change is Change.ITEM or issubclass(type(value), _CONTAINERS):
             self._known.add(id(value))
 
     def _note_change_by_method(
@@ -92,9 +126,16 @@ class State:
         code = function.__code__
         scope = code.co_qualname.rpartition(".")[0].rpartition(".")[2].replace("<locals>", "")
         is_on_instance = reference.variable == "self" and not _is_own_class(reference)
+        is_assignment = is_on_instance and change is Change.ASSIGNMENT and len(names) == 1
         if not (is_on_instance and code.co_name in _CONSTRUCTORS):
-            self._known.add((_OF_INSTANCE, scope, names[0]))
-        if not (is_on_instance and change is Change.ASSIGNMENT and len(names) == 1):
+            is_setter = is_assignment and names[0] in summary_of(code).kept_arguments
+            if is_setter and not code.co_name.endswith("__"):
+                self._by_setters.setdefault(code.co_name, set()).add(
+                    (_OF_INSTANCE, scope, names[0])
+                )
+            else:
+                self._known.add((_OF_INSTANCE, scope, names[0]))
+        if not is_assignment:
             self._known.add((_OF_CLASS, scope, names[0]))
 
 

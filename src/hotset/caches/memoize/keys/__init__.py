@@ -6,6 +6,7 @@
 - `local_keys`: joins the parts for a Cache, and finds most hits without doing so
 - `stable_keys`: joins them for a cache that processes share
 - `stable_forms`: reduces other values to those that `stable_keys` can encode
+- `names`: the names by which every process knows a class or a function
 - `siphash`: the keyed digest in such a key
 - `instances`: what stands for a method's `self`
 - `stand_ins`: what identifies a model or another object, and `register_key`

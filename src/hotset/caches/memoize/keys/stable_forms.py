@@ -1,24 +1,28 @@
 """Reduces a value that `stable_keys` cannot encode itself to its type's name and simpler data."""
 
 import datetime
-import sys
 from collections import OrderedDict
+from collections.abc import Callable
 from enum import Enum
 from fractions import Fraction
 from pathlib import PurePath
 from types import EllipsisType, FunctionType
 from typing import Any
 
+from hotset.caches.memoize.keys.names import full_name, importable_name, unstable_type
 from hotset.caches.memoize.keys.stand_ins import rule_for
-from hotset.errors import UnstableKey
 
 _BY_REPR = frozenset({EllipsisType, Fraction, datetime.date, datetime.timedelta})
 _LARGE_BYTES = 1024**2  # from here on, they are digested as an array is
 
+# Takes a class or a function and its name, and gives the digest of the code that it reaches.
+# `function_identity` sets it, since the package that works that out imports this one.
+digest_of_code: Callable[[Any, str], str] | None = None
+
 
 def stable_form(value: Any) -> tuple[str, object]:
     """Raise UnstableKey if nothing identifies the value in every process."""
-    return _full_name(type(value)), _content(value, type(value))
+    return full_name(type(value)), _content(value, type(value))
 
 
 def _content(value: Any, kind: type) -> object:
@@ -35,19 +39,7 @@ def _content(value: Any, kind: type) -> object:
         return tuple(value)
     if kind is OrderedDict:
         return tuple(value.items())
-    if isinstance(value, type | FunctionType) and _is_importable(value):
-        return _full_name(value)
-    raise UnstableKey(f"the type {kind.__qualname__} has no key that is the same in every process")
-
-
-def _is_importable(thing: Any) -> bool:
-    found: object = sys.modules.get(thing.__module__)
-    for name in thing.__qualname__.split("."):
-        found = getattr(found, name, None)
-    return found is thing
-
-
-def _full_name(thing: Any) -> str:
-    # `multiprocessing` imports the main script under another name.
-    module = str(getattr(thing, "__module__", "")).replace("__mp_main__", "__main__")
-    return f"{module}.{getattr(thing, '__qualname__', type(thing).__qualname__)}"
+    if isinstance(value, type | FunctionType):
+        name = importable_name(value)
+        return name, digest_of_code and digest_of_code(value, name)
+    raise unstable_type(kind)
