@@ -188,7 +188,9 @@ cdef class Flight:
             for task in tasks[:]:
                 if not task.done():
                     call_quietly(task.get_loop().call_soon_threadsafe, (task.cancel,))
-        self.error = self.lazy_tasks = None  # whose tracebacks refer to this flight
+        with cython.critical_section(self):
+            _error = self.error  # let go of afterwards
+            self.error = self.lazy_tasks = None  # whose tracebacks refer to this flight
 
     def depends_on(self, others):
         """Whether it is one of the others, or waits for one, directly or through more flights."""

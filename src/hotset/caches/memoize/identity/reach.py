@@ -20,6 +20,7 @@ from collections.abc import Iterator, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
+from hotset.caches.loading.interruptions import reraise_interruption
 from hotset.caches.memoize.identity import inert, models
 from hotset.caches.memoize.identity.application import Application, Namespace, module_namespace
 from hotset.caches.memoize.identity.bytecode import Reference, summary_of
@@ -31,6 +32,7 @@ from hotset.caches.tracing import log
 Binding = tuple[Namespace, str, object]
 
 _MISSING = object()
+_VALUE_FORMAT = 1  # of `annotationlib`
 # What turns an annotation that is written as text into the dotted names that it holds
 _PUNCTUATION = str.maketrans(dict.fromkeys("[](),|'\"=*:", " "))
 
@@ -186,8 +188,8 @@ class _Walk(ConstantDescriber):
                     yield from self._read(Reference(variable, True, tuple(attributes[:count])))
 
     def _annotations(self, annotate: object, annotations: object) -> Iterator[str]:
-        """From Python 3.14 a function works them out, and may fail. It counts as any other."""
-        if type(annotate) is FunctionType:
+        """From Python 3.14 a function works them out. If that fails, it counts as any other."""
+        if type(annotate) is FunctionType and (annotations := _evaluated(annotate)) is None:
             yield self.describe(annotate)
             held = inert.cells_of(annotate)  # a TypedDict's or a NamedTuple's may hold them
             annotations = held.get("own_checked_annotations", held.get("checked_types"))
@@ -236,7 +238,8 @@ class _Walk(ConstantDescriber):
         yield inert.name_of(kind)
         yield self._all("bases", [type(kind), *inert.bases_of(kind), models.made_from(kind)])
         annotate = own.pop("__annotate_func__", None) or own.pop("__annotate__", None)
-        yield from self._annotations(annotate, own.get("__annotations__"))
+        annotations = own.get("__annotations__", own.get("__annotations_cache__"))
+        yield from self._annotations(annotate, annotations)
         yield self._all("declared", models.declarations_of(kind))
         for name in sorted(each for each in own if type(each) is str):
             if self._is_counted_member(name, value := own[name]) and (
@@ -251,3 +254,12 @@ class _Walk(ConstantDescriber):
         if name.isupper() or is_scalar(value) or self._leads_to_own_code(value):
             return True
         return not name.startswith("_") and (inert.is_class(value) or bool(self._data(value)))
+
+
+def _evaluated(annotate: FunctionType) -> object:
+    """As earlier Pythons do at a definition, and as cloudpickle does before it sends one."""
+    try:
+        return annotate(_VALUE_FORMAT)
+    except Exception as error:  # most often for a name that only a type checker imports
+        reraise_interruption(error)
+        return None
