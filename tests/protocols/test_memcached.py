@@ -44,6 +44,22 @@ def test_a_value_over_the_limit_is_skipped_and_leaves_no_old_one():
     )
 
 
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        (b"ms k 9", b"ERROR|VALUE kept 0 1|v|END|"),
+        (b"ms k 9 T60 q", b"ERROR|VALUE kept 0 1|v|END|"),
+        (b"set my key 0 0 9", b"ERROR|VALUE kept 0 1|v|END|"),
+        (b"set my key 0 0 9 noreply", b"VALUE kept 0 1|v|END|"),
+        (b"cas my key 0 0 9 1", b"ERROR|VALUE kept 0 1|v|END|"),
+        (b"ms k S9", b"ERROR|(closed)"),
+        (b"ms", b"ERROR|(closed)"),
+    ],
+)
+def test_value_of_a_refused_write_is_not_run_as_commands(line, expected):
+    assert replies(b"set kept 0 0 1|v|" + line + b"|flush_all|get kept|") == b"STORED|" + expected
+
+
 def test_text_authentication():
     attempts = b"get k|add k 0 0 1|v|set u 0 0 8|me wrong|set u 0 0 9|me a word|get u|"
     assert replies(attempts, password="a word") == (

@@ -20,7 +20,8 @@ cdef enum:  # a request's style
     IS_SILENT = 1
     IS_RETRIEVAL = 2
     IS_TOO_LARGE = 4  # its value is to be skipped
-    IS_SKIPPED = 8  # it is a piece of such a value
+    IS_REFUSED = 8  # likewise, for a request that is wrong in another way
+    IS_SKIPPED = 16  # it is a piece of such a value
 
 cdef enum:
     LONGEST_KEY = 250
@@ -101,6 +102,18 @@ cdef const char* arrange(Words* words, Parsed* parsed) noexcept nogil:
     return UNKNOWN
 
 
+cdef Outcome refuse_with_value(Bytes length_word, Parsed* parsed) noexcept nogil:
+    """The value must not be run as commands. If its end is unknown, so is the next request."""
+    cdef uint64_t length = 0
+    parsed.problem = UNKNOWN
+    if not parse_unsigned(length_word, &length) or length > INT32_MAX:
+        parsed.style = 0
+        return MALFORMED
+    parsed.style |= IS_REFUSED
+    parsed.ends_batch, parsed.unwanted = True, length + 2
+    return PARSED
+
+
 cdef class MemcachedSession(Session):
     cdef size_t skipping  # bytes of a refused value that are yet to come
     cdef int last_style
@@ -127,6 +140,8 @@ cdef class MemcachedSession(Session):
         )
         if words.count and is_storage(words.at[0]):
             outcome = self.read_value(input, &words, parsed)
+        elif words.count and equals(words.at[0], "ms"):  # the meta protocol's set
+            outcome = refuse_with_value(words.at[2] if words.count > 2 else words.at[0], parsed)
         else:
             parsed.problem = arrange(&words, parsed) if words.count else UNKNOWN
         self.words.end = (parsed.first_word + words.count) * sizeof(Bytes)
@@ -137,7 +152,9 @@ cdef class MemcachedSession(Session):
         cdef size_t wanted = 6 if equals(words.at[0], "cas") else 5, start = parsed.request.size
         cdef uint64_t length = 0
         take_noreply(words, wanted, parsed)
-        if words.count != wanted:
+        if words.count > wanted:  # most likely for a space in its key
+            return refuse_with_value(words.at[words.count - wanted + 4], parsed)
+        if words.count < wanted:
             parsed.problem = UNKNOWN
         elif not parse_unsigned(words.at[4], &length) or length > INT32_MAX:
             parsed.problem = BAD_FORMAT
@@ -178,7 +195,7 @@ cdef class MemcachedSession(Session):
         Session.answer(self, parsed)
         if parsed.style & IS_SKIPPED:
             self.skipping -= parsed.request.size
-        elif parsed.style & IS_TOO_LARGE:
+        elif parsed.style & (IS_TOO_LARGE | IS_REFUSED):
             self.skipping = parsed.unwanted
         if self.client.parked is None:
             self.finish_reply(parsed.style, start, errors)
