@@ -92,3 +92,11 @@ def test_a_named_store_is_warm_after_a_restart_or_a_kill(serve):
     assert redis("GET", "k") in (b"from Python", None)
     eventually(lambda: redis("DBSIZE") == 0)
     assert "policy=lfu, not lru" in refusal("--name", "app", "--policy", "lru")
+
+
+def test_sighup_without_tls_is_ignored(serve):
+    server = serve()
+    redis = server.redis()
+    redis("SET", "k", "v")
+    server.process.send_signal(signal.SIGHUP)
+    assert redis("GET", "k") == b"v"  # and the fixture checks that it stops cleanly

@@ -37,6 +37,7 @@ _DRAIN_SECONDS = 5.0
 def serve(settings: Settings, on_ready: OnReady) -> int:
     """Serve until told to stop, and return the exit status."""
     with ExitStack() as cleanup:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is a loop to handle it
         check_peering(settings)
         tls = server_context(settings)
         folder = lock_folder(settings, cleanup)
@@ -91,8 +92,7 @@ class Lifecycle:
         loop = asyncio.get_running_loop()
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, self._stopping.set)
-        if self._registry.tls:
-            loop.add_signal_handler(signal.SIGHUP, self._reload_certificates)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_certificates)
 
     def _new_threads(self) -> list[threading.Thread]:
         loops = {f"reactor-{n}": reactor.run for n, reactor in enumerate(self._registry.reactors)}
@@ -138,6 +138,9 @@ class Lifecycle:
         return [asyncio.create_task(chore) for chore in chores]
 
     def _reload_certificates(self) -> None:
+        if not self._registry.tls:
+            log.info("ignoring SIGHUP, since there are no certificates to reload")
+            return
         try:
             self._registry.tls, self._server.dialer.tls = (
                 server_context(self._settings),
