@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hotset.commands.http.preconditions import tag_of
 from hotset.server.settings.options import Settings
 from tests.support.sessions import Parts, bytewise
 
@@ -145,3 +146,49 @@ def test_any_input_gives_the_same_statuses_however_it_is_cut(pieces):
     statuses, _, ended = converse(pieces)
     assert converse(bytewise(b"".join(pieces)))[::2] == (statuses, ended)
     assert 500 not in statuses
+
+
+EMPTY = b"Content-Length: 0\r\n\r\n"
+CHUNKS = b"\r\n1\r\nv\r\n0\r\n\r\n"
+
+
+@pytest.mark.parametrize(
+    ("request_", "status"),
+    [
+        (PUT + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\nvv", 400),
+        (PUT + b"Content-Length: 1, 2\r\n\r\nvv", 400),
+        (PUT + b"Content-Length: +1\r\n\r\nv", 400),
+        (PUT + b"Content-Length: 0x1\r\n\r\nv", 400),
+        (PUT + b"Content-Length:\r\n\r\n", 400),
+        (PUT + b"Content-Length : 1\r\n\r\nv", 400),
+        (PUT + b"A: b\r\n Content-Length: 1\r\n\r\nv", 400),
+        (PUT + b"A: b\nContent-Length: 1\r\n\r\nv", 400),
+        (PUT + b"A: b\rContent-Length: 1\r\n\r\nv", 400),
+        (PUT + b"A: \0\r\n\r\n", 400),
+        (PUT + b"Host: localhost\r\n\r\n", 400),
+        (PUT + b"Content-Length: 1\r\nTransfer-Encoding: chunked\r\n" + CHUNKS, 400),
+        (PUT + b"Transfer-Encoding: chunked\r\nContent-Length: 1\r\n" + CHUNKS, 400),
+        (PUT + b"Transfer-Encoding: chunked, gzip\r\n" + CHUNKS, 400),
+        (PUT + b"Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n" + CHUNKS, 400),
+        (PUT + b"Transfer-Encoding: gzip\r\nTransfer-Encoding: chunked\r\n" + CHUNKS, 501),
+        (PUT + b"Transfer-Encoding: identity\r\n\r\n", 501),
+        (PUT + b"Transfer-Encoding:\r\n\r\n", 400),
+        (PUT + b"Content-Encoding: gzip\r\nContent-Encoding: identity\r\n" + EMPTY, 415),
+        (PUT + b"Transfer-Encoding: chunked\r\n\r\n1\nv\r\n0\r\n\r\n", 400),
+        (PUT + b"Transfer-Encoding: chunked\r\n\r\n1;a\nb\r\nv\r\n0\r\n\r\n", 400),
+        (PUT + b"Transfer-Encoding: chunked\r\n\r\n1\r\nvv\r\n0\r\n\r\n", 400),
+        (PUT + b"Transfer-Encoding: chunked\r\n\r\n" + b"f" * 17 + CHUNKS, 400),
+        (PUT.replace(b"1.1", b"1.0") + b"Transfer-Encoding: chunked\r\n" + CHUNKS, 400),
+        (PUT.replace(b"1.1", b"2.0") + b"\r\n", 505),
+    ],
+)  # fmt: skip
+def test_request_whose_end_is_in_doubt_ends_the_connection(request_, status):
+    statuses, _, has_ended = however_fed(request_ + GET)
+    assert (statuses, has_ended) == ([status], True)
+
+
+def test_every_line_of_a_condition_counts():
+    create = PUT + b'If-None-Match: "a"\r\nIf-None-Match: "b"\r\nContent-Length: 0\r\n\r\n'
+    tag = tag_of(b"", 0)
+    again = create.replace(b'"a"', tag)
+    assert however_fed(create + again)[0] == [204, 412]

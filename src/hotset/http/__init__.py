@@ -8,6 +8,7 @@ responder runs as one of the commands in `hotset.commands.http`.
 - `request`: a request as routes see it
 - `routes`: which route answers each method and path
 - `key_routes`: the routes that read and write keys
+- `conditions`: the headers that make a request conditional or partial
 - `inspection`: the routes that report on the cache
 - `probes`: /health and /metrics
 - `dashboard`: the dashboard's files, which are in `static`

@@ -19,7 +19,6 @@ PAGE_FILES = {
 _HEADERS = (
     b"Content-Security-Policy: default-src 'self'; base-uri 'none'; form-action 'none'; "
     b"frame-ancestors 'none'; require-trusted-types-for 'script'\r\n"
-    b"Cache-Control: no-cache\r\n"
 )
 
 

@@ -7,11 +7,13 @@ from urllib.parse import unquote_to_bytes
 
 from msgspec import UNSET, Raw, UnsetType
 
+from hotset.commands.http.preconditions import Outcome, Preconditions, tag_of
 from hotset.commands.http.storage import Record
 from hotset.engine.entries.kinds import Kind
 from hotset.http import bodies, values
 from hotset.http.bodies import Body
 from hotset.http.calls import Call
+from hotset.http.conditions import preconditions_of
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responses import RAW, error_response, json_response, no_content, response
 
@@ -19,7 +21,7 @@ CACHE = b"/v1/cache/"
 
 _PERCENT = ord("%")  # bytes are searched for a number much faster than for other bytes
 _RAW_KINDS = frozenset({Kind.BYTES, Kind.PICKLE})
-_HIT = b"X-Cache-Hit: true\r\n"
+_FAILED = "the key is not as If-Match or If-None-Match requires"
 _MISS = b"X-Cache-Hit: false\r\n"
 _SET_TTL = 5 * 60 * 1000  # of POST /set, when neither the request nor the server has one
 
@@ -31,7 +33,9 @@ class KeyRoutes:
     # /v1/cache/KEY
 
     def get(self, request: Request) -> Call:
-        return Call([b"GET", key_in_path(request.path)], render_value)
+        conditions = preconditions_of(request)
+        render = partial(_render_value_if, conditions) if conditions else render_value
+        return Call([b"GET", key_in_path(request.path)], render)
 
     def put(self, request: Request) -> Call:
         key, ttl = key_in_path(request.path), _query_ttl(request)
@@ -44,10 +48,17 @@ class KeyRoutes:
             value = values.from_json(body.value, is_base64=bool(body.encoding))
         else:
             value = values.from_raw_body(request.body, media_type, charset)
-        return Call([b"SET", key, *value, _milliseconds(ttl, self._rules.ttl)], _render_nothing)
+        words = [key, *value, _milliseconds(ttl, self._rules.ttl)]
+        headers = b"ETag: %b\r\n" % tag_of(*value)
+        if conditions := preconditions_of(request):
+            return Call([b"SETIF", *words, conditions], partial(_render_outcome, headers))
+        return Call([b"SET", *words], lambda _: no_content(headers))
 
     def delete(self, request: Request) -> Call:
-        return Call([b"DEL", key_in_path(request.path)], render_deletion)
+        key = key_in_path(request.path)
+        if conditions := preconditions_of(request):
+            return Call([b"DELIF", key, conditions], partial(_render_outcome, b""))
+        return Call([b"DEL", key], render_deletion)
 
     # /v1/batch
 
@@ -135,10 +146,31 @@ def render_value(found: Record | None) -> bytes:
     if found is None:
         return error_response(404, "key not found", _MISS)
     data, kind, ttl = found
-    headers = _HIT if ttl is None else b"%bX-TTL-Remaining: %d\r\n" % (_HIT, ttl)
+    headers = _headers_of_hit(tag_of(data, kind), ttl)
     if kind not in _RAW_KINDS and (text := values.as_json(data, kind)):
         return response(200, text, headers=headers)
     return response(200, data, RAW, headers)
+
+
+def _headers_of_hit(tag: bytes, ttl: int | None) -> bytes:
+    if ttl is None:
+        return b"X-Cache-Hit: true\r\nETag: %b\r\n" % tag
+    return b"X-Cache-Hit: true\r\nETag: %b\r\nX-TTL-Remaining: %d\r\n" % (tag, ttl)
+
+
+def _render_value_if(conditions: Preconditions, found: Record | None) -> bytes:
+    if found is not None:
+        if not conditions.allows_match(tag := tag_of(*found[:2])):
+            return error_response(412, _FAILED)
+        if not conditions.allows_none_match(tag):
+            return no_content(_headers_of_hit(tag, found[2]), status=304)
+    return render_value(found)
+
+
+def _render_outcome(headers: bytes, outcome: int) -> bytes:
+    if outcome == Outcome.FAILED:
+        return error_response(412, _FAILED)
+    return no_content(headers) if outcome == Outcome.DONE else render_deletion(0)
 
 
 def render_deletion(count: int) -> bytes:

@@ -71,8 +71,15 @@ _CONDITIONS = {  # that the bodies' types cannot state
 }
 _TTL = _number("ttl", 1, bodies.MAX_TTL, "In ms, if the body gives none.")
 _QUERY_KEY = _parameter("key", "query", _KEY, "The key. Without it, the body must give one.")
+_TAGS = _TEXT | {"pattern": '^(\\*|(W/)?"[!#-~]*"(, ?(W/)?"[!#-~]*")*)$'}
+_PRECONDITIONS = [
+    _parameter("If-Match", "header", _TAGS, "The key must have one of these ETags, or with * any."),
+    _parameter("If-None-Match", "header", _TAGS, "It must have none of them, or with * be absent."),
+]
+_UNCHANGED: Schema = {"description": "The value is one that If-None-Match lists."}
 _HIT_HEADERS: Schema = {
     "X-Cache-Hit": {"schema": {"type": "boolean"}},
+    "ETag": {"schema": _TEXT},
     "X-TTL-Remaining": {"schema": _INTEGER, "description": "In ms, if the key expires."},
 }
 _HIT: Schema = {"description": "The value.", "headers": _HIT_HEADERS}
@@ -131,19 +138,26 @@ _CLUSTER = _object(
 
 _PATHS: Schema = {
     "/v1/cache/{key}": {
-        "parameters": [_parameter("key", "path", _KEY, "Percent-encoded. It may hold slashes.")],
+        "parameters": [
+            _parameter("key", "path", _KEY, "Percent-encoded. It may hold slashes."),
+            *_PRECONDITIONS,
+        ],
         "get": _operation(
             "Get a value: bytes as they are, and all else as JSON.",
             {
                 200: _HIT
                 | {"content": {"application/json": {}, "application/octet-stream": _BINARY}},
+                304: _UNCHANGED,
                 404: _ERROR,
+                412: _ERROR,
             },
         ),
-        "head": _operation("Check for a value.", {200: _HIT, 404: {"description": "Absent."}}),
+        "head": _operation(
+            "Check for a value.", {200: _HIT, 304: _UNCHANGED, 404: {"description": "Absent."}}
+        ),
         "put": _operation(
             "Store a JSON value or a raw body.",
-            {204: _DONE},
+            {204: _DONE, 412: _ERROR},
             parameters=[_TTL],
             **_body(
                 bodies.Put,
@@ -151,7 +165,7 @@ _PATHS: Schema = {
                 **{"text/plain": {"schema": _TEXT}, "application/octet-stream": _BINARY},
             ),
         ),
-        "delete": _operation("Delete a key.", {204: _DONE, 404: _ERROR}),
+        "delete": _operation("Delete a key.", {204: _DONE, 404: _ERROR, 412: _ERROR}),
     },
     "/v1/batch/set": {
         "post": _operation(

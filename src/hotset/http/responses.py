@@ -19,6 +19,7 @@ def _preamble(status: int, second: int) -> bytes:
         f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n"
         f"Date: {formatdate(second, usegmt=True)}\r\n"
         "X-Content-Type-Options: nosniff\r\n"
+        "Cache-Control: no-cache\r\n"  # any write may outdate it, so a proxy must ask each time
     ).encode()
 
 
@@ -32,8 +33,8 @@ def response(status: int, body: bytes, content_type: bytes = JSON, headers: byte
     )
 
 
-def no_content() -> bytes:
-    return _preamble(204, int(time())) + b"\r\n"
+def no_content(headers: bytes = b"", status: int = 204) -> bytes:
+    return b"%b%b\r\n" % (_preamble(status, int(time())), headers)
 
 
 def json_response(document: object) -> bytes:

@@ -4,6 +4,7 @@ from types import MethodType
 
 from hotset.commands.stats.status import HttpRoute
 from hotset.http.calls import Route
+from hotset.http.conditions import check_write
 from hotset.http.dashboard import PAGE_FILES, page_file
 from hotset.http.inspection import InspectionRoutes
 from hotset.http.key_routes import CACHE, KeyRoutes
@@ -65,4 +66,6 @@ class Routes:
         if request.method not in methods:
             allowed = b", ".join(methods)
             raise HttpError(405, f"this route takes {allowed.decode()}", b"Allow: %b\r\n" % allowed)
+        if request.method not in (b"GET", b"HEAD"):
+            check_write(request, takes_conditions=path.startswith(CACHE))
         return methods[request.method]

@@ -11,6 +11,7 @@ from collections.abc import Awaitable
 from httptools import HttpParserCallbackError, HttpParserError, HttpParserUpgrade, HttpRequestParser
 
 from hotset.http import guard
+from hotset.http.conditions import CONDITIONS
 from hotset.http.request import HttpError, Request, Rules
 from hotset.http.responder import Answer, Responder
 from hotset.http.responses import error_response, with_header, without_body
@@ -20,6 +21,8 @@ _VERSION = b" HTTP/1.1\r\n"
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 _CLOSE = b"Connection: close"
 _KEEP_ALIVE = b"Connection: keep-alive"
+# The lines of such a header are one list. Of any other, the last counts.
+_LISTS = frozenset({b"connection", b"content-encoding", b"transfer-encoding", *CONDITIONS})
 
 
 class _Ended(Exception):
@@ -82,7 +85,7 @@ class HttpSession:
         self._known_head = None
         if was_idle and self.commands == commands + 1 and not (self.is_receiving or self.has_ended):
             start, _, head = data.partition(_VERSION)
-            if _PLAIN_GET.fullmatch(start):
+            if _PLAIN_GET.fullmatch(start) and self._headers.keys().isdisjoint(CONDITIONS):
                 self._known_head, self._known_password = head, self._rules.password
 
     def _parse(self, data: bytes) -> None:
@@ -158,13 +161,21 @@ class HttpSession:
 
     def on_header(self, name: bytes, value: bytes) -> None:
         self._head_size += len(name) + len(value) + 4
-        if self._request is None:  # or else it is a trailer
-            self._headers[name.lower()] = value.rstrip()
+        if self._request is not None:  # it is a trailer
+            return
+        name, value = name.lower(), value.rstrip()
+        if name in self._headers and name in _LISTS:
+            value = self._headers[name] + b", " + value
+        elif name == b"host" and name in self._headers:
+            raise HttpError(400, "the request has more than one Host")
+        self._headers[name] = value
 
     def on_headers_complete(self) -> None:
         self._progress_at = self.received
         if self._head_size + len(self._target) > self._rules.max_header_size:
             raise self._head_too_long()
+        if self._parser.get_http_version() > "1.1":
+            raise HttpError(505, "the latest version of HTTP that is supported is 1.1")
         if self._parser.should_upgrade():
             return
         headers = self._headers
@@ -197,6 +208,8 @@ class HttpSession:
 
     def _expect_body(self, headers: dict[bytes, bytes]) -> None:
         self._check_body_size(int(headers.get(b"content-length", b"").lstrip(b"0") or 0))
+        if b"transfer-encoding" in headers and self._parser.get_http_version() != "1.1":
+            raise HttpError(400, "HTTP/1.0 has no Transfer-Encoding, so the body's end is in doubt")
         if headers.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
             raise HttpError(501, "the only Transfer-Encoding supported is chunked")
         if headers.get(b"content-encoding", b"identity").lower() != b"identity":

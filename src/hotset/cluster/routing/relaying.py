@@ -64,6 +64,11 @@ class Relay:
                 return await gather(keys, self._fetch, lambda r: len(r[0]) if r else 0, limit)
             case "SET", [key, value, kind, ttl]:
                 return await self._store(key, value, kind, ttl)
+            case "SETIF", [key, value, kind, ttl, conditions]:
+                request = key, *conditions, value, int(kind), ttl or 0
+                return await self._ask_for_http(key, "CLUSTER", "WRITEIF", *request)
+            case "DELIF", [key, conditions]:
+                return await self._ask_for_http(key, "CLUSTER", "WRITEIF", key, *conditions)
             case "MSET", [ttl, *rest]:
                 items = items_in(rest)
                 return await gather(list(items), lambda key: self._store(key, *items[key], ttl))

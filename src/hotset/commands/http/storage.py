@@ -19,6 +19,7 @@ from hotset.commands.dispatch.table import (
     Flag,
     Keys,
 )
+from hotset.commands.http.preconditions import Outcome, Preconditions, write_if
 
 Record = tuple[bytes, int, int | None]  # a value, its kind and its TTL
 
@@ -53,6 +54,32 @@ def mget(client: Client, *keys: bytes) -> list[Record | None]:
 def set_(client: Client, key: bytes, value: bytes, kind: int, ttl: int | None) -> None:
     """Set a key's value, kind and TTL."""
     client.db.set(key, value, kind, ttl)
+
+
+@command(
+    "SETIF key value kind ttl conditions",
+    arity=6,
+    keys=FIRST,
+    flags=STORE,
+    as_redis=lambda words: _as_redis_set([b"SET", *words[1:5]]),
+)
+def set_if(
+    client: Client, key: bytes, value: bytes, kind: int, ttl: int | None, conditions: Preconditions
+) -> Outcome:
+    """Set a key if its preconditions hold."""
+    return write_if(client.db, key, conditions, (value, kind), ttl)
+
+
+@command(
+    "DELIF key conditions",
+    arity=3,
+    keys=FIRST,
+    flags=WRITE,
+    as_redis=lambda words: [b"DEL", words[1]],
+)
+def del_if(client: Client, key: bytes, conditions: Preconditions) -> Outcome:
+    """Delete a key if its preconditions hold."""
+    return write_if(client.db, key, conditions, None, None)
 
 
 @command(

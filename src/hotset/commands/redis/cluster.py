@@ -10,9 +10,11 @@ from hotset.commands.dispatch.arguments import integer
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import OK, SYNTAX_ERROR, CommandError, Status, Verbatim
 from hotset.commands.dispatch.table import ADMIN, ALONE, FAST, LOADING, READ, WRITE, Family, Keys
+from hotset.commands.http.preconditions import Preconditions, write_if
 from hotset.commands.redis.keyspace import visible_keys
 from hotset.commands.services.channels import Channels
 from hotset.commands.services.peers import NO_LEASE, Address, Cluster
+from hotset.engine.entries.kinds import Kind, is_of_kind
 from hotset.engine.hash_slots import SLOTS, key_slot
 
 _THIRD = Keys(2, 2, 1)
@@ -162,6 +164,25 @@ class ClusterCommands:
         """Get a value with its kind and TTL, for another node's HTTP client."""
         self._cluster()
         return client.db.get(key)
+
+    @command(
+        "CLUSTER WRITEIF key if-match if-none-match [value kind milliseconds]",
+        arity=-5,
+        keys=_THIRD,
+        flags=ADMIN | WRITE | ALONE,
+    )
+    def write_if(
+        self, client: Client, key: bytes, if_match: bytes, if_none_match: bytes, *new: bytes
+    ) -> int:
+        """Set or delete a key under preconditions, for another node's HTTP client."""
+        self._cluster()
+        conditions = Preconditions(if_match, if_none_match)
+        if not new:
+            return int(write_if(client.db, key, conditions, None, None))
+        kind = integer(new[1]) if len(new) == 3 else -1
+        if not (Kind.BYTES <= kind < Kind.PICKLE and is_of_kind(new[0], Kind(kind))):
+            raise CommandError(SYNTAX_ERROR)
+        return int(write_if(client.db, key, conditions, (new[0], kind), integer(new[2]) or None))
 
     @command(
         "CLUSTER RELAY key word [word ...]", arity=-4, keys=_THIRD, flags=ADMIN | WRITE | ALONE

@@ -5,6 +5,7 @@
 - `copies`: how a read that takes the lock copies a value out, and a long one only once
 - `database`: `Database`, the operations on one of a store's sixteen keyspaces
 - `errors`: the exception for each status
+- `exchange`: compare and swap, for a condition that is Python code
 - `geometry`: divides a mapping into its regions
 - `header`: the settings that a store was made with, and the layout's version
 - `layout`: the structs in the mapping, and a process's view of them
