@@ -50,7 +50,8 @@ def _start_in_child() -> None:
 
 def _run() -> None:
     while True:
-        backlog = [_sweep(reference) for reference in _caches.copy().values()]
+        # Not `copy`, which on Python 3.11 is corrupt if a collection within it removes a cache.
+        backlog = [_sweep(reference) for reference in list(_caches.values())]
         time.sleep(0 if any(backlog) else _INTERVAL_SECONDS)
 
 

@@ -111,6 +111,7 @@ def test_keyword_that_was_put_together_at_run_time_finds_its_parameter(memoize, 
 @pytest.mark.parametrize("length", [0, 5, 6, 7, 14, 300])
 def test_digest_in_a_shared_key_is_openssls_siphash(program, length):
     from hotset.caches.memoize.keys.stable_keys import StableKeySpace, encode
+    from hotset.caches.memoize.versions import Registration
 
     secret, text = bytes(range(16)), "x" * length
     command = [program("openssl", "openssl"), "mac", "-macopt", f"hexkey:{secret.hex()}"]
@@ -119,5 +120,7 @@ def test_digest_in_a_shared_key_is_openssls_siphash(program, length):
     words = struct.unpack("<2Q", bytes.fromhex(digest))
     expected = "".join(letters[word >> shift & 63] for word in words for shift in range(0, 64, 6))
     for prefix in "plain:", "déjà:":
-        key = cached(Cache())(lambda x: x)._key_in(StableKeySpace(prefix, secret, ()), (text,), ())
+        key = cached(Cache())(lambda x: x)._key_in(
+            StableKeySpace(Registration(prefix, secret, ()), ()), (text,), ()
+        )
         assert key == prefix + expected

@@ -181,3 +181,22 @@ def test_twenty_thousand_calls_at_once_run_one_load_for_each_key_and_store_it(ki
         )
 
     assert (sum(asyncio.run(main())), len(runs), len(cache)) == (20_000, keys, keys)
+
+
+def test_value_that_was_read_without_the_claim_goes_to_no_later_caller(cache):
+    """Another process holds the claim, and stores a value that is then deleted."""
+    peek, later = cache._peek_readable, []
+
+    def peek_and_be_overtaken(key):
+        monkeypatch.undo()
+        cache["k"] = "old"
+        found = peek(key)
+        del cache["k"]
+        later.append(pool.submit(cache.get_or_load, "k", lambda: "new"))
+        eventually(lambda: cache._flights[key]._wakers)
+        return found
+
+    with ThreadPoolExecutor(1) as pool, pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(cache, "_claim", lambda *_, **__: False)
+        monkeypatch.setattr(cache, "_peek_readable", peek_and_be_overtaken)
+        assert (cache.get_or_load("k", int), later[0].result(20)) == ("old", "new")

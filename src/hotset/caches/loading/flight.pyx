@@ -55,8 +55,8 @@ cdef class Flight:
         error: What the loader raised, until the waiters have been woken; or None.
         is_over: It has ended.
         is_outdated: The key was written after it began, so its result must not be stored.
-        was_refused: The cache learned of such a write only when it tried to store the result.
-            Some waiters may have come after that write, so all of them ask again.
+        was_refused: The cache learned of such a write only when it tried to store the result, or
+            could not have learned of one. Some waiters may have come after it, so all ask again.
         old: The stale value that it is to replace, or NOTHING.
         watch: The cache's own record of the load. A SharedCache keeps its watch here.
         release_claim: Likewise. A SharedCache keeps here what gives up its claim.
@@ -175,7 +175,7 @@ cdef class Flight:
 
     cdef wake_all(self):
         if self._wakers is not None:
-            for wake in self._wakers.copy():
+            for wake in list(self._wakers):
                 call_quietly(wake)
 
     cpdef end(self):

@@ -34,6 +34,7 @@ from contextvars import copy_context
 from functools import partial
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from weakref import ref
 
 from hotset.caches.arguments import Ttl
 from hotset.caches.loading.flight import NOTHING, Flight, enclosing_flights
@@ -51,6 +52,7 @@ T = TypeVar("T")
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
 _POLL_SECONDS_PER_FLIGHT = 0.0005  # so that thousands that poll leave time for other work
+_polling: set[ref[Load]] = set()  # those that have had to wait for a claim
 
 
 class Loadable(Protocol):
@@ -348,6 +350,8 @@ class Load:
         while flight.started_at == math.inf:
             is_claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
             flight.old, left = self._peek()
+            # Without the claim, nothing tells those who join later that the key has been written.
+            flight.was_refused = not is_claimed
             if policy.is_fresh(left):
                 flight.value = flight.old
                 return
@@ -357,8 +361,9 @@ class Load:
                 flight.value = flight.old if self._is_for_background else self._stale(flight.old)
                 return
             else:
-                yield pause
-                longest = max(_LONGEST_POLL_SECONDS, len(self._flights) * _POLL_SECONDS_PER_FLIGHT)
+                _polling.add(ref(self, _polling.discard))
+                yield min(pause, max(limit - time.monotonic(), _FIRST_POLL_SECONDS))
+                longest = max(_LONGEST_POLL_SECONDS, len(_polling) * _POLL_SECONDS_PER_FLIGHT)
                 pause = min(pause * 2, longest)
 
     def _count_load(self, started_at: float) -> None:

@@ -41,8 +41,8 @@ class ShieldedAttempt:
             reraise_interruption(error)
         task = asyncio.current_task()
         assert task
-        if task in self._flight.tasks:  # an eager one may end before `start` has seen it
-            self._flight.tasks.remove(task)  # so that the flight does not cancel it
+        if task in (tasks := self._flight.tasks):  # an eager one may end before `start` sees it
+            tasks.remove(task)  # so that the flight does not cancel it
         self._end(self._flight)
         task.remove_done_callback(self._after_interruption)
 

@@ -87,9 +87,9 @@ class Cache(LocalCore, BaseCache[K, V]):
         self._set_up(sizeof or (deep_size if self.max_bytes else None), on_remove, clock)
 
     @cached_property
-    def _namespaces(self) -> dict[str, Any]:
-        """For `cached`: where each of the functions that use this cache was last defined."""
-        return {}
+    def _memoized(self) -> dict[Hashable, Any]:
+        """What `cached` knows of the functions that use this cache. A copy does not get it."""
+        return vars(self).setdefault("_memoized", {})  # type: ignore[no-any-return]
 
     def _set_up(self, *functions: object) -> None:
         policy = POLICIES.index(self.policy)
@@ -178,7 +178,7 @@ class Cache(LocalCore, BaseCache[K, V]):
     def __reduce__(self) -> tuple[object, ...]:
         """A copy has the settings, the entries in order, and the time that each has left."""
         functions = self._sizeof, self._on_remove, self._clock
-        attributes = {name: each for name, each in vars(self).items() if name != "_namespaces"}
+        attributes = {name: each for name, each in vars(self).items() if name != "_memoized"}
         state = attributes, functions, list(self._entries())
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
@@ -190,7 +190,7 @@ class Cache(LocalCore, BaseCache[K, V]):
             self.set(key, value, ttl)
 
     def _delete_where(self, matches: Callable[[Any], bool]) -> None:
-        self.delete_many(filter(matches, [*self._flights.copy(), *self]))
+        self.delete_many(filter(matches, [*self._flights, *self]))
 
     # Single flight. No other process can see this cache, so every claim is granted.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import sys
 from collections.abc import Hashable
@@ -46,7 +47,7 @@ class OwnCacheKeys(CallKeys):
     def is_current(self, key: object) -> bool:
         return not self.has_turned_async or (type(key) is tuple and key[:1] == ((..., "async"),))
 
-    def _in_every_version(self, key: Hashable) -> list[Hashable]:
+    def _in_every_version(self, key: Hashable, space: KeySpace) -> list[Hashable]:
         return [key]
 
 
@@ -81,7 +82,8 @@ class GivenCacheKeys(_IdentifiedKeys):
         self._identify(identity)
         self._family += _number_of_namespace(cache, self._family, identity.namespace)
         self._cache = cache
-        self._tokens: tuple[str, ...] = ()  # the latest first
+        # Of the family's versions that may have entries, the oldest first.
+        self._tokens: dict[str, None] = cache._memoized.setdefault(("tokens", self._family), {})
 
     def check(self, *, strict: bool = False) -> KeySpace:
         code, bindings = self._code_now()
@@ -89,28 +91,39 @@ class GivenCacheKeys(_IdentifiedKeys):
         if not (
             isinstance(space, LocalKeySpace) and space.token is token and space.bindings is bindings
         ):
-            others = [each for each in self._tokens if each != token]
-            self._tokens = token, *others[:_MOST_TOKENS]
             space = LocalKeySpace(self._cache, token, bindings)
+        if token not in self._tokens:
+            self._tokens[token] = None
+            self._forget_old_versions()
         return self._use(space)
+
+    def _forget_old_versions(self) -> None:
+        """A version may come back, so it must not keep entries that no invalidation reaches."""
+        if len(tokens := list(self._tokens)) > 2 * _MOST_TOKENS:
+            old = set(tokens[:-_MOST_TOKENS])
+            self._cache._delete_where(lambda key: _token_in(key) in old)
+            for token in old:
+                self._tokens.pop(token, None)
 
     def owns(self, key: object) -> bool:
         return _token_in(key).startswith(f"{self._family}:")
 
     def is_current(self, key: object) -> bool:
-        return _token_in(key) in self._tokens[:1]
+        return isinstance(self.space, LocalKeySpace) and _token_in(key) == self.space.token
 
-    def _in_every_version(self, key: tuple[Hashable, ...]) -> list[Hashable]:
-        return [(token, *key[1:]) for token in self._tokens]
+    def _in_every_version(self, key: tuple[Hashable, ...], space: KeySpace) -> list[Hashable]:
+        return [(token, *key[1:]) for token in list(self._tokens)]
 
 
 def _number_of_namespace(cache: Cache[Any, Any], family: str, namespace: dict[str, Any]) -> str:
     """Source that is run twice, as a plugin may be, has the same code and other globals."""
     if namespace.get("__name__", "__main__") == "__main__" and "__file__" not in namespace:
         return ""  # a notebook's, or no module's
-    last, number = cache._namespaces.get(family, (namespace, 0))
-    number += last is not namespace
-    cache._namespaces[family] = namespace, number
+    numbers = cache._memoized.setdefault(("numbers", family), itertools.count(1))
+    last, number = cache._memoized.setdefault(("namespace", family), (namespace, 0))
+    if last is not namespace:
+        number = next(numbers)
+        cache._memoized["namespace", family] = namespace, number
     return f"#{number}" if number else ""
 
 
@@ -133,24 +146,27 @@ class SharedKeys(_IdentifiedKeys):
         lifetime = policy.ttl + policy.grace if isinstance(policy.ttl, float) else math.inf
         self._identify(identity)
         self._versions = Versions(cache, self._family, lifetime if lifetime < 1e12 else None)
-        self._prefixes: tuple[str, ...] = ()
 
     def check(self, *, strict: bool = False) -> KeySpace:
         from hotset.caches.memoize.keys.stable_keys import StableKeySpace
 
         code, bindings = self._code_now()
         listed = self._versions.register(code, strict=strict)
-        self._prefixes, space = listed.prefixes, self.space
-        if not (space and space.prefix == listed.prefix and space.bindings is bindings):
-            space = StableKeySpace(listed.prefix, listed.secret, bindings)
+        space = self.space
+        if not (space and space.registration is listed and space.bindings is bindings):
+            space = StableKeySpace(listed, bindings)
         return self._use(space)
+
+    def note_load(self, load: object) -> None:
+        self._versions.keep_during(load)
 
     def owns(self, key: object) -> bool:
         return isinstance(key, str) and key.startswith(f"{self._family}:")
 
     def is_current(self, key: object) -> bool:
-        return isinstance(key, str) and key.startswith(self._prefixes[:1])
+        space = self.space
+        return isinstance(key, str) and space is not None and key.startswith(space.prefix)
 
-    def _in_every_version(self, key: str) -> list[Hashable]:
+    def _in_every_version(self, key: str, space: Any) -> list[Hashable]:
         digest = key.rpartition(":")[2]
-        return [*{key, *(prefix + digest for prefix in self._prefixes)}]
+        return [prefix + digest for prefix in space.registration.prefixes]

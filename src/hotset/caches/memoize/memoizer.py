@@ -236,7 +236,7 @@ class Memoizer:
             self._policy.count_miss()
             self.watch_miss(args, kwargs)
         keys = self._keys
-        return Load(
+        load = Load(
             self._cache._for_memoizing,
             self._cache._flight_key(key),
             functools.partial(function, *args, **kwargs),
@@ -244,6 +244,8 @@ class Memoizer:
             old,
             functools.partial(keys.remember, key, args, kwargs) if keys.is_method else None,
         )
+        keys.note_load(load)
+        return load
 
     def watch_miss(self, args: Arguments, kwargs: Keywords) -> bool:
         """Look for a reason why it may never hit. Return whether later misses matter."""

@@ -16,6 +16,9 @@ That is correct if a prefix is used only while it is listed:
   may use a token that is no longer listed. So whoever replaces a lost record keeps the tokens that
   it knew as retired ones, which are invalidated but are given to no version.
 
+A load may take longer than the cache keeps an entry that nobody reads. So the record is also read
+several times a second while one runs.
+
 The record also holds the secret for the digests of arguments. It is a stored format.
 
 A `Versions` has no lock. What it knows is one tuple, which is replaced whole, so threads, a fork
@@ -25,11 +28,15 @@ and an exception from a signal handler can at worst make it work that out again.
 import math
 import os
 from _blake2 import blake2b
+from contextlib import suppress
 from typing import NamedTuple, Self
+from weakref import ref
 
+from hotset.caches import sweeper
 from hotset.caches.base import CrossProcessCache
+from hotset.caches.loading.background import start_in_background
 from hotset.caches.tracing import log
-from hotset.errors import ValueTooLarge
+from hotset.errors import HotsetError, ValueTooLarge
 
 MOST_VERSIONS = 32  # an invalidation deletes one key for each
 
@@ -105,6 +112,29 @@ class Versions:
         self._least_seconds = math.inf if lifetime is None else max(lifetime, 0) + _SPARE_SECONDS
         self._known: _Known | None = None
         self._times_dropped = 0
+        self._loads: set[ref[object]] | None = None
+        self._was_read = False  # since the sweeper last came
+
+    def keep_during(self, load: object) -> None:
+        """Keep the record in use until nothing refers to a load, whose result needs its token."""
+        if self._loads is None:
+            self._loads = set()
+            sweeper.register(self)
+        # Not a WeakSet, whose Python callback would swallow an exception from a signal handler.
+        self._loads.add(ref(load, self._loads.discard))
+
+    def _sweep(self, budget: int) -> bool:
+        """The sweeper also serves other caches, so it must not wait for this one."""
+        if self._loads and not self._was_read:
+            self._was_read = True
+            start_in_background(self._use_record)
+        else:
+            self._was_read = False
+        return False
+
+    def _use_record(self) -> None:
+        with suppress(HotsetError):
+            self._cache._unless_unavailable(None, self._cache._read_record, self._family)
 
     def register(self, code_digest: str, *, strict: bool = False) -> Registration:
         """Read the record, add this version to it if need be, and return where its results are.
@@ -115,6 +145,7 @@ class Versions:
         Raises:
             CacheUnavailable: The record cannot be read, and `strict` is set.
         """
+        self._was_read = True
         if strict:
             return self._register(code_digest)
         if registration := self._cache._unless_unavailable(None, self._register, code_digest):

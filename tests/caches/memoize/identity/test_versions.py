@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 import redis
 
-from hotset import CacheUnavailable, RemoteCache
+from hotset import Cache, CacheUnavailable, RemoteCache, cached
 from hotset.caches.memoize.versions import MOST_VERSIONS, Record, Versions
 from tests import fixtures
 from tests.caches.conftest import CROSS_PROCESS_KINDS
-from tests.support.servers import running_valkey
+from tests.support.servers import eventually, running_valkey
 
 FAMILY = "shop.price:0123456789abcdef"
 FIXTURE = Path(fixtures.__file__).with_name("versions-1.record")
@@ -193,3 +193,32 @@ def test_a_server_that_refuses_writes_still_gives_the_prefixes_to_invalidate(val
         listed = versions.register("new")
         assert listed.prefix != private.prefix
         assert worker(cache).register("old").prefixes == (old.prefix, listed.prefix)
+
+
+def test_record_outlasts_a_load_during_which_the_store_turns_over(new_shared_cache, monkeypatch):
+    cache, reads = new_shared_cache(max_entries=100), []
+    read_record = cache._read_record
+    monkeypatch.setattr(cache, "_read_record", lambda name: (read_record(name), reads.append(1))[0])
+
+    @cached(cache, version=1)
+    def report():
+        for batch in range(3):
+            cache.set_many({f"{batch}:{number}": 1 for number in range(60)})
+            reads.clear()
+            eventually(lambda: len(reads) > 1)
+
+    report(), report()
+    assert report.stats().misses == 1
+
+
+def test_invalidated_result_does_not_come_back_with_its_version():
+    names = {"__name__": "notebook", "cached": cached, "cache": Cache(), "source": ["old"]}
+    exec("@cached(cache)\ndef f(x): return source[0] * RATE", names)
+    for others in 1, 100:
+        names["source"][0] = "old"
+        for names["RATE"] in range(1, 2 + others):
+            names["f"](others)
+        names["source"][0] = "new"
+        names["f"].invalidate(others)
+        names["RATE"] = 1
+        assert names["f"](others) == "new"

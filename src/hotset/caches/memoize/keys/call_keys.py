@@ -72,8 +72,11 @@ class CallKeys(ABC):
         """Whether a key of the cache is in the current key space."""
 
     @abstractmethod
-    def _in_every_version(self, key: Any) -> list[Hashable]:
-        """The keys that the same call has in all the known versions, for one in the current."""
+    def _in_every_version(self, key: Any, space: KeySpace) -> list[Hashable]:
+        """The keys that the same call has in all the known versions, for its key in this space."""
+
+    def note_load(self, load: object) -> None:  # noqa: B027
+        """Called with each load that may be long. It is over when nothing refers to it."""
 
     def key_in(self, space: KeySpace, args: Arguments, kwargs: Keywords) -> Hashable:
         return self._wrapper._key_in(space, (*args, *kwargs.values()), tuple(kwargs))
@@ -86,7 +89,7 @@ class CallKeys(ABC):
             calls = self._signature.completions(self._ignored, args, kwargs)
         for call in calls:
             try:
-                keys += self._in_every_version(self.key_in(space, *call))
+                keys += self._in_every_version(self.key_in(space, *call), space)
             except UnstableKey as error:
                 errors.append(error)
         if not keys:

@@ -21,7 +21,7 @@ def forget_instances_of(kind):
     """They are to be keyed otherwise, so a hit must no longer find them by their addresses."""
     cdef Instances instances
     for instances in list(all_instances):
-        for token in instances.tokens.copy().values():
+        for token in list(instances.tokens.values()):
             if isinstance(token(), kind):
                 instances._forget(token)
 

@@ -185,12 +185,15 @@ cdef inline void write_digest(char* target, const uint64_t* words) noexcept:
 
 @cython.final
 cdef class StableKeySpace(KeySpace):
+    cdef readonly object registration
     cdef readonly str prefix
     cdef bytes secret
     cdef bint is_ascii
 
-    def __init__(self, str prefix not None, bytes secret not None, tuple bindings):
+    def __init__(self, registration, tuple bindings):
         super().__init__(bindings, True)
+        self.registration = registration
+        prefix, secret = <str?>registration.prefix, <bytes?>registration.secret
         if len(secret) != SECRET_LENGTH:
             raise ValueError(f"the secret must have {SECRET_LENGTH} bytes")
         self.prefix, self.secret = prefix, secret
