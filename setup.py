@@ -51,6 +51,7 @@ FREE_THREADED = PORTABLE | select(
     "caches",
     "engine/entries",
     "engine/hash_slots",
+    "engine/journal/overflow",
     "engine/journal/writer",
     "engine/memory",
     "engine/sampling",

@@ -1,7 +1,10 @@
 """Turns the journal into invalidations and notifications, for as long as anybody wants them.
 
 A reactor catches up before it sends replies, so a client hears of its own writes no later than
-their replies. The notifier's own thread passes on what other processes write.
+their replies. PING catches up before it replies, so it follows the invalidations of all earlier
+writes, whoever made them. The notifier's own thread passes on what other processes write.
+
+Its reader has the journal's overflow, so nothing that the server itself does can overrun it.
 """
 
 import logging
@@ -24,7 +27,7 @@ _REST_SECONDS = 0.0005
 class ChangeNotifier:
     def __init__(self, store: Store, limits: Limits) -> None:
         self._limits = limits
-        self.reader = Reader(store)
+        self.reader = Reader(store, has_overflow=True)
         self.lock = threading.RLock()  # also guards the tracker
         self.channels = Channels(self.reconsider)
         self.tracker = Tracker(self.lock, self.catch_up, self.reconsider)

@@ -2,6 +2,7 @@
 
 - `causes`: why a key changed, for native code
 - `changes`: a change and its cause, as Python sees them
+- `overflow`: keeps what this process would overwrite before its own reader has read it
 - `reader`: follows the journal without a lock, and finds out when it has lost track
 - `writer`: records a transaction's changes, and commits them together
 """

@@ -10,6 +10,7 @@ cdef class Reader:
     cdef const Journal* journal
     cdef unsigned want
     cdef bint holds_back
+    cdef bint has_overflow
     cdef readonly bint is_active
     cdef bint is_lost
     cdef uint64_t breaks  # the journal's count when this reader started
@@ -23,4 +24,5 @@ cdef class Reader:
     cdef bint is_behind(self) noexcept nogil
     cdef void renew(self) noexcept nogil
     cdef void pull(self) noexcept nogil
+    cdef void pull_from_ring(self) noexcept nogil
     cdef list take_changes(self)

@@ -7,7 +7,14 @@ from hotset.engine.store.store import Store
 
 @disjoint_base
 class Reader:
-    def __new__(cls, store: Store, *, values: bool = False, holds_back: bool = False) -> Reader: ...
+    def __new__(
+        cls,
+        store: Store,
+        *,
+        values: bool = False,
+        holds_back: bool = False,
+        has_overflow: bool = False,
+    ) -> Reader: ...
     @property
     def is_active(self) -> bool: ...
     def start(self) -> None: ...

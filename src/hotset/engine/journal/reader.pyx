@@ -7,7 +7,7 @@ given whole, committed transactions, in order and with none missing.
 
 The throttler, which is the one reader that holds writers back, also copies what is not committed
 yet, so that a transaction larger than the ring can pass through. It keeps that part in its backlog
-until the commit.
+until the commit. So does the reader that has the overflow.
 
 The journal stays on only while readers renew their interest, so one that dies costs nothing for
 long. `wait` does that. Only one thread at a time may call the other methods.
@@ -21,6 +21,7 @@ from hotset.engine.base.lock cimport sleep_on, wake_sleepers
 from hotset.engine.base.machine cimport acquire_fence, atomic_or, atomic_read, atomic_write, bit
 from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport decompressed
+from hotset.engine.journal.overflow cimport begin_pull, close_overflow, end_pull, open_overflow
 from hotset.engine.journal.writer cimport (
     HAS_VALUE, IS_COMPRESSED, IS_NEW, KEYS, VALUES, Record, is_filling, recover_if_abandoned,
 )
@@ -39,12 +40,24 @@ cdef tuple CAUSES = tuple(Cause)
 
 
 cdef class Reader:
-    def __cinit__(self, Store store not None, *, bint values=False, bint holds_back=False):
-        """Writers wait, within bounds, for a reader that holds them back. A store may have one."""
+    def __cinit__(
+        self,
+        Store store not None,
+        *,
+        bint values=False,
+        bint holds_back=False,
+        bint has_overflow=False,
+    ):
+        """Writers wait, within bounds, for a reader that holds them back. A store may have one.
+
+        This process's writers never overrun a reader that has the overflow. A process may have one.
+        """
+        self.has_overflow = has_overflow
         self.store, self.journal = store, &store.view.journal
         self.want, self.holds_back = VALUES if values else KEYS, holds_back
 
     def __dealloc__(self):
+        close_overflow(<void*>self)
         discard(&self.backlog)
 
     def start(self):
@@ -56,6 +69,8 @@ cdef class Reader:
         self.breaks = atomic_read(&state.breaks)
         self.pulled = self.whole = atomic_read(&state.committed)
         discard(&self.backlog)
+        if self.has_overflow:
+            open_overflow(<void*>self, state, self.pulled)
         if self.holds_back:
             atomic_write(&state.held_at, self.pulled)
             atomic_write(&state.is_held, True)
@@ -66,6 +81,7 @@ cdef class Reader:
         if self.is_active and self.holds_back:
             atomic_write(&self.journal.state.is_held, False)
         self.is_active = False
+        close_overflow(<void*>self)
         discard(&self.backlog)
 
     def wait(self):
@@ -120,10 +136,19 @@ cdef class Reader:
             self.is_lost = True
 
     cdef void pull(self) noexcept nogil:
+        if self.has_overflow and begin_pull(<void*>self, &self.backlog, &self.pulled):
+            self.pull_from_ring()
+            end_pull(self.pulled)
+        else:
+            self.pull_from_ring()
+
+    cdef void pull_from_ring(self) noexcept nogil:
         cdef JournalState* state = self.journal.state
         cdef size_t length = self.journal.length, offset = self.pulled & (length - 1)
         cdef uint64_t committed = atomic_read(&state.committed)
         cdef uint64_t end = atomic_read(&state.written) if self.holds_back else committed
+        if self.has_overflow:  # which may have given it part of a transaction
+            end = max(end, self.pulled)
         cdef size_t size = min(end - self.pulled, length), first = min(size, length - offset)
         append(&self.backlog, self.journal.ring + offset, first)
         append(&self.backlog, self.journal.ring, size - first)

@@ -13,6 +13,7 @@ from hotset.engine.entries.entry cimport (
     step,
 )
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.journal.overflow cimport has_own_reader, save_unread
 from hotset.engine.store.layout cimport JournalState, StoreView
 
 
@@ -101,6 +102,8 @@ cdef void forget_silent_readers(StoreView* store) noexcept nogil:
     cdef JournalState* state = store.journal.state
     cdef unsigned want
     for want in range(VALUES + 1):
+        if want == KEYS and has_own_reader(&store.journal):
+            continue  # it is alive, and at most busy with a long transaction's changes
         if state.wanted & bit(want) and state.wanted_until[want] < now(&store.clock):
             atomic_and(&state.wanted, ~bit(want))
             if want == VALUES or not state.wanted:
@@ -124,12 +127,14 @@ cdef void wait_for_room(const Journal* journal, uint64_t end) noexcept nogil:
 cdef void emit(StoreView* store, const char* data, size_t length) noexcept nogil:
     cdef const Journal* journal = &store.journal
     cdef JournalState* state = journal.state
-    cdef size_t offset, size
+    cdef size_t piece = journal.length // PIECES_PER_RING, offset, size
     while length:
         offset = state.written & (journal.length - 1)
-        size = min(length, journal.length - offset, journal.length // PIECES_PER_RING)
+        size = min(length, journal.length - offset, piece)
         if state.is_held:
             wait_for_room(journal, state.written + size)
+        if (offset ^ (offset + size)) >= piece:  # it reaches the next piece of the ring
+            save_unread(journal)
         unlocked_write(&state.reached, max(state.reached, state.written + size))
         release_fence()
         memcpy(journal.ring + offset, data, size)
