@@ -59,6 +59,7 @@ FREE_THREADED = PORTABLE | select(
     "engine/store",
     "insight/sample_reader",
     "persistence/dumper",
+    "persistence/log_index",
     "persistence/restorer",
 )
 TEST_ONLY = select("engine/store/audit")

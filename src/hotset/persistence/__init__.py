@@ -9,11 +9,13 @@
 - `journal_drain`: turns the journal into records for the log and for replicas
 - `json_lines`: entries as JSON Lines
 - `log`: the append log
+- `log_index`: finds the logs' last record of each key, so that they need not be replayed
 - `manager`: the persistence manager, which restores a store and then runs the log and snapshots
 - `records`: the format of one change, and its checks
 - `recovery`: checks a folder, and restores its data into a store
 - `repair`: cuts a damaged folder back to what is sound
 - `reply_barrier`: holds back the replies to writes until the log has them
+- `reserve`: disk space that is kept back for when the disk is full
 - `restorer`: applies records to a store
 - `snapshots`: writes and reads snapshot files, without a store
 - `store_snapshots`: saves a store to a snapshot file, and restores one into it

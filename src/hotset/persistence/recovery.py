@@ -8,8 +8,8 @@ What happens next depends on the store:
 
 - an anonymous store is empty and has no users yet, so the files are replayed into it;
 - a named store that wrote these files has outlived its server and is newer, so it is left alone;
-- any other named store may have users, so the files are replayed elsewhere, and only the keys
-  that it lacks are added to it.
+- any other named store may have users, so it is given only each key's last value, and only of
+  the keys that it lacks.
 
 New records may go on from the old files only if the store now holds exactly what those do.
 Otherwise the log is not whole, and the persistence manager begins with a snapshot.
@@ -19,21 +19,17 @@ import hashlib
 import logging
 import os
 import shlex
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
-from hotset.engine.store.anonymous import create_store
 from hotset.engine.store.store import Store
 from hotset.errors import DataError
 from hotset.persistence.folder import Chain, Folder
 from hotset.persistence.frames import Contents, Purpose
+from hotset.persistence.log_index import LogIndex
 from hotset.persistence.restorer import Restorer
-from hotset.persistence.snapshots import checked_snapshot
-from hotset.persistence.store_snapshots import apply_file, save_store
+from hotset.persistence.store_snapshots import apply_file
 
 log = logging.getLogger("hotset.persistence")
 
@@ -124,17 +120,16 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
 
     They must never see a past state of the log, and what they have written stays.
     """
-    if not any(file.counts.records for file in chain.files[1:]):
-        for snapshot in chain.files[:1]:
-            apply_file(Restorer(store, replaces=False), snapshot, advance)
-        return
-    scratch = create_store(replace(store.header, has_rings=False))
-    _replay(chain, scratch, advance)
-    with tempfile.TemporaryDirectory(prefix="hotset-") as elsewhere:
-        save_store(scratch, path := Path(elsewhere, "merged"))
-        del scratch
-        with checked_snapshot(path) as snapshot:
-            apply_file(Restorer(store, replaces=False), snapshot, lambda _: advance(0))
+    logs = chain.files[1:]
+    retimes = sum(file.counts.retimes for file in logs)
+    index = LogIndex(store, sum(file.counts.records for file in logs) - retimes, retimes)
+    for file in logs:
+        for payload in file.payloads():
+            index.add(payload)
+            advance(0)
+    restorer = Restorer(store, replaces=False, index=index)
+    for file in chain.files:
+        apply_file(restorer, file, advance)
 
 
 def _clean_up(folder: Folder, chain: Chain) -> None:

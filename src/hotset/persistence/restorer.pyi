@@ -3,6 +3,7 @@ from collections.abc import Iterable
 from typing_extensions import Buffer, disjoint_base
 
 from hotset.engine.store.store import Store
+from hotset.persistence.log_index import LogIndex
 from hotset.persistence.records import RecordCounts
 
 @disjoint_base
@@ -11,7 +12,12 @@ class Restorer:
     expired: int
     too_large: int
     def __new__(
-        cls, store: Store, *, defers_expiry: bool = False, replaces: bool = True
+        cls,
+        store: Store,
+        *,
+        defers_expiry: bool = False,
+        replaces: bool = True,
+        index: LogIndex | None = None,
     ) -> Restorer: ...
     def expect(self, count: int) -> None: ...
     def queue(self, payloads: Iterable[Buffer], ranks: RecordCounts | None = None) -> None: ...

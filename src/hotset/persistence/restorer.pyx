@@ -29,6 +29,7 @@ from hotset.engine.shards.writes cimport put, set_deadline
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport Key, StoreView, make_key
 from hotset.engine.store.store cimport Store
+from hotset.persistence.log_index cimport LogIndex
 from hotset.persistence.records cimport (
     DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RANKS, RETIME, Fields, RecordCounts,
     read_record, record_size,
@@ -45,11 +46,15 @@ ctypedef const char* Address
 
 
 cdef class Restorer:
-    """With `defers_expiry` nothing expires meanwhile. Without `replaces`, present keys stay."""
+    """With `defers_expiry` nothing expires meanwhile. Without `replaces`, present keys stay.
+
+    Given an index of the logs, it stores only each key's last value, and does nothing else.
+    """
 
     cdef Store store
     cdef bint defers_expiry
     cdef bint replaces
+    cdef LogIndex index
     cdef readonly size_t stored
     cdef readonly size_t expired
     cdef readonly size_t too_large
@@ -59,9 +64,17 @@ cdef class Restorer:
     cdef Time lead  # of the wall clock
     cdef Buffer scratch
 
-    def __cinit__(self, Store store not None, *, bint defers_expiry=False, bint replaces=True):
+    def __cinit__(
+        self,
+        Store store not None,
+        *,
+        bint defers_expiry=False,
+        bint replaces=True,
+        LogIndex index=None,
+    ):
         store.require_layout(2, "persistence")
         self.store, self.defers_expiry, self.replaces = store, defers_expiry, replaces
+        self.index = index
 
     def __dealloc__(self):
         discard(&self.records)
@@ -156,9 +169,10 @@ cdef class Restorer:
                 keys[i] = make_key(transaction.store, fields[i].database, fields[i].key)
                 begin_prefetch(&keys[i], True)
             for i in range(count):
-                status = self.apply(transaction, &fields[i], &keys[i])
-                if status not in (DONE, TOO_LARGE):
-                    return status
+                if self.index is None or self.index.is_last_value(&fields[i], keys[i].hashed):
+                    status = self.apply(transaction, &fields[i], &keys[i])
+                    if status not in (DONE, TOO_LARGE):
+                        return status
                 self.position += 1
                 size += fields[i].value.length
         return DONE
