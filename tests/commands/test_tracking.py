@@ -23,8 +23,8 @@ class Tracked:
         return reply
 
     def invalidated(self):
-        """The keys since the last time, with None for all. Pushes may follow one more reply."""
-        self("PING"), self("PING")
+        """The keys since the last time, with None for all."""
+        self("PING")
         pushes, self.pushes = self.pushes, []
         return [key for _, keys in pushes for key in keys or [None]]
 
@@ -161,3 +161,39 @@ def test_near_copies_end_up_right_whatever_races(serve):
                 return not stale
 
             eventually(is_told)
+
+
+def pushes_before_pong(redis):
+    pushes = []
+    while (reply := redis.read()) not in ("PONG", [b"pong", b""]):
+        pushes.append(reply)
+    return pushes
+
+
+@pytest.mark.parametrize("writer", ["another client", "another process"])
+@pytest.mark.parametrize("listener", ["itself", "RESP2 redirect", "RESP3 redirect"])
+def test_an_invalidation_comes_before_the_reply_to_a_later_ping(serve, store_dir, writer, listener):
+    server = serve("--name", "app")
+    target, other = server.redis(), server.redis()  # on different threads
+    if listener == "itself":
+        target = Tracked(server, "BCAST").redis
+    else:
+        Tracked(server, "BCAST", "REDIRECT", target("CLIENT", "ID"))
+        target(*("HELLO", 3) if "RESP3" in listener else ("SUBSCRIBE", "__redis__:invalidate"))
+    with SharedCache("app") as cache:
+        for n in range(300):
+            if writer == "another client":
+                other("SET", n, "v")
+            else:
+                cache[str(n)] = "v"
+            target.send(encode("PING"))
+            assert [push[-1] for push in pushes_before_pong(target)] == [[b"%d" % n]]
+
+
+def test_the_invalidation_of_ones_own_write_comes_before_a_pipelined_ping(server):
+    redis = Tracked(server, "BCAST").redis
+    redis.send(encode("SET", "k", "v") + encode("PING"))
+    assert pushes_before_pong(redis) == ["OK", (b"invalidate", [b"k"])]
+    redis.send(encode("DEL", "k") + encode("MULTI") + encode("PING") + encode("EXEC"))
+    replies = [redis.read() for _ in range(5)]
+    assert replies == [1, "OK", "QUEUED", (b"invalidate", [b"k"]), ["PONG"]]

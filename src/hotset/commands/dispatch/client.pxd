@@ -32,8 +32,9 @@ cdef class Limits:
     cdef readonly object password
 
     cdef public bint is_monitored  # Monitors sets it
-    cdef public bint is_loading  # Availability sets these two
+    cdef public bint is_loading  # Availability sets these three
     cdef public bint refuses_writes
+    cdef public bint refuses_removals
     cdef public SlotSet owned  # Ownership sets these three, in a cluster
     cdef public SlotSet served  # the owned slots that are not being handed over
     cdef public int64_t serves_until_ns
@@ -62,6 +63,7 @@ cdef class Client:
     cdef public bint is_monitor
     cdef public object tracking
     cdef public bint has_written  # since its transport last looked
+    cdef public bint has_flushed  # likewise
 
     # The request under way
     cdef Transaction transaction
@@ -76,3 +78,4 @@ cdef class Client:
     cdef Multi multi
     cdef Inbox inbox
     cdef public object on_push  # is called when the inbox stops being empty
+    cdef public object catch_up  # leaves the invalidations that are due in it; None if it gets none

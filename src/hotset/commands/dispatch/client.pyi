@@ -31,6 +31,7 @@ class Limits:
     is_monitored: bool
     is_loading: bool
     refuses_writes: bool
+    refuses_removals: bool
     owned: SlotSet | None
     served: SlotSet | None
     serves_until_ns: int
@@ -77,6 +78,8 @@ class Client:
     is_monitor: bool
     tracking: _Tracking | None
     has_written: bool
+    has_flushed: bool
+    catch_up: Callable[[], None] | None
     nesting: int
     slot: int
     parked: Parked | None

@@ -100,7 +100,7 @@ cdef class Client:
 
     @property
     def unread(self):
-        return size_of(&self.reply.output)
+        return size_of(&self.reply.output) + self.traffic.set_aside
 
     @property
     def idle_seconds(self):

@@ -25,6 +25,10 @@ cdef struct Spec:  # what dispatch needs of one command or subcommand
     int key_step
     int first_value
     bint writes
+    bint only_removes
+    bint returns_values
+    bint may_get
+    bint has_movable_keys
     bint spreads  # it writes or publishes
     bint needs_data  # it is refused while the store is loading
     bint needs_auth

@@ -68,6 +68,10 @@ cdef int fill_spec(Spec* spec, bytes name, command) except -1:
     spec.first_value = command.value
     spec.first_key, spec.last_key, spec.key_step = command.keys
     spec.writes = Flag.WRITE in flags
+    spec.only_removes = Flag.ONLY_REMOVES in flags
+    spec.returns_values = Flag.RETURNS_VALUES in flags
+    spec.may_get = Flag.MAY_GET in flags
+    spec.has_movable_keys = Flag.MOVABLEKEYS in flags
     spec.spreads = spec.writes or Flag.PUBLISHES in flags
     spec.suits_scripts = Flag.NOSCRIPT not in flags
     spec.needs_data = Flag.LOADING not in flags

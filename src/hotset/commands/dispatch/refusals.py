@@ -21,7 +21,8 @@ def refusal(client: Client, words: list[bytes], availability: Availability) -> C
     if not client.authenticated and Flag.NO_AUTH not in command.flags:
         return CommandError("NOAUTH Authentication required.")
     needs_data = LOADING not in command.flags
-    if needs_data and (reason := availability.reason(writes=WRITE in command.flags)):
+    writes, only_removes = WRITE in command.flags, Flag.ONLY_REMOVES in command.flags
+    if needs_data and (reason := availability.reason(writes=writes, only_removes=only_removes)):
         return CommandError(reason)
     if client.queued is not None and NO_MULTI in command.flags:
         return CommandError(f"ERR Command '{command.label}' not allowed inside a transaction")

@@ -17,6 +17,7 @@ cdef struct Traffic:  # counted on the way in and out, for CLIENT LIST, INFO and
     size_t received
     size_t sent
     size_t backlog  # bytes that were received, and are not yet run
+    size_t set_aside  # bytes of replies that have left the output, and are not yet sent
     Time active_at  # on the coarse monotonic clock
     const char* command_name  # of the last command
 

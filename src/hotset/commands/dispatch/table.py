@@ -36,12 +36,17 @@ class Flag(IntFlag):
     UNQUEUED = auto()  # it runs at once after MULTI
     FOR_SUBSCRIBERS = auto()  # a RESP2 client may use it while subscribed
     PUBLISHES = auto()  # so a read-only script may not use it
+    RETURNS_VALUES = auto()  # its reply may be as long as its keys' values
+    MAY_GET = auto()  # the same, but only with the option GET
+    ONLY_REMOVES = auto()  # so it may run while the disk is full
 
 
 NO_FLAGS = Flag(0)
 READ = Flag.READONLY
 WRITE = Flag.WRITE
 STORE = Flag.WRITE | Flag.DENYOOM
+REMOVE = Flag.WRITE | Flag.ONLY_REMOVES
+VALUES = Flag.RETURNS_VALUES
 ADMIN = Flag.ADMIN
 NO_MULTI = Flag.NO_MULTI
 NO_SCRIPT = Flag.NOSCRIPT
@@ -58,6 +63,9 @@ OWN_FLAGS = (
     | Flag.UNQUEUED
     | Flag.FOR_SUBSCRIBERS
     | Flag.PUBLISHES
+    | Flag.RETURNS_VALUES
+    | Flag.MAY_GET
+    | Flag.ONLY_REMOVES
 )
 
 

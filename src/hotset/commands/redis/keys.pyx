@@ -6,12 +6,13 @@ from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.handler cimport Arguments, reject_arity
 from hotset.commands.dispatch.native_table cimport native
 from hotset.commands.dispatch.reply cimport ARRAY
+from hotset.commands.services.pushes cimport collect_invalidations
 from hotset.engine.base.buffer cimport bytes_at
 from hotset.engine.entries.entry cimport Entry
 from hotset.engine.shards.shard cimport delete, find, touch
 from hotset.engine.shards.transaction cimport DONE, Status
 
-from hotset.commands.dispatch.table import ALL, FAST, READ, WRITE, Family, Flag
+from hotset.commands.dispatch.table import ALL, FAST, READ, REMOVE, Family, Flag
 
 
 cdef Status del_(Client client, const Arguments* arguments) noexcept nogil:
@@ -47,6 +48,7 @@ cdef Status touch_(Client client, const Arguments* arguments) noexcept nogil:
 cdef Status ping(Client client, const Arguments* arguments) noexcept nogil:
     if arguments.count > 2:
         return reject_arity(client)
+    collect_invalidations(client)
     if client.is_subscribed and client.reply.version == 2:
         client.reply.collection(ARRAY, 2)
         client.reply.string(bytes_at("pong", 4))
@@ -60,8 +62,8 @@ cdef Status ping(Client client, const Arguments* arguments) noexcept nogil:
 
 declare = Family("generic").declare
 for name, handler, summary, flags in [
-    ("DEL", native(del_), "Delete keys.", WRITE),
-    ("UNLINK", native(del_), "Delete keys, as DEL does.", WRITE | FAST),
+    ("DEL", native(del_), "Delete keys.", REMOVE),
+    ("UNLINK", native(del_), "Delete keys, as DEL does.", REMOVE | FAST),
     ("EXISTS", native(exists), "Count the keys that exist.", READ | FAST),
     ("TOUCH", native(touch_), "Count the keys that exist, and mark them as used.", READ | FAST),
 ]:

@@ -19,6 +19,7 @@ from hotset.commands.dispatch.nesting cimport nest, nest_with_gil, unnest
 from hotset.commands.dispatch.reply cimport ARRAY
 from hotset.commands.dispatch.request cimport Request, key_count, key_name, load_request
 from hotset.commands.dispatch.state cimport recycle
+from hotset.commands.services.pushes cimport collect_invalidations
 from hotset.engine.base.buffer cimport append, reserve_bytes
 from hotset.engine.shards.shard cimport find
 from hotset.engine.shards.transaction cimport (
@@ -27,7 +28,9 @@ from hotset.engine.shards.transaction cimport (
 from hotset.engine.shards.watches cimport FOR_WATCH, Watch, end_watch, is_intact, start_watch
 from hotset.engine.store.layout cimport Key, ShardSet, make_key
 
-from hotset.commands.dispatch.table import ALL, FAST, LOADING, NO_MULTI, NO_SCRIPT, Family, Flag
+from hotset.commands.dispatch.table import (
+    ALL, FAST, LOADING, NO_MULTI, NO_SCRIPT, VALUES, Family, Flag,
+)
 from hotset.errors import LockTimeout
 
 
@@ -111,7 +114,9 @@ cdef const char* late_refusal(Client client) noexcept nogil:
     cdef Request request
     while offset < client.multi.queue.end:
         offset = load_request(&client.multi.queue, offset, &request)
-        if request.spec.writes:
+        if request.spec.writes and (
+            client.limits.refuses_removals or not request.spec.only_removes
+        ):
             return "EXECABORT Transaction discarded because writes are now refused."
         if request.spec.needs_data and client.limits.is_loading:
             return "EXECABORT Transaction discarded because the data is now being loaded."
@@ -162,6 +167,7 @@ cdef Status exec_(Client client, const Arguments* arguments) noexcept nogil:
     elif client.limits.refuses_writes and (refusal := late_refusal(client)):
         reject(client, refusal)
     else:
+        collect_invalidations(client)  # a queued PING cannot
         shards = shards_needed(client, &needs_gil)
         if needs_gil:
             status = run_queue_with_gil(client)
@@ -221,7 +227,7 @@ declare(
 )
 declare(
     "EXEC", native(exec_), "Run the queued commands, unless a watched key has changed.",
-    arity=1, flags=LOADING | NO_SCRIPT | Flag.UNQUEUED,
+    arity=1, flags=LOADING | NO_SCRIPT | Flag.UNQUEUED | VALUES,
 )
 declare(
     "DISCARD", native(discard_), "Drop the queued commands and the watches.",

@@ -52,3 +52,8 @@ cpdef void collect_pushes(Client client) noexcept:
     if not client.inbox.is_overrun:
         append(&client.reply.output, contents(messages).data, messages.end)
     discard(messages)
+
+
+cdef void catch_up_and_collect(Client client) noexcept with gil:
+    client.catch_up()
+    collect_pushes(client)

@@ -97,6 +97,8 @@ class Tracker:
         """Also after its prefixes have changed."""
         with self._lock:
             self.trackings.add(tracking)
+            for listener in filter(None, (tracking.client, tracking.redirect)):
+                listener.catch_up = self._catch_up
             for prefix in tracking.prefixes:
                 self._broadcasts.setdefault(prefix, set()).add(tracking)
                 self._prefix_lengths.add(len(prefix))
