@@ -73,6 +73,13 @@ class Folder:
             if older < generation:
                 self.disk.remove(path)
 
+    def remove_all(self) -> None:
+        """The snapshot goes first. So a crash leaves a folder that recovery refuses, and not one
+        with values that the logs had replaced."""
+        for _, path in self.files():
+            self.disk.remove(path)
+            self.disk.sync_folder(self.path)
+
     def remove_drafts(self) -> None:
         for path in self.path.iterdir():
             if _DRAFT.fullmatch(path.name):

@@ -90,6 +90,11 @@ class AppendLog:
             elif not self.is_whole:
                 self._break()
 
+    def abandon(self) -> None:
+        """Drop the records that the disk will not take. Only a snapshot can then go on from it."""
+        with self._lock:
+            self._break()
+
     def close(self) -> None:
         with self._lock:
             if self._file:

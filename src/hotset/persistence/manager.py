@@ -6,6 +6,16 @@ long, or when the log has a gap; the older files are then removed.
 
 While the disk cannot take changes, `failure` says why, and the server refuses writes. Both threads
 keep trying, and writes are taken again once the files lead from a snapshot to the present.
+
+Commands that only remove keys still run, as the way out of a full disk, and their replies wait for
+`save_removals`. That takes these steps, as far as it must:
+
+1. It releases the reserve, so that the log has room for them.
+2. It takes a snapshot, if what is left of the data fits, which frees the older files.
+3. If even an empty store's snapshot does not fit, it removes the older files first.
+
+Writes are refused until there has been such a snapshot, or the reserve can be taken again.
+Otherwise they would use up the reserve, and the next removals would have none.
 """
 
 import errno
@@ -16,6 +26,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 
 from hotset.engine.store.store import Store
@@ -27,6 +38,7 @@ from hotset.persistence.journal_drain import JournalDrain
 from hotset.persistence.log import AppendLog, LogGap
 from hotset.persistence.recovery import identity, recover
 from hotset.persistence.reply_barrier import ReplyBarrier
+from hotset.persistence.reserve import Reserve
 from hotset.persistence.snapshots import write_snapshot
 
 log = logging.getLogger("hotset.persistence")
@@ -35,6 +47,7 @@ FSYNC_MODES = ("always", "everysec", "never")
 
 _LAG_BYTES = 32 * 1024**2  # that writers may be ahead of the log, unless each waits for its fsync
 _LEAST_COMPACTED_BYTES = 64 * 1024**2  # or half of a smaller store
+_MOST_RESERVED_BYTES = 16 * 1024**2  # or an eighth of a smaller store
 _MOST_LOGS = 32
 _IDLE_MS = 20
 _RETRY_SECONDS = 1
@@ -78,9 +91,16 @@ class PersistenceManager:
         self.restored = 0.0  # as a share
         self.is_loading = True
         self.failure: str | None = None  # why writes are refused
+        self.saved_mark = 0  # changes up to it are in the files, as safely as the fsync mode asks
+        self.tried_mark = 0  # those up to it that are not have had all of `save_removals`
         self.snapshots = Snapshots(saved_at=time.time())
         self.journal_drain = JournalDrain(store)
         self._log: AppendLog | None = None
+        reserved = min(_MOST_RESERVED_BYTES, store.header.max_bytes // 8)
+        self._reserve = Reserve(folder.path, reserved)
+        self._owes_reserve = False  # it was released for removals
+        self._has_removals = threading.Event()  # that wait for `save_removals`
+        self._has_removed = False  # since the disk began to fail
         self._gaps_since: float | None = None  # from when they have made every snapshot useless
         self._requests: list[Future[str | None]] = []  # the one under way, and the next
         self._requesting = threading.Lock()
@@ -112,6 +132,7 @@ class PersistenceManager:
         self.snapshots.size = recovered.snapshot_bytes
         if not (recovered.is_whole or recovered.snapshot_bytes or self._store.statistics().entries):
             self._try_snapshot(self._log)  # it is empty, and a new folder is then sound at once
+        self._reserve.take()
         self._start_thread("log", self._run_log, self._log)
         self._start_thread("snapshots", self._run_snapshots, self._log)
         self.restored, self.is_loading = 1, False
@@ -126,8 +147,14 @@ class PersistenceManager:
             self._is_wanted.set()
             return self._requests[-1]
 
+    def save_removals(self) -> None:
+        """While the disk fails, try to save the changes so far. `on_progress` follows."""
+        self._has_removals.set()
+        self.barrier.ask()
+
     def interrupt(self) -> None:
         self._stopping.set()
+        self._has_removals.set()
         self._is_wanted.set()
         self.barrier.ask()
 
@@ -139,9 +166,11 @@ class PersistenceManager:
         for thread in self._threads:
             thread.join()
         self._stopping.clear()
+        self._reserve.release()
         is_safe = self._try_flush(append_log, sync=True) and append_log.is_whole
         if saves or not is_safe:
             is_safe = self._try_snapshot(append_log) or is_safe
+        self._reserve.release()
         self.journal_drain.stop()
         append_log.close()
         return is_safe
@@ -157,10 +186,11 @@ class PersistenceManager:
 
     def _set_failure(self, failure: str | None) -> None:
         if failure != self.failure:
-            self.failure = failure
+            self.failure, self.barrier.is_closed = failure, failure is not None
             if failure:
                 log.error("refusing writes: %s", failure)
             else:
+                self._has_removed = False
                 log.info("the disk works again, so writes are taken")
             self._on_change()
 
@@ -176,12 +206,27 @@ class PersistenceManager:
             self.barrier.wait(_IDLE_MS)
             is_due = self.fsync == "everysec" and time.monotonic() - synced_at >= 1
             synced_at = time.monotonic() if is_due else synced_at
-            if not self._try_flush(append_log, sync=is_due or self.fsync == "always"):
-                self._stopping.wait(_RETRY_SECONDS)
+            if self._has_removals.is_set():
+                self._save_removals(append_log)
+            elif not self._try_flush(append_log, sync=is_due or self.fsync == "always"):
+                self._has_removals.wait(_RETRY_SECONDS)
             elif not append_log.is_whole or self._is_overgrown():
                 self._stopping.wait(_IDLE_MS / 1000)  # or those who wait would ask without pause
             if not self.snapshots.is_running and self._needs_snapshot(append_log):
                 self._is_wanted.set()
+
+    def _save_removals(self, append_log: AppendLog) -> None:
+        def note_tried(_: object) -> None:
+            self.tried_mark = max(self.tried_mark, mark)
+            self._on_progress()
+
+        self._has_removals.clear()
+        mark = self.barrier.mark()
+        if self.failure and mark > self.tried_mark and not self._stopping.is_set():
+            self._owes_reserve |= self._reserve.release()
+            self._try_flush(append_log, sync=True)
+            self._has_removed = True
+            self.request_snapshot().add_done_callback(note_tried)
 
     def _try_flush(self, append_log: AppendLog, *, sync: bool) -> bool:
         try:
@@ -190,11 +235,14 @@ class PersistenceManager:
             self._set_failure(self._describe(error))
             self._on_progress()  # each time, for a reply that was being put back to wait
             return False
+        mark = safe if self.fsync == "always" else written
+        if append_log.is_whole:
+            self.saved_mark = max(self.saved_mark, mark)
         if self.failure and append_log.is_whole and not self._is_overgrown():
-            self._set_failure(None)
-        self._open_barrier(
-            0 if self._is_overgrown() else safe if self.fsync == "always" else written
-        )
+            self._owes_reserve = self._owes_reserve and not self._reserve.take()
+            if not self._owes_reserve:
+                self._set_failure(None)
+        self._open_barrier(0 if self._is_overgrown() else mark)
         return True
 
     def _open_barrier(self, mark: int) -> None:
@@ -226,7 +274,8 @@ class PersistenceManager:
             if not (request or is_due):
                 self._is_wanted.wait(_RETRY_SECONDS)
                 continue
-            is_due, is_saved = False, self._try_snapshot(append_log)
+            save = self._make_room if self._has_removed and self.failure else self._try_snapshot
+            is_due, is_saved = False, save(append_log)
             patience = _RETRY_SECONDS if is_saved else min(2 * patience, _LONGEST_RETRY_SECONDS)
             wait = 0 if is_saved else patience if append_log.is_whole and not self.failure else 1
             retry_at = time.monotonic() + wait
@@ -237,21 +286,38 @@ class PersistenceManager:
                     None if is_saved else self.snapshots.failure or "it was interrupted"
                 )
 
+    def _make_room(self, append_log: AppendLog) -> bool:
+        """Take a snapshot although the disk fails, and return whether it did."""
+        is_empty = not self._store.statistics().entries
+        if (is_empty or self._has_free_space()) and not self._try_flush(append_log, sync=True):
+            append_log.abandon()
+        if self._try_snapshot(append_log):
+            return True
+        if not is_empty or self._stopping.is_set():
+            return False
+        append_log.abandon()
+        with suppress(OSError):
+            self.folder.remove_all()
+        return self._try_snapshot(append_log)
+
     def _try_snapshot(self, append_log: AppendLog) -> bool:
         state, started, is_published = self.snapshots, time.monotonic(), False
         state.is_running = True
         try:
-            self._check_free_space()
+            if not self._has_free_space():
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             header = Header(Purpose.SNAPSHOT, append_log.rotate(), identity(self._store))
             path, disk = self.folder.file("snapshot", header.generation), self.folder.disk
             state.size = write_snapshot(
                 path, self._payloads(), header, disk, append_log.cover_snapshot
             )
             is_published = True
+            self.saved_mark = max(self.saved_mark, append_log.rotated_at)
             # Attached processes can keep the log overgrown for ever, and replies must still go.
             self._open_barrier(append_log.rotated_at)
             self.folder.remove_before(header.generation)
-            self._gaps_since = None
+            self._reserve.take()
+            self._gaps_since, self._owes_reserve = None, False
             state.count, state.saved_at, state.failure = state.count + 1, time.time(), None
             state.seconds = time.monotonic() - started
             log.debug("saved %s in %.2f s", path, state.seconds)
@@ -276,10 +342,13 @@ class PersistenceManager:
         if not append_log.is_whole or self._is_overgrown():
             self._set_failure(failure)
 
-    def _check_free_space(self) -> None:
-        """A snapshot that filled the disk would stop the log too."""
-        if shutil.disk_usage(self.folder.path).free < self._store.statistics().size_bytes // 2:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    def _has_free_space(self) -> bool:
+        """For a snapshot. One that filled the disk would stop the log too."""
+        try:
+            free = shutil.disk_usage(self.folder.path).free
+        except OSError:
+            return True  # writing will tell what is wrong
+        return free >= self._store.statistics().size_bytes // 2
 
     def _payloads(self) -> Iterator[bytes]:
         for payload in Dumper(self._store):

@@ -20,6 +20,7 @@ cdef class ReplyBarrier:
     cdef Store store
     cdef uint64_t reached
     cdef uint64_t allowance  # by how much the log may lag behind a reply
+    cdef public bint is_closed  # while the disk fails, so that each reply is decided on its own
     cdef uint32_t is_asleep  # the log's thread
     cdef uint32_t is_asked
 

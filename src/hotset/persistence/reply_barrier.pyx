@@ -27,7 +27,7 @@ cdef class ReplyBarrier:
         )
 
     cdef bint lets_pass(self, uint64_t mark) noexcept nogil:
-        return mark <= atomic_read(&self.reached) + self.allowance
+        return not self.is_closed and mark <= atomic_read(&self.reached) + self.allowance
 
     cdef void ask_soon(self) noexcept nogil:
         atomic_write(&self.is_asked, True)

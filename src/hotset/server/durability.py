@@ -27,7 +27,7 @@ class Durability:
         self.persistence = PersistenceManager(
             folder, store, fsync, self._on_change, self._on_progress
         )
-        availability.add(self)
+        availability.add(self, allows_removals=True)
 
     def new_holder(self, on_progress: Callable[[], None]) -> HeldReplies[Any]:
         """For one thread's replies. Any thread may call `on_progress`, when some may be free."""
@@ -40,7 +40,10 @@ class Durability:
         if persistence.is_loading:
             return f"LOADING hotset is loading its data from the disk: {persistence.restored:.0%}"
         if writes and (failure := persistence.failure):
-            return f"MISCONF writes are refused until the disk works: {one_line(failure)}"
+            return (
+                "MISCONF writes are refused until the disk works, but keys can be deleted or "
+                f"flushed to make room: {one_line(failure)}"
+            )
         return None
 
     async def load(self, stopping: asyncio.Event) -> bool:

@@ -13,8 +13,8 @@ from hotset.commands.dispatch.table import (
     FIRST,
     HTTP_COMMANDS,
     READ,
+    REMOVE,
     STORE,
-    WRITE,
     Family,
     Flag,
     Keys,
@@ -74,7 +74,7 @@ def set_if(
     "DELIF key conditions",
     arity=3,
     keys=FIRST,
-    flags=WRITE,
+    flags=REMOVE,
     as_redis=lambda words: [b"DEL", words[1]],
 )
 def del_if(client: Client, key: bytes, conditions: Preconditions) -> Outcome:
@@ -99,7 +99,7 @@ def items_in(words: tuple[Any, ...] | list[Any]) -> dict[bytes, tuple[bytes, int
     return dict(zip(words[::3], zip(words[1::3], words[2::3], strict=True), strict=True))
 
 
-@command("DEL [key [key ...]]", arity=-1, keys=ALL, flags=WRITE)
+@command("DEL [key [key ...]]", arity=-1, keys=ALL, flags=REMOVE)
 def del_(client: Client, *keys: bytes) -> int:
     """Delete keys, and count those that were there."""
     return client.db.delete(*keys)
@@ -109,7 +109,7 @@ def del_(client: Client, *keys: bytes) -> int:
     "DELENTRY key",
     arity=2,
     keys=FIRST,
-    flags=WRITE | Flag.ANY_SIZE | Flag.SKIP_SLOWLOG,
+    flags=REMOVE | Flag.ANY_SIZE | Flag.SKIP_SLOWLOG,
     as_redis=lambda words: [b"DEL", words[1]],
 )
 def del_entry(client: Client, key: bytes) -> int:

@@ -14,8 +14,8 @@ from hotset.commands.dispatch.table import (
     ITEM_COMMANDS,
     LOADING,
     NO_AUTH,
+    REMOVE,
     SECRET,
-    WRITE,
     Family,
 )
 from hotset.commands.memcached.delayed_flush import DelayedFlush
@@ -67,7 +67,7 @@ class MemcachedCommands:
     ) -> None:
         self._status, self._delayed, self._cluster = status, delayed, cluster
 
-    @command("FLUSH_ALL [exptime]", arity=-1, flags=WRITE)
+    @command("FLUSH_ALL [exptime]", arity=-1, flags=REMOVE)
     def flush_all(self, client: Client, exptime: bytes = b"0", *_: bytes) -> object:
         """Remove all keys from database 0, now or later."""
         seconds: float = _number(exptime, "ERR invalid exptime argument")
@@ -78,6 +78,7 @@ class MemcachedCommands:
             return self._cluster.flush(everywhere=True)
         if seconds <= 0:
             client.db.clear()
+            client.has_flushed = True
         return OK
 
     @command("STATS [group]", arity=-1, flags=ADMIN | LOADING)

@@ -24,7 +24,7 @@ from hotset.engine.shards.writes cimport Splice, give_version, overwrite, put, s
 from hotset.engine.store.layout cimport Key
 
 from hotset.commands.dispatch.table import (
-    ALL, FIRST, ITEM_COMMANDS, READ, STORE, WRITE, Family, Keys,
+    ALL, FIRST, ITEM_COMMANDS, READ, REMOVE, STORE, VALUES, WRITE, Family, Keys,
 )
 
 
@@ -242,21 +242,21 @@ for syntax, handler, summary, value in [
     ("INCR key amount", native(incr), "Add to an unsigned integer.", 0),
     ("DECR key amount", native(decr), "Take from an unsigned integer.", 0),
     ("TOUCH key exptime", native(touch), "Change a key's deadline.", 0),
-    ("DELETE key", native(delete_), "Delete a key.", 0),
 ]:
     declare(
         syntax, handler, summary, arity=len(syntax.split()), keys=FIRST, flags=STORE, value=value
     )
+declare("DELETE key", native(delete_), "Delete a key.", arity=2, keys=FIRST, flags=REMOVE)
 for name, handler, summary in [
     ("GET", native(get), "Get values."),
     ("GETS", native(gets), "Get values, each with a number for cas."),
 ]:
-    declare(f"{name} key [key ...]", handler, summary, arity=-2, keys=ALL, flags=READ)
+    declare(f"{name} key [key ...]", handler, summary, arity=-2, keys=ALL, flags=READ | VALUES)
 for name, handler, summary in [
     ("GAT", native(gat), "Get values, and change their deadlines."),
     ("GATS", native(gats), "Get values and their numbers for cas, and change their deadlines."),
 ]:
     declare(
         f"{name} key [key ...] exptime", handler, summary,
-        arity=-3, keys=Keys(1, -2, 1), flags=WRITE,
+        arity=-3, keys=Keys(1, -2, 1), flags=WRITE | VALUES,
     )

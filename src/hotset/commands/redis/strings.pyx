@@ -25,7 +25,9 @@ from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, Status
 from hotset.engine.shards.writes cimport Item, put_many, set_deadline
 from hotset.engine.store.layout cimport Key
 
-from hotset.commands.dispatch.table import ALL, FAST, FIRST, PAIRS, READ, STORE, WRITE, Family
+from hotset.commands.dispatch.table import (
+    ALL, FAST, FIRST, PAIRS, READ, REMOVE, STORE, VALUES, WRITE, Family, Flag,
+)
 
 
 cdef enum:  # besides the forms of a time
@@ -239,23 +241,23 @@ EXPIRY = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseco
 declare = Family("string").declare
 declare(
     "GET key", native(get, get_unlocked), "Get a key's value.",
-    arity=2, keys=FIRST, flags=READ | FAST,
+    arity=2, keys=FIRST, flags=READ | FAST | VALUES,
 )
 declare(
     "GETDEL key", native(getdel), "Get a key's value, and delete the key.",
-    arity=2, keys=FIRST, flags=WRITE | FAST,
+    arity=2, keys=FIRST, flags=REMOVE | FAST | VALUES,
 )
 declare(
     f"GETEX key [{EXPIRY} | PERSIST]", native(getex), "Get a key's value, and change its TTL.",
-    arity=-2, keys=FIRST, flags=WRITE | FAST,
+    arity=-2, keys=FIRST, flags=WRITE | FAST | VALUES,
 )
 declare(
     "MGET key [key ...]", native(mget), "Get the values of several keys at one moment.",
-    arity=-2, keys=ALL, flags=READ | FAST,
+    arity=-2, keys=ALL, flags=READ | FAST | VALUES,
 )
 declare(
     f"SET key value [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(set_),
-    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE, value=2,
+    "Set a key's value.", arity=-3, keys=FIRST, flags=STORE | Flag.MAY_GET, value=2,
 )
 declare(
     "SETNX key value", native(setnx), "Set a key's value if it has none.",
@@ -271,7 +273,7 @@ declare(
 )
 declare(
     "GETSET key value", native(getset), "Set a key's value, and get the old one.",
-    arity=3, keys=FIRST, flags=STORE | FAST, value=2,
+    arity=3, keys=FIRST, flags=STORE | FAST | VALUES, value=2,
 )
 declare(
     "MSET key value [key value ...]", native(mset), "Set several keys at one moment.",
