@@ -90,6 +90,7 @@ SUITES = {
             memory.per_entry,
             memory.churn,
             memory.resizing,
+            memory.large_replies,
             cpu.scale,
         ],
         lambda: _valkey_and("nginx", "nginx-light"),

@@ -1,7 +1,10 @@
 """How much memory the server takes, and how much of it holds data."""
 
 import random
+import socket
+import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 from benchmarks import servers
 from benchmarks.drivers import KEY, fill
@@ -10,6 +13,7 @@ from hotset.cli.bench.traffic import KEY_DIGITS
 from hotset.units import format_size
 
 _CAPACITY = 128 * 1024**2
+_READERS, _LARGE_VALUE = 100, 10_000_000
 
 
 def _bytes_per_entry(server: servers.Server) -> float:
@@ -71,3 +75,42 @@ def resizing() -> Iterator[Row]:
                 0.8,
                 ours=f"{kept:,} entries",
             )
+
+
+def _growth_from_readers(server: servers.Server) -> tuple[int, int]:
+    """At the peak, and once they have gone. All of them ask before any of them reads."""
+    reply = b"$%d\r\n%b\r\n" % (_LARGE_VALUE, value := b"x" * _LARGE_VALUE)
+    before = server.resident_bytes()
+    with server.client() as client:
+        client.set("large", value)
+    with ExitStack() as cleanup:
+        readers = [
+            cleanup.enter_context(socket.create_connection(("127.0.0.1", server.port), 60))
+            for _ in range(_READERS)
+        ]
+        for reader in readers:
+            reader.sendall(b"GET large\r\n")
+        for reader in readers:
+            with reader.makefile("rb") as stream:
+                if stream.read(len(reply)) != reply:
+                    raise RuntimeError("a reply was wrong")
+    time.sleep(5)  # both servers return memory in the background
+    return server.resident_bytes("VmHWM") - before, server.resident_bytes() - before
+
+
+def large_replies() -> Iterator[Row]:
+    with servers.hotset("64MiB") as ours, servers.valkey() as peer:
+        growths = [_growth_from_readers(server) for server in (ours, peer)]
+    measures = [
+        ("Peak resident growth in MiB, with a 10 MB value that 100 clients read at once", 64),
+        ("Resident growth in MiB, with that value, 5 s after they have gone", 16),
+    ]
+    for (measure, target), own, peers in zip(measures, *growths, strict=True):
+        yield Row(
+            measure,
+            own / 1024**2,
+            target,
+            at_most=True,
+            ours=format_size(own),
+            peer=format_size(peers),
+        )

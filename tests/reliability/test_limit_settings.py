@@ -125,6 +125,7 @@ def test_every_documented_limit_has_a_case():
     assert {case.setting for case in CASES} == defaults.keys()
     assert defaults == {name: OPTIONS[name].default for name in defaults}
     assert {name for name in OPTIONS if name.startswith("max-")} - defaults.keys() == {
+        "max-buffers",  # nothing is refused at it; see tests/server/test_buffers.py
         "max-bytes",
         "max-entries",
     }

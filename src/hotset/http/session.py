@@ -52,6 +52,14 @@ class HttpSession:
     def errors(self) -> int:
         return self._failures + self._responder.errors
 
+    @property
+    def body_bytes(self) -> int:
+        """Of the requests that are being received, or that wait to be answered."""
+        size = self._body_size if self._body else 0
+        for request, _ in self.pending:
+            size += len(request.body) if isinstance(request, Request) else 0
+        return size
+
     def take_has_written(self) -> bool:
         """Whether a request has written since this was last asked."""
         return self._responder.take_has_written()
@@ -119,6 +127,18 @@ class HttpSession:
             return self._finish(answer, is_head, connection)
         return self._finish_later(answer, is_head, connection)
 
+    def respond_within(self, longest: int) -> Answer | None:
+        """As `respond`, but a longer response is dropped, and its request stays pending.
+
+        Only reads have long responses, so the request can be answered again.
+        """
+        first, answer = self.pending[0], self.respond()
+        if isinstance(answer, bytes) and len(answer) > longest:
+            self.pending.appendleft(first)
+            self.sent -= len(answer)
+            return None
+        return answer
+
     def _finish(self, response: bytes, is_head: bool, connection: bytes) -> bytes:
         if is_head:
             response = without_body(response)
@@ -141,6 +161,11 @@ class HttpSession:
         self._failures += 1
         self.has_ended = self.has_failed = True
         self.is_receiving = False
+        self._body.clear()
+
+    def abandon(self) -> None:
+        """Free its requests now. It is in a cycle with its parser, and so may last a while."""
+        self.pending.clear()
         self._body.clear()
 
     def end_after_this_request(self) -> None:

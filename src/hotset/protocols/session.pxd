@@ -29,6 +29,9 @@ cdef class Session:
     cdef Buffer unquoted  # the text of words that are not in the input as they stand
     cdef size_t scanned  # how much of an incomplete request has been looked at
     cdef bint stalled  # requests are waiting for the client to read its replies
+    cdef size_t most_output  # requests also wait once the output is longer; its transport sets it
+    cdef bint is_rationed  # a request runs only if its reply fits in that; likewise
+    cdef bint lacks_room  # the next request's reply does not
     cdef bint has_failed
     cdef char problem[160]
 
@@ -44,6 +47,7 @@ cdef class Session:
     cdef void advance(self, Overlap overlap) noexcept nogil
     cdef void fail(self, const char* error) noexcept nogil
     cdef inline bint is_running(self) noexcept nogil
+    cdef bint has_room_for(self, const Parsed* parsed) noexcept nogil
     cdef size_t run(self, Bytes input, Overlap overlap) noexcept nogil
     cdef inline size_t parse_batch(
         self, Bytes input, Parsed* batch, Outcome* outcome

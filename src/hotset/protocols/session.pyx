@@ -3,15 +3,18 @@
 A GET of a large store mostly waits for memory. So a session parses a batch of requests, starts to
 prefetch all of their entries, and only then runs them, in order. Parsing and prefetching change
 nothing, so a batch may be dropped at any request and parsed again later. That happens when a
-request is parked, or when the client is too far behind with reading its replies.
+request is parked, when the client is too far behind with reading its replies, or when the server
+has no room for a long reply.
 
 Requests are run where they lie in the caller's bytes. Only what cannot be run yet is copied.
 """
 
+from libc.stdint cimport SIZE_MAX
 from libc.stdio cimport snprintf
 from libc.string cimport memchr
 
 from hotset.commands.dispatch.execute cimport execute, finish_parked, prepare
+from hotset.commands.dispatch.reply_size cimport values_returned
 from hotset.commands.stats.stopwatch cimport count_untimed
 from hotset.engine.base.buffer cimport append, borrow, consume, contents, discard, size_of
 from hotset.engine.base.clock cimport monotonic_ns
@@ -41,6 +44,9 @@ cdef inline void prefetch_batch(Parsed* batch, size_t count, Overlap overlap) no
 
 
 cdef class Session:
+    def __cinit__(self):
+        self.most_output = SIZE_MAX
+
     def __dealloc__(self):
         discard(&self.input)
         discard(&self.words)
@@ -141,7 +147,7 @@ cdef class Session:
         if error and not self.client.closing:
             self.client.reply.error(error)
         self.client.closing = self.has_failed = True
-        self.stalled = False
+        self.stalled = self.lacks_room = False
 
     cdef inline bint is_running(self) noexcept nogil:
         return not (self.client.closing or self.stalled) and self.client.parked is None
@@ -151,7 +157,9 @@ cdef class Session:
     ) noexcept nogil:
         """Return how many requests are ready. The outcome is that of the last attempt."""
         # Limits depend on whether the password was given, so until then they go one by one.
-        cdef size_t most = BATCH if self.client.authenticated else 1, count = 0
+        # So they do while each must be checked for room.
+        cdef size_t most = BATCH if self.client.authenticated and not self.is_rationed else 1
+        cdef size_t count = 0
         cdef Parsed* parsed
         self.words.end = self.unquoted.end = 0
         while count < most and input.length and not self.unquoted.end:
@@ -179,13 +187,13 @@ cdef class Session:
 
     cdef inline size_t answer_batch(self, Parsed* batch, size_t count, size_t left) noexcept nogil:
         """Return how many of the `left` bytes of input were used."""
-        cdef size_t used = 0, i
+        cdef size_t used = 0, set_aside = self.client.traffic.set_aside, i
+        cdef size_t most = min(self.most_output, self.client.limits.max_unread)
+        cdef const Buffer* output = &self.client.reply.output
         self.client.stopwatch.started_ns = monotonic_ns()
         self.client.scratch.processor = sched_getcpu()
         for i in range(count):
-            self.stalled = size_of(&self.client.reply.output) > min(
-                UNREAD_ALLOWANCE + left - used, self.client.limits.max_unread
-            )
+            self.stalled = size_of(output) + set_aside > min(UNREAD_ALLOWANCE + left - used, most)
             if not self.is_running():
                 self.scanned = 0  # it was about a later request than the next to be parsed
                 break
@@ -199,14 +207,22 @@ cdef class Session:
         count_untimed(&self.client.stopwatch)
         return used
 
+    cdef bint has_room_for(self, const Parsed* parsed) noexcept nogil:
+        if self.client.traffic.set_aside + size_of(&self.client.reply.output) > self.most_output:
+            return True  # it will stall instead, since it is the client that must make room
+        return values_returned(self.client, &parsed.request) <= self.most_output
+
     cdef size_t run(self, Bytes input, Overlap overlap) noexcept nogil:
         """Run the requests in the input as far as possible, and return the bytes used."""
         cdef Parsed batch[BATCH]
         cdef Outcome outcome = PARSED
         cdef size_t used = 0, count
-        self.stalled = False
+        self.stalled = self.lacks_room = False
         while used < input.length and outcome == PARSED and self.is_running():
             count = self.parse_batch(Bytes(input.data + used, input.length - used), batch, &outcome)
+            if self.is_rationed and count and not self.has_room_for(&batch[0]):
+                self.lacks_room = True
+                break
             prefetch_batch(batch, count, overlap)
             used += self.answer_batch(batch, count, input.length - used)
             if outcome == MALFORMED and self.is_running():

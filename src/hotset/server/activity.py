@@ -36,6 +36,8 @@ class ActivityMeter:
             config_file=str(settings.config or ""),
             connections=len(registry),
             max_connections=settings.max_connections,
+            waiting_connections=registry.budget.waiting,
+            buffer_bytes=registry.budget.used_bytes,
             total_connections=registry.accepted,
             rejected_connections=registry.rejected,
             total_commands=traffic.commands,

@@ -186,6 +186,7 @@ class Lifecycle:
             shortest = min(self._settings.request_timeout, self._settings.idle_timeout or math.inf)
             await asyncio.sleep(min(max(shortest / 1000 / 4, 0.05), 1))
             self._registry.close_overdue()
+            self._registry.return_memory()
             if self._server.store.is_destroyed and not self._exit_status:
                 # Its name may already be another store's, beside which this one would go stale.
                 log.error('store "%s" was destroyed, so the server stops', self._settings.name)

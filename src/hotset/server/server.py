@@ -192,6 +192,8 @@ class Server:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", allowed)
             settings.max_connections = allowed
         self._limits.update(settings)
+        settings.max_buffers = settings.buffer_limit
+        self.registry.budget.set_limit(settings.max_buffers)
         self.notifier.configure(settings.notify_keyspace_events, settings.max_tracked)
         self._slow_log.limit(settings.slowlog_max_len)
         # A log may yet put off a past deadline.

@@ -15,6 +15,7 @@
 - `peer`: a client's address and name
 - `handler`: what a native command is given
 - `values`: compresses and decompresses its values outside the locks
+- `reply_size`: foresees whether a request's reply would be long
 - `nesting`: holds shards across the commands of a transaction or a script
 - `arguments`: parses a Python command's arguments
 - `results`: what a Python command may return or raise

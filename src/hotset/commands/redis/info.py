@@ -112,6 +112,7 @@ def _clients(activity: Activity, listeners: Listeners) -> Fields:
         "connected_clients": activity.connections,
         "maxclients": activity.max_connections,
         "blocked_clients": 0,
+        "clients_waiting_for_buffers": activity.waiting_connections,
         "tracking_clients": listeners.tracking_clients,
     }
 
@@ -131,6 +132,7 @@ def _memory(activity: Activity, statistics: StoreStatistics, header: Header) -> 
         "used_memory_startup": statistics.table_bytes,
         "used_memory_dataset": statistics.size_bytes,
         "used_memory_overhead": max(statistics.used_bytes - statistics.size_bytes, 0),
+        "mem_clients_normal": activity.buffer_bytes,
         "maxmemory_policy": f"allkeys-{header.policy}",
         "mem_fragmentation_ratio": f"{resident / statistics.used_bytes:.2f}",
         "mem_allocator": "hotset",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from hotset.commands.dispatch.arguments import Options, integer
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import OK, CommandError, Status
-from hotset.commands.dispatch.table import LOADING, NO_FLAGS, NO_SCRIPT, READ, Family, Flag
+from hotset.commands.dispatch.table import LOADING, NO_FLAGS, NO_SCRIPT, READ, VALUES, Family, Flag
 from hotset.commands.lua.script_cache import Scripts
 
 family = Family("scripting")
@@ -34,7 +34,7 @@ def _runner(syntax: str, summary: str) -> Callable[..., object]:
         run,
         summary,
         arity=-3,
-        flags=NO_SCRIPT | Flag.MOVABLEKEYS | (READ if is_read_only else NO_FLAGS),
+        flags=NO_SCRIPT | Flag.MOVABLEKEYS | VALUES | (READ if is_read_only else NO_FLAGS),
     )
     return run
 

@@ -3,7 +3,7 @@
 from hotset.commands.dispatch.arguments import integer
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
-from hotset.commands.dispatch.table import FAST, FIRST, READ, STORE, Family
+from hotset.commands.dispatch.table import FAST, FIRST, READ, STORE, VALUES, Family
 
 command = Family("string").command
 
@@ -15,8 +15,8 @@ def strlen(client: Client, key: bytes) -> int:
     return description.length if description else 0
 
 
-@command("SUBSTR key start end", arity=4, keys=FIRST, flags=READ)
-@command("GETRANGE key start end", arity=4, keys=FIRST, flags=READ)
+@command("SUBSTR key start end", arity=4, keys=FIRST, flags=READ | VALUES)
+@command("GETRANGE key start end", arity=4, keys=FIRST, flags=READ | VALUES)
 def getrange(client: Client, key: bytes, start: bytes, end: bytes) -> bytes:
     """Get part of a key's value."""
     first, last = integer(start), integer(end)

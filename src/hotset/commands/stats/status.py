@@ -28,6 +28,8 @@ class Activity:
     config_file: str
     connections: int
     max_connections: int
+    waiting_connections: int  # for room in the buffer budget
+    buffer_bytes: int
     total_connections: int
     rejected_connections: int
     total_commands: int

@@ -6,6 +6,8 @@
 - `reactor`: one thread's epoll loop
 - `connection`: moves bytes between a socket and a session, on a reactor
 - `http_transport`: the same for HTTP, on the event loop
+- `budget`: bounds the memory of all connections together
+- `trimming`: returns that memory to the system afterwards
 - `tls`: certificates, and one connection's encryption
 - `traffic`: sums the connections' counts
 - `linux`: the system calls that reactors need

@@ -13,11 +13,13 @@ from hotset.http.responses import unavailable
 from hotset.http.session import HttpSession
 from hotset.server.durability import Durability
 from hotset.server.held_replies import HeldReplies
+from hotset.server.network.budget import SMALL, Account, Budget
 from hotset.server.network.tls import OnFailure
 
 Release = Callable[[str | None], None]  # is given any error to send in place of the response
 
 _LINGER_SECONDS = 1.0
+_PIECE = 2 * SMALL  # of a long response. TLS copies what it is given, and keeps that memory.
 
 
 class LogWaiter:
@@ -55,7 +57,12 @@ class HttpTransport(asyncio.Protocol):
         on_tls_failure: OnFailure,
         request_timeout: int,
         log: LogWaiter | None,
+        budget: Budget,
     ) -> None:
+        self._account = Account(budget)
+        self._lacks_room = False  # for the response to the first pending request
+        self._rest = memoryview(b"")  # of a long response, which the transport has yet to get
+        self._response_bytes = 0  # of that response, until the client has read nearly all of it
         self._log = log
         self._is_held = False  # a response waits for the log, or for other nodes
         self._parked: asyncio.Task[bytes] | None = None
@@ -93,21 +100,29 @@ class HttpTransport(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
+        self._transport.set_write_buffer_limits(SMALL)
+        loop = asyncio.get_running_loop()
+        self._account.on_turn = partial(loop.call_soon_threadsafe, self._go_on)
 
     def connection_lost(self, error: Exception | None) -> None:
+        self._account.close()
+        self._rest = memoryview(b"")
+        self.session.abandon()
         self._on_close(self)
 
     def data_received(self, data: bytes) -> None:
         if self._is_held:
             self._transport.pause_reading()
             self.session.receive(data)
-        elif (answer := self.session.respond_at_once(data)) is None:
+            self._settle()
+        elif self._account.is_rationed or (answer := self.session.respond_at_once(data)) is None:
             self.session.receive(data)
             self._respond()
-        elif type(answer) is bytes:
+        elif type(answer) is bytes and len(answer) <= SMALL:
             self._transport.write(answer)
         else:
             self._send(answer)
+            self._settle()
 
     def pause_writing(self) -> None:
         self._is_paused = True
@@ -115,17 +130,55 @@ class HttpTransport(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._is_paused = False
-        self._transport.resume_reading()
+        self._write_rest()
+        self._go_on()
+
+    def _go_on(self) -> None:
+        """After a wait for the client, the log, other nodes or the budget."""
+        self._lacks_room = self._lacks_room and self._account.is_rationed
         self._respond()
+        if not (self._is_paused or self._account.is_waiting or self._transport.is_closing()):
+            self._transport.resume_reading()
 
     def _respond(self) -> None:
         session = self.session
         while session.pending and not (
-            self._is_paused or self._is_held or self._transport.is_closing()
+            self._is_paused or self._is_held or self._lacks_room or self._transport.is_closing()
         ):
-            self._send(session.respond())
-        if session.has_ended and not (session.pending or self._is_held or self._lingering_since):
+            if not self._account.is_rationed:
+                self._send(session.respond())
+            elif answer := session.respond_within(SMALL):
+                self._send(answer)
+            else:
+                self._lacks_room = True
+        self._settle()
+        is_busy = session.pending or self._rest or self._is_held
+        if session.has_ended and not (is_busy or self._lingering_since):
             self._finish()
+
+    def _settle(self) -> None:
+        """Bring its account up to date, and stop reading if it must wait for room."""
+        account, body_bytes = self._account, self.session.body_bytes
+        if not account.on_turn:  # it has closed
+            return
+        wants_input = body_bytes >= SMALL and self.session.is_receiving and account.is_rationed
+        account.update(body_bytes + self._response_bytes, self._lacks_room or wants_input)
+        if account.is_waiting:
+            self._transport.pause_reading()
+
+    def _write(self, response: bytes) -> None:
+        if len(response) <= SMALL:
+            self._transport.write(response)
+        else:
+            self._rest, self._response_bytes = memoryview(response), len(response)
+            self._write_rest()
+
+    def _write_rest(self) -> None:
+        while self._rest and not (self._is_paused or self._transport.is_closing()):
+            piece, self._rest = self._rest[:_PIECE], self._rest[_PIECE:]
+            self._transport.write(piece)
+        if not (self._rest or self._is_paused):
+            self._rest, self._response_bytes = memoryview(b""), 0
 
     def _send(self, answer: Answer) -> None:
         if not isinstance(answer, bytes):
@@ -134,9 +187,9 @@ class HttpTransport(asyncio.Protocol):
         elif self._log and self.session.take_has_written():
             self._is_held = self._log.hold(partial(self._release, answer))
             if not self._is_held:
-                self._transport.write(answer)
+                self._write(answer)
         else:
-            self._transport.write(answer)
+            self._write(answer)
 
     def _on_parked_done(self, task: asyncio.Task[bytes]) -> None:
         if not task.cancelled():
@@ -145,15 +198,14 @@ class HttpTransport(asyncio.Protocol):
     def _release(self, response: bytes, error: str | None) -> None:
         self._is_held = False
         if not self._transport.is_closing():
-            self._transport.write(unavailable(error) if error else response)
-            if not self._is_paused:
-                self._transport.resume_reading()
-            self._respond()
+            self._write(unavailable(error) if error else response)
+            self._go_on()
 
     def eof_received(self) -> bool:
         """A client that has finished sending still gets a response that is held."""
-        self.session.has_ended |= self._is_held
-        return self._is_held
+        is_busy = self._is_held or self._lacks_room or bool(self._rest)
+        self.session.has_ended |= is_busy
+        return is_busy
 
     def _finish(self) -> None:
         if self.session.has_failed and not self._transport.is_closing():
@@ -168,8 +220,11 @@ class HttpTransport(asyncio.Protocol):
         """Called often. It keeps the times itself, so that requests need not."""
         if not self._is_open or self._is_held:
             return
+        if self._account.is_waiting:  # which is not the client's fault
+            self._active_at, self._watched = monotonic(), None
+            return
         now, timeout = monotonic(), request_timeout / 1000
-        unsent = self._transport.get_write_buffer_size()
+        unsent = self._transport.get_write_buffer_size() + len(self._rest)
         if (progress := (self.session.received, self.session.sent, unsent)) != self._progress:
             self._progress, self._active_at = progress, now
         silence = now - self._active_at

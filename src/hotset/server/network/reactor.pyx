@@ -37,6 +37,7 @@ from hotset.server.network.linux cimport (
 )
 
 from hotset.commands.dispatch.parking import settle
+from hotset.server.network.trimming import trim_heap
 
 log = logging.getLogger("hotset.server")
 
@@ -125,6 +126,10 @@ cdef class Reactor:
         if len(self.with_pushes) == 1:  # or else a delivery is already on its way
             self.post(self._deliver)
 
+    def trim(self):
+        """Return the memory that its thread has freed to the system."""
+        self.post(self._trim)
+
     def stop(self):
         self.post(self._end_loop)
 
@@ -178,6 +183,9 @@ cdef class Reactor:
                 self.sweeping = sweep(
                     &self.store.view, &self.sweep_position, SWEEP_STEP + commands
                 )
+                if self.changes.is_behind():  # so that the sweep keeps to its listeners' pace
+                    with gil:
+                        self.notifier.catch_up()
 
     cdef inline size_t serve(self, Connection connection, unsigned events) noexcept nogil:
         """Run a connection's requests, and return how many. `flush_answered` must follow."""
@@ -197,12 +205,13 @@ cdef class Reactor:
 
     cdef void hold_for_log(self, Connection connection) noexcept nogil:
         cdef uint64_t mark = self.barrier.present_mark()
-        connection.session.client.has_written = False
-        if not self.barrier.lets_pass(mark):
+        cdef bint has_flushed = connection.session.client.has_flushed
+        connection.session.client.has_written = connection.session.client.has_flushed = False
+        if has_flushed or not self.barrier.lets_pass(mark):
             connection.is_held = True
             self.rounds_until_asking = self.rounds_until_asking or ROUNDS_PER_GROUP
             with gil:
-                self.held.add(mark, connection)
+                self.held.add(mark, connection, has_flushed)
 
     cdef void catch_up(self, Connection connection) noexcept nogil:
         """So that a client's invalidations come with the replies to its writes."""
@@ -242,12 +251,14 @@ cdef class Reactor:
         client.closing, client.on_push = True, None
         self.connections.remove(connection)
         watch(self.workspace.poller, EPOLL_CTL_DEL, connection.descriptor, 0, NULL)
+        connection.release(&self.workspace)
         self.on_close(connection)
         connection.socket.close()
 
     def _add(self, Connection connection):
         self.connections.add(connection)
         connection.session.client.on_push = partial(self.note_push, connection)
+        connection.account.on_turn = partial(self.post, self._retry, connection)
         if watch(
             self.workspace.poller, EPOLL_CTL_ADD, connection.descriptor, EPOLLIN, <void*>connection
         ):
@@ -258,6 +269,16 @@ cdef class Reactor:
             connection.parked = False
             connection.session.resume(future.result())
             self.give_turn(connection, 0)
+
+    def _retry(self, Connection connection):
+        self.give_turn(connection, 0)
+
+    def _trim(self):
+        with nogil:
+            while self.workspace.spare_count:
+                self.workspace.spare_count -= 1
+                discard(&self.workspace.spares[self.workspace.spare_count])
+        trim_heap()
 
     def _deliver(self):
         cdef Connection connection

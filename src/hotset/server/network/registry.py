@@ -22,12 +22,14 @@ from hotset.protocols.memcached import MemcachedSession
 from hotset.protocols.resp import RespSession
 from hotset.protocols.session import Session
 from hotset.server.durability import Durability
+from hotset.server.network.budget import Budget
 from hotset.server.network.connection import Connection
 from hotset.server.network.http_transport import HttpTransport, LogWaiter
 from hotset.server.network.reactor import Reactor
 from hotset.server.network.sockets import Endpoint, format_address
 from hotset.server.network.tls import FailureLog, TlsSession
 from hotset.server.network.traffic import Counted, Traffic
+from hotset.server.network.trimming import Trimmer, trim_heap
 from hotset.server.settings.options import Settings
 from hotset.units import format_duration
 
@@ -56,6 +58,8 @@ class Registry:
         self._settings, self._dispatcher = settings, dispatcher
         self._new_http_session, self._on_disconnect = new_http_session, on_disconnect
         self._log_waiter = LogWaiter(durability) if durability else None
+        self.budget = Budget(settings.buffer_limit)
+        self._trimmer = Trimmer()
         self._ids = itertools.count(1)
         loop = asyncio.get_running_loop()
         self.reactors = [
@@ -105,6 +109,7 @@ class Registry:
             partial(self._tls_failures.note, remote),
             self._settings.request_timeout,
             self._log_waiter,
+            self.budget,
         )
         with self._lock:
             self._http.add(transport)
@@ -118,7 +123,7 @@ class Registry:
         tls = None
         if self.tls and endpoint.port:
             tls = TlsSession(self.tls, partial(self._tls_failures.note, remote))
-        connection = Connection(accepted, session, tls)
+        connection = Connection(accepted, session, tls, self.budget)
         with self._lock:
             self._native[session.client] = connection, reactor
         log.debug("%s client %d connected from %s", endpoint.protocol, peer.id, remote)
@@ -160,6 +165,13 @@ class Registry:
                 log.warning("closing %s, which has stopped reading its replies", address)
         for transport in list(self._http):
             transport.close_if_overdue(request_timeout, idle_timeout, error)
+
+    def return_memory(self) -> None:
+        """Called often. After a burst of large requests or replies, it trims each thread's heap."""
+        if self._trimmer.is_due(self.budget.take_peak()):
+            trim_heap()
+            for reactor in self.reactors:
+                reactor.trim()
 
     def drain(self, spared: Container[Client] = ()) -> None:
         """Close each connection once its requests are answered."""

@@ -157,6 +157,13 @@ class Settings:
     max_connections: int = _limit(
         10_000, NUMBER.within(1, 2**24), "the most connections, over all protocols"
     )
+    max_buffers: int | None = _option(
+        None,
+        SIZE.within(MIB, 1024 * GIB),
+        "the memory of all clients' requests and replies; a quarter of --max-bytes, or 64MiB if "
+        "that is more, unless given",
+        live=True,
+    )
     max_unread: int = _limit(
         256 * MIB, SIZE.within(KIB, 64 * GIB), "the most replies to hold for one client"
     )
@@ -193,6 +200,10 @@ class Settings:
 
     def if_given(self, attribute: str) -> Any:
         return getattr(self, attribute) if attribute in self.given else None
+
+    @property
+    def buffer_limit(self) -> int:
+        return self.max_buffers or max(self.max_bytes // 4, 64 * MIB)
 
     @property
     def thread_count(self) -> int:
