@@ -1,5 +1,7 @@
 """Getting and setting whole values."""
 
+from libc.stdint cimport int64_t
+
 from hotset.commands.dispatch.client cimport Client
 from hotset.commands.dispatch.handler cimport (
     Arguments, is_word, reject, reject_arity, reject_syntax,
@@ -10,9 +12,10 @@ from hotset.commands.dispatch.values cimport reply_value, value_at
 from hotset.commands.redis.expiry cimport MILLISECONDS, SECONDS, UNIX_TIME, read_deadline
 from hotset.engine.base.buffer cimport Bytes, extend
 from hotset.engine.base.clock cimport deadline_after
+from hotset.engine.base.digits cimport parse_integer
 from hotset.engine.base.wheel cimport NEVER, Time
-from hotset.engine.entries.entry cimport Entry, deadline_of
-from hotset.engine.entries.value cimport Value, is_compressed
+from hotset.engine.entries.entry cimport Entry, deadline_of, kind_of
+from hotset.engine.entries.value cimport KIND_INTEGER, Value, is_compressed, make_value
 from hotset.engine.journal.causes cimport BY_SET_KEEPING_TTL
 from hotset.engine.shards.conditions cimport (
     ALWAYS, IF_ABSENT, IF_EQUAL, IF_PRESENT, Condition, ConditionKind, condition_of, put_if,
@@ -21,7 +24,7 @@ from hotset.engine.shards.seqlock_read cimport (
     ABSENT, FOUND, Lookup, SeqlockRead, begin_read, validate_read,
 )
 from hotset.engine.shards.shard cimport delete, fetch, find
-from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, Status
+from hotset.engine.shards.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, Status
 from hotset.engine.shards.writes cimport Item, put_many, set_deadline
 from hotset.engine.store.layout cimport Key
 
@@ -98,10 +101,9 @@ cdef inline Time default_deadline(Client client) noexcept nogil:
 
 
 cdef Status set_with(
-    Client client, const Arguments* arguments, size_t position, Options options
+    Client client, const Arguments* arguments, Value value, Options options
 ) noexcept nogil:
     cdef const Key* key = arguments.keys
-    cdef Value value = value_at(arguments, position)
     cdef Time deadline = NEVER
     if options.time and not read_deadline(client, options.time[0], options.expiry, 1, &deadline):
         return DONE
@@ -129,22 +131,32 @@ cdef Status set_(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(condition_of(ALWAYS), False, UNSTATED, NULL)
     if not read_options(arguments, True, &options):
         return reject_syntax(client)
-    return set_with(client, arguments, 2, options)
+    return set_with(client, arguments, value_at(arguments, 2), options)
+
+
+cdef Status setint(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Options options = Options(condition_of(ALWAYS), False, UNSTATED, NULL)
+    cdef int64_t number = 0
+    if not read_options(arguments, True, &options):
+        return reject_syntax(client)
+    if not parse_integer(arguments.words[2], &number):
+        return NOT_AN_INTEGER
+    return set_with(client, arguments, make_value(arguments.words[2], KIND_INTEGER), options)
 
 
 cdef Status setex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(condition_of(ALWAYS), False, SECONDS, &arguments.words[2])
-    return set_with(client, arguments, 3, options)
+    return set_with(client, arguments, value_at(arguments, 3), options)
 
 
 cdef Status psetex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(condition_of(ALWAYS), False, MILLISECONDS, &arguments.words[2])
-    return set_with(client, arguments, 3, options)
+    return set_with(client, arguments, value_at(arguments, 3), options)
 
 
 cdef Status getset(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(condition_of(ALWAYS), True, UNSTATED, NULL)
-    return set_with(client, arguments, 2, options)
+    return set_with(client, arguments, value_at(arguments, 2), options)
 
 
 cdef Status setnx(Client client, const Arguments* arguments) noexcept nogil:
@@ -212,6 +224,21 @@ cdef Status getdel(Client client, const Arguments* arguments) noexcept nogil:
     return DONE
 
 
+cdef Status gettyped(Client client, const Arguments* arguments) noexcept nogil:
+    cdef Entry* entry = fetch(arguments.keys)
+    if entry:
+        client.reply.collection(ARRAY, 2)
+        client.reply.integer(kind_of(entry))
+    reply_value(client, arguments.keys, entry)
+    return DONE
+
+
+cdef Status getdeltyped(Client client, const Arguments* arguments) noexcept nogil:
+    gettyped(client, arguments)
+    delete(arguments.keys)
+    return DONE
+
+
 cdef Status getex(Client client, const Arguments* arguments) noexcept nogil:
     cdef Options options = Options(condition_of(ALWAYS), False, UNSTATED, NULL)
     cdef Time deadline = NEVER
@@ -248,6 +275,16 @@ declare(
     arity=2, keys=FIRST, flags=REMOVE | FAST | VALUES,
 )
 declare(
+    "GETTYPED key", native(gettyped),
+    "Get the kind of a key's value, and the value. Only hotset has it.",
+    arity=2, keys=FIRST, flags=READ | FAST,
+)
+declare(
+    "GETDELTYPED key", native(getdeltyped),
+    "Do as GETTYPED, and delete the key. Only hotset has it.",
+    arity=2, keys=FIRST, flags=WRITE | FAST,
+)
+declare(
     f"GETEX key [{EXPIRY} | PERSIST]", native(getex), "Get a key's value, and change its TTL.",
     arity=-2, keys=FIRST, flags=WRITE | FAST | VALUES,
 )
@@ -258,6 +295,11 @@ declare(
 declare(
     f"SET key value [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(set_),
     "Set a key's value.", arity=-3, keys=FIRST, flags=STORE | Flag.MAY_GET, value=2,
+)
+declare(
+    f"SETINT key integer [NX | XX | IFEQ expected] [GET] [{EXPIRY} | KEEPTTL]", native(setint),
+    "Set a key to a value of the integer kind. Only hotset has it.",
+    arity=-3, keys=FIRST, flags=STORE,
 )
 declare(
     "SETNX key value", native(setnx), "Set a key's value if it has none.",
