@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hotset.caches.base import BaseCache
+from hotset.caches.for_adapters import figures_of
 from hotset.errors import CacheClosed, CacheUnavailable, LockTimeout
 
 # By name: its family, and what it means.
@@ -27,6 +28,8 @@ class CacheCollector(Collector):
     """Reports the statistics of caches, with each one's name in the label `cache`.
 
         REGISTRY.register(CacheCollector({"users": users, "price": price}))
+
+    A scrape never scans a server, so a RemoteCache with a prefix reports no `entries`.
 
     Args:
         caches: Caches or memoized functions, by name. A function stands for its whole cache.
@@ -60,14 +63,14 @@ class CacheCollector(Collector):
 
 
 def _figures(cache: BaseCache[Any, Any]) -> dict[str, int | None]:
-    stats = cache.stats()
+    figures = figures_of(cache)
     return {
-        "hits": stats.hits,
-        "misses": stats.misses,
-        "evictions": stats.evictions,
-        "expirations": stats.expired_removals,
-        "entries": stats.current_size,
-        "size_bytes": stats.size_bytes,
+        "hits": figures.get("hits"),
+        "misses": figures.get("misses"),
+        "evictions": figures.get("evictions"),
+        "expirations": figures.get("expired_removals"),
+        "entries": figures.get("current_size"),
+        "size_bytes": figures.get("size_bytes"),
         "capacity_bytes": cache.max_bytes,
         "capacity_entries": cache.max_entries,
     }

@@ -153,6 +153,7 @@ def test_the_near_cache_drops_an_entry_at_its_deadline_without_being_told(cache)
         ttl *= 2
         assert ttl < 30, "the near cache keeps nothing"
         cache.set("k", "v", ttl)
+        cache.get("k")  # which meets the write's invalidation, if the key was read before
         cache.get("k")
     time.sleep(ttl + 0.002)  # a server counts whole milliseconds
     assert len(near) == 0

@@ -43,7 +43,9 @@ TESTS_BY_DEPENDENCY = {
     "prompt_toolkit": ["tests/cli/test_shell.py"],
     "redis": [
         "tests/caches/test_contract.py",
-        "tests/caches/test_remote.py",
+        "tests/caches/remote/test_cache.py",
+        "tests/caches/remote/test_event_loops.py",
+        "tests/caches/remote/test_topologies.py",
         "tests/cli/test_main.py",
     ],
     "rich": ["tests/cli/test_top.py", "tests/cli/test_bench.py"],

@@ -25,6 +25,10 @@ class Relay:
         """Keep the connections, and hold back all that is sent."""
         self._flowing.clear()
 
+    def redirect(self, target):
+        """Lead new connections to another port, as a host name does after a failover."""
+        self._target = target
+
     def mend(self):
         self._is_cut = False
         self._flowing.set()

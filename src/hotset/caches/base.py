@@ -296,7 +296,7 @@ class BaseCache(CacheContract[K, V]):
         """What memoized functions use. A cache that can be unavailable gives a fallback."""
         return self
 
-    # Event loops. A cache that waits for a network or a disk overrides both.
+    # Event loops. A cache that waits for a network or a disk overrides all of these.
 
     async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a function that uses this cache, without holding up the event loop.
@@ -307,6 +307,25 @@ class BaseCache(CacheContract[K, V]):
 
     async def _afetch(self, key: K, stale: float) -> tuple[Any, bool]:
         return self._fetch(key, stale)
+
+    async def _apeek_readable(self, key: K) -> tuple[V, float | None] | None:
+        return self._peek_readable(key)
+
+    async def _aclaim(self, key: K, flight: Flight, *, force: bool) -> bool:
+        return self._claim(key, flight, force=force)
+
+    async def _astore_loaded(self, key: K, value: V, ttl: Ttl, flight: Flight) -> None:
+        self._store_loaded(key, value, ttl, flight)
+
+    async def _run_check(self, check: Callable[[], T]) -> T:
+        """Do as `_run_blocking` does. Tasks that ask before the call begins may all share it."""
+        return check()
+
+    # Monitoring
+
+    def _figures_without_scan(self) -> dict[str, int]:
+        """Those fields of `stats` that can be had without a scan, by name."""
+        return vars(self.stats())
 
     # The hit-rate curve
 

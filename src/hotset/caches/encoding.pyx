@@ -1,4 +1,9 @@
-"""Between Python values and a store's bytes and kinds, so that other clients can read them."""
+"""Between Python values and a store's bytes and kinds, so that other clients can read them.
+
+A RemoteCache sends text and JSON to a server as bytes in an envelope (see `remote.envelope`), which
+all of its releases can read. So a store's bytes may be such an envelope, and decoding opens it.
+Bytes that only look like one are given an envelope of their own, so that they come back unchanged.
+"""
 
 import json
 
@@ -7,8 +12,9 @@ import msgspec
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
+from libc.string cimport memcmp
 
-from hotset.engine.base.buffer cimport borrow
+from hotset.engine.base.buffer cimport borrow, bytes_at
 from hotset.engine.base.digits cimport parse_integer
 
 from hotset.engine.entries.kinds import Kind
@@ -20,9 +26,11 @@ cdef extern from "Python.h":
 
 cdef enum:
     DEEPEST_JSON = 64  # which also ends the walk of a value that holds itself
+    HEAD_SIZE = 4  # an envelope's mark and version, which its tag follows
 
 cdef int BYTES = Kind.BYTES, TEXT = Kind.TEXT, INTEGER = Kind.INTEGER, JSON = Kind.JSON
 cdef int PICKLE = Kind.PICKLE
+cdef bytes ENVELOPE_HEAD = b"\xffHS\x01"
 cdef object to_json = msgspec.json.encode, from_json = msgspec.json.decode
 
 
@@ -47,10 +55,31 @@ cdef bint survives_json(object value, int depth) except -1:
     return False
 
 
+cdef inline bint is_envelope(Bytes data) noexcept:
+    """Whether it is the envelope of bytes, text or JSON. Only a RemoteCache opens the others."""
+    return (
+        data.length > HEAD_SIZE
+        and memcmp(data.data, b"\xffHS\x01", HEAD_SIZE) == 0
+        and data.data[HEAD_SIZE] in b"btj"
+    )
+
+
+cdef object open_envelope(Bytes envelope):
+    """One that does not hold what its tag says is some other client's bytes."""
+    cdef Bytes data = bytes_at(envelope.data + HEAD_SIZE + 1, envelope.length - HEAD_SIZE - 1)
+    cdef char tag = envelope.data[HEAD_SIZE]
+    if tag == b"b":
+        return as_bytes(data, None)
+    try:
+        return decode(data, None, TEXT if tag == b"t" else JSON, None)
+    except ValueError:
+        return as_bytes(envelope, None)
+
+
 cdef tuple encode(object value, object serializer):
     """The bytes and their kind."""
     if type(value) is bytes:
-        return value, BYTES
+        return ENVELOPE_HEAD + b"b" + value if is_envelope(borrow(value)) else value, BYTES
     if type(value) is int and (~value if value < 0 else value).bit_length() < 64:
         return str(value).encode(), INTEGER
     try:
@@ -74,7 +103,7 @@ cdef object decode(Bytes data, object holder, unsigned kind, object serializer):
     """`holder` is a bytes object that holds just `data`, which saves a copy; or None."""
     cdef int64_t number = 0
     if kind == BYTES:
-        return as_bytes(data, holder)
+        return open_envelope(data) if is_envelope(data) else as_bytes(data, holder)
     if kind == TEXT:
         return PyUnicode_DecodeUTF8(data.data, data.length, NULL)
     if kind == INTEGER and parse_integer(data, &number):

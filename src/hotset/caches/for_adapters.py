@@ -21,6 +21,11 @@ def delete_where(cache: BaseCache[Any, Any], matches: Callable[[Any], bool]) -> 
     cache._delete_where(matches)
 
 
+def figures_of(cache: BaseCache[Any, Any]) -> dict[str, int]:
+    """Those fields of the cache's `stats` that can be had without a scan, by name."""
+    return cache._figures_without_scan()
+
+
 def run_blocking(cache: BaseCache[Any, Any], function: Callable[[], T]) -> Awaitable[T]:
     """Call a function that uses the cache, in a thread if that would hold up the event loop."""
     return cache._run_blocking(function)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Protocol
 from weakref import ref
 
+from hotset.caches.loading.patching import start_thread
 from hotset.caches.tracing import log
 
 _INTERVAL_SECONDS = 0.1
@@ -21,7 +22,7 @@ class Sweepable(Protocol):
 
 
 _caches: dict[int, ref[Sweepable]] = {}
-_started: dict[int, threading.Thread] = {}  # by process id, so a fork's child has none
+_started: dict[int, object] = {}  # by process id, so a fork's child has none
 _sweeping = threading.RLock()
 
 
@@ -33,12 +34,11 @@ def register(cache: Sweepable) -> None:
 
 
 def _start() -> None:
-    thread = threading.Thread(target=_run, name="hotset-sweeper", daemon=True)
     if sys.is_finalizing():  # a thread would never start, and `start` would wait for it
         return
-    if _caches and _started.setdefault(os.getpid(), thread) is thread:
-        with suppress(RuntimeError):  # the interpreter is exiting
-            thread.start()
+    token = object()
+    if _caches and _started.setdefault(os.getpid(), token) is token:
+        start_thread(_run, "hotset-sweeper")
 
 
 def _start_in_child() -> None:

@@ -9,6 +9,7 @@
 - `shielding`: runs an async load in a task of its own
 - `thread_pool`: daemon threads for jobs, which a signal handler's exception cannot break
 - `background`: the threads that refresh stale results
+- `patching`: starts threads safely under gevent or eventlet, whenever those patch the process
 - `interruptions`: knows a signal handler's exception, and takes a lock safely from one
 
 What a cache provides for this is in `hotset.caches.contract`.

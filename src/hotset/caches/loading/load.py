@@ -28,7 +28,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
@@ -49,6 +49,7 @@ if TYPE_CHECKING:  # slow to import
     from asyncio import AbstractEventLoop, Task
 
 T = TypeVar("T")
+Peeked = tuple[Any, float | None] | None  # a key's value and the seconds that it has left
 
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.02
 _POLL_SECONDS_PER_FLIGHT = 0.0005  # so that thousands that poll leave time for other work
@@ -62,13 +63,18 @@ class Loadable(Protocol):
     def _flights(self) -> dict[Any, Flight]: ...
     def _offer(self, key: Any, flight: Flight, /) -> Flight: ...
     def _fetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
-    async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
-    async def _run_blocking(self, function: Callable[..., T], /, *arguments: object) -> T: ...
-    def _peek_readable(self, key: Any, /) -> tuple[Any, float | None] | None: ...
+    def _peek_readable(self, key: Any, /) -> Peeked: ...
     def _claim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     def _is_current(self, key: Any, flight: Flight, /) -> bool: ...
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight, /) -> None: ...
     def _unclaim(self, key: Any, flight: Flight, /) -> None: ...
+
+    # For event loops
+    async def _afetch(self, key: Any, stale: float, /) -> tuple[Any, bool]: ...
+    async def _apeek_readable(self, key: Any, /) -> Peeked: ...
+    async def _aclaim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
+    async def _astore_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight, /) -> None: ...
+    async def _run_check(self, check: Callable[[], T], /) -> T: ...
 
 
 class Load:
@@ -94,7 +100,9 @@ class Load:
     # In a thread
 
     def run(self) -> Any:
-        value = NOTHING if self._old is NOTHING else self._judge_old()
+        value, peek = NOTHING, self._cache._peek_readable
+        if self._old is not NOTHING:
+            value = self._judge_old(peek(self._key)) if self._needs_old_age() else self._keep_old()
         while value is NOTHING:
             try:
                 try:
@@ -112,7 +120,9 @@ class Load:
                         self._end(self._owned)
                         raise
             except Exception as error:
-                if not self._may_hide(error) or (value := self._after_error()) is NOTHING:
+                if not self._may_hide(error):
+                    raise
+                if (value := self._after_error(self._peek_if_possible())) is NOTHING:
                     raise
         return value
 
@@ -134,8 +144,12 @@ class Load:
         outside = enclosing_flights.get()
         try:
             _enter(flight, outside)
-            for pause in self._pauses_until_claimed(flight):
-                time.sleep(pause)
+            cache, key, pause, limit = self._cache, self._key, 0.0, self._claim_limit()
+            while flight.started_at == math.inf:
+                is_claimed = cache._claim(key, flight, force=time.monotonic() > limit)
+                if self._settle(flight, is_claimed, cache._peek_readable(key)):
+                    break
+                time.sleep(pause := self._pause_after(pause, limit))
             if flight.started_at == math.inf:
                 return flight.value
             started_at = time.monotonic()
@@ -150,7 +164,7 @@ class Load:
             return value
         except Exception as error:
             if self._fail(flight, error):
-                self._back_off(error)
+                self._back_off(error, self._peek_if_possible())
             raise
         finally:
             enclosing_flights.set(outside)
@@ -177,10 +191,10 @@ class Load:
     async def run_async(self) -> Any:
         import asyncio  # slow to import, and whoever gets here already has
 
-        value, run_blocking = NOTHING, self._cache._run_blocking
+        value, peek = NOTHING, self._cache._apeek_readable
         if self._old is not NOTHING:
-            needs_cache = self._needs_old_age()
-            value = await run_blocking(self._judge_old) if needs_cache else self._judge_old()
+            needs_age = self._needs_old_age()
+            value = self._judge_old(await peek(self._key)) if needs_age else self._keep_old()
         while value is NOTHING:
             try:
                 try:
@@ -202,7 +216,7 @@ class Load:
             except Exception as error:
                 if not self._may_hide(error):
                     raise
-                if (value := await run_blocking(self._after_error)) is NOTHING:
+                if (value := self._after_error(await self._apeek_if_possible())) is NOTHING:
                     raise
         return value
 
@@ -247,13 +261,16 @@ class Load:
         return task
 
     async def _attempt_async(self, flight: Flight, outside: tuple[Flight, ...]) -> Any:
-        run_blocking, pauses = self._cache._run_blocking, self._pauses_until_claimed(flight)
+        cache, key, pause, limit = self._cache, self._key, 0.0, self._claim_limit()
         entered = _enter(flight, outside)
         try:
-            while pause := await run_blocking(next, pauses, 0):
+            while flight.started_at == math.inf:
+                is_claimed = await cache._aclaim(key, flight, force=time.monotonic() > limit)
+                if self._settle(flight, is_claimed, await cache._apeek_readable(key)):
+                    break
                 import asyncio
 
-                await asyncio.sleep(pause)
+                await asyncio.sleep(pause := self._pause_after(pause, limit))
             if flight.started_at == math.inf:
                 return flight.value
             started_at = time.monotonic()
@@ -266,12 +283,11 @@ class Load:
                 raise
             finally:
                 self._count_load(started_at)
-            await run_blocking(self._succeed, flight, value)
+            await self._succeed_async(flight, value)
             return value
         except Exception as error:
             if self._fail(flight, error):
-                with suppress(HotsetError):
-                    await run_blocking(self._back_off, error)
+                self._back_off(error, await self._apeek_if_possible())
             raise
         finally:
             try:  # noqa: SIM105  # `suppress` is slow, and this is on every miss
@@ -284,42 +300,47 @@ class Load:
     def _needs_old_age(self) -> bool:
         return self._policy.grace > self._policy.stale or self._policy.has_failed(self._key)
 
-    def _judge_old(self) -> Any:
+    def _keep_old(self) -> Any:
+        """Count the call. The old value is young enough to be given during a refresh."""
+        self._policy.count_hit()
+        return NOTHING
+
+    def _judge_old(self, found: Peeked) -> Any:
         """Count the call, and return the old value if it is to be given with no refresh."""
         policy = self._policy
-        if self._needs_old_age():
-            self._old, left = self._peek()
-            if policy.is_backing_off(self._key, left):
-                policy.count_hit()
-                return self._stale(self._old)
-            if not policy.serves_during_refresh(left):
-                if not policy.serves_during_retry(self._key, left):
-                    self._old = NOTHING
-                self._is_for_background = False
-                policy.count_miss()
-                return NOTHING
-        policy.count_hit()
+        self._old, left = _value_and_seconds(found)
+        if policy.is_backing_off(self._key, left):
+            policy.count_hit()
+            return self._stale(self._old)
+        if policy.serves_during_refresh(left):
+            return self._keep_old()
+        if not policy.serves_during_retry(self._key, left):
+            self._old = NOTHING
+        self._is_for_background = False
+        policy.count_miss()
         return NOTHING
 
     def _may_hide(self, error: Exception) -> bool:
         return bool(self._policy.stale_if_error) and not is_from_signal_handler(error)
 
-    def _after_error(self) -> Any:
+    def _after_error(self, found: Peeked) -> Any:
         """The key is read again, since it may have been invalidated or have expired meanwhile."""
-        with suppress(HotsetError):
-            value, left = self._peek()
-            if self._policy.serves_after_error(left):
-                return self._stale(value)
-        return NOTHING
+        value, left = _value_and_seconds(found)
+        return self._stale(value) if self._policy.serves_after_error(left) else NOTHING
 
     def _stale(self, value: Any) -> Any:
         self._policy.count_stale_hit()
         return value
 
-    def _peek(self) -> tuple[Any, float]:
-        """The key's value and the seconds that it has left, which are below zero if it has none."""
-        value, left = self._cache._peek_readable(self._key) or (NOTHING, -math.inf)
-        return value, math.inf if left is None else left
+    def _peek_if_possible(self) -> Peeked:
+        with suppress(HotsetError):
+            return self._cache._peek_readable(self._key)
+        return None
+
+    async def _apeek_if_possible(self) -> Peeked:
+        with suppress(HotsetError):
+            return await self._cache._apeek_readable(self._key)
+        return None
 
     # The flight
 
@@ -343,28 +364,30 @@ class Load:
         """For a flight that is over: whether this caller asked before its result was made."""
         return flight is self._led or flight.decide(self._token)
 
-    def _pauses_until_claimed(self, flight: Flight) -> Iterator[float]:
-        """Yield the seconds to sleep, until the flight has either started or found a value."""
+    def _claim_limit(self) -> float:
+        """When to stop waiting for another process's claim."""
+        return time.monotonic() + self._policy.load_timeout
+
+    def _settle(self, flight: Flight, is_claimed: bool, found: Peeked) -> bool:
+        """After a try for the claim, start the flight or give it a value. False means to poll."""
         policy = self._policy
-        pause, limit = _FIRST_POLL_SECONDS, time.monotonic() + policy.load_timeout
-        while flight.started_at == math.inf:
-            is_claimed = self._cache._claim(self._key, flight, force=time.monotonic() > limit)
-            flight.old, left = self._peek()
-            # Without the claim, nothing tells those who join later that the key has been written.
-            flight.was_refused = not is_claimed
-            if policy.is_fresh(left):
-                flight.value = flight.old
-                return
-            if is_claimed:
-                flight.overdue_at = flight.start() + policy.load_timeout
-            elif policy.serves_during_refresh(left) or policy.serves_during_retry(self._key, left):
-                flight.value = flight.old if self._is_for_background else self._stale(flight.old)
-                return
-            else:
-                _polling.add(ref(self, _polling.discard))
-                yield min(pause, max(limit - time.monotonic(), _FIRST_POLL_SECONDS))
-                longest = max(_LONGEST_POLL_SECONDS, len(_polling) * _POLL_SECONDS_PER_FLIGHT)
-                pause = min(pause * 2, longest)
+        flight.old, left = _value_and_seconds(found)
+        # Without the claim, nothing tells those who join later that the key has been written.
+        flight.was_refused = not is_claimed
+        if policy.is_fresh(left):
+            flight.value = flight.old
+        elif is_claimed:
+            flight.overdue_at = flight.start() + policy.load_timeout
+        elif policy.serves_during_refresh(left) or policy.serves_during_retry(self._key, left):
+            flight.value = flight.old if self._is_for_background else self._stale(flight.old)
+        else:
+            return False
+        return True
+
+    def _pause_after(self, last: float, limit: float) -> float:
+        _polling.add(ref(self, _polling.discard))
+        longest = max(_LONGEST_POLL_SECONDS, len(_polling) * _POLL_SECONDS_PER_FLIGHT)
+        return max(min(last * 2, longest, limit - time.monotonic()), _FIRST_POLL_SECONDS)
 
     def _count_load(self, started_at: float) -> None:
         self._policy.count_load(time.monotonic() - started_at)
@@ -373,17 +396,29 @@ class Load:
         self._policy.check_result(value)
         if flight.decide(self._token):
             if (ttl := self._policy.accept(self._key, value)) is not NOTHING:
-                self._store(flight, value, ttl)
+                try:
+                    self._cache._store_loaded(self._key, value, ttl, flight)
+                except Exception as error:
+                    self._policy.note_store_error(self._key, error)
+                else:
+                    self._note_stored()
             flight.value = value
 
-    def _store(self, flight: Flight, value: Any, ttl: Ttl) -> None:
-        try:
-            self._cache._store_loaded(self._key, value, ttl, flight)
-        except Exception as error:
-            self._policy.note_store_error(self._key, error)
-        else:
-            if self._on_stored:
-                self._on_stored()
+    async def _succeed_async(self, flight: Flight, value: Any) -> None:
+        self._policy.check_result(value)
+        if flight.decide(self._token):
+            if (ttl := self._policy.accept(self._key, value)) is not NOTHING:
+                try:
+                    await self._cache._astore_loaded(self._key, value, ttl, flight)
+                except Exception as error:
+                    self._policy.note_store_error(self._key, error)
+                else:
+                    self._note_stored()
+            flight.value = value
+
+    def _note_stored(self) -> None:
+        if self._on_stored:
+            self._on_stored()
 
     def _fail(self, flight: Flight, error: Exception) -> bool:
         """Return whether this was the failure of a refresh.
@@ -395,13 +430,11 @@ class Load:
         flight.error = error
         return flight.old is not NOTHING or self._is_for_background
 
-    def _back_off(self, error: Exception) -> None:
-        with suppress(HotsetError):
-            if (left := self._peek()[1]) >= 0:
-                self._policy.note_failure(self._key, left)
-                log.warning("cannot refresh %.200r, so it stays stale: %.200r", self._key, error)
-                return
-        if self._is_for_background:  # where no caller may see the error
+    def _back_off(self, error: Exception, found: Peeked) -> None:
+        if (left := _value_and_seconds(found)[1]) >= 0:
+            self._policy.note_failure(self._key, left)
+            log.warning("cannot refresh %.200r, so it stays stale: %.200r", self._key, error)
+        elif self._is_for_background:  # where no caller may see the error
             log.warning("cannot refresh %.200r: %.200r", self._key, error)
 
     def _end(self, flight: Flight | None) -> None:
@@ -418,6 +451,12 @@ class Load:
             other = self._flights.pop(self._key, flight)
             if other is not flight:  # it got in between the two calls, and is now out again
                 other.is_outdated = True
+
+
+def _value_and_seconds(found: Peeked) -> tuple[Any, float]:
+    """The seconds that a value has left are below zero if there is no value."""
+    value, left = found or (NOTHING, -math.inf)
+    return value, math.inf if left is None else left
 
 
 def _enter(flight: Flight, outside: tuple[Flight, ...]) -> Any:

@@ -4,12 +4,13 @@ ThreadPoolExecutor takes its locks in Python code, so such an exception can leav
 of its threads stuck. Its threads also keep a program from ending while a job hangs.
 """
 
+import queue
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from functools import partial
 
-from hotset.caches.loading.interruptions import reraise_interruption
+from hotset.caches.loading.patching import start_thread
 
 _IDLE_SECONDS = 60
 
@@ -21,8 +22,9 @@ class ThreadPool:
 
     def __init__(self, name: str, size: int) -> None:
         self._name, self._size = name, size
-        self._lock, self._jobs = threading.RLock(), SimpleQueue[Job | None]()
-        self._threads: set[threading.Thread] = set()
+        self._lock = threading.RLock()
+        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+        self._threads: set[object] = set()  # a token for each
         self._unfinished = 0  # jobs that are queued or running
 
     def submit(self, job: Job, *, may_queue: bool) -> bool:
@@ -42,21 +44,17 @@ class ThreadPool:
             self._jobs.put(None)
 
     def _start_thread(self) -> None:
-        thread = threading.Thread(target=self._work, name=self._name, daemon=True)
-        try:
-            thread.start()
-        except RuntimeError as error:  # the interpreter is ending, or has no more threads
-            reraise_interruption(error)
-        else:
-            self._threads.add(thread)  # last, so that no thread counts that may never run
+        token = object()
+        if start_thread(partial(self._work, token), self._name):
+            self._threads.add(token)  # last, so that no thread counts that may never run
 
-    def _work(self) -> None:
-        while self._run_next_job() or not self._retire():
+    def _work(self, token: object) -> None:
+        while self._run_next_job() or not self._retire(token):
             pass
 
     def _run_next_job(self) -> bool:
         """In a call of its own, so that an idle thread keeps no job's arguments alive."""
-        with suppress(Empty):
+        with suppress(queue.Empty):
             if job := self._jobs.get(timeout=_IDLE_SECONDS):
                 with suppress(BaseException):  # such as SystemExit, which would end the thread
                     job()
@@ -65,10 +63,10 @@ class ThreadPool:
                 return True
         return False
 
-    def _retire(self) -> bool:
+    def _retire(self, token: object) -> bool:
         """Leave the pool, unless a job has been queued for this thread meanwhile."""
         with self._lock:
             if self._unfinished >= max(len(self._threads), 1):
                 return False
-            self._threads.discard(threading.current_thread())
+            self._threads.discard(token)
         return True

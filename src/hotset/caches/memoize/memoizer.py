@@ -94,7 +94,7 @@ class Memoizer:
     def _set_mode(self, *, is_async: bool) -> None:
         cache = self._cache
         fetch: Callable[[Any, float], tuple[Any, bool]] | None = cache._fetch
-        if cache._for_memoizing is not cache:  # it may be unavailable, and a fork replaces that
+        if cache._for_memoizing is not cache:  # it may be unavailable
             fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
         if is_async and type(cache)._afetch is not BaseCache._afetch:
             fetch = None  # which would block the event loop
@@ -215,14 +215,14 @@ class Memoizer:
     ) -> Any:
         keys, key, old, cache = self._keys, miss.key, miss.old, self._cache._for_memoizing
         if key is NOTHING:
-            key = keys.key_in(await cache._run_blocking(keys.check), args, kwargs)
+            key = keys.key_in(await cache._run_check(keys.check), args, kwargs)
         if not miss.was_read:
             old, is_stale = await cache._afetch(key, self._policy.grace)
             if old is not NOTHING and not is_stale:
                 self._policy.count_hit()
                 return old
         if old is NOTHING and miss.key is not NOTHING and not self._owns_cache:
-            key = self._still_current(key, await cache._run_blocking(keys.check), args, kwargs)
+            key = self._still_current(key, await cache._run_check(keys.check), args, kwargs)
         return await self._load(key, old, function, args, kwargs).run_async()
 
     def _still_current(self, key: Any, space: Any, args: Arguments, kwargs: Keywords) -> Hashable:

@@ -1,19 +1,18 @@
 """RemoteCache: a cache on Redis, Valkey or hotset servers, with a near cache in front.
 
-- `cache`: the class, which turns keys into names on the servers and values into bytes
+- `cache`: the class, and its calls for threads
 - `awaitable`: its calls for event loops
-- `workers`: the threads in which those calls wait
-- `servers`: one server or a cluster, through redis-py, and what their errors mean
-- `pool`: redis-py's connection pool, made safe from signal handlers' exceptions
-- `redis_import`: keeps redis-py from turning the GIL on
+- `core`: what both do, which is to turn keys into names and values into bytes, and back
 - `near`: reads, and the near cache that keeps their results
-- `link`: the connection that fills the near cache and brings its invalidations
 - `writes`: the commands that change keys
 - `records`: hotset's own small values, which are kept apart from the entries
 - `claims`: which machine is loading which key
+- `claim_names`: the name of a key's claim
 - `fallback`: lets memoized functions run while the servers are unavailable
 - `envelope`: the stored form of a value
 - `serializers`: `SignedPickle`, and the default serializer for plain data
+- `redis_import`: keeps redis-py from turning the GIL on
+- `network`: gets commands to the servers, and their replies and invalidations back
 """
 
 from hotset.caches.remote.redis_import import import_redis_without_the_gil

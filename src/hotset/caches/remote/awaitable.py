@@ -1,4 +1,4 @@
-"""A cache's calls for event loops. Each waits for the servers through `run_blocking`."""
+"""A RemoteCache's calls for event loops, which wait for the servers on the loop itself."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, overload
@@ -7,9 +7,10 @@ from hotset.caches.arguments import UNSET, Ttl, key_list
 from hotset.caches.base import CrossProcessCache, Key, Untyped, Value
 from hotset.caches.contract import T
 from hotset.caches.loading import NOTHING
+from hotset.caches.remote.core import RemoteCore
 
 
-class AwaitableCache(CrossProcessCache[Value]):
+class AwaitableCache(RemoteCore[Value]):
     """Each call has the arguments, result and errors of the one without the leading `a`."""
 
     @overload
@@ -19,38 +20,41 @@ class AwaitableCache(CrossProcessCache[Value]):
     @overload
     async def aget(self, key: Key, default: Value | T) -> Value | T: ...
     async def aget(self, key: Key, default: Any = None) -> Any:
-        """Return the value of `key`, or `default`, as `get` does. A near hit needs no thread."""
+        """Return the value of `key`, or `default`, as `get` does."""
         value, _ = await self._afetch(key, 0)
         return default if value is NOTHING else value
 
     async def aset(self, key: Key, value: Value, ttl: Ttl = UNSET) -> None:
         """Store `value` under `key` for `ttl`, as `set` does."""
-        await self._run_blocking(self.set, key, value, ttl)
+        await self._set_many(self._on_loop, {key: value}, ttl)
 
     async def aadd(self, key: Key, value: Value, ttl: Ttl = UNSET) -> bool:
         """Store `value` for `ttl` if `key` has none, as `add` does. Return whether it did."""
-        return await self._run_blocking(self.add, key, value, ttl)
+        return await self._add(self._on_loop, key, value, ttl)
 
     async def adelete(self, key: Key) -> bool:
         """Remove `key` and return whether it was there, as `delete` does."""
-        return await self._run_blocking(self.delete, key)
+        return await self._delete_many(self._on_loop, [key]) > 0
 
     async def aincr(self, key: Key, delta: int = 1) -> int:
         """Add `delta` to the integer under `key` and return the sum, as `incr` does."""
-        return await self._run_blocking(self.incr, key, delta)
+        return await self._add_to(self._on_loop, key, delta, True) or 0
 
     async def atouch(self, key: Key, ttl: Ttl) -> bool:
         """Give `key` a new `ttl` and return whether it was there, as `touch` does."""
-        return await self._run_blocking(self.touch, key, ttl)
+        return await self._touch(self._on_loop, key, ttl)
 
     async def aget_many(self, keys: Iterable[Key]) -> dict[Key, Value]:
         """Return those of the `keys` that are found with their values, as `get_many` does."""
-        return await self._run_blocking(self.get_many, key_list(keys))
+        names = [(key, self._name(key)) for key in key_list(keys)]
+        found = {name: self._near.get_current(name, may_wait=False) for _, name in names}
+        missing = [name for name, entry in found.items() if not entry]
+        return self._counted_values(names, found | await self._near.aread(missing, self._on_loop))
 
     async def aset_many(self, mapping: Mapping[Key, Value], ttl: Ttl = UNSET) -> None:
         """Store each of the entries of `mapping` for `ttl`, as `set_many` does."""
-        await self._run_blocking(self.set_many, dict(mapping), ttl)
+        await self._set_many(self._on_loop, mapping, ttl)
 
     async def adelete_many(self, keys: Iterable[Key]) -> int:
         """Remove the `keys` and return how many were there, as `delete_many` does."""
-        return await self._run_blocking(self.delete_many, key_list(keys))
+        return await self._delete_many(self._on_loop, keys)

@@ -4,7 +4,7 @@ A record's key is within the cache's prefix, and ends in a mark by which iterati
 It is read from the server every time, so that the server sees that it is in use.
 """
 
-from hotset.caches.remote.servers import Servers
+from hotset.caches.remote.network.transport import Transport, run
 from hotset.caches.remote.writes import expiry_in
 
 _MARK = b"\x00hotset-record"  # a stored format
@@ -20,14 +20,14 @@ def is_record(name: bytes) -> bool:
     return name.endswith(_MARK)
 
 
-def read_record(servers: Servers, name: bytes) -> tuple[bytes, float | None] | None:
-    record, left = servers.run_all([("GET", name + _MARK), ("PTTL", name + _MARK)])
+async def read_record(via: Transport, name: bytes) -> tuple[bytes, float | None] | None:
+    record, left = await via([("GET", name + _MARK), ("PTTL", name + _MARK)])
     return None if record is None else (record, None if left == -1 else max(left, 0) / 1000)
 
 
-def swap_record(
-    servers: Servers, name: bytes, old: bytes | None, new: bytes, seconds: float | None
+async def swap_record(
+    via: Transport, name: bytes, old: bytes | None, new: bytes, seconds: float | None
 ) -> bool:
     expiry = seconds and expiry_in(seconds)
     arguments = int(old is not None), old or b"", new, *(expiry or ())
-    return bool(servers.run("EVAL", _SWAP, 1, name + _MARK, *arguments))
+    return bool(await run(via, "EVAL", _SWAP, 1, name + _MARK, *arguments))

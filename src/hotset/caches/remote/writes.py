@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from hotset.caches.remote.claims import claim_name
-from hotset.caches.remote.envelope import WRAPPED_DIGITS
-from hotset.caches.remote.servers import Servers, Words
+from hotset.caches.remote.claim_names import claim_name
+from hotset.caches.remote.envelope import WRAPPED_DIGITS, enveloped, set_command_for
+from hotset.caches.remote.network.dialects import Words
+from hotset.caches.remote.network.transport import Transport, run
 from hotset.errors import NotAnInteger
 
 # Increments a key, even if it holds digits in an envelope. Its arguments are the delta,
@@ -45,39 +46,43 @@ def expiry_in(seconds: float) -> Words | None:
 
 
 class Writes:
-    def __init__(self, servers: Servers, on_change: Callable[[Iterable[bytes]], None]) -> None:
-        self._servers, self._on_change = servers, on_change
+    def __init__(self, on_change: Callable[[Iterable[bytes]], None]) -> None:
+        self._on_change = on_change
 
-    def set_many(self, values: Mapping[bytes, bytes], expiry: Words) -> None:
+    async def set_many(self, via: Transport, values: Mapping[bytes, bytes], expiry: Words) -> None:
         with self._changing(values):
-            self._servers.run_all([("SET", name, data, *expiry) for name, data in values.items()])
+            await via([(set_command_for(data), n, data, *expiry) for n, data in values.items()])
 
-    def add(self, name: bytes, data: bytes, expiry: Words | None) -> bool:
+    async def add(self, via: Transport, name: bytes, data: bytes, expiry: Words | None) -> bool:
         with self._changing([name]):
-            return expiry is not None and bool(self._servers.run("SET", name, data, "NX", *expiry))
+            if expiry is None:
+                return False
+            return bool(await run(via, set_command_for(data), name, data, "NX", *expiry))
 
-    def increment(self, name: bytes, delta: int, expiry: Words | None) -> int | None:
+    async def increment(
+        self, via: Transport, name: bytes, delta: int, expiry: Words | None
+    ) -> int | None:
         """Return the sum. A new key gets `expiry`; if that is None, return None and make no key."""
         with self._changing([name]):
             if expiry == ():
                 with suppress(NotAnInteger):  # it may yet be digits in an envelope
-                    return int(self._servers.run("INCRBY", name, delta))
+                    return int(await run(via, "INCRBY", name, delta))
             arguments = delta, WRAPPED_DIGITS, *(expiry or ())
-            total = self._servers.run("EVAL", _INCREMENT, 1, name, *arguments)
+            total = await run(via, "EVAL", _INCREMENT, 1, name, *arguments)
         return None if total is None else int(total)
 
-    def delete(self, names: list[bytes]) -> int:
-        return sum(self._remove(names, "DEL"))
+    async def delete(self, via: Transport, names: list[bytes]) -> int:
+        return sum(await self._remove(via, names, "DEL"))
 
-    def take(self, name: bytes) -> bytes | None:
-        stored: bytes | None = self._remove([name], "GETDEL")[0]
-        return stored
+    async def take(self, via: Transport, name: bytes) -> bytes | None:
+        (reply,) = await self._remove(via, [name], "GETDELTYPED")
+        return None if reply is None else enveloped(reply)
 
-    def _remove(self, names: list[bytes], verb: str) -> list[Any]:
+    async def _remove(self, via: Transport, names: list[bytes], verb: str) -> list[Any]:
         """Delete each key's claim first, so that a load that began earlier cannot set it again."""
         commands = [each for n in names for each in (("DEL", claim_name(n)), (verb, n))]
         with self._changing(names):
-            return self._servers.run_all(commands)[1::2]
+            return (await via(commands))[1::2]
 
     @contextmanager
     def _changing(self, names: Iterable[bytes]) -> Iterator[None]:

@@ -9,9 +9,9 @@ import pickle
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import pytest
+from prometheus_client import CollectorRegistry
 from redis import Connection
 from redis import ConnectionError as RedisConnectionError
 
@@ -24,8 +24,9 @@ from hotset import (
     ValueTooLarge,
     cached,
 )
-from hotset.caches.remote import claims, link
-from tests.support.relay import relaying
+from hotset.caches.remote import claims
+from hotset.caches.remote.network import link
+from hotset.prometheus import CacheCollector
 from tests.support.servers import eventually, free_port
 
 # As envelope version 1 wrote them.
@@ -35,26 +36,6 @@ ENVELOPES = {
     b'\xffHS\x01j{"a":[1.5,null]}': {"a": [1.5, None]},
     b'\xffHS\x01d["tuple",[1,["date","2020-02-29"]]]': (1, datetime.date(2020, 2, 29)),
 }
-
-
-@pytest.fixture
-def connect():
-    """Makes handles that share a prefix."""
-    with ExitStack() as cleanup:
-        shared = {"prefix": uuid.uuid4().hex}
-        yield lambda url, **options: cleanup.enter_context(RemoteCache(url, **shared | options))
-
-
-@pytest.fixture
-def own_url(server):
-    return f"redis://{server.address}"
-
-
-@pytest.fixture
-def relay(server):
-    with relaying(server.ports["redis"]) as relay:
-        relay.url = f"redis://127.0.0.1:{relay.port}"
-        yield relay
 
 
 def reads(redis):
@@ -282,6 +263,44 @@ def test_an_invalidation_that_another_thread_has_yet_to_apply_is_not_missed(conn
     with own.lock:
         assert own._connection.can_read(20)  # which takes it from the socket
         assert reader["k"] == "new"
+
+
+@pytest.mark.parametrize("reader", ["thread", "event loop"])
+@pytest.mark.parametrize("writer", ["itself", "another"])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_an_invalidation_that_raises_empties_the_near_cache(
+    connect, own_url, redis, monkeypatch, reader, writer, error
+):
+    monkeypatch.setattr(link, "TRUST_SECONDS", 60)
+    cache = connect(own_url, prefix="")
+    cache.set_many({"k": "old", "unrelated": 1})
+    keys = ["k", "unrelated"]
+    cache.get_many(keys) if reader == "thread" else asyncio.run(cache.aget_many(keys))
+
+    def fail(*_):
+        raise error
+
+    def write_and_read():
+        cache.set("k", b"new") if writer == "itself" else redis("SET", "k", "new")
+        eventually(lambda: cache["unrelated"] is None)
+
+    with monkeypatch.context() as patches:
+        patches.setattr(type(cache._near.entries), "delete", fail)
+        with pytest.raises(error):
+            write_and_read()
+    assert (len(cache._near.entries), cache["k"]) == (0, b"new")
+
+
+@pytest.mark.parametrize("prefix", ["", "app:"])
+def test_a_prometheus_scrape_scans_nothing(connect, valkey, theirs, prefix):
+    cache, registry = connect(f"redis://{valkey.address}", prefix=prefix), CollectorRegistry()
+    cache.get_or_load("k", list)
+    theirs("CONFIG", "RESETSTAT")
+    registry.register(CacheCollector({"app": cache}))
+    names = "hotset_misses_total", "hotset_entries"
+    figures = [registry.get_sample_value(name, {"cache": "app"}) for name in names]
+    assert figures == [1, None if prefix else 1]
+    assert b"scan" not in theirs("INFO", "commandstats")
 
 
 def test_an_async_load_needs_none_of_the_loops_threads(connect, own_url):

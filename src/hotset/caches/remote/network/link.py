@@ -6,11 +6,13 @@ through it changes. A near entry is used only while both of these hold:
 1. The link is known to be alive: a request sent in the last `TRUST_SECONDS` got its reply. Replies
    and invalidations share the connection, so a reply also proves that every invalidation from
    before its request has been seen.
-2. The socket was polled in the last `_POLL_SECONDS`, and held no invalidation.
+2. The socket was polled in the last `POLL_SECONDS`, and held no invalidation.
 
 There is no background thread. Callers poll the socket themselves, so a busy GIL cannot delay an
 invalidation. Reading through another connection, or using a link again after a failure, would
-lose invalidations. So any failure closes the link for good, and empties the near cache.
+lose invalidations. So any failure closes the link for good, and empties the near cache. Since a
+second exception can land in the clause that handles the first, a link also counts as out of step
+from before it reads a message until after it has applied it.
 """
 
 import threading
@@ -21,27 +23,36 @@ from typing import Any
 import redis
 
 from hotset.caches.loading.interruptions import call_if_free
-from hotset.caches.remote.pool import reraise_interruption_behind
-from hotset.caches.remote.servers import FAILURES
+from hotset.caches.remote.network.dialects import Dialect, Words
+from hotset.caches.remote.network.pool import FAILURES, reraise_interruption_behind
 
 # How long a reply shows that the link is alive. The next read after that goes to the server.
 TRUST_SECONDS = 1.0
 # Hits poll the socket this often. A poll costs several hits, and a round trip takes longer.
-_POLL_SECONDS = 0.00005
+POLL_SECONDS = 0.00005
 _LOCK_SECONDS = 0.001  # to wait for another thread's poll, before asking the server instead
 _MOST_INVALIDATIONS = 10_000  # to read in one poll; past that, a new link is quicker
+
+
+def read_commands(names: Sequence[bytes]) -> list[Words]:
+    return [(verb, name) for name in names for verb in ("GETTYPED", "PTTL")]
 
 
 class Link:
     """A tracking connection. `read` and `close` need its lock, and `poll` takes it."""
 
-    def __init__(self, connection: Any, on_invalidation: Callable[[list[bytes] | None], None]):
+    def __init__(
+        self,
+        connection: Any,
+        dialect: Dialect,
+        on_invalidation: Callable[[list[bytes] | None], None],
+    ) -> None:
         self.lock = threading.Lock()
         self.has_failed = False
         self.fresh_until = 0.0  # entries that came through it need no poll before this
         self._connection, self._on_invalidation = connection, on_invalidation
         self._trusted_until = 0.0
-        self._is_open = False
+        self._dialect, self._is_open, self._is_in_step = dialect, False, True
 
     def poll(self, *, may_wait: bool) -> bool:
         """Apply any invalidations, and return whether the link's entries may be used."""
@@ -53,13 +64,15 @@ class Link:
 
     def _drain(self, now: float, may_wait: bool) -> bool:
         try:
-            for _ in range(0 if self.has_failed else _MOST_INVALIDATIONS):
+            for _ in range(_MOST_INVALIDATIONS if self._is_in_step and not self.has_failed else 0):
                 if not self._connection.can_read(0):
                     self._mark_fresh(now)
                     return True
                 if not may_wait:  # for the rest of a message
                     return False
+                self._is_in_step = False
                 self._on_push(self._connection.read_response(push_request=True))
+                self._is_in_step = True
             self.close()
         except BaseException as error:
             self.close()
@@ -68,13 +81,16 @@ class Link:
             reraise_interruption_behind(error)
         return False
 
-    def read(self, names: Sequence[bytes]) -> list[tuple[bytes | None, int]]:
+    def read(self, names: Sequence[bytes]) -> list[tuple[Any, int]]:
         """Read each key's value and PTTL. Any failure closes the link, and is raised."""
         connection, sent_at = self._connection, monotonic()
         try:
+            if not self._is_in_step:
+                raise LostPush
+            self._is_in_step = False
             if not self._is_open:
                 self._open()
-            commands = [(verb, name) for name in names for verb in ("GET", "PTTL")]
+            commands = self._dialect.reworded(read_commands(names))
             connection.send_packed_command(connection.pack_commands(commands))
             found = [(self._read_reply(), self._read_reply()) for _ in names]
             if not all(isinstance(left, int) for _, left in found):
@@ -82,18 +98,27 @@ class Link:
         except BaseException:
             self.close()
             raise
-        self._trusted_until = sent_at + TRUST_SECONDS
+        self._is_in_step, self._trusted_until = True, sent_at + TRUST_SECONDS
         self._mark_fresh(sent_at)
+        if self.has_failed:  # it was retired meanwhile
+            self.close()
         return found
 
     def close(self) -> None:
         self.has_failed, self.fresh_until, self._trusted_until = True, 0.0, 0.0
-        self._connection.disconnect()
-        if self._is_open:
-            self._on_invalidation(None)
+        try:
+            if self._is_open:
+                self._on_invalidation(None)
+        finally:
+            self._connection.disconnect()
+
+    def retire(self) -> None:
+        """Close it, or if it is in use, have its user do so. It never waits."""
+        self.has_failed, self.fresh_until = True, 0.0
+        call_if_free(self.lock, 0, self.close)
 
     def _mark_fresh(self, since: float) -> None:
-        self.fresh_until = min(since + _POLL_SECONDS, self._trusted_until)
+        self.fresh_until = min(since + POLL_SECONDS, self._trusted_until)
 
     def _open(self) -> None:
         self._connection.connect()
@@ -108,8 +133,8 @@ class Link:
         self._is_open = True
 
     def _read_reply(self) -> Any:
-        """Apply the pushes that precede the next reply. On this link only a push is a list."""
-        while isinstance(message := self._connection.read_response(push_request=True), list):
+        """Apply the pushes that precede the next reply."""
+        while _is_push(message := self._connection.read_response(push_request=True)):
             self._on_push(message)
         return message
 
@@ -118,6 +143,11 @@ class Link:
             raise LostPush
         if push[0] == b"invalidate":
             self._on_invalidation(push[1])
+
+
+def _is_push(message: object) -> bool:
+    """The only other list on a link is GETTYPED's reply, which begins with a number."""
+    return isinstance(message, list) and isinstance(message[0], bytes)
 
 
 class LostPush(redis.RedisError):
