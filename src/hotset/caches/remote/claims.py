@@ -1,6 +1,6 @@
 """Claims: which process, on any machine, has the right to load a key.
 
-A claim is a key beside the one that is being loaded, set with NX to a random token. It expires
+A claim is a key beside the one that is being loaded, set with NX to a unique token. It expires
 after a few seconds, and a thread renews it while the loader runs. So others soon take over from a
 holder that has died, and a slow holder keeps its claim.
 
@@ -19,6 +19,7 @@ entry's and not a claim's, because a proxy routes by that (see `dialects`).
 """
 
 import hashlib
+import math
 import os
 import queue
 import threading
@@ -43,7 +44,8 @@ from hotset.errors import CacheUnavailable
 
 CLAIM_MS = 5000
 _RENEW_SECONDS = CLAIM_MS / 1000 / 4
-# Renewing many takes longer, and a process with so many loads is busy. So each lasts longer.
+# Renewing many takes longer, and a process with so many loads is busy. So each lasts longer, and
+# is renewed less often.
 _MS_PER_CLAIM_HELD = 1
 _CLAIMS_PER_SCRIPT = 200  # which holds up the server for about a millisecond
 _CLAIMS_PER_TRIP = 4000
@@ -69,7 +71,7 @@ _STORE_RESULT = """local holder = redis.call('GET', KEYS[2]) or ''
     return 1"""
 
 
-RunAll = Callable[[Sequence[Words]], object]
+RunOn = Callable[[Node, Sequence[Words]], object]
 
 
 class Claim(NamedTuple):
@@ -88,6 +90,8 @@ class Claims:
         # By the thread, since a loop must not wait.
         self._to_release: queue.SimpleQueue[Flight] = queue.SimpleQueue()
         self._unconfirmed: list[Claim] = []  # which may be taken even after their release
+        self._due_at: dict[Flight, float] = {}  # when each is next renewed, once it has been
+        self._last_token = int.from_bytes(os.urandom(_TOKEN_SIZE))
         self._lock = threading.RLock()
         self._has_thread = False
 
@@ -97,7 +101,7 @@ class Claims:
         With `force` the answer is always True, and a claim that is taken is shared.
         """
         # Recorded first, so that it is renewed if its reply is late, and released if that is lost.
-        self._held[flight] = claim = Claim(claim_name(name), os.urandom(_TOKEN_SIZE))
+        self._held[flight] = claim = Claim(claim_name(name), self._new_token())
         self._start_thread()
         command: Words = ("SET", claim.name, claim.token, "PX", self._milliseconds(), "NX")
         try:
@@ -139,33 +143,40 @@ class Claims:
 
     def release(self, flight: Flight) -> None:
         if flight.loop is None:
-            self._release([flight], self._turns.run_all)
+            self._release([flight], lambda _, commands: self._turns.run_all(commands))
         elif flight in self._held:
             flight.is_outdated = True
             self._start_thread()
             self._to_release.put(flight)
 
+    def _new_token(self) -> bytes:
+        """`os.urandom` for each would drop and retake the GIL so often as to starve the thread."""
+        with self._lock:
+            self._last_token = token = (self._last_token + 1) % (1 << 8 * _TOKEN_SIZE)
+        return token.to_bytes(_TOKEN_SIZE)
+
     def _milliseconds(self) -> int:
         """How long a claim lasts if it is not renewed."""
         return CLAIM_MS + _MS_PER_CLAIM_HELD * len(self._held)
 
-    def _release(self, flights: list[Flight], run_all: RunAll) -> None:
+    def _release(self, flights: list[Flight], run_on: RunOn) -> None:
         """A claim is forgotten last, so that this can be repeated after an interruption."""
         claims = filter(None, map(self._held.get, flights))
-        self._extend([each for each in claims if not each.is_shared], 0, run_all)
+        self._extend([each for each in claims if not each.is_shared], 0, run_on)
         for flight in flights:
             self._held.pop(flight, None)
 
-    def _extend(self, claims: list[Claim], milliseconds: int, run_all: RunAll) -> None:
+    def _extend(self, claims: list[Claim], milliseconds: int, run_on: RunOn) -> None:
         """Have claims last so long, if they are still held. A failed node holds up no other."""
         by_node: dict[Node, list[Claim]] = defaultdict(list)
         for claim in claims if self._servers.is_detected else ():
             by_node[self._servers.node_of(claim.name)].append(claim)
-        for its_claims in by_node.values():
+        for node, its_claims in by_node.items():
             try:
                 for some in _batched(its_claims, _CLAIMS_PER_TRIP):
                     if os.getpid() == self._process:  # a greenlet survives a fork
-                        run_all([_extension(each, milliseconds) for each in self._groups(some)])
+                        groups = self._groups(some)
+                        run_on(node, [_extension(each, milliseconds) for each in groups])
             except (CacheUnavailable, ValueError) as error:  # they will soon expire
                 reraise_interruption(error)
 
@@ -199,7 +210,7 @@ class Claims:
                 self._release_queued(seconds)
             with self._lock:
                 if not (self._held or self._unconfirmed):
-                    self._has_thread = False
+                    self._has_thread, self._due_at = False, {}
                     return
             last_began_at, began_at = began_at, monotonic()
             self._renew()
@@ -211,20 +222,23 @@ class Claims:
             flights.append(self._to_release.get(timeout=timeout))
             while True:
                 flights.append(self._to_release.get_nowait())
-        self._release(flights, self._servers.run_all)
+        self._release(flights, self._servers.run_on)
 
     def _renew(self) -> None:
         held, now = self._held.copy(), monotonic()
         ended = {each for each in held if each.is_over or each.is_outdated or each.is_orphaned}
+        due_at = {each: self._due_at.get(each, now) for each in held if each not in ended}
         running = [
             Claim(claim.name, claim.token + _OVERDUE) if flight.overdue_at < now else claim
             for flight, claim in held.items()
-            if flight not in ended
+            if due_at.get(flight, math.inf) <= now
         ]
-        self._extend(running, self._milliseconds(), self._servers.run_all)
-        self._release(list(ended), self._servers.run_all)
+        next_at = now + len(held) * _MS_PER_CLAIM_HELD / 1000 / 4
+        self._due_at = {each: next_at if at <= now else at for each, at in due_at.items()}
+        self._extend(running, self._milliseconds(), self._servers.run_on)
+        self._release(list(ended), self._servers.run_on)
         unconfirmed = [self._unconfirmed.pop() for _ in range(len(self._unconfirmed))]
-        self._extend(unconfirmed, 0, self._servers.run_all)
+        self._extend(unconfirmed, 0, self._servers.run_on)
 
     def _warn_if_late(self, seconds: float) -> None:
         if seconds > self._milliseconds() / 1000 and self._held:

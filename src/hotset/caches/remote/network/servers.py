@@ -14,13 +14,13 @@ primary, so all connections are opened anew.
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from time import monotonic
 from typing import Any, TypeAlias
 
 import redis
 from redis.crc import key_slot
-from redis.exceptions import ClusterDownError, SlotNotCoveredError
+from redis.exceptions import ClusterDownError
 
 from hotset.caches.remote.network.client_options import (
     client_options,
@@ -115,7 +115,7 @@ class Servers:
 
     @property
     def is_cluster(self) -> bool:
-        return isinstance(self._detected, redis.RedisCluster)
+        return self._detected is not None and self._detected is not self._single
 
     def detect(self) -> None:
         """Find out what is behind the URL, unless that is known."""
@@ -138,6 +138,18 @@ class Servers:
             for place, reply in zip(places, again, strict=True):
                 replies[place] = reply
         return self.checked(replies)
+
+    def run_on(self, node: Node, commands: Sequence[Words]) -> None:
+        """Do as `run_all` does, for commands that may be repeated and are all for one node.
+
+        It leaves out the routing of redis-py's cluster client, which costs more than a command.
+        """
+        if node and (its := self._detected.get_node(*node)):
+            with self._translated():
+                client = self._detected.get_redis_connection(its)
+                replies = _run_pipeline(client, self.dialect.reworded(commands))
+            commands = [commands[place] for place in self.places_to_repeat(replies)]
+        self.run_all(commands)
 
     def places_to_repeat(self, replies: list[Any]) -> Sequence[int]:
         """Act on refusals that show that the servers have changed, and say what to send again."""
@@ -183,11 +195,11 @@ class Servers:
         """Also None if the cluster's map has no node for the key. It blocks only to `detect`."""
         if self._detected is None:
             self.detect()
-        if self.is_cluster:
-            with self._translated(), suppress(SlotNotCoveredError):
-                node = self._detected.get_node_from_key(name)
-                return node.host, node.port
-        return None
+        if not self.is_cluster:
+            return None
+        # Not `get_node_from_key`, whose lock would make a loop and a thread wait for each other.
+        nodes = self._detected.nodes_manager.slots_cache.get(key_slot(name))
+        return (nodes[0].host, nodes[0].port) if nodes else None
 
     def group_of(self, name: bytes) -> object:
         """Equal for keys that one script may use together."""
