@@ -16,6 +16,7 @@ The public interface is the names in `__all__`, and `hotset.django`, `hotset.fla
 - `persistence/`: snapshots, the append log and recovery
 - `engine/`: eviction policies, the timer wheel and the store
 - `errors`: the errors that users catch
+- `cgroups`: this process's limits on memory and processor time
 - `units`: sizes and durations as text
 - `text`: decoding files and requests, and escaping what is shown
 - `certificates`: TLS certificates and keys

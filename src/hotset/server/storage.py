@@ -3,6 +3,7 @@
 import os
 from contextlib import ExitStack
 
+from hotset.cgroups import warn_if_over_memory_limit
 from hotset.engine.store.anonymous import create_store
 from hotset.engine.store.header import Header
 from hotset.engine.store.named import open_store
@@ -31,6 +32,7 @@ def store_for(settings: Settings) -> Store:
     """Open the store, and put the settings that it really has into `settings`."""
     try:
         if settings.name is None:
+            warn_if_over_memory_limit("the store", settings.max_bytes)
             store = create_store(
                 Header.new(
                     settings.max_bytes, settings.max_entries, settings.policy, settings.shards

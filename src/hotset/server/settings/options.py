@@ -1,10 +1,12 @@
 """Every setting of the server. Flags, variables, file keys and CONFIG all derive from here."""
 
+import math
 import os
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from hotset.cgroups import cpu_limit
 from hotset.commands.services.keyspace_events import parse_classes, show_classes
 from hotset.commands.services.peers import Address
 from hotset.engine.policies import POLICIES
@@ -207,7 +209,11 @@ class Settings:
 
     @property
     def thread_count(self) -> int:
-        return self.threads or min(len(os.sched_getaffinity(0)), _MOST_DEFAULT_THREADS)
+        if self.threads:
+            return self.threads
+        cores = min(len(os.sched_getaffinity(0)), _MOST_DEFAULT_THREADS)
+        # More threads would use up the cgroup's quota early, and all stall until its next period.
+        return min(cores, math.ceil(cpu_limit() or cores))
 
 
 OPTIONS = {
