@@ -35,6 +35,7 @@ OLD = {
     b"probe": (b"old", None),
 }
 BATCH = [b"left", b"right", b"middle", b"near", b"far"]
+LARGE_BATCH = {b"far": b"new", b"near": b"n" * 9000, b"dated": b"new"}
 KEYS = [*FILLERS, *OLD, b"new"]
 LIMIT = 10**6
 
@@ -54,6 +55,11 @@ WRITES = {
         lambda db: db.set_many(dict.fromkeys(BATCH, (b"new", 0))),
         dict.fromkeys(BATCH, (b"new", None)),
     ),
+    # It evicts from both shards, while each has new values or old ones.
+    "overrun-batch": (
+        lambda db: db.set_many({key: (value, 0) for key, value in LARGE_BATCH.items()}),
+        {key: (value, None) for key, value in LARGE_BATCH.items()},
+    ),
     "increment": (lambda db: db.increment(b"n", 1000), {b"n": (b"1001", None)}),
     "append": (
         lambda db: db.overwrite(b"dated", None, b"+" * 40, LIMIT),
@@ -70,6 +76,7 @@ WRITES = {
     ),
     "rename-far": (lambda db: copy(db, b"far", move=True), {b"dated": None, b"far": OLD[b"dated"]}),
     "delete": (lambda db: db.delete(b"big"), {b"big": None}),
+    "delete-many": (lambda db: db.delete(b"near", b"far"), {b"near": None, b"far": None}),
     "clear": (lambda db: (db.clear(), db.store.sweep(20)), dict.fromkeys(KEYS)),
 }
 
@@ -195,6 +202,8 @@ def main():
             died = dies_at(step, write, db)
             try:
                 found, outcome = check_death(db, mirror, old, changed, reader_waits=step % 2)
+                # A rename is one step in two shards.
+                assert db.store.statistics().recoveries <= 1 + (name == "rename-far"), "two shards"
             except Exception as error:
                 error.add_note(f"at step {step} of {name}")
                 raise
@@ -202,7 +211,7 @@ def main():
                 break
             totals += outcome
         assert {key: found.get(key) for key in changed} == changed, name
-        assert outcome == (Counter(lost=1) if name == "overrun" else Counter(seen=1)), name
+        assert outcome == (Counter(lost=1) if "overrun" in name else Counter(seen=1)), name
         print(name, step, totals["recovered"], totals["lost"], totals["seen"], flush=True)
 
 

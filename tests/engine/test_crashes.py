@@ -38,9 +38,9 @@ def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(tmp_p
             text=True,
         )
         outcomes = [line.split() for line in report.splitlines()]
-        assert len(outcomes) == 16
+        assert len(outcomes) == 18
         for name, *counts in outcomes:
             steps, recovered, lost, seen = map(int, counts)
             assert steps > 100, report
             assert lost >= recovered > 10, report
-            assert seen > 0 or name == "overrun", report
+            assert seen > 0 or "overrun" in name, report

@@ -24,7 +24,7 @@ from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.prefetch cimport begin_prefetch
 from hotset.engine.shards.shard cimport delete, find, is_due
 from hotset.engine.shards.sweep cimport flush
-from hotset.engine.shards.transaction cimport DONE, TOO_LARGE, Status, Transaction
+from hotset.engine.shards.transaction cimport DONE, TOO_LARGE, Status, Transaction, end_step
 from hotset.engine.shards.writes cimport put, set_deadline
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport Key, StoreView, make_key
@@ -140,6 +140,7 @@ cdef class Restorer:
         while status == DONE and self.position < min(start + most, count):
             enter(&guard, store.all_shards)
             guard.transaction.must_finish = True
+            guard.transaction.is_indivisible |= at_once
             pin(store, EARLIEST_TIME if self.defers_expiry else 0)
             end = min(self.position + RECORDS_PER_HOLD, count)
             status = self.apply_some(&guard.transaction, end)
@@ -171,6 +172,7 @@ cdef class Restorer:
             for i in range(count):
                 if self.index is None or self.index.is_last_value(&fields[i], keys[i].hashed):
                     status = self.apply(transaction, &fields[i], &keys[i])
+                    end_step(transaction, keys[i].shard)
                     if status not in (DONE, TOO_LARGE):
                         return status
                 self.position += 1
@@ -191,7 +193,7 @@ cdef class Restorer:
         if fields.operation == DELETE:
             delete(key)
         elif fields.operation in (FLUSH_DATABASE, FLUSH_ALL):
-            flush_databases(transaction.store, fields)
+            flush_databases(transaction, fields)
         return DONE
 
     cdef inline Status store_value(
@@ -222,10 +224,12 @@ cdef void pin(StoreView* store, Time time) noexcept nogil:
         store.shards[number].pinned_at = time
 
 
-cdef void flush_databases(StoreView* store, const Fields* fields) noexcept nogil:
+cdef void flush_databases(const Transaction* transaction, const Fields* fields) noexcept nogil:
+    cdef StoreView* store = transaction.store
     cdef bint is_all = fields.operation == FLUSH_ALL
     cdef unsigned number, database
     for database in range(DATABASES):
         for number in range(store.shard_count if is_all or database == fields.database else 0):
             flush(&store.shards[number], database)
+            end_step(transaction, &store.shards[number])
     record_flush(&store.shards[0], BY_FLUSHALL if is_all else BY_FLUSHDB, fields.database)

@@ -19,7 +19,7 @@ from hotset.engine.shards.conditions cimport (
     ALWAYS, IF_ABSENT, IF_PRESENT, IF_SAME_VERSION, Condition, ConditionKind, condition_of, put_if,
 )
 from hotset.engine.shards.shard cimport delete, fetch, find
-from hotset.engine.shards.transaction cimport DONE, Status
+from hotset.engine.shards.transaction cimport DONE, Status, end_step
 from hotset.engine.shards.writes cimport Splice, give_version, overwrite, put, set_deadline
 from hotset.engine.store.layout cimport Key
 
@@ -148,6 +148,7 @@ cdef inline Status retrieve(
             length += reply_value(client, key, entry) + key.name.length
             if touches:
                 status = set_deadline(&client.transaction, key, entry, deadline)
+        end_step(&client.transaction, key.shard)
         if status != DONE:
             break
     return status

@@ -10,7 +10,7 @@ from hotset.commands.services.pushes cimport collect_invalidations
 from hotset.engine.base.buffer cimport bytes_at
 from hotset.engine.entries.entry cimport Entry
 from hotset.engine.shards.shard cimport delete, find, touch
-from hotset.engine.shards.transaction cimport DONE, Status
+from hotset.engine.shards.transaction cimport DONE, Status, end_step
 
 from hotset.commands.dispatch.table import ALL, FAST, READ, REMOVE, Family, Flag
 
@@ -20,6 +20,7 @@ cdef Status del_(Client client, const Arguments* arguments) noexcept nogil:
     cdef size_t i
     for i in range(arguments.key_count):
         count += delete(&arguments.keys[i])
+        end_step(&client.transaction, arguments.keys[i].shard)
     client.reply.integer(count)
     return DONE
 
@@ -33,6 +34,7 @@ cdef Status count_present(Client client, const Arguments* arguments, bint use) n
         count += entry != NULL
         if entry and use:
             touch(arguments.keys[i].shard, entry)
+        end_step(&client.transaction, arguments.keys[i].shard)
     client.reply.integer(count)
     return DONE
 

@@ -24,7 +24,7 @@ from hotset.engine.shards.seqlock_read cimport (
     ABSENT, FOUND, Lookup, SeqlockRead, begin_read, validate_read,
 )
 from hotset.engine.shards.shard cimport delete, fetch, find
-from hotset.engine.shards.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, Status
+from hotset.engine.shards.transaction cimport DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, Status, end_step
 from hotset.engine.shards.writes cimport Item, put_many, set_deadline
 from hotset.engine.store.layout cimport Key
 
@@ -178,7 +178,7 @@ cdef Status store_pairs(Client client, const Arguments* arguments) noexcept nogi
     if not items:
         return OUT_OF_MEMORY
     for i in range(arguments.key_count):
-        items[i] = Item(arguments.keys[i], value_at(arguments, 2 + 2 * i))
+        items[i] = Item(arguments.keys[i], value_at(arguments, 2 + 2 * i), 0)
     return put_many(&client.transaction, items, arguments.key_count, default_deadline(client))
 
 
@@ -197,6 +197,7 @@ cdef Status msetnx(Client client, const Arguments* arguments) noexcept nogil:
         if find(&arguments.keys[i]):
             client.reply.integer(0)
             return DONE
+        end_step(&client.transaction, arguments.keys[i].shard)
     client.reply.integer(1)
     return store_pairs(client, arguments)
 
@@ -261,6 +262,7 @@ cdef Status mget(Client client, const Arguments* arguments) noexcept nogil:
             client.reply.output.end, client.scratch.deferred.end = start, 0
             return reject(client, "ERR the reply would pass max-unread; ask for fewer keys")
         length += reply_value(client, &arguments.keys[i], fetch(&arguments.keys[i]))
+        end_step(&client.transaction, arguments.keys[i].shard)
     return DONE
 
 

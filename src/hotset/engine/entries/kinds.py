@@ -9,7 +9,10 @@ _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
 class Kind(IntEnum):
-    """Stored in four bits of each entry. The numbers are part of the layout and of files."""
+    """Stored in four bits of each entry. The numbers are part of the layout and of files.
+
+    15 is taken: it marks the entries that a batch is about to replace.
+    """
 
     BYTES = 0
     TEXT = 1  # UTF-8

@@ -30,7 +30,7 @@ from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, GROW_OCCUPANCY, grow, 
 from hotset.engine.shards.shard cimport entry_count, is_dead, mark_dirty, remove, remove_dead
 from hotset.engine.shards.sweep cimport reclaim_dead
 from hotset.engine.shards.transaction cimport (
-    AFTER_A_PAUSE, DONE, NO_ROOM, TOO_LARGE, WITH_ALL_SHARDS, release, try_hold,
+    AFTER_A_PAUSE, DONE, NO_ROOM, TOO_LARGE, WITH_ALL_SHARDS, end_step, release, try_hold,
 )
 from hotset.engine.store.layout cimport Shard, ShardSet, StoreView
 
@@ -85,14 +85,25 @@ cdef bint free_in(Shard* peer, Need need) noexcept nogil:
     return freed
 
 
-cdef bint take_from(Transaction* transaction, Shard* peer, Need need) noexcept nogil:
-    if transaction.held & bit(peer.number):
-        return free_in(peer, need)
+cdef bint lock_and_free_in(Shard* peer, Need need) noexcept nogil:
     cdef uint64_t recoveries = unlocked_read(&peer.state.counters.recoveries)
     if not try_hold(peer):
         return False
     cdef bint freed = peer.state.counters.recoveries != recoveries or free_in(peer, need)
     release(peer)
+    return freed
+
+
+cdef bint take_from(Transaction* transaction, Shard* shard, Shard* peer, Need need) noexcept nogil:
+    """Free something in a peer. A death meanwhile costs only the peer, and not `shard` too."""
+    cdef bint freed
+    end_step(transaction, shard)
+    if transaction.held & bit(peer.number):
+        freed = free_in(peer, need)
+        end_step(transaction, peer)
+    else:
+        freed = lock_and_free_in(peer, need)
+    mark_dirty(shard)
     return freed
 
 
@@ -121,11 +132,11 @@ cdef Shard* fuller_peer(Shard* shard) noexcept nogil:
 
 cdef bint free_something(Transaction* transaction, Shard* shard, Need need) noexcept nogil:
     cdef Shard* peer = fuller_peer(shard)
-    if (peer and take_from(transaction, peer, need)) or evict(shard):
+    if (peer and take_from(transaction, shard, peer, need)) or evict(shard):
         return True
     for _ in range(shard.store.shard_count):
         peer = next_peer(shard)
-        if peer != shard and take_from(transaction, peer, need):
+        if peer != shard and take_from(transaction, shard, peer, need):
             return True
     return False
 

@@ -34,7 +34,7 @@ cdef struct Guard:  # a transaction, and what `leave` needs in order to undo `en
 
 
 cdef inline Guard new_guard(StoreView* store) noexcept:
-    return Guard(Transaction(store, 0, NO_RETRY, 0, False), NULL, False)
+    return Guard(Transaction(store, 0, NO_RETRY, 0, False, False), NULL, False)
 
 
 cdef inline bint holds_all_shards(const StoreView* store) noexcept:
@@ -53,7 +53,7 @@ cdef inline int enter(Guard* guard, ShardSet shards) except -1:
     """For work that cannot lack room. All other work goes through `run_locked`."""
     cdef StoreView* store = guard.transaction.store
     if holds_all_shards(store):
-        guard.is_nested = guard.transaction.must_finish = True
+        guard.is_nested = guard.transaction.must_finish = guard.transaction.is_indivisible = True
         guard.transaction.held = store.all_shards
         return 0
     if begin(&guard.transaction, shards, False):
@@ -71,7 +71,7 @@ cdef inline int run_locked(
     """Run an operation as `transact` does, and raise the exception for its failure."""
     cdef bint is_nested = holds_all_shards(store)
     cdef ShardSet held = store.all_shards if is_nested else 0
-    cdef Transaction transaction = Transaction(store, held, NO_RETRY, 0, False)
+    cdef Transaction transaction = Transaction(store, held, NO_RETRY, 0, False, False)
     cdef Status status = transact(&transaction, shards, is_nested, False, operation, arguments)
     if status == TIMED_OUT:
         with nogil:

@@ -22,6 +22,10 @@ from hotset.engine.shards.watches cimport FOR_LOAD, trip_watches
 from hotset.engine.store.layout cimport Key, Shard
 
 
+cdef enum:
+    CHANGING = 3  # the dirty mark, and the bit that voids a mark of soundness: see recovery.pxd
+
+
 cdef void empty(Shard* shard) noexcept nogil
 cdef void insert(
     const Key* key, const Value* value, Time deadline, const Shape* shape
@@ -39,7 +43,7 @@ cdef inline bint is_dirty(const Shard* shard) noexcept nogil:
 
 
 cdef inline void mark_dirty(Shard* shard) noexcept nogil:
-    unlocked_write(&shard.state.sequence, shard.state.sequence | 1)
+    unlocked_write(&shard.state.sequence, shard.state.sequence | CHANGING)
     release_fence()
 
 

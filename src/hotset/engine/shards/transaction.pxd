@@ -5,8 +5,9 @@ deadlock. A waiter whose holder is slow lets go of its other shards, and gives u
 lock timeout.
 
 A shard is marked dirty before its first change, and stays so until it is released. So whoever
-locks a dirty shard knows that its last holder died in a change, and empties it. A death at any
-instruction therefore costs entries, and never leaves a wrong one.
+locks a dirty shard knows that its last holder died, and recovers it. A death at any instruction
+therefore costs entries, and never leaves a wrong one. A transaction that calls `end_step` before it
+turns from one shard to another loses only one of them: see recovery.pxd.
 
 There is no undo. A write first gathers all the memory that it needs, and only then changes its
 entry. If it cannot gather enough with the shards that it has, it returns NO_ROOM, and `transact`
@@ -21,7 +22,8 @@ from hotset.engine.base.lock cimport try_lock, unlock
 from hotset.engine.base.machine cimport bit, pop_lowest_bit
 from hotset.engine.journal.writer cimport commit
 from hotset.engine.memory.compaction cimport trim
-from hotset.engine.shards.shard cimport empty, is_dirty, mark_clean
+from hotset.engine.shards.recovery cimport mark_sound
+from hotset.engine.shards.shard cimport is_dirty, mark_clean
 from hotset.engine.store.layout cimport Key, Shard, ShardSet, StoreView
 
 
@@ -46,11 +48,13 @@ cdef struct Transaction:
     Retry retry
     unsigned attempts
     bint must_finish  # it has done something that makes starting again costly or wrong
+    bint is_indivisible  # it runs several commands, and a death must leave all of them or none
 
 # What runs with the shards held. After a NO_ROOM it runs again, so it must begin afresh each time.
 ctypedef Status (*Operation)(Transaction* transaction, void* arguments) noexcept nogil
 
 
+cdef void recover(Shard* shard) noexcept nogil
 cdef bint hold_briefly(Shard* shard) noexcept nogil
 cdef bint begin_waiting(Transaction* transaction, ShardSet shards) noexcept nogil
 cdef bint widen(Transaction* transaction) noexcept nogil
@@ -67,8 +71,7 @@ cdef inline void on_locked(Shard* shard) noexcept nogil:
         # A fork copied these from the middle of another thread's write.
         shard.replacing, shard.has_records = NULL, False
     if is_dirty(shard):
-        shard.state.counters.recoveries += 1
-        empty(shard)
+        recover(shard)
 
 
 cdef inline bint try_hold(Shard* shard) noexcept nogil:
@@ -88,6 +91,16 @@ cdef inline void release(Shard* shard) noexcept nogil:
     unlock(&shard.state.lock)
 
 
+cdef inline bint has_steps(const Transaction* transaction) noexcept nogil:
+    return transaction.store.marks_sound_shards and not transaction.is_indivisible
+
+
+cdef inline void end_step(const Transaction* transaction, Shard* shard) noexcept nogil:
+    """Between two changes: let the shard keep its entries if this process now dies."""
+    if is_dirty(shard) and has_steps(transaction):
+        mark_sound(shard)
+
+
 cdef inline void end(Transaction* transaction) noexcept nogil:
     while transaction.held:
         release(&transaction.store.shards[pop_lowest_bit(&transaction.held)])
@@ -97,7 +110,7 @@ cdef inline bint begin(Transaction* transaction, ShardSet shards, bint patient) 
     """Lock all of the shards or none. Only a patient caller sleeps, up to the lock timeout."""
     cdef ShardSet missing = shards
     cdef Shard* shard
-    transaction.must_finish = False
+    transaction.must_finish = transaction.is_indivisible = False
     if transaction.retry:
         return patient and begin_again(transaction, shards)
     transaction.attempts = 0
@@ -126,7 +139,7 @@ cdef inline Status transact(
     cdef Status status = NO_ROOM
     while status == NO_ROOM:
         if is_nested:
-            transaction.must_finish = True
+            transaction.must_finish = transaction.is_indivisible = True
             if transaction.retry and not widen(transaction):
                 return TIMED_OUT
         elif not begin(transaction, shards, patient):

@@ -5,12 +5,18 @@ from posix.unistd cimport usleep
 from hotset.engine.base.clock cimport coarse_monotonic_ms
 from hotset.engine.base.lock cimport lock_before, lock_briefly
 from hotset.engine.base.wheel cimport Time
+from hotset.engine.shards.recovery cimport recover_shard
 
 
 cdef enum:
     PAUSE_MICROSECONDS = 200  # enough for a waiter to wake and take the lock
     STUCK_MS = 1000
     WIDENING_MS = 1000
+
+
+cdef void recover(Shard* shard) noexcept nogil:
+    """Not inline, so that each place that takes a lock stays short."""
+    recover_shard(shard)
 
 
 cdef bint hold_briefly(Shard* shard) noexcept nogil:

@@ -12,6 +12,7 @@ from hotset.engine.store.layout cimport Key, Shard, StoreView
 cdef struct Item:
     Key key
     Value value
+    unsigned old_kind  # of the entry that it supersedes, for `put_many` to fill in
 
 cdef struct Splice:  # puts data in the place of some bytes of a value
     size_t offset
@@ -31,7 +32,7 @@ cdef Status put_loaded(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
 ) noexcept nogil
 cdef Status put_many(
-    Transaction* transaction, const Item* items, size_t count, Time deadline
+    Transaction* transaction, Item* items, size_t count, Time deadline
 ) noexcept nogil
 cdef Status set_deadline(
     Transaction* transaction, const Key* key, Entry* entry, Time deadline

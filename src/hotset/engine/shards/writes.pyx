@@ -26,11 +26,12 @@ from hotset.engine.journal.causes cimport (
 )
 from hotset.engine.policies.interface cimport set_batch_size
 from hotset.engine.shards.eviction cimport make_room
+from hotset.engine.shards.recovery cimport SUPERSEDED, set_kind, supersede
 from hotset.engine.shards.shard cimport (
     delete, delete_for, find, insert, is_due, mark_dirty, remove, replace, reschedule, touch,
 )
 from hotset.engine.shards.transaction cimport (
-    DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE,
+    DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE, end_step, has_steps,
 )
 from hotset.engine.shards.watches cimport FOR_LOAD, trip_watches
 from hotset.engine.store.layout cimport MAX_SHARDS
@@ -107,21 +108,52 @@ cdef Status put_loaded(
     return DONE
 
 
-cdef void set_batch_sizes(const Item* items, size_t count, bint begins) noexcept nogil:
+cdef void begin_batch(Transaction* transaction, Item* items, size_t count) noexcept nogil:
     cdef uint32_t sizes[MAX_SHARDS]
+    cdef Shard* shard
+    cdef Entry* old
     cdef size_t i
     memset(sizes, 0, sizeof(sizes))
     for i in range(count):
-        if begins:
-            sizes[items[i].key.shard.number] += 1
+        shard = items[i].key.shard
+        sizes[shard.number] += 1
+        mark_dirty(shard)
+        set_batch_size(&shard.policy, sizes[shard.number])
+        items[i].old_kind = SUPERSEDED  # which a key that comes twice also finds
+        if has_steps(transaction) and (old := find(&items[i].key)):
+            items[i].old_kind = kind_of(old)
+            supersede(&items[i].key, old)
+        end_step(transaction, shard)
+
+
+cdef void take_back(
+    Transaction* transaction, const Item* items, size_t stored, size_t count
+) noexcept nogil:
+    """Until the next attempt, others see the stored keys as evicted and not as half a write."""
+    cdef Entry* old
+    cdef size_t i
+    for i in range(count):
         mark_dirty(items[i].key.shard)
-        set_batch_size(&items[i].key.shard.policy, sizes[items[i].key.shard.number])
+        if i < stored:
+            delete(&items[i].key)
+        elif items[i].old_kind != SUPERSEDED and (old := find(&items[i].key)):
+            set_kind(old, items[i].old_kind)
+        end_step(transaction, items[i].key.shard)
+
+
+cdef void end_batch(Transaction* transaction, const Item* items, size_t count) noexcept nogil:
+    """Recovery resets these two fields itself, so a sound shard stays so."""
+    cdef size_t i
+    for i in range(count):
+        set_batch_size(&items[i].key.shard.policy, 0)
+        if has_steps(transaction):
+            items[i].key.shard.state.superseded_hints = 0
 
 
 cdef Status put_many(
-    Transaction* transaction, const Item* items, size_t count, Time deadline
+    Transaction* transaction, Item* items, size_t count, Time deadline
 ) noexcept nogil:
-    """Store all of the items or none."""
+    """Store all of the items or none. For what a death leaves of them, see recovery.pxd."""
     cdef Status status = DONE
     cdef size_t i, stored = 0
     for i in range(count):
@@ -129,8 +161,9 @@ cdef Status put_many(
             transaction.store, items[i].key.name.length, items[i].value.length, deadline
         ):
             delete(&items[i].key)
+            end_step(transaction, items[i].key.shard)
             status = TOO_LARGE
-    set_batch_sizes(items, count, True)
+    begin_batch(transaction, items, count)
     while status == DONE and stored < count:
         status = put(
             transaction,
@@ -139,14 +172,13 @@ cdef Status put_many(
             &items[stored].value,
             deadline,
         )
+        end_step(transaction, items[stored].key.shard)
         if status == DONE:
             stored += 1
         transaction.must_finish = True
-    set_batch_sizes(items, count, False)
     if status != DONE:
-        # Until the next attempt, others see these keys as evicted and not as half a write.
-        for i in range(stored):
-            delete(&items[i].key)
+        take_back(transaction, items, stored, count)
+    end_batch(transaction, items, count)
     return status
 
 

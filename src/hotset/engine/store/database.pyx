@@ -33,7 +33,7 @@ from hotset.engine.shards.seqlock_read cimport (
 )
 from hotset.engine.shards.shard cimport count_read, delete, fetch, find
 from hotset.engine.shards.sweep cimport flush
-from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, shard_of
+from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, Transaction, end_step, shard_of
 from hotset.engine.shards.watches cimport FOR_LOAD, end_watch, is_intact, start_watch
 from hotset.engine.shards.writes cimport Item, Splice
 from hotset.engine.store.copies cimport (
@@ -162,7 +162,7 @@ cdef class BatchRead(Batch):
         """Use the keys until their values pass `limit` bytes, and return how many that was."""
         cdef Guard guard = new_guard(self.view)
         enter(&guard, self.shards)
-        cdef size_t long_bytes = self.measure_all(limit), i
+        cdef size_t long_bytes = self.measure_all(&guard.transaction, limit), i
         if long_bytes:
             leave(&guard)
             keep_heap_for(long_bytes)
@@ -170,26 +170,30 @@ cdef class BatchRead(Batch):
                 if self.copies[i].length:
                     self.holders[i] = new_holder(&self.copies[i], may_be_str)
             enter(&guard, self.shards)
-        cdef size_t count = self.copy_all(limit, &self.scratch.buffer)
+        cdef size_t count = self.copy_all(&guard.transaction, limit, &self.scratch.buffer)
         leave(&guard)
         self.scratch.checked(self.view)
         return count
 
-    cdef size_t measure_all(self, size_t limit) noexcept nogil:
+    cdef size_t measure_all(self, const Transaction* transaction, size_t limit) noexcept nogil:
         """Return the total length of the long values."""
         cdef size_t total = 0, i
         for i in range(self.count):
             if total <= limit and measure(find(&self.items[i].key), &self.copies[i]):
                 total += self.copies[i].length
+            end_step(transaction, self.items[i].key.shard)
         return total
 
-    cdef size_t copy_all(self, size_t limit, Buffer* scratch) noexcept nogil:
+    cdef size_t copy_all(
+        self, const Transaction* transaction, size_t limit, Buffer* scratch
+    ) noexcept nogil:
         cdef size_t count = 0, length = 0
         cdef const Key* key
         cdef Entry* entry
         while count < self.count and length <= limit:
             key = &self.items[count].key
             entry = fetch(key)
+            end_step(transaction, key.shard)
             copy_out(key, entry, &self.copies[count], scratch)
             length += value_length(&key.shard.heap.arena, entry) if entry else 0
             count += 1
@@ -450,6 +454,7 @@ cdef class Database:
         for i in range(batch.count):
             if delete(&batch.items[i].key):
                 deleted += 1
+            end_step(&guard.transaction, batch.items[i].key.shard)
         leave(&guard)
         return deleted
 
@@ -460,6 +465,7 @@ cdef class Database:
         enter(&guard, self.view.all_shards)
         for shard in range(self.view.shard_count):
             flush(&self.view.shards[shard], self.number)
+            end_step(&guard.transaction, &self.view.shards[shard])
         record_flush(&self.view.shards[0], BY_FLUSHDB, self.number)
         leave(&guard)
 

@@ -68,6 +68,9 @@ cdef struct ShardState:
     WheelState wheel
     Watches watches[2]  # layout 1 ends after the first
     uint64_t last_version  # that an entry was given
+    # An older hotset leaves these alone. See recovery.pxd.
+    uint64_t superseded_hints
+    uint32_t sound_at
 
 cdef struct Reads:  # those made without a lock on some processors; one cache line
     uint64_t hits
@@ -161,6 +164,7 @@ cdef struct StoreView:
     Clock clock
     Time lock_timeout
     bint always_locks  # no read is a seqlock read
+    bint marks_sound_shards  # it outlives a process, and its layout has room for the marks
     bint fails_fast  # whether to set `stuck_until`
     uint64_t max_entries  # zero if there is no limit
     size_t pool_pages

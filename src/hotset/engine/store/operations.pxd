@@ -27,7 +27,7 @@ cdef struct Set:
     bint is_met
 
 cdef struct SetMany:
-    const Item* items
+    Item* items
     size_t count
     Time deadline
 

@@ -27,6 +27,7 @@ from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport BUCKETS_PER_PAGE, Index
 from hotset.engine.shards.shard cimport empty
 from hotset.engine.shards.sweep cimport flush, sweep
+from hotset.engine.shards.transaction cimport end_step
 from hotset.engine.shards.watches cimport FOR_LOAD, trip_all_watches
 from hotset.engine.store.layout cimport (
     READ_STRIPES, Counters, Journal, JournalState, Name, SamplingRing, SamplingState, Shard,
@@ -92,6 +93,7 @@ cdef class Store:
         store.shard_count = header.shards
         store.always_locks = header.shards == 1  # which promises exact order
         store.layout_version = header.version
+        store.marks_sound_shards = header.has_rings and header.version >= 2
         store.compress_over = SIZE_MAX
         fill_classes(&store.classes, geometry.block_sizes)
         self.map_pool(geometry)
@@ -209,6 +211,7 @@ cdef class Store:
         for number in range(self.view.shard_count):
             for database in range(DATABASES):
                 flush(&self.view.shards[number], database)
+            end_step(&guard.transaction, &self.view.shards[number])
         record_flush(&self.view.shards[0], BY_FLUSHALL, 0)
         leave(&guard)
 
