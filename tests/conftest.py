@@ -66,8 +66,10 @@ def store_dir(monkeypatch):
 
 
 @pytest.fixture
-def serve():
+def serve(request):
     """Starts servers with the given flags, and checks afterwards that each stops cleanly."""
+    if "store_dir" in request.fixturenames:  # it must go last, or a server would stop for its loss
+        request.getfixturevalue("store_dir")
     with ExitStack() as cleanup:
         yield lambda *flags, **options: cleanup.enter_context(running_hotset(*flags, **options))
 

@@ -52,4 +52,4 @@ def test_no_struct_becomes_a_dict_by_accident():
             r"_t_\d+ = __pyx_convert__to_py_struct", (ROOT / "build/c" / module).read_text()
         )
     }
-    assert converting == {"store", "core", "meter"}  # statistics, a load's watch, and histograms
+    assert converting == {"store", "meter"}  # statistics and histograms

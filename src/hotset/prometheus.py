@@ -8,8 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hotset.caches.base import BaseCache
-from hotset.caches.for_adapters import figures_of
-from hotset.errors import CacheClosed, CacheUnavailable, LockTimeout
+from hotset.caches.for_adapters import figures_of, for_monitoring
+from hotset.errors import CacheUnavailable, LockTimeout, StoreError
 
 # By name: its family, and what it means.
 CACHE_METRICS: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
@@ -46,13 +46,13 @@ class CacheCollector(Collector):
             cache = getattr(given, "cache", given)
             if not isinstance(cache, BaseCache):
                 raise TypeError(f"{name!r} is neither one of hotset's caches nor a cached function")
-            self._caches[name] = cache
+            self._caches[name] = for_monitoring(cache)
 
     def collect(self) -> Iterator[Metric]:
         """Give a family for each metric. A cache that is closed or unavailable is left out."""
         figures = {}
         for label, cache in self._caches.items():
-            with suppress(CacheClosed, CacheUnavailable, LockTimeout):  # the others still count
+            with suppress(StoreError, CacheUnavailable, LockTimeout):  # the others still count
                 figures[label] = _figures(cache)
         for name, (kind, meaning) in CACHE_METRICS.items():
             family = kind(f"hotset_{name}", meaning, labels=["cache"])

@@ -4,12 +4,14 @@ A location is a store's name or a URL. To offer another cache to every framework
 scheme to `KINDS_BY_SCHEME`.
 """
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import hotset
 from hotset.caches.base import CrossProcessCache
+from hotset.caches.for_adapters import lasting
 from hotset.caches.tracing import log
 from hotset.errors import ValueTooLarge
 
@@ -51,7 +53,8 @@ _SERVER = CacheKind(
 )
 KINDS_BY_SCHEME = {"redis": _SERVER, "rediss": _SERVER, "unix": _SERVER}
 
-_handles: dict[str, list[tuple[dict[str, Any], CrossProcessCache]]] = {}
+# By location and folder of stores, which tests often change
+_handles: dict[tuple[str, str | None], list[tuple[dict[str, Any], CrossProcessCache]]] = {}
 
 
 def kind_at(location: str) -> CacheKind:
@@ -61,13 +64,16 @@ def kind_at(location: str) -> CacheKind:
 
 
 def open_location(location: str, **options: Any) -> CrossProcessCache:
-    """One handle for the whole process, since Django makes a backend for every thread and task."""
-    handles = [each for each in _handles.get(location, ()) if not each[1].closed]
-    _handles[location] = handles
+    """One handle for the whole process, since Django makes a backend for every thread and task.
+
+    It goes on with a new store if its own is destroyed.
+    """
+    place = location, os.environ.get("HOTSET_STORE_DIR")
+    handles = _handles[place] = [each for each in _handles.get(place, ()) if not each[1].closed]
     for its_options, cache in handles:
         if its_options == options:
             return cache
-    cache = kind_at(location).open(location, **options)
+    cache = lasting(kind_at(location).open(location, **options))
     handles.append((options, cache))
     return cache
 

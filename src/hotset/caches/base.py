@@ -296,6 +296,16 @@ class BaseCache(CacheContract[K, V]):
         """What memoized functions use. A cache that can be unavailable gives a fallback."""
         return self
 
+    @property
+    def _lasting(self) -> Self:
+        """A handle for those who cannot be given a new one. It goes on after a `destroy`."""
+        return self
+
+    @property
+    def _for_monitoring(self) -> Self:
+        """Like `_lasting`, but it raises CacheClosed where that would create a store."""
+        return self
+
     # Event loops. A cache that waits for a network or a disk overrides all of these.
 
     async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:

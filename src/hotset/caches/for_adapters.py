@@ -26,6 +26,16 @@ def figures_of(cache: BaseCache[Any, Any]) -> dict[str, int]:
     return cache._figures_without_scan()
 
 
+def lasting(cache: CrossProcessCache) -> CrossProcessCache:
+    """A handle on the same entries, which goes on with a new store after a `destroy`."""
+    return cache._lasting
+
+
+def for_monitoring(cache: BaseCache[Any, Any]) -> BaseCache[Any, Any]:
+    """A handle on whichever store has the cache's name. It raises CacheClosed while none has."""
+    return cache._for_monitoring
+
+
 def run_blocking(cache: BaseCache[Any, Any], function: Callable[[], T]) -> Awaitable[T]:
     """Call a function that uses the cache, in a thread if that would hold up the event loop."""
     return cache._run_blocking(function)

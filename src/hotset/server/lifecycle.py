@@ -16,6 +16,7 @@ from typing import Any
 
 import uvloop
 
+from hotset.engine.store.named import NamedStore
 from hotset.server.analysis import keep_analyzing
 from hotset.server.huge_pages import convert_to_huge_pages
 from hotset.server.network.acceptor import Acceptor
@@ -32,6 +33,7 @@ OnReady = Callable[[Settings, list[Endpoint]], None]
 
 # Docker and systemd allow at least 10 s between SIGTERM and SIGKILL.
 _DRAIN_SECONDS = 5.0
+_NAME_CHECK_SECONDS = 0.1
 
 
 def serve(settings: Settings, on_ready: OnReady) -> int:
@@ -62,6 +64,8 @@ class Lifecycle:
         self._handle_signals()
         threads = self._new_threads()
         chores = [asyncio.create_task(self._keep_house())]
+        if isinstance(server.store, NamedStore):
+            chores.append(asyncio.create_task(self._stop_when_retired(server.store)))
         try:
             for thread in threads:
                 thread.start()
@@ -180,6 +184,17 @@ class Lifecycle:
         while are_there() and time.monotonic() < limit and not self._stopping.is_set():
             await asyncio.sleep(0.005)
 
+    async def _stop_when_retired(self, store: NamedStore) -> None:
+        """The store's other users move to a new one, beside which this one would go stale."""
+        while not store.retire_if_unnamed():
+            await asyncio.sleep(_NAME_CHECK_SECONDS)
+        log.error(
+            'store "%s" %s, so the server stops. Start it again to serve the new one.',
+            self._settings.name,
+            store.fate,
+        )
+        self._fail()
+
     async def _keep_house(self) -> None:
         while True:
             # Each round delays a few requests, so it comes only as often as the timeouts need.
@@ -187,8 +202,4 @@ class Lifecycle:
             await asyncio.sleep(min(max(shortest / 1000 / 4, 0.05), 1))
             self._registry.close_overdue()
             self._registry.return_memory()
-            if self._server.store.is_destroyed and not self._exit_status:
-                # Its name may already be another store's, beside which this one would go stale.
-                log.error('store "%s" was destroyed, so the server stops', self._settings.name)
-                self._fail()
             self._server.activity.sample()

@@ -126,7 +126,7 @@ def test_thousands_of_claims_exclude_only_their_own_keys_and_take_few_locks(cach
         assert not any(can_claim(cache, key) for key in keys)
         assert all(can_claim(cache, f"other {key}") for key in keys)
         descriptors = [each.read_text() for each in Path(f"/proc/{holder.pid}/fdinfo").iterdir()]
-        assert "".join(descriptors).count("OFDLCK") == MOST_BYTE_LOCKS + 1
+        assert "".join(descriptors).count("OFDLCK ADVISORY  WRITE") == MOST_BYTE_LOCKS + 1
         burst.leave.value = True
         holder.join(20)
     assert cache.get_many(keys) == dict.fromkeys(keys, holder.pid)

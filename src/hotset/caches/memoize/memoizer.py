@@ -47,7 +47,8 @@ class Memoizer:
         version: str | float | None = None,
         identity: FunctionIdentity | None = None,
     ) -> None:
-        self.wrapper, self._function, self._cache, self._policy = wrapper, function, cache, policy
+        self.wrapper, self._function, self._policy = wrapper, function, policy
+        self._given_cache, self._cache = cache, cache._lasting
         self._owns_cache, self._key, self._ignore = owns_cache, key, ignore
         self._identity = None if owns_cache else identity or self._identify(version)
         self._keys = self._new_keys()
@@ -110,7 +111,7 @@ class Memoizer:
 
     def for_another_process(self) -> tuple[Callable[..., object], Function, bool]:
         """What makes its like there. A cache of its own starts empty."""
-        cache = self._cache
+        cache = self._given_cache
         if isinstance(cache, Cache) and self._owns_cache:
             size, policy = cache.max_bytes, cache.policy
             cache = Cache(cache.max_entries, max_bytes=size, ttl=cache.default_ttl, policy=policy)

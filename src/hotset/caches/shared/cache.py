@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from hotset.caches import sweeper
 from hotset.caches.arguments import (
     UNSET,
     Duration,
@@ -22,14 +21,12 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import Flight
-from hotset.caches.shared.claims import Claims, claims_on
-from hotset.caches.shared.core import SharedCore, key_bytes
+from hotset.caches.shared.attachment import Attachment
+from hotset.caches.shared.core import key_bytes
 from hotset.caches.shared.records import read_record, swap_record
 from hotset.caches.stats import Stats
-from hotset.engine.store.database import Database
-from hotset.engine.store.named import destroy_store, open_store, store_path
-from hotset.errors import CacheClosed, HotsetError
-from hotset.insight.analyzer import Analyzer
+from hotset.engine.store.named import open_store
+from hotset.errors import HotsetError
 from hotset.insight.curve import Curve
 from hotset.persistence.restorer import Restorer
 from hotset.persistence.snapshots import AnyPath, checked_snapshot
@@ -38,7 +35,7 @@ from hotset.persistence.store_snapshots import apply_file, save_store
 _STEP = 1000  # entries to handle under one lock
 
 
-class SharedCache(SharedCore, CrossProcessCache[Value]):
+class SharedCache(Attachment, CrossProcessCache[Value]):
     """A cache in shared memory, for all of a user's processes on this Linux machine.
 
     It creates the store of this name, or attaches to it. The store lasts until `destroy` or a
@@ -47,7 +44,8 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
     tells type checkers what its values are.
 
     Any call raises CacheClosed after `close` or `destroy`, and LockTimeout if a process that was
-    stopped holds the part of the store that it needs.
+    stopped holds the part of the store that it needs. If the store's file is deleted, all handles
+    move to a new store within a second.
 
     Args:
         name: The store's name.
@@ -62,7 +60,8 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         curve: Whether this handle samples the store's traffic for `curve()`.
 
     Raises:
-        StoreError: The store cannot be created or opened.
+        StoreError: The store cannot be created or opened, or is in use in another PID or time
+            namespace.
         TypeError: An argument is of the wrong type.
         ValueError: An argument's value is not valid, or the store exists with other settings.
     """
@@ -86,7 +85,6 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         checked_serializer(serializer)
         self.default_ttl = None if ttl is None else default_seconds(ttl)
         self.compress_over = 0 if compress_over == 0 else bytes_in(compress_over, "compress_over")
-        self._path = store_path(name)
         store = open_store(
             name,
             max_bytes=bytes_in(max_bytes),
@@ -94,15 +92,9 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
             policy=policy,
             shards=limit_in(shards, "shards"),
         )
-        store.compress_over(self.compress_over)
-        self._analyzer = Analyzer(store, curve=True, hot_keys=False) if curve else None
-        header = store.header
-        self.name, self.policy, self.shards = name, header.policy, header.shards
-        self.max_bytes, self.max_entries = header.max_bytes, header.max_entries
-        self._identity = header.seed
-        self._claims_while_open: Claims | None = claims_on(self._path, self._identity)
-        self._attach(Database(store), self.default_ttl, serializer or pickle)
-        sweeper.register(self)
+        self.name = name
+        self._configure(self.default_ttl, serializer or pickle)
+        self._start(store, curve=curve)
 
     def __len__(self) -> int:
         while self._sweep(_STEP):
@@ -230,27 +222,6 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         _ = self._db  # which raises if it is closed
         return self._analyzer.curve() if self._analyzer else None
 
-    @property
-    def closed(self) -> bool:
-        """Whether this handle was closed, or its store destroyed."""
-        try:
-            return self._db is None
-        except CacheClosed:
-            return True
-
-    def close(self) -> None:
-        """Detach from the store, which stays with all that is in it."""
-        self._detach()
-        self._claims_while_open = None
-
-    def destroy(self) -> None:
-        """Remove the store. Every handle on it, in any process, is closed from then on."""
-        with suppress(CacheClosed):
-            self._db.store.mark_destroyed()  # even if its file has been deleted by hand
-        destroy_store(self._path, self._identity)
-        self._detach(destroyed=True)
-        self.close()
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
 
@@ -261,20 +232,8 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
             ttl=self.default_ttl,
             compress_over=self.compress_over,
             serializer=serializer,
-            curve=self._analyzer is not None,
+            curve=self._wants_curve,
         ), (self.name,)
-
-    def _sweep(self, budget: int) -> bool:
-        try:
-            store = self._db.store
-            if claims := self._claims_while_open:
-                claims.release_orphans()
-            if analyzer := self._analyzer:
-                analyzer.poll()
-            return store.sweep(budget)
-        except CacheClosed:
-            self.close()
-            return False
 
     # Records
 
@@ -285,16 +244,6 @@ class SharedCache(SharedCore, CrossProcessCache[Value]):
         return swap_record(self._db, name.encode(), old, new, self._milliseconds(seconds))
 
     # Single flight. A claim decides who loads, and a watch tells whether the key was written.
-
-    @property
-    def _claims(self) -> Claims:
-        if (claims := self._claims_while_open) is None:  # by another thread, since the call began
-            raise CacheClosed(f"{self!r} is closed; make a new one to go on")
-        return claims
-
-    @property
-    def _flights(self) -> dict[Any, Flight]:
-        return self._claims.flights
 
     def _flight_key(self, key: Key) -> Hashable:
         return key_bytes(key)

@@ -16,12 +16,11 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
-from typing import Any
 from weakref import WeakValueDictionary
 
 from hotset.caches.loading import Flight
-from hotset.caches.shared.byte_locks import ByteLocks
 from hotset.caches.shared.overflow import Overflow
+from hotset.engine.store.byte_locks import ByteLocks
 
 MOST_BYTE_LOCKS = 256  # of one process; the kernel walks so many in a few microseconds
 # The pause between searches for orphans, for each claim. It keeps their share of the time small.
@@ -29,17 +28,28 @@ _SEARCH_SECONDS = 0.00005
 
 
 class Claims:
-    """All of a process's handles on one store share this, and so share their loads."""
+    """All of a process's handles on one store share this. `seed` is the store's."""
 
-    def __init__(self, path: Path) -> None:
-        self.flights: dict[Any, Flight] = {}
+    def __init__(self, path: Path, seed: bytes) -> None:
+        self.seed, self._has_ended = seed, False
         self._path, self._locks = path, ByteLocks(path)
         self._start()
         self._overflow.remove_unused_folder()  # which a process that died may have left
 
     def __del__(self) -> None:
         with suppress(Exception):  # it was never opened, or the interpreter is ending
-            self._overflow.remove_unused_folder()
+            if not self._has_ended:
+                self._overflow.remove_unused_folder()
+
+    def end(self) -> None:
+        """Close a retired store's file, whose memory the loads under way would otherwise keep."""
+        with self._lock:
+            if not self._has_ended:
+                self._has_ended = True
+                self._holders.clear()
+                if not self._path.exists():  # or else the folder is the next store's
+                    self._overflow.remove_unused_folder()
+                self._locks.close()
 
     def _start(self) -> None:
         self._holders: dict[int, Flight] = {}
@@ -51,6 +61,8 @@ class Claims:
         """Claim a key for a flight, unless another process has it. Return whether it is claimed."""
         byte, overflow = _byte_of(key_hash), self._overflow
         with self._lock:
+            if self._has_ended:  # since the caller chose these claims
+                return False
             # First, so that no interruption can leave a lock that has no holder. An outdated
             # flight of this process hands the claim over.
             self._holders[key_hash] = flight
@@ -82,7 +94,8 @@ class Claims:
 
     def _separate(self) -> None:
         """Give a forked child an open file description of its own, which holds no claims."""
-        self._locks.reopen()
+        if not self._has_ended:
+            self._locks.reopen()
         self._start()
 
 
@@ -95,7 +108,13 @@ _by_store: WeakValueDictionary[tuple[Path, bytes], Claims] = WeakValueDictionary
 
 def claims_on(path: Path, seed: bytes) -> Claims:
     """The seed tells a store from an earlier one of the same name."""
-    return _by_store.get((path, seed)) or _by_store.setdefault((path, seed), Claims(path))
+    return _by_store.get((path, seed)) or _by_store.setdefault((path, seed), Claims(path, seed))
+
+
+def remove_claims_of_the_dead(path: Path) -> None:
+    """Remove the folder of a store's overflow claims, unless a process has one."""
+    with suppress(OSError):
+        Overflow(path, ByteLocks(path)).remove_unused_folder()
 
 
 def _separate_all() -> None:

@@ -8,6 +8,8 @@ only drops the cache's own references, so it is safe while other threads are usi
 Without the GIL, a thread could not safely take a reference from a field that another is clearing,
 but it can from a list. And if all threads took the same object, they would fight over its reference
 count. So a free-threaded build keeps a list of Databases, and picks one by the processor.
+
+An operation that finds no Database, or one of a retired store, has the subclass `_reattach`.
 """
 
 cimport cython
@@ -15,12 +17,14 @@ from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_GET_SIZE
 from cpython.object cimport PyObject
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DATA, PyUnicode_GET_LENGTH
 from libc.math cimport INFINITY
+from libc.string cimport memcmp
 
 from hotset.caches.encoding cimport decode, encode
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.base.allocator cimport keep_heap_for
 from hotset.engine.base.buffer cimport Bytes, bytes_at
 from hotset.engine.base.clock cimport time_left
+from hotset.engine.base.hashing cimport Seed
 from hotset.engine.base.wheel cimport NEVER, Time
 from hotset.engine.entries.value cimport KIND_TEXT
 from hotset.engine.sampling.ring cimport is_half_full
@@ -35,7 +39,7 @@ from hotset.engine.store.layout cimport Key, make_key
 
 from hotset.caches.arguments import UNSET as _UNSET
 from hotset.caches.loading import NOTHING as _NOTHING
-from hotset.errors import CacheClosed, CounterOverflow
+from hotset.errors import CounterOverflow
 
 
 cdef extern from "Python.h":
@@ -102,10 +106,20 @@ cdef class Stripe(Database):
     cdef char padding[128]  # so that no two reference counts share a cache line
 
 
+@cython.final
+cdef class LoadWatch:
+    """A load's watch. On a later store it counts as tripped, since writes may have been lost."""
+
+    cdef Watch watch
+    cdef Seed seed  # of its store, whose memory it must not keep
+
+    cdef inline bint is_on(self, Database db) noexcept:
+        return memcmp(&self.seed, &db.view.seed, sizeof(Seed)) == 0
+
+
 cdef class SharedCore:
-    cdef Database db  # None once closed, and always on a free-threaded build
-    cdef list stripes  # in its place there: a Stripe for each processor, or None once closed
-    cdef bint was_destroyed
+    cdef Database db  # None while detached, and always on a free-threaded build
+    cdef list stripes  # in its place there: a Stripe for each processor, or Nones
     cdef Time default_ttl
     cdef readonly object _serializer
     cdef public str name
@@ -115,24 +129,25 @@ cdef class SharedCore:
         if IS_FREE_THREADED:
             self.stripes = [None] * STRIPES
 
-    def _attach(self, Database db, ttl, serializer):
+    def _configure(self, ttl, serializer):
         self.default_ttl, self._serializer = ticks_in(ttl, 1000), serializer
-        self.use(db)
 
-    def _detach(self, bint destroyed=False):
-        with cython.critical_section(self):
-            self._analyzer = None
-            self.was_destroyed |= destroyed
-        self.use(None)
-
-    cdef int use(self, Database db) except -1:
+    def _use(self, store, analyzer):
+        """Attach to a store, or detach if it is None."""
         cdef size_t i
+        with cython.critical_section(self):
+            self._analyzer = analyzer
         if not IS_FREE_THREADED:
-            self.db = db
-            return 0
+            self.db = None if store is None else Database(store)
+            return
         for i in range(STRIPES):
-            self.stripes[i] = None if db is None else Stripe(db.store, db.number)
-        return 0
+            self.stripes[i] = None if store is None else Stripe(store)
+
+    @property
+    def _store(self):
+        """The store that is attached, which may be retired, or None."""
+        cdef Database db = self.attached()
+        return None if db is None else db.store
 
     @property
     def _db(self):
@@ -157,30 +172,31 @@ cdef class SharedCore:
         keep_heap_for(len(encoded[0]))
         return encoded
 
-    cdef inline Database open(self):
-        cdef Database db
+    cdef inline Database attached(self):
         if IS_FREE_THREADED:
-            db = <Database>self.stripes[<unsigned>sched_getcpu() % STRIPES]
-        else:
-            db = self.db
-        if db is None or db.view.state.is_destroyed or self._analyzer is not None:
-            self.check_open(db)
-        return db
+            return <Database>self.stripes[<unsigned>sched_getcpu() % STRIPES]
+        return self.db
 
-    cdef int check_open(self, Database db) except -1:
-        """Raise if the cache is closed, and keep up with its sampling ring if it is not."""
-        if db is not None and db.view.state.is_destroyed:
-            self._detach(True)  # which gives its memory back
+    cdef inline Database open(self):
+        cdef Database db = self.attached()
+        if db is not None and not db.view.state.retirement and self._analyzer is None:
+            return db
+        db = None  # the next store may need this one's memory
+        return self.open_slowly()
+
+    cdef Database open_slowly(self):
+        """Attach again if need be, and keep up with the sampling ring."""
+        cdef Database db = self.attached()
+        while db is None or db.view.state.retirement:
             db = None
-        if db is None:
-            what = "was destroyed" if self.was_destroyed else "is closed"
-            raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
+            self._reattach()
+            db = self.attached()
         if is_half_full(&db.view.sampling):
             with cython.critical_section(self):
                 analyzer = self._analyzer
             if analyzer is not None:
                 analyzer.poll()  # a busy caller would outrun the sweeper's polls
-        return 0
+        return db
 
     cdef inline Time ticks(self, object ttl) except -1:
         return self.default_ttl if ttl is UNSET else ticks_in(ttl, 1000)
@@ -316,15 +332,20 @@ cdef class SharedCore:
         return self.write(key, value, ttl, &ONLY_IF_ABSENT)
 
     def _store_loaded(self, key, value, ttl, flight):
-        cdef Watch watch = flight.watch
+        cdef Database db = self.open()
+        cdef LoadWatch watch = flight.watch
         cdef Condition condition = condition_of(IF_WATCH_INTACT)
-        condition.watch = &watch
-        if not flight.is_outdated:
-            self.write(key, value, ttl, &condition)
+        if watch is not None and watch.is_on(db) and not flight.is_outdated:
+            condition.watch = &watch.watch
+            self.write_to(db, key, value, ttl, &condition)
 
     cdef inline bint write(self, key, value, ttl, const Condition* condition) except -1:
+        return self.write_to(self.open(), key, value, ttl, condition)
+
+    cdef inline bint write_to(
+        self, Database db, key, value, ttl, const Condition* condition
+    ) except -1:
         """Return whether the value is now stored."""
-        cdef Database db = self.open()
         cdef Bytes name
         convert_key(key, &name)
         cdef Time ticks = self.ticks(ttl)
@@ -410,8 +431,12 @@ cdef class SharedCore:
 
     def _start_watch(self, key):
         """Start a watch on a key that is about to be loaded, and return it."""
-        return self.open().watch_load(name_of(key))
+        cdef Database db = self.open()
+        cdef LoadWatch watch = LoadWatch.__new__(LoadWatch)
+        watch.watch, watch.seed = db.watch_load(name_of(key)), db.view.seed
+        return watch
 
-    def _check_watch(self, key, Watch watch, bint ends):
+    def _check_watch(self, key, LoadWatch watch not None, bint ends):
         """Return whether a load's watch is intact, and end it if asked to."""
-        return self.open().check_load(name_of(key), watch, ends)
+        cdef Database db = self.attached() if ends else self.open()
+        return db is not None and watch.is_on(db) and db.check_load(name_of(key), watch.watch, ends)

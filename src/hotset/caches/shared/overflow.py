@@ -22,7 +22,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hotset.caches.loading.interruptions import reraise_interruption
-from hotset.caches.shared.byte_locks import ByteLocks
+from hotset.engine.store.byte_locks import ByteLocks
 
 _FIRST_OWNER, _OWNERS = 2**62, 2**56  # the keys' own bytes lie below these
 

@@ -11,8 +11,7 @@ from urllib.parse import unquote, urlsplit
 from hotset.certificates import client_context
 from hotset.cli.common.target import Target
 from hotset.commands.dispatch.arguments import DATABASES
-from hotset.engine.store.named import open_store, store_path
-from hotset.engine.store.store import Store
+from hotset.engine.store.named import NamedStore, open_store, store_path
 from hotset.errors import HotsetError
 from hotset.server.settings.formats import NUMBER, Format
 from hotset.text import read_password
@@ -67,7 +66,7 @@ def chosen_database(flags: argparse.Namespace) -> int | None:
     return number
 
 
-def named_store(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> Store | None:
+def named_store(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> NamedStore | None:
     """Open the store that --name gives. Return None if the flags choose a server."""
     check_store_flags(parser, flags)
     return open_named_store(flags.name) if flags.name else None
@@ -78,7 +77,7 @@ def check_store_flags(parser: argparse.ArgumentParser, flags: argparse.Namespace
         parser.error("give a store's --name or a server's address, not both")
 
 
-def open_named_store(name: str, *, may_create: bool = False) -> Store:
+def open_named_store(name: str, *, may_create: bool = False) -> NamedStore:
     try:
         if not ((path := store_path(name)).exists() or may_create):
             raise HotsetError(f'there is no store "{name}" at {path}')

@@ -8,7 +8,7 @@ from typing import Any
 from hotset.cli.common.client import Client
 from hotset.cli.common.target import Target
 from hotset.commands.stats.timings import Timing
-from hotset.engine.store.store import Store
+from hotset.engine.store.named import NamedStore
 from hotset.errors import HotsetError
 from hotset.insight.analyzer import Analyzer
 from hotset.insight.curve import ENOUGH_READS
@@ -42,7 +42,7 @@ class Reading:
 
 
 class StoreSource:
-    def __init__(self, name: str, store: Store) -> None:
+    def __init__(self, name: str, store: NamedStore) -> None:
         self._store = store
         self.title = f'store "{name}"'
         self._analyzer = Analyzer(self._store, curve=True, hot_keys=True)
@@ -63,8 +63,8 @@ class StoreSource:
         return curve.sampled_reads / elapsed * within_seconds >= ENOUGH_READS
 
     def read(self) -> Reading:
-        if self._store.is_destroyed:
-            raise HotsetError(f"{self.title} was destroyed")
+        if self._store.retire_if_unnamed():
+            raise HotsetError(f"{self.title} {self._store.fate}")
         statistics, curve = self._store.statistics(), self._analyzer.curve()
         assert curve
         return Reading(

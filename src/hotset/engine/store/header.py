@@ -4,6 +4,7 @@ import os
 import platform
 import struct
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from hotset.engine.store.geometry import (
     history_size,
     lay_out,
 )
+from hotset.engine.store.namespaces import monotonic_offset_ns
 from hotset.errors import StoreError
 
 # Raise this whenever a process of the last version would misread a store, and keep that
@@ -28,14 +30,26 @@ LAYOUT_VERSION = 3
 _MAGIC = b"hotset\0\0"
 _PREFIX = struct.Struct("<8sI")  # the same in every version
 _FIELDS = struct.Struct("<8sI32s40sQQII32sq?q")
+# Zeros if an older hotset made the store: the C library, the offset of the maker's monotonic clock,
+# and the clock origin that the offset goes with, since an older hotset may write another.
+_LATER_FIELDS = struct.Struct("<8sqq")
+# Two readings of the clock origin differ by less, unless the clocks have moved apart.
+_CLOCK_TOLERANCE_NS = 50 * 10**6
 _MAX_ENTRIES = 2**32 - 1
 FIRST_TIME_MS = 1000  # of a new store, whose time must stay above zero
 
 
-def _this_platform() -> str:
+def _this_libc() -> str:
     """Processes can share a mutex only if they agree on what its bytes mean."""
-    libc = "glibc" if "CS_GNU_LIBC_VERSION" in os.confstr_names else "musl"
-    return f"{libc}-{platform.machine()}"
+    with suppress(OSError, ValueError):  # musl knows the name, and has no value for it
+        if os.confstr("CS_GNU_LIBC_VERSION"):
+            return "glibc"
+    return "musl"
+
+
+def _platform_field() -> str:
+    """An older hotset takes every C library for glibc, and refuses a store that names another."""
+    return f"glibc-{platform.machine()}"
 
 
 def _this_boot() -> str:
@@ -70,6 +84,8 @@ class Header:
     has_rings: bool = False  # a sampling ring and a journal; an anonymous store's are outside it
     version: int = LAYOUT_VERSION
     epoch_ms: int = field(default_factory=_epoch)  # the Unix time of the store's time zero
+    is_clock_known: bool = True  # the origin is surely right for this process's time namespace
+    libc: str = field(default_factory=_this_libc)  # empty if an older hotset made the store
 
     def __post_init__(self) -> None:
         check_policy(self.policy)
@@ -112,15 +128,25 @@ class Header:
         boot = _this_boot()
         return bool(boot and self.boot) and boot != self.boot
 
-    def for_this_boot(self) -> Self:
+    @property
+    def may_be_on_another_clock(self) -> bool:
+        """Whether its origin seems to be for another time namespace, which it does not name."""
+        drift = abs(self.clock_origin_ns - _clock_origin())
+        return not self.is_clock_known and drift > _CLOCK_TOLERANCE_NS
+
+    def for_this_clock(self) -> Self:
+        """For a store that nobody has open: its time goes on by the system's clock."""
         earliest = (self.epoch_ms + FIRST_TIME_MS) * 10**6 - _monotonic_ns()
-        return replace(self, clock_origin_ns=max(_clock_origin(), earliest), boot=_this_boot())
+        origin = max(_clock_origin(), earliest)
+        return replace(self, clock_origin_ns=origin, boot=_this_boot(), is_clock_known=True)
 
     def pack(self) -> bytes:
-        return _FIELDS.pack(
+        offset = monotonic_offset_ns()
+        clock = (0, 0) if offset is None else (offset, self.clock_origin_ns)
+        fields = _FIELDS.pack(
             _MAGIC,
             self.version,
-            _this_platform().encode(),
+            _platform_field().encode(),
             self.boot.encode(),
             self.max_bytes,
             self.max_entries or 0,
@@ -131,10 +157,12 @@ class Header:
             self.has_rings,
             self.epoch_ms,
         )
+        return fields + _LATER_FIELDS.pack(self.libc.encode(), *clock)
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
-        if len(data) < _FIELDS.size or not data.startswith(_MAGIC):
+        """The clock origin is converted to this process's time namespace, if it can be."""
+        if len(data) < _FIELDS.size + _LATER_FIELDS.size or not data.startswith(_MAGIC):
             raise StoreError("it is cut short, or is not a hotset store")
         _, version = _PREFIX.unpack_from(data)
         if not 1 <= version <= LAYOUT_VERSION:
@@ -144,15 +172,23 @@ class Header:
             )
         _, _, made_on, boot, *fields = _FIELDS.unpack_from(data)
         max_bytes, max_entries, shards, policy, seed, origin, has_rings, epoch = fields
-        if _text(made_on) != _this_platform():
-            raise StoreError(
-                f"its locks are those of {_text(made_on)!r}, and this is {_this_platform()!r}"
-            )
+        libc, its_offset, its_origin = _LATER_FIELDS.unpack_from(data, _FIELDS.size)
+        _require_same_locks(_text(made_on), _platform_field())
+        _require_same_locks(_text(libc) or _this_libc(), _this_libc())
+        offset, is_clock_known = monotonic_offset_ns(), False
+        if offset is not None and its_origin == origin:
+            origin, is_clock_known = origin + its_offset - offset, True
         try:
             settings = max_bytes, max_entries or None, shards, POLICIES[policy]
-            return cls(*settings, seed, origin, _text(boot), has_rings, version, epoch)
+            header = cls(*settings, seed, origin, _text(boot), has_rings, version, epoch)
+            return replace(header, is_clock_known=is_clock_known, libc=_text(libc))
         except (ValueError, IndexError):
             raise StoreError("its header is damaged, or is from a newer hotset") from None
+
+
+def _require_same_locks(its: str, ours: str) -> None:
+    if its != ours:
+        raise StoreError(f"its locks are those of {its!r}, and this is {ours!r}")
 
 
 def _text(padded: bytes) -> str:

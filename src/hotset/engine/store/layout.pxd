@@ -79,7 +79,7 @@ cdef struct Reads:  # those made without a lock on some processors; one cache li
 
 cdef struct StoreState:
     ShardSet flushing  # shards that hold flushed entries
-    uint64_t is_destroyed
+    uint64_t retirement  # why its users must leave it, or zero: see store.pyx
     uint64_t unused[6]
     Reads reads[READ_STRIPES]
 

@@ -43,6 +43,10 @@ from hotset.errors import StoreError
 # A holder that takes longer than this is probably stopped, as in a debugger.
 LOCK_TIMEOUT_MS = 5000
 
+cdef enum:  # why a store is retired; an older hotset takes either for DESTROYED
+    DESTROYED = 1
+    REPLACED = 2  # its name is, or will be, another store's
+
 if (
     sizeof(StoreState) > sizes.STORE_STATE_SIZE
     or sizeof(ShardState) > max(sizes.SHARD_STATE_SIZES.values())
@@ -72,6 +76,13 @@ cdef int create_lock(Mutex* lock) except -1:
     if error := mutex_create(lock):
         raise OSError(error, f"cannot make a robust mutex: {os.strerror(error)}")
     return 0
+
+
+def new_lock_bytes():
+    """A shard's lock as this process's C library makes it."""
+    cdef Mutex lock
+    create_lock(&lock)
+    return (<char*>&lock)[:sizeof(lock)]
 
 
 cdef class Store:
@@ -266,11 +277,20 @@ cdef class Store:
         leave(&guard)
 
     @property
+    def is_retired(self):
+        """Whether it has been destroyed or replaced, so that its users must leave it."""
+        return self.view.state.retirement != 0
+
+    @property
     def is_destroyed(self):
-        return self.view.state.is_destroyed != 0
+        return self.view.state.retirement == DESTROYED
 
     def mark_destroyed(self):
-        self.view.state.is_destroyed = True
+        self.view.state.retirement = DESTROYED
+
+    def mark_replaced(self):
+        if not self.is_retired:
+            self.view.state.retirement = REPLACED
 
     def trip_load_watches(self):
         """Keep the results of all loads under way from being stored."""
@@ -285,7 +305,7 @@ cdef class Store:
         if self.header.version < version:
             raise StoreError(
                 f"the store is from a hotset without {feature}, whose processes may still use it. "
-                "Remove the store, so that it is made anew."
+                "Remove it with `hotset stores destroy NAME`, so that it is made anew."
             )
 
     def compress_over(self, size):

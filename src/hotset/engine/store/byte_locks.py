@@ -22,23 +22,25 @@ class ByteLocks:
         self.descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
 
     def __del__(self, close: Any = os.close) -> None:
-        if self.descriptor >= 0:
-            close(self.descriptor)
+        descriptor, self.descriptor = self.descriptor, -1
+        if descriptor >= 0:
+            close(descriptor)
+
+    close = __del__
 
     def try_lock(self, start: int, length: int = 1) -> bool:
         try:
-            self._request(fcntl.F_OFD_SETLK, fcntl.F_WRLCK, start, length)
+            _request(self.descriptor, fcntl.F_OFD_SETLK, fcntl.F_WRLCK, start, length)
         except (BlockingIOError, PermissionError):
             return False
         return True
 
     def unlock(self, start: int, length: int = 1) -> None:
-        self._request(fcntl.F_OFD_SETLK, fcntl.F_UNLCK, start, length)
+        _request(self.descriptor, fcntl.F_OFD_SETLK, fcntl.F_UNLCK, start, length)
 
     def is_locked_elsewhere(self, start: int, length: int = 1) -> bool:
         """Whether another description has locked any of the range."""
-        reply = self._request(fcntl.F_OFD_GETLK, fcntl.F_WRLCK, start, length)
-        return bool(_FLOCK.unpack(reply)[0] != fcntl.F_UNLCK)
+        return first_locked_elsewhere(self.descriptor, start, length) is not None
 
     def reopen(self) -> None:
         """Change to a new description, which holds no locks."""
@@ -46,6 +48,18 @@ class ByteLocks:
         self.descriptor = os.open(f"/proc/self/fd/{inherited}", os.O_RDWR)
         os.close(inherited)
 
-    def _request(self, command: int, mode: int, start: int, length: int) -> bytes:
-        request = _FLOCK.pack(mode, os.SEEK_SET, start, length, 0)
-        return fcntl.fcntl(self.descriptor, command, request)
+
+def lock_shared(descriptor: int, byte: int) -> None:
+    """Lock a byte that nobody locks exclusively."""
+    _request(descriptor, fcntl.F_OFD_SETLK, fcntl.F_RDLCK, byte, 1)
+
+
+def first_locked_elsewhere(descriptor: int, start: int, length: int) -> int | None:
+    """The first byte of some lock that another description has in the range, if there is one."""
+    reply = _request(descriptor, fcntl.F_OFD_GETLK, fcntl.F_WRLCK, start, length)
+    mode, _, first, *_ = _FLOCK.unpack(reply)
+    return None if mode == fcntl.F_UNLCK else int(first)
+
+
+def _request(descriptor: int, command: int, mode: int, start: int, length: int) -> bytes:
+    return fcntl.fcntl(descriptor, command, _FLOCK.pack(mode, os.SEEK_SET, start, length, 0))

@@ -1,0 +1,209 @@
+"""Keeps a handle attached to whichever store has its name.
+
+A store is *retired* by a mark in its own memory, which every operation checks. It is marked as
+destroyed by `destroy`, and as replaced by whoever finds that its file has lost its name. The
+sweeper looks for that ten times a second, in every process.
+
+A handle lets go of a retired store at once, so that its memory is given back. Its next operation
+attaches to the store that then has the name, whatever that one's settings are, or else creates one
+like the last. Only an operation does that, so an idle program never brings a store back.
+
+`destroy` closes the handles that users call. Frameworks and memoized functions cannot be given a
+new one, so they hold a handle's *lasting* twin, which takes a destroyed store for a replaced one.
+
+Nothing is carried over to the next store. A load's watch knows its store, so a load that began on
+the old one stores nothing. Each store has its own claims, and the flights belong to the name.
+
+There is no lock, since a thread may be interrupted or lost in a fork at any point. Threads that
+race may each attach, or one may detach another's new store, which the next operation mends. Closing
+sets its flag before it detaches, and attaching reads the flag afterwards, so closing always wins.
+"""
+
+import os
+from pathlib import Path
+from time import monotonic
+from typing import Any, Self
+from weakref import WeakValueDictionary
+
+from hotset.caches import sweeper
+from hotset.caches.loading import Flight
+from hotset.caches.shared.claims import Claims, claims_on, remove_claims_of_the_dead
+from hotset.caches.shared.core import SharedCore
+from hotset.caches.tracing import log
+from hotset.engine.store.named import NamedStore, destroy_store, is_at, open_successor
+from hotset.engine.store.namespaces import Namespaces
+from hotset.engine.store.store import Store
+from hotset.errors import CacheClosed
+from hotset.insight.analyzer import Analyzer
+
+# A retired store keeps its memory until all of its users have let go, which takes them less.
+_RELEASE_SECONDS = 1.0
+
+
+class _Flights(dict[Any, Flight]):
+    """A dict that can be referred to weakly."""
+
+
+_flights_by_path: WeakValueDictionary[Path, _Flights] = WeakValueDictionary()
+_handles: "WeakValueDictionary[int, Attachment]" = WeakValueDictionary()  # by id
+
+
+class Attachment(SharedCore):
+    """The part of a SharedCache that attaches to stores and lets go of them."""
+
+    default_ttl: float | None
+    compress_over: int | None
+
+    _is_closed = _was_destroyed = _is_lasting = False
+    _may_create = True
+    _last_claims: Claims | None = None
+    _released_by = 0.0  # the time by which the last store's memory should be free
+
+    def _start(self, store: NamedStore, *, curve: bool) -> None:
+        self._path, self._wants_curve = store.path, curve
+        self._identity = os.fsencode(store.path)  # not the seed, since functions outlast a store
+        self._named_flights = _flights_by_path.setdefault(store.path, _Flights())
+        self._twins: dict[bool, Self] = {}  # by whether they may create a store
+        self._attach(store)
+        self._register()
+
+    def _register(self) -> None:
+        _handles[id(self)] = self
+        sweeper.register(self)
+
+    def _attach(self, store: NamedStore) -> None:
+        store.compress_over(self.compress_over)
+        self._header = header = store.header
+        self._file = store.file
+        self.policy, self.shards = header.policy, header.shards
+        self.max_bytes: int | None = header.max_bytes
+        self.max_entries = header.max_entries
+        self._open_claims(store)
+        self._use(store, Analyzer(store, curve=True, hot_keys=False) if self._wants_curve else None)
+        if self._is_closed or self._was_destroyed:
+            self._detach()
+
+    def _detach(self) -> None:
+        self._use(None, None)
+        self._last_claims = None
+
+    def _leave_if_retired(self) -> None:
+        if (store := self._store) and store.is_retired:
+            if store.is_destroyed and not self._is_lasting:
+                self._was_destroyed = True
+            if (claims := self._last_claims) and claims.seed == store.header.seed:
+                claims.end()
+            self._released_by = monotonic() + _RELEASE_SECONDS
+            self._detach()
+
+    def _reattach(self) -> None:
+        """Make sure that it is attached to a store that is not retired, or raise."""
+        if self.closed:
+            what = "was destroyed" if self._was_destroyed else "is closed"
+            raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
+        if self._store is None:
+            last = self._header
+            like = last if self._may_create else None
+            store = open_successor(self._path, like, self._released_by)
+            if store is None:
+                raise CacheClosed(f'there is no store "{self.name}" any more')
+            if store.header.seed != last.seed:
+                log.warning('store "%s" was removed, so a new one takes its place', self.name)
+            self._attach(store)
+
+    @property
+    def _lasting(self) -> Self:
+        return self if self._is_lasting else self._twin(may_create=True)
+
+    @property
+    def _for_monitoring(self) -> Self:
+        return self._twin(may_create=False)
+
+    def _twin(self, *, may_create: bool) -> Self:
+        """A lasting handle on the same mapping, which is closed when this one is."""
+        if may_create not in self._twins:
+            twin = type(self).__new__(type(self))
+            vars(twin).update(vars(self))
+            twin.name, twin._twins, twin._was_destroyed = self.name, {}, False
+            twin._is_lasting, twin._may_create = True, may_create
+            twin._wants_curve = False  # on a later store, two readers would split the samples
+            twin._configure(self.default_ttl, self._serializer)
+            twin._use(self._store, self._analyzer)
+            twin._register()
+            self._twins.setdefault(may_create, twin)
+        return self._twins[may_create]
+
+    @property
+    def closed(self) -> bool:
+        """Whether this handle was closed, or its store destroyed."""
+        self._leave_if_retired()
+        return self._is_closed or self._was_destroyed
+
+    def close(self) -> None:
+        """Detach from the store, which stays with all that is in it."""
+        self._is_closed = True
+        self._detach()
+        for twin in self._twins.copy().values():
+            twin.close()
+
+    def destroy(self) -> None:
+        """Remove the store. Every handle on it, in any process, is closed from then on.
+
+        Memoized functions, and the backends for Django and Flask, go on with a new store.
+        """
+        was_open = not self.closed
+        if store := self._store:
+            store.mark_destroyed()  # even if its file has been deleted by hand
+        remove_claims_of_the_dead(self._path)
+        destroy_store(self._path, None if was_open else self._header.seed)
+        self._was_destroyed = not self._is_lasting
+        if claims := self._last_claims:
+            claims.end()
+        self._detach()
+        for twin in self._twins.copy().values():
+            twin._leave_if_retired()
+
+    def _sweep(self, budget: int) -> bool:
+        # A system call lets others fork, and the child would keep whatever this frame then held.
+        if self._store and not is_at(self._file, self._path) and (unnamed := self._store):
+            unnamed.retire_if_unnamed()
+        if self.closed:
+            self._detach()
+        if not (store := self._store):
+            return False
+        if claims := self._last_claims:
+            claims.release_orphans()
+        if analyzer := self._analyzer:
+            analyzer.poll()
+        return store.sweep(budget)
+
+    @property
+    def _flights(self) -> dict[Any, Flight]:
+        return self._named_flights
+
+    @property
+    def _claims(self) -> Claims:
+        """Those of the store that it is now attached to."""
+        while True:
+            store = self._db.store
+            if (claims := self._last_claims) and claims.seed == store.header.seed:
+                return claims
+            self._open_claims(store)
+
+    def _open_claims(self, store: Store) -> None:
+        try:
+            self._last_claims = claims_on(self._path, store.header.seed)
+        except FileNotFoundError:
+            store.mark_replaced()
+
+
+def _detach_if_namespaces_changed() -> None:
+    """A child in new namespaces must attach for itself, which is refused while others use it."""
+    stores = [(handle, store) for handle in list(_handles.values()) if (store := handle._store)]
+    namespaces = Namespaces.of_this_process() if stores else None
+    for handle, store in stores:
+        if store.namespaces != namespaces:
+            handle._detach()
+
+
+os.register_at_fork(after_in_child=_detach_if_namespaces_changed)
