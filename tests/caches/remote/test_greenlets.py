@@ -50,7 +50,13 @@ def run_steps(request, valkey_url):
     return run
 
 
-@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    ("run_steps", "order"),
+    [("gevent", order) for order in ORDERS]
+    # eventlet can hang if it patches while a thread, such as the sweeper's, is running.
+    + [("eventlet", order) for order in ORDERS if "use" not in order.partition("patch")[0]],
+    indirect=["run_steps"],
+)
 def test_greenlets_load_together_in_any_order_of_use_fork_and_patch(run_steps, order):
     run_steps(f"{order} load")
 
