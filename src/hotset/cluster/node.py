@@ -212,6 +212,7 @@ class ClusterNode:
     async def drain(self) -> None:
         if not self._ownership.has_lease:
             raise CommandError(NO_LEASE)
+        await self._primary.report_all_uses()
         self._is_draining = True
         try:
             await self._session.drain()

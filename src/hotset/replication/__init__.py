@@ -1,6 +1,6 @@
 """Copies a server's writes to its replicas. A cluster's nodes use it for groups of slots.
 
-A replica asks for each batch of records with FOLLOW NEXT, and that request is also its ack of the
+A replica asks for each batch of records with FOLLOW BATCH, and that request is also its ack of the
 last batch. So replication shares the server's password, TLS and limits, and the primary never
 waits for a replica.
 
@@ -8,6 +8,8 @@ waits for a replica.
 - `primary`: serves the replicas' requests, and keeps the backlog
 - `feed`: the primary's recent writes, by offset
 - `stream`: what one replica is sent, with a snapshot mixed in
+- `uses`: reports of which keys are in use, so that a replica evicts as its primary would
+- `use_reporter`: paces the scan that makes those reports
 - `replica`: syncs from one primary, and reconnects
 - `link`: a connection to another hotset server
 - `wakeups`: an asyncio event that tasks can wait on again and again

@@ -19,6 +19,7 @@ from hotset.persistence.restorer import Restorer
 from hotset.replication.link import Dialer
 from hotset.replication.primary import Backlog, Primary
 from hotset.replication.replica import Identity, Replica
+from hotset.replication.uses import apply_report
 
 _EVERYTHING = frozenset(range(GROUPS))
 _LAST_WRITES_SECONDS = 2
@@ -109,6 +110,10 @@ class Replication:
         is_trusted = self._replica and self._replica.primary == self._rules.replica_of
         Restorer(self._store).apply_whole(records if is_trusted else without_pickles(records))
 
+    def apply_report(self, report: bytes) -> bytes:
+        self.primary.use_reporter.note_relayed_uses()
+        return apply_report(self._store, report)
+
     async def finish(self) -> None:
         self._is_syncing = False
         self._availability.refresh()
@@ -121,8 +126,10 @@ class Replication:
         is_resumed = self.primary.start(client, request)
         return self.primary.feed.id, is_resumed, self._lineage()
 
-    async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
-        return await self.primary.next_batch(client)
+    async def next_batch(
+        self, client: Client, missing_keys: bytes | None
+    ) -> tuple[int, bool, bytes, bytes]:
+        return await self.primary.next_batch(client, missing_keys)
 
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         offset, limit = self.primary.feed.pull(), time.monotonic() + seconds

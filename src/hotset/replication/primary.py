@@ -13,12 +13,15 @@ from hotset.engine.store.store import Store
 from hotset.persistence.journal_drain import Consumer
 from hotset.replication.feed import Feed
 from hotset.replication.stream import Stream
+from hotset.replication.use_reporter import UseReporter
 from hotset.replication.wakeups import Wakeup
 
 # Writes go in batches, so that each costs little. WAIT does not wait for the next one.
 _BUSY_SECONDS, _IDLE_SECONDS = 0.005, 0.02
 _HEARTBEAT_SECONDS = 1
 _PATIENCE_SECONDS = 60  # with a silent replica, and for one to come back
+_LAST_REPORTS_SECONDS = 5
+_REPORT_ACK_SECONDS = 0.1
 
 
 class Backlog(Protocol):
@@ -40,6 +43,7 @@ class Primary:
         self._store, self._connections, self._sizes, self.check = store, connections, sizes, check
         self.feed = Feed(consumer)
         self.heard = Wakeup()
+        self.use_reporter = UseReporter(store)
         self.full_syncs = self.resumed_syncs = 0
         self._replicas: dict[Client, tuple[SyncRequest, Stream]] = {}
         self._pulling: asyncio.Task[None] | None = None
@@ -67,17 +71,40 @@ class Primary:
             self._pulling = asyncio.create_task(self._keep_pulling())
         return stream.is_resumed
 
-    async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
+    async def next_batch(
+        self, client: Client, missing_keys: bytes | None
+    ) -> tuple[int, bool, bytes, bytes]:
         if client not in self._replicas:
             raise CommandError("ERR FOLLOW START must come first")
         request, stream = self._replicas[client]
-        stream.ack()
+        stream.ack(missing_keys)
         self.heard.send()
         await self.feed.grew.wait_until(lambda: stream.has_news, _HEARTBEAT_SECONDS)
         self.check(request)
         if stream.is_broken:
             raise CommandError("ERR the writes that come next are no longer kept")
         return stream.next_batch()
+
+    async def report_all_uses(self) -> None:
+        """Hurry through a whole round of use reports, before replicas take over."""
+        reporter, limit = self.use_reporter, time.monotonic() + _LAST_REPORTS_SECONDS
+        last_round = reporter.rounds + 2  # the one under way may have passed some keys
+        while reporter.rounds < last_round and time.monotonic() < limit and self._reports_uses:
+            self._send_report(reporter.report())
+            await asyncio.sleep(0)
+            await self.heard.wait_until(
+                lambda: all(each.has_acked_reports for each in self.streams()), _REPORT_ACK_SECONDS
+            )
+
+    @property
+    def _reports_uses(self) -> bool:
+        return any(stream.takes_reports for stream in self.streams())
+
+    def _send_report(self, report: bytes) -> None:
+        if report:
+            for stream in self.streams():
+                stream.add_report(report)
+            self.feed.grew.send()
 
     def reset(self) -> None:
         """Have every replica begin again with a snapshot."""
@@ -99,6 +126,8 @@ class Primary:
                 if client.closing or needed_at - stream.heard_at > _PATIENCE_SECONDS:
                     self._drop(client)
             self._trim()
+            if self._reports_uses:
+                self._send_report(self.use_reporter.report_if_due(feed.offset))
             await asyncio.sleep(_BUSY_SECONDS if is_busy else _IDLE_SECONDS)
         feed.close()
 

@@ -17,6 +17,7 @@ log = logging.getLogger("hotset.cluster")
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.02, 1
 _QUIET_SECONDS = 1  # a break that is shorter than this is not worth a warning
+_WORD_BYTES = GROUPS  # as in FOLLOW START, so that any primary's limit on a value allows it
 
 
 class Identity(NamedTuple):
@@ -32,6 +33,9 @@ class Sink(Protocol):
     async def begin(self, groups: frozenset[int]) -> None: ...
 
     def apply(self, records: bytes) -> None: ...
+
+    def apply_report(self, report: bytes) -> bytes:
+        """Apply a use report, and return the bitmap of its keys that are missing."""
 
     async def finish(self) -> None: ...
 
@@ -95,11 +99,13 @@ class Replica:
             await self._sink.begin(missing)
         else:
             self._note_connected()
+        batches, missing_keys = _Batches(link), b""
         while True:
-            offset, is_whole, records = await link.call("FOLLOW", "NEXT")
-            if not RecordCounts().add(records):
+            offset, is_whole, records, report = await batches.next(missing_keys)
+            if not (RecordCounts().add(records) and RecordCounts().add(report)):
                 raise DataError("it sends records that only a newer hotset can read")
             self._sink.apply(records)
+            missing_keys = self._sink.apply_report(report) if report else b""
             self._offset, self._heard_at = offset, time.monotonic()
             if is_whole and self._whole != self._wanted:
                 await self._sink.finish()
@@ -110,6 +116,27 @@ class Replica:
         if self._complaint or not self._node_id:
             log.info("following %s", self.primary)
         self._state, self._complaint = "connected", ""
+
+
+class _Batches:
+    """Asks for batches with use reports, or without them if the primary is too old for that."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, self._has_reports = link, True
+
+    async def next(self, missing_keys: bytes) -> tuple[int, bool, bytes, bytes]:
+        if self._has_reports:
+            starts = range(0, len(missing_keys), _WORD_BYTES)
+            words = (missing_keys[start : start + _WORD_BYTES] for start in starts)
+            try:
+                offset, is_whole, records, report = await self._link.call("FOLLOW", "BATCH", *words)
+                return offset, is_whole, records, report
+            except CommandError as error:
+                if "unknown subcommand" not in str(error):
+                    raise
+                self._has_reports = False
+        offset, is_whole, records = await self._link.call("FOLLOW", "NEXT")
+        return offset, is_whole, records, b""
 
 
 def _flags(groups: frozenset[int]) -> bytes:

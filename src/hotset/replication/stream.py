@@ -2,8 +2,13 @@
 
 A snapshot's frame is read after the writes that go before it, so those that follow can only bring
 it up to date. The replica is whole once it has every write up to the snapshot's end.
+
+A replica may also take use reports, which uses.pyx explains. It answers each with the keys that it
+lacks, and those are sent again. They go in one batch with every write until they were read, so the
+replica's clients never see a value that is ahead of the others.
 """
 
+import math
 import time
 from itertools import islice
 
@@ -13,10 +18,14 @@ from hotset.engine.store.store import Store
 from hotset.persistence.dumper import Dumper
 from hotset.persistence.filters import in_slots
 from hotset.replication.feed import Feed
+from hotset.replication.uses import missing_records, report_on
 
 # Each keeps the event loop for about a millisecond.
 _FEED_BYTES_PER_BATCH = 1024 * 1024
 _FRAMES_PER_BATCH = 4
+_MOST_REPORT_BYTES = 4 * 1024 * 1024  # that wait for a slow replica
+# A replica that is too small for the keys in use would ask for them without end.
+_RESENT_BYTES_PER_SECOND = 8 * 1024 * 1024
 
 
 class Stream:
@@ -35,6 +44,10 @@ class Stream:
         self._missing = SlotSet(self.wanted - self.whole)
         self._dumper = Dumper(store) if self.whole != self.wanted else None
         self._whole_at = self.sent
+        self.takes_reports = False
+        self._store, self._unsent_report, self._sent_report = store, bytearray(), b""
+        self._missing_keys = b""  # a bitmap over the report that was sent
+        self._allowance, self._allowed_at = 0.0, -math.inf  # in bytes, for sending keys again
 
     @property
     def is_broken(self) -> bool:
@@ -42,7 +55,12 @@ class Stream:
 
     @property
     def has_news(self) -> bool:
-        return self.whole != self.wanted or self.sent != self._feed.offset or self.is_broken
+        has_records = self.whole != self.wanted or self.sent != self._feed.offset
+        return has_records or bool(self._unsent_report or self._missing_keys) or self.is_broken
+
+    @property
+    def has_acked_reports(self) -> bool:
+        return not (self._unsent_report or self._sent_report)
 
     @property
     def _is_whole(self) -> bool:
@@ -51,26 +69,66 @@ class Stream:
     def has_acked(self, offset: int) -> bool:
         return self._feed_id == self._feed.id and self.acked >= offset
 
-    def ack(self) -> None:
-        """It has applied all that was sent."""
+    def ack(self, missing_keys: bytes | None) -> None:
+        """It has applied all that was sent. A replica that takes no use reports gives None."""
         self.acked, self.heard_at = self.sent, time.monotonic()
         if self._is_whole:
             self.whole = self.wanted
+        self.takes_reports, self._missing_keys = missing_keys is not None, missing_keys or b""
+        if not missing_keys:
+            self._sent_report = b""
 
-    def next_batch(self) -> tuple[int, bool, bytes]:
-        pieces, limit = [], self.sent + _FEED_BYTES_PER_BATCH
+    def add_report(self, report: bytes) -> None:
+        """The groups that a snapshot has yet to bring are left out, since it reports on them."""
+        if self.takes_reports and len(self._unsent_report) < _MOST_REPORT_BYTES:
+            if not self._dumper:
+                self._unsent_report += self._filter(report, self._wanted)
+            elif self.whole:
+                self._unsent_report += self._filter(report, self._kept)
+
+    def next_batch(self) -> tuple[int, bool, bytes, bytes]:
+        """An offset, whether the replica is whole there, the records, and a use report."""
+        writes = self._take_writes(self.sent + _FEED_BYTES_PER_BATCH)
+        resent, later_writes = self._take_missing_keys()
+        frames = self._take_frames()
+        report = self._sent_report = bytes(self._unsent_report)
+        self._unsent_report.clear()
+        if self.takes_reports:
+            self._sent_report += report_on(self._store, frames)
+            # These are not kept, so a key that the replica cannot hold is not sent over and over.
+            report = self._sent_report + report_on(self._store, resent)
+        records = b"".join((writes, resent, later_writes, frames))
+        return self.sent, self._is_whole and not self.is_broken, records, report
+
+    def _take_writes(self, limit: int) -> bytes:
+        pieces = []
         while self.sent < min(self._feed.offset, limit):
             records = self._feed.records_at(self.sent)
             # Earlier writes to a missing group would bring back keys only for a while.
             groups = self._kept if self.sent < self._began_at else self._wanted
             pieces.append(self._filter(records, groups))
             self.sent += len(records)
-        if self._dumper:
-            frames = list(islice(self._dumper, _FRAMES_PER_BATCH))
-            pieces += [self._filter(frame, self._missing) for frame in frames]
-            if len(frames) < _FRAMES_PER_BATCH:
-                self._dumper, self._whole_at = None, self._feed.pull()
-        return self.sent, self._is_whole and not self.is_broken, b"".join(pieces)
+        return b"".join(pieces)
+
+    def _take_missing_keys(self) -> tuple[bytes, bytes]:
+        """Their records, and the writes until they were read. A replica that lags gets neither."""
+        missing, self._missing_keys = self._missing_keys, b""
+        if not missing or self.sent != self._feed.offset:
+            return b"", b""
+        now, rate = time.monotonic(), _RESENT_BYTES_PER_SECOND
+        allowance = min(self._allowance + (now - self._allowed_at) * rate, rate)
+        records = missing_records(self._store, self._sent_report, missing, int(allowance))
+        self._allowance, self._allowed_at = allowance - len(records), now
+        end = self._feed.pull()
+        return (b"", b"") if self.is_broken else (records, self._take_writes(end))
+
+    def _take_frames(self) -> bytes:
+        if not self._dumper:
+            return b""
+        frames = list(islice(self._dumper, _FRAMES_PER_BATCH))
+        if len(frames) < _FRAMES_PER_BATCH:
+            self._dumper, self._whole_at = None, self._feed.pull()
+        return b"".join(self._filter(frame, self._missing) for frame in frames)
 
     def describe(self) -> ReplicaStatus:
         acked, feed = self.acked, self._feed

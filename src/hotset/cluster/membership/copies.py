@@ -11,6 +11,7 @@ from hotset.persistence.filters import stored_keys
 from hotset.persistence.restorer import Restorer
 from hotset.replication.link import Dialer
 from hotset.replication.replica import Identity, Replica
+from hotset.replication.uses import apply_report
 
 _SCAN_STEP = 1000
 # A group that another node has just decided to give this one may look unwanted for a moment.
@@ -91,6 +92,9 @@ class _OverlayingSink:
         Restorer(self._db.store).apply_whole(records)
         if self._leftover:
             self._leftover.difference_update(stored_keys(records))
+
+    def apply_report(self, report: bytes) -> bytes:
+        return apply_report(self._db.store, report)
 
     async def finish(self) -> None:
         while count := min(len(self._leftover), _SCAN_STEP):

@@ -115,8 +115,13 @@ class Replication(Protocol):
     ) -> tuple[str, bool, list[str]]:
         """The feed's id, whether the replica goes on from its offset, and who is upstream."""
 
-    async def next_batch(self, client: Client) -> tuple[int, bool, bytes]:
-        """An offset, whether the replica is whole there, and the records that lead there."""
+    async def next_batch(
+        self, client: Client, missing_keys: bytes | None
+    ) -> tuple[int, bool, bytes, bytes]:
+        """An offset, whether the replica is whole there, the records up to it, and a use report.
+
+        `missing_keys` is a bitmap over the last report, or None if the replica takes no reports.
+        """
 
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         """How many replicas have all writes so far."""
