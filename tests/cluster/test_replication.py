@@ -1,14 +1,18 @@
 import signal
+import subprocess
 import threading
 import time
 
 import pytest
 
 import hotset
+from hotset.persistence.entries import Entry
+from hotset.persistence.frames import Header, Purpose
+from hotset.persistence.snapshots import payloads_of, write_snapshot
 from tests.support.clients import Error
 from tests.support.histories import History, as_transaction, state_of_server
 from tests.support.relay import relaying
-from tests.support.servers import eventually, free_port, refusal
+from tests.support.servers import HOTSET, accepts, eventually, free_port, refusal
 
 READONLY = Error("READONLY You can't write against a read only replica.")
 
@@ -187,6 +191,55 @@ def test_a_primary_sends_its_last_writes_and_is_followed_again_after_a_restart(s
     assert copy("MGET", "last", "next") == [b"1", b"2"]
 
 
+def test_a_replica_keeps_its_copy_until_its_primary_has_loaded_everything(serve, tmp_path):
+    """The snapshot is slow to load and has old values. The new ones are at the end of the log."""
+    (payload,) = payloads_of(Entry(b"%d" % number, b"old") for number in range(10_000))
+    write_snapshot(
+        tmp_path / "snapshot-000001.hotset", [payload] * 1000, Header(Purpose.SNAPSHOT, 1)
+    )
+    port = free_port()
+    flags = ["--port", str(port), "--data-dir", tmp_path, "--fsync", "always"]
+    primary = serve(*flags)
+    replica = follow(serve, primary.address)
+    copy, words = replica.redis(), [("MSET", 1, "new", "added", "new"), ("WAIT", 1, 0)]
+    assert primary.redis().pipeline(words) == ["OK", 1]
+    primary.kill()
+    eventually(lambda: "cannot follow" in replica.log)
+    command = [*HOTSET, "serve", "--http-port", "off", "--line-port", "off", *flags]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        try:
+            eventually(lambda: accepts(port))
+            client = primary.redis()
+            assert client("GET", 1).startswith("LOADING")
+            process.send_signal(signal.SIGSTOP)
+            time.sleep(1.2)  # in which the replica connects again
+            process.send_signal(signal.SIGCONT)
+            while (copies := client("WAIT", 1, 1)) != 1:
+                values = copy("MGET", 1, "added")
+                assert values == [b"new"] * 2 or str(values).startswith("LOADING"), copies
+        finally:
+            process.kill()
+    assert "LOADING hotset is loading its data from the disk" in replica.log
+    assert (copy("MGET", 1, "added"), copy("DBSIZE")) == ([b"new"] * 2, 10_001)
+
+
+def test_a_replica_that_restarts_feeds_its_own_replica_only_once_it_has_a_copy(serve, primary):
+    with relaying(primary.ports["redis"]) as relay:
+        middle = follow(serve, f"127.0.0.1:{relay.port}", "--port", port := free_port())
+        last = follow(serve, middle.address)
+        client, copy = primary.redis(), last.redis()
+        client("SET", "k", "v")
+        eventually(lambda: copy("GET", "k") == b"v")
+        relay.cut()
+        middle.kill()
+        serve("--replica-of", f"127.0.0.1:{relay.port}", "--port", port)
+        eventually(lambda: "has yet to copy its own primary" in last.log)
+        assert copy("GET", "k") == b"v"
+        relay.mend()
+        client("SET", "later", "v")
+        eventually(lambda: copy("MGET", "k", "later") == [b"v", b"v"])
+
+
 def test_a_replica_keeps_its_copy_on_its_own_disk(serve, primary, tmp_path):
     client, replica = primary.redis(), follow(serve, primary.address, "--data-dir", tmp_path)
     assert client.pipeline([("SET", "k", "v"), ("WAIT", 1, 0)]) == ["OK", 1]
@@ -222,6 +275,14 @@ def test_a_primary_that_is_not_hotset_is_named(serve, valkey):
     replica = serve("--replica-of", valkey.address)
     eventually(lambda: "hotset load --from" in replica.log)
     assert replica.redis().info()["master_link_status"] == "down"
+
+
+def test_a_replica_of_an_older_release_gets_batches_without_use_reports(server):
+    client, old = server.redis(), server.redis()
+    client("SET", "key", "value")
+    old("FOLLOW", "START", "old", 1, "", "", 0, b"\1" * 1024, b"\0" * 1024)
+    _offset, _is_whole, records = old("FOLLOW", "NEXT")
+    assert records.count(b"key") == records.count(b"keyvalue") == 1
 
 
 def test_waiting_is_not_slow(serve):

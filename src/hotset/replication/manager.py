@@ -123,6 +123,8 @@ class Replication:
     async def start_stream(
         self, client: Client, request: SyncRequest
     ) -> tuple[str, bool, list[str]]:
+        if self._is_replica and not (self._replica and self._replica.describe().is_copied):
+            raise CommandError("NOMASTERLINK this replica has yet to copy its own primary")
         is_resumed = self.primary.start(client, request)
         return self.primary.feed.id, is_resumed, self._lineage()
 
