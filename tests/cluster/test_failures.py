@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 
 KEYS = [f"key{number}" for number in range(300)]
 LEASE = "--cluster-lease", 4
+NO_FAILSAFE = "--cluster-failsafe", "off"
 
 
 def fill(cluster, copies=1):
@@ -51,8 +52,8 @@ def test_a_node_that_was_stopped_serves_nothing_and_brings_no_key_back(new_clust
     assert values(cluster) == [None if n % 2 == 0 else key for n, key in enumerate(KEYS)]
 
 
-def test_while_etcd_is_down_nothing_is_served_and_nothing_is_lost(etcd_binary):
-    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE) as cluster:
+def test_without_the_failsafe_nothing_is_served_or_lost_while_etcd_is_down(etcd_binary):
+    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE, *NO_FAILSAFE) as cluster:
         fill(cluster.grow(2))
         node = cluster.nodes[0]
         client, http, key = node.redis(), node.http(), cluster.key_of(node, "key")
@@ -67,7 +68,7 @@ def test_while_etcd_is_down_nothing_is_served_and_nothing_is_lost(etcd_binary):
 
 
 def test_leases_that_all_end_in_a_stall_of_etcd_cost_no_key(etcd_binary):
-    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE) as cluster:
+    with running_etcd(etcd_binary) as etcd, Cluster(etcd.url, *LEASE, *NO_FAILSAFE) as cluster:
         fill(cluster.grow(2))
         etcd.process.send_signal(signal.SIGSTOP)
         time.sleep(5)

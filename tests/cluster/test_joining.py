@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from hotset.cluster.membership.etcd import revokes_live_leases
 from hotset.cluster.membership.schema import unpack_map, unpack_member
 from hotset.cluster.membership.view import View
 from tests.support.clusters import SLOTS, Cluster, running_etcd
@@ -48,13 +49,23 @@ def test_any_of_etcds_urls_will_do_and_clients_get_the_advertised_address(etcd):
         ]
 
 
+@pytest.mark.parametrize(
+    ("versions", "expected"),
+    [("3.3.27 3.4.0 3.4.30 3.5.0-rc.1 3.5.12", True), ("3.4.31 3.5.13 3.6.0 4.0.0 unknown", False)],
+)
+def test_which_releases_of_etcd_can_revoke_a_live_lease(versions, expected):
+    assert set(map(revokes_live_leases, versions.split())) == {expected}
+
+
+def test_a_node_warns_of_an_etcd_that_can_revoke_a_live_lease(etcd, new_cluster):
+    version, (node,) = etcd.client.get("/version").json()["etcdserver"], new_cluster(1).nodes
+    assert (f"is version {version}, which can revoke" in node.log) == revokes_live_leases(version)
+
+
 def test_tls_and_passwords_on_every_link(etcd_binary, authority, tmp_path):
     files = "--cert-file", tmp_path / "server.pem", "--key-file", tmp_path / "server.key"
     with running_etcd(etcd_binary, *files, "--bcrypt-cost", 4, tls=authority.context()) as etcd:
-        etcd.call("auth/user/add", name="root", password="p@ss")
-        etcd.call("auth/role/add", name="root")
-        etcd.call("auth/user/grant", user="root", role="root")
-        etcd.call("auth/enable")
+        etcd.require_password("p@ss")
         url, trust = etcd.url.replace("//", "//root:p%40ss@"), ("--cluster-ca", tmp_path / "ca.pem")
         assert "its certificate fails" in refusal("--cluster", url)
         assert "authentication failed" in refusal("--cluster", url.replace("%40", "a"), *trust)

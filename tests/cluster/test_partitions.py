@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -14,6 +15,7 @@ pytestmark = pytest.mark.soak
 
 # A range that is set aside for tests of networks. Clients and etcd are at .1, on the bridge.
 BRIDGE = "198.18.77.1"
+LEASE = 3
 
 
 def run(line, **options):
@@ -29,7 +31,6 @@ class Network:
         run(f"ip link set {self._name} up")
 
     def add_host(self):
-        """Its address, and the words that run a command there."""
         number = len(self._spaces) + 2
         host, space = f"198.18.77.{number}", f"{self._name}n{number}"
         run(f"ip netns add {space}")
@@ -40,15 +41,26 @@ class Network:
         for words in f"address add {host}/24 dev eth0", "link set eth0 up", "link set lo up":
             run(f"ip -n {space} {words}")
         self._spaces[host] = space
-        return host, ["ip", "netns", "exec", space]
+        return host
+
+    def add_node(self, cluster, *, cut_from=(), in_place_of=None):
+        host = in_place_of.host if in_place_of else self.add_host()
+        if cut_from:
+            self._drop(host, [f"ip daddr {peer.host} drop" for peer in cut_from])
+        port = in_place_of.ports["redis"] if in_place_of else 0
+        command = ["ip", "netns", "exec", self._spaces[host], *HOTSET]
+        return cluster.add("--host", "0.0.0.0", "--port", port, host=host, command=command)
 
     def cut(self, node, *, peers=(), etcd_port=None):
         """Clients still reach it."""
         rules = [f"ip daddr {peer.host} drop" for peer in peers]
         rules += [f"ip daddr {BRIDGE} tcp dport {etcd_port} drop"] if etcd_port else []
+        self._drop(node.host, rules)
+
+    def _drop(self, host, rules):
         chain = f"chain out {{ type filter hook output priority 0; {'; '.join(rules)}; }}"
         run(
-            f"ip netns exec {self._spaces[node.host]} nft -f -",
+            f"ip netns exec {self._spaces[host]} nft -f -",
             input=f"table ip cut {{\n{chain}\n}}",
         )
 
@@ -62,11 +74,10 @@ def parts(etcd_binary, program):
     with ExitStack() as cleanup:
         network = Network(cleanup)
         etcd = cleanup.enter_context(running_etcd(etcd_binary, host=BRIDGE))
-        cluster = cleanup.enter_context(Cluster(etcd.url, "--cluster-lease", 3, "--no-auth"))
+        cluster = cleanup.enter_context(Cluster(etcd.url, "--cluster-lease", LEASE, "--no-auth"))
         for _ in range(3):
-            host, inside = network.add_host()
-            cluster.add("--host", "0.0.0.0", host=host, command=[*inside, *HOTSET])
-        yield network, cluster.settle(), etcd.client.base_url.port
+            network.add_node(cluster)
+        yield network, cluster.settle().await_failsafes(etcd), etcd.client.base_url.port
 
 
 @pytest.mark.parametrize("from_peers_too", [False, True])
@@ -111,3 +122,80 @@ def test_a_copy_that_has_long_been_cut_off_does_not_take_over(parts):
     eventually(lambda: sum(n["copied_slots"] for n in cluster.status(lonely)["nodes"]) == left, 30)
     lonely.kill()
     assert cluster.settle().client().get(key) is None
+
+
+def cut_all_from_etcd(network, cluster, etcd_port, witnesses):
+    """etcd stays up, and so ends all their leases."""
+    for node in cluster.nodes:
+        network.cut(node, etcd_port=etcd_port)
+    time.sleep(LEASE + 1)
+    witnesses.see_progress()
+    assert all(cluster.status(node)["is_frozen"] for node in cluster.nodes)
+
+
+def is_down(node):
+    return node.redis()("CLUSTER", "INFO").startswith(b"cluster_state:fail")
+
+
+@pytest.mark.parametrize("reaches_them", [False, True])
+def test_a_new_node_takes_nothing_from_nodes_that_serve_without_etcd(parts, reaches_them):
+    network, cluster, etcd_port = parts
+    frozen, ids = list(cluster.nodes), cluster.ids()
+    with witnessing(cluster) as witnesses:
+        cut_all_from_etcd(network, cluster, etcd_port, witnesses)
+        new = network.add_node(cluster, cut_from=() if reaches_them else frozen)
+        witnesses.watch(new)
+        eventually(lambda: "may be serving without etcd" in new.log, 40)
+        witnesses.see_progress()
+        assert new.address not in witnesses.writers()
+        for node in frozen if reaches_them else cluster.nodes:
+            network.heal(node)
+        cluster.settle()
+    assert cluster.ids()[:3] == ids
+
+
+@pytest.mark.parametrize("from_peers", [False, True])
+def test_a_node_that_alone_reaches_etcd_again_takes_over_after_the_rest_stop(parts, from_peers):
+    network, cluster, etcd_port = parts
+    lucky, *others = cluster.nodes
+    key = cluster.key_of(others[0])
+    with witnessing(cluster, copies=0) as witnesses:
+        cut_all_from_etcd(network, cluster, etcd_port, witnesses)
+        network.heal(lucky)
+        if from_peers:
+            network.cut(lucky, peers=others)
+        eventually(lambda: lucky.redis()("SET", key, "new") == "OK", 30)
+        assert others[0].redis()("GET", key).startswith("CLUSTERDOWN")
+        witnesses.see_progress()
+        for node in cluster.nodes if from_peers else others:
+            network.heal(node)
+        cluster.settle()
+
+
+def test_a_node_that_restarts_and_alone_reaches_etcd_waits_for_the_rest_to_stop(parts):
+    network, cluster, etcd_port = parts
+    first, *others = cluster.nodes
+    key = cluster.key_of(others[0])
+    with witnessing(cluster, copies=0) as witnesses:
+        cut_all_from_etcd(network, cluster, etcd_port, witnesses)
+        first.kill()
+        network.heal(first)
+        # Its witness goes on, since the address is the same.
+        again = network.add_node(cluster, cut_from=others, in_place_of=first)
+        eventually(lambda: again.redis()("SET", key, "new") == "OK", 30)
+        assert others[0].redis()("GET", key).startswith("CLUSTERDOWN")
+        witnesses.see_progress()
+        for node in again, *others:
+            network.heal(node)
+        cluster.settle()
+
+
+def test_without_etcd_all_nodes_stop_while_one_is_cut_off(parts):
+    network, cluster, etcd_port = parts
+    lonely, *others = cluster.nodes
+    with witnessing(cluster) as witnesses:
+        cut_all_from_etcd(network, cluster, etcd_port, witnesses)
+        network.cut(lonely, peers=others)
+        eventually(lambda: all(map(is_down, cluster.nodes)))
+        network.heal(lonely)
+        network.cut(lonely, etcd_port=etcd_port)

@@ -21,9 +21,13 @@ class Write(NamedTuple):
 
 
 class Witnesses:
-    """One for each node. Each increments every key there, whoever is said to own it."""
+    """One for each node. Each increments every key there, whoever is said to own it.
 
-    def __init__(self):
+    With no `copies`, no write is confirmed, since a failure may lose every copy.
+    """
+
+    def __init__(self, copies=1):
+        self._copies = copies
         self.writes, self.is_done = defaultdict(list), threading.Event()
         self._threads = []
 
@@ -37,13 +41,17 @@ class Witnesses:
             thread.join()
 
     def see_progress(self):
-        """Wait until every key has had a confirmed write that began after now."""
+        """Wait until every key has had a write that began after now, confirmed if any can be."""
         now = time.monotonic()
 
         def has_one(key):
-            return any(each.is_confirmed and each.began > now for each in self.writes[key][::-1])
+            writes = (each for each in self.writes[key][::-1] if each.began > now)
+            return any(each.is_confirmed or not self._copies for each in writes)
 
         eventually(lambda: all(map(has_one, KEYS)), 60, 0.05)
+
+    def writers(self):
+        return {each.node for key in KEYS for each in self.writes[key][:]}
 
     def check(self):
         for key, writes in self.writes.items():
@@ -67,7 +75,7 @@ class Witnesses:
         totals = client.pipeline(("INCR", key) for key in KEYS)
         ended, is_confirmed = time.monotonic(), False
         try:
-            is_confirmed = client("WAIT", 1, 20) >= 1
+            is_confirmed = bool(self._copies) and client("WAIT", self._copies, 20) >= self._copies
         finally:
             for key, total in zip(KEYS, totals, strict=True):
                 if isinstance(total, int):
@@ -101,8 +109,8 @@ def _check_confirmed_writes_last(key, writes):
 
 
 @contextmanager
-def witnessing(cluster):
-    witnesses = Witnesses()
+def witnessing(cluster, copies=1):
+    witnesses = Witnesses(copies)
     try:
         for node in cluster.nodes:
             witnesses.watch(node)

@@ -2,6 +2,8 @@
 
 import base64
 import json
+import shutil
+import signal
 import subprocess
 import tempfile
 import uuid
@@ -13,12 +15,14 @@ import redis
 from tests.support.servers import eventually, free_port, running_hotset, running_valkey
 
 SLOTS = 16384
+_unfinished = shutil.ignore_patterns("*.tmp")
 
 
 class Etcd:
     def __init__(self, command, folder, host, scheme, flags, tls):
         self.url, peers = f"{scheme}://{host}:{free_port()}", f"http://127.0.0.1:{free_port()}"
-        self._command = [*command, "--data-dir", folder, *map(str, flags)]
+        self._data, self._backup = f"{folder}/data", f"{folder}/backup"
+        self._command = [*command, "--data-dir", self._data, *map(str, flags)]
         self._command += ["--listen-client-urls", self.url, "--advertise-client-urls", self.url]
         self._command += ["--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers]
         self._command += ["--initial-cluster", f"default={peers}"]
@@ -32,6 +36,28 @@ class Etcd:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def back_up(self):
+        self.process.send_signal(signal.SIGSTOP)
+        shutil.copytree(f"{self._data}/member", f"{self._backup}/member", ignore=_unfinished)
+        self.process.send_signal(signal.SIGCONT)
+
+    def restore(self):
+        """Put the backup in the place of its data, while it is down."""
+        shutil.rmtree(self._data)
+        shutil.move(self._backup, self._data)
+
+    def require_password(self, password):
+        """Of the user root. It needs --bcrypt-cost 4 to be quick."""
+        self.call("auth/user/add", name="root", password=password)
+        self.call("auth/role/add", name="root")
+        self.call("auth/user/grant", user="root", role="root")
+        self.call("auth/enable")
+
+    def keys(self, prefix):
+        ends = {"key": _base64(prefix.encode()), "range_end": _base64(prefix.encode() + b"\xff")}
+        found = self.call("kv/range", **ends, keys_only=True).get("kvs", ())
+        return [base64.b64decode(each["key"]).decode().removeprefix(prefix) for each in found]
 
     def call(self, path, **body):
         return self.client.post(f"/v3/{path}", json=body).raise_for_status().json()
@@ -118,6 +144,24 @@ class Cluster:
             return self.status(node)
         finally:
             client.close()
+
+    def ids(self):
+        return [node.redis()("CLUSTER", "MYID") for node in self.living()]
+
+    def await_failsafes(self, etcd):
+        """Wait until every node has a record that names all the others as its peers."""
+        ends = {"key": f"/hotset/{self.name}/nodes/", "range_end": f"/hotset/{self.name}/nodes0"}
+
+        def are_complete():
+            found = etcd.call("kv/range", **{k: _base64(v.encode()) for k, v in ends.items()})[
+                "kvs"
+            ]
+            documents = [json.loads(base64.b64decode(each["value"])) for each in found]
+            seen = [each["seen_revision"] for each in documents if "seen_revision" in each]
+            return len(seen) == len(self.living()) and len(set(seen)) == 1
+
+        eventually(are_complete)
+        return self
 
     def owner_of(self, key, asking=None):
         client = (asking or self.living()[0]).redis()

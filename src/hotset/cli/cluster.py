@@ -90,6 +90,8 @@ def _summary(status: Status) -> str:
         state = f"this node cannot reach {count} of them"
     else:
         state = "all slots are served" + ("" if status["is_settled"] else ", and some are moving")
+        if status.get("is_frozen"):
+            state = "all slots are served, but none can move until etcd is back"
     return f'Cluster "{status["name"]}", {counted(len(status["nodes"]), "node")}: {state}.'
 
 

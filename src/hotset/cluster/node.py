@@ -8,8 +8,10 @@ from contextlib import suppress
 from hotset.cluster.membership.copies import delete_keys
 from hotset.cluster.membership.etcd import Etcd, EtcdError, EtcdRefusal, LeaseLost
 from hotset.cluster.membership.lease_session import LeaseSession
+from hotset.cluster.membership.outages import Outage
 from hotset.cluster.membership.ownership import Ownership
 from hotset.cluster.membership.parts import ClusterSettings, Parts
+from hotset.cluster.membership.promises import Promises
 from hotset.cluster.membership.view import FormerSlots
 from hotset.cluster.routing.broadcast import Broadcaster
 from hotset.cluster.routing.forwarding import Forwarder
@@ -25,7 +27,7 @@ from hotset.engine.hash_slots import GROUPS, SLOTS, SLOTS_PER_GROUP, SlotSet
 from hotset.engine.store.database import Database
 from hotset.engine.store.store import Store
 from hotset.errors import DataError, HotsetError
-from hotset.replication.link import Dialer, Links, describe
+from hotset.replication.link import Dialer, Links
 from hotset.replication.manager import Replication
 
 log = logging.getLogger("hotset.cluster")
@@ -56,7 +58,7 @@ class ClusterNode:
         links, message_links = Links(dialer), Links(dialer)
         self._links = links, message_links
         self._parts = Parts(
-            settings, store, connections, self._primary, ownership, etcd, dialer, links
+            settings, store, connections, self._primary, ownership, etcd, dialer, links, Promises()
         )
         self._is_draining = False
         self._former = FormerSlots()
@@ -75,6 +77,13 @@ class ClusterNode:
         """Join, however long etcd takes to come up. Raise if it never will have this node."""
         await self._join(fails_on=(EtcdRefusal, DataError))
         self._running = asyncio.create_task(self._run())
+        for url, version in (await self._parts.etcd.unsound_members()).items():
+            log.warning(
+                "etcd at %s is version %s, which can revoke a live lease when its leader stalls. "
+                "Use at least 3.4.31, or 3.5.13 in the 3.5 series.",
+                url,
+                version,
+            )
         await self._ownership.changed.wait_until(
             lambda: not self.topology().unserved_slots, _FIRST_TAKEOVER_SECONDS
         )
@@ -82,11 +91,15 @@ class ClusterNode:
     async def hand_over(self) -> None:
         """Drain, unless there is nobody to take the slots or no etcd to record that."""
         ownership = self._ownership
+
+        def can_move_slots() -> bool:
+            return ownership.has_lease and not self._session.failsafe.is_frozen
+
         with suppress(CommandError):
             await self.drain()
             had_slots = bool(ownership.owned and ownership.view.targets[0])
             if not await ownership.changed.wait_until(
-                lambda: not (ownership.has_lease and ownership.view.is_needed(ownership.id)),
+                lambda: not (can_move_slots() and ownership.view.is_needed(ownership.id)),
                 _LONGEST_DRAIN_SECONDS,
             ):
                 log.warning("gave up handing over slots after %d s", _LONGEST_DRAIN_SECONDS)
@@ -102,7 +115,7 @@ class ClusterNode:
         await self._parts.etcd.close()
 
     async def _join(self, fails_on: tuple[type[Exception], ...] = ()) -> None:
-        has_complained = False
+        outage = Outage("cannot join the cluster yet")
         while True:
             try:
                 await self._start_afresh()
@@ -112,9 +125,7 @@ class ClusterNode:
             except fails_on:
                 raise
             except Exception as error:
-                if not has_complained:
-                    log.warning("cannot join the cluster yet: %s", describe(error))
-                has_complained = True
+                outage.note(error)
             await asyncio.sleep(_REJOIN_SECONDS)
 
     async def _run(self) -> None:
@@ -136,6 +147,8 @@ class ClusterNode:
     async def _start_afresh(self) -> None:
         """With no keys but those of slots that nobody else has owned since this node did."""
         await self._session.end()
+        # An etcd that was restored from a backup may offer this node slots that others still serve.
+        await self._parts.promises.wait_out()
         if kept := self._former.left_in(await self._session.membership.read()):
             await delete_keys(Database(self._store), SlotSet(set(range(GROUPS)) - kept))
         else:
@@ -186,6 +199,7 @@ class ClusterNode:
             replicas=view.replicas,
             unserved_slots=SLOTS - sum(node.slots for node in nodes),
             nodes=nodes,
+            is_frozen=self._session.failsafe.is_frozen,
         )
 
     def ranges(self) -> list[tuple[int, int, str, Address]]:
@@ -209,9 +223,14 @@ class ClusterNode:
         with suppress(EtcdError):
             await self._session.membership.refresh()
 
+    async def freeze(self, own_id: str, asker: str, epoch: int) -> None:
+        self._session.failsafe.promise(own_id, asker, epoch)
+
     async def drain(self) -> None:
         if not self._ownership.has_lease:
             raise CommandError(NO_LEASE)
+        if self._session.failsafe.is_frozen:
+            raise CommandError("CLUSTERDOWN no slot can move while etcd is down")
         await self._primary.report_all_uses()
         self._is_draining = True
         try:

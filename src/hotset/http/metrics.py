@@ -127,6 +127,7 @@ def _cluster(topology: Topology) -> Iterator[Metric]:
         ("nodes", "Nodes with a lease.", len(topology.nodes)),
         ("serving", "1 while this node's lease is surely valid.", topology.is_serving),
         ("settled", "1 if all slots and copies are where they belong.", topology.is_settled),
+        ("frozen", "1 if this node is serving without etcd.", topology.is_frozen),
         ("unserved_slots", "Slots with no live owner.", topology.unserved_slots),
     ]:
         yield GaugeMetricFamily(f"hotset_cluster_{name}", meaning, value)

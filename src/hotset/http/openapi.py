@@ -120,6 +120,7 @@ _CLUSTER = _object(
     state={"enum": ["ok", "fail"]},
     is_serving=_TRUTH,
     is_settled=_TRUTH,
+    is_frozen=_TRUTH,
     **dict.fromkeys(["epoch", "replicas", "unserved_slots"], _INTEGER),
     nodes=_array(
         _object(

@@ -78,7 +78,11 @@ def new_node(
     host, port = settings.advertise or (_reachable_host(settings, endpoints[0]), 0)
     seconds = math.ceil(settings.cluster_lease / 1000)
     own = ClusterSettings(
-        settings.cluster_name, Address(host, port or settings.port), settings.replicas, seconds
+        name=settings.cluster_name,
+        address=Address(host, port or settings.port),
+        replicas=settings.replicas,
+        lease_seconds=seconds,
+        failsafe_seconds=math.ceil((settings.cluster_failsafe or 0) / 1000),
     )
     tls = _client_context(settings.cluster_ca, settings.cluster_cert, settings.cluster_key)
     # Two of etcd's members may be tried in vain before the lease is in doubt.

@@ -2,8 +2,13 @@
 
 - `etcd`: the client of etcd's JSON gateway
 - `schema`: the records in etcd
+- `keys`: their names, and the view that they make
 - `lease`: holds this node's lease, and reads and changes the map under it
-- `lease_session`: a node's life under one lease
+- `lease_session`: a node's life under one id
+- `failsafe`: serves without etcd, on the other nodes' promises
+- `promises`: those that this node has given
+- `expulsion`: ends the membership of nodes that can be serving no more
+- `outages`: logs each change in the cause of a failure
 - `view`: the cluster at one revision, and the changes that it calls for
 - `placement`: where each group belongs, by rendezvous hashing
 - `rebalancer`: makes those changes, each once it is safe

@@ -1,9 +1,10 @@
 """A client for the part of etcd's v3 API that a cluster needs, through etcd's JSON gateway."""
 
 import asyncio
+import re
 import ssl
 from base64 import b64decode, b64encode
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -31,6 +32,8 @@ _LONGEST_WATCH_SECONDS = 60  # since one whose server has vanished would never e
 
 class EtcdError(HotsetError):
     """There was no answer, so a change may have been made, or may yet be."""
+
+    url = ""  # of the member that was asked
 
 
 class EtcdRefusal(EtcdError):
@@ -112,10 +115,36 @@ class Etcd:
         """
         compare = [
             _range(prefix) | {"target": "MOD", "result": "LESS", "mod_revision": revision + 1},
-            {"key": _key(live), "target": "CREATE", "result": "GREATER", "create_revision": 0},
+            _exists(live),
         ]
         success = [{"request_put": {"key": _key(key), "value": _value(value)}}]
-        return "succeeded" in await self._call("kv/txn", {"compare": compare, "success": success})
+        return await self._transact(compare, success)
+
+    async def put_while(self, values: Mapping[str, tuple[bytes, str]], live: str) -> bool:
+        """Put keys, each with its value and lease, unless the key `live` is gone."""
+        success = [
+            {"request_put": {"key": _key(key), "value": _value(value), "lease": lease}}
+            for key, (value, lease) in values.items()
+        ]
+        return await self._transact([_exists(live)], success)
+
+    async def delete_if(self, key: str, revision: int, absent: str) -> bool:
+        """Delete a key, unless it was put after `revision`, or the key `absent` exists."""
+        compare = [
+            {"key": _key(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision},
+            {"key": _key(absent), "target": "CREATE", "result": "LESS", "create_revision": 1},
+        ]
+        return await self._transact(compare, [{"request_delete_range": {"key": _key(key)}}])
+
+    async def unsound_members(self) -> dict[str, str]:
+        """The version, by URL, of each member that answers and that can revoke a live lease."""
+        found = {}
+        for url in list(self._urls):
+            with suppress(httpx.HTTPError, OSError, ValueError, LookupError, TypeError):
+                response = await self._client.get(f"{url}/version", timeout=self._timeout)
+                if revokes_live_leases(version := response.json()["etcdserver"]):
+                    found[url] = one_line(version)
+        return found
 
     async def changes(self, prefix: str) -> AsyncIterator[None]:
         """Yield when etcd's watch has begun, and then at each change. It may end at any time."""
@@ -129,6 +158,9 @@ class Etcd:
                         return
                     yield
 
+    async def _transact(self, compare: list[Json], success: list[Json]) -> bool:
+        return "succeeded" in await self._call("kv/txn", {"compare": compare, "success": success})
+
     async def _call(self, path: str, body: Json) -> Json:
         url = self._urls[0]
         try:
@@ -136,13 +168,18 @@ class Etcd:
                 return await self._call_as_user(url, path, body)
         except TimeoutError:
             failure = EtcdError(f"it did not answer in {self._timeout:g} s")
+            # A token names a place in etcd's log. An etcd that was restored from a backup has a
+            # shorter log, and waits to reach that place instead of refusing the token.
+            self._needs_login = bool(self._user)
         except (httpx.HTTPError, OSError) as error:
             failure = _explain(error)
         except EtcdError as error:
             failure = error
         if url == self._urls[0]:
             self._urls.append(self._urls.pop(0))
-        raise type(failure)(f"etcd at {url}: {failure}")
+        failure = type(failure)(f"etcd at {url}: {failure}")
+        failure.url = url
+        raise failure
 
     async def _call_as_user(self, url: str, path: str, body: Json) -> Json:
         if not self._needs_login:
@@ -172,6 +209,16 @@ class Etcd:
         if "user name is empty" in cause:
             cause += ". Put a user and password in --cluster's URL."
         raise (EtcdRefusal if is_permanent else EtcdError)(one_line(cause))
+
+
+def revokes_live_leases(version: str) -> bool:
+    """Whether a leader of this release of etcd can revoke live leases after it has stalled."""
+    release = tuple(map(int, re.findall(r"\d+", version)[:3]))
+    return (0,) < release < (3, 4, 31) or (3, 5) <= release < (3, 5, 13)
+
+
+def _exists(key: str) -> Json:
+    return {"key": _key(key), "target": "CREATE", "result": "GREATER", "create_revision": 0}
 
 
 def _explain(error: BaseException) -> EtcdError:

@@ -1,4 +1,4 @@
-"""A node's life under one lease, from joining until the lease is lost or given up."""
+"""A node's life under one id, from joining until it leaves or is a member no more."""
 
 import asyncio
 import secrets
@@ -8,6 +8,8 @@ from msgspec.structs import replace
 
 from hotset.cluster.membership.copies import Copies
 from hotset.cluster.membership.etcd import EtcdError
+from hotset.cluster.membership.expulsion import Expeller
+from hotset.cluster.membership.failsafe import Failsafe
 from hotset.cluster.membership.lease import Listeners, Membership
 from hotset.cluster.membership.parts import Parts
 from hotset.cluster.membership.rebalancer import Rebalancer
@@ -22,23 +24,36 @@ class LeaseSession:
         self._parts = parts
         settings, ownership = parts.settings, parts.ownership
         ownership.id = secrets.token_hex(20)
-        member = Member(ownership.id, *settings.address, settings.replicas, is_draining)
-        listeners = Listeners(self._adopt, ownership.extend)
+        has_failsafe = settings.failsafe_seconds > 0
+        member = Member(
+            ownership.id, *settings.address, settings.replicas, is_draining, has_failsafe
+        )
+        listeners = Listeners(
+            on_view=self._adopt,
+            on_renewal=lambda until_ns: self.failsafe.note_renewal(until_ns),
+            failsafe_record=lambda: self.failsafe.packed_record(),
+        )
         self.membership = Membership(parts.etcd, settings.name, member, listeners)
+        self.failsafe: Failsafe = Failsafe(parts, self.membership)
         own = Identity(ownership.id, settings.address.port)
         self._copies = Copies(Database(parts.store), parts.dialer, own, former)
         self.rebalancer = Rebalancer(parts, self.membership, former)
 
     async def begin(self) -> None:
         await self.membership.join(self._parts.settings.lease_seconds)
+        with suppress(EtcdError):
+            await self.failsafe.update_record()
 
     async def run(self) -> None:
         """Until any of its tasks fails, and then it raises what that did."""
-        membership = self.membership
-        works = membership.keep, membership.watch, membership.poll, self.rebalancer.run
+        membership, failsafe, rebalancer = self.membership, self.failsafe, self.rebalancer
+        works = [membership.keep, membership.watch, membership.poll]
+        works += failsafe.keep_record, failsafe.gather_promises
+        works += Expeller(self._parts, membership).run, rebalancer.run
+        works += rebalancer.reachability.run, self._copies.purge
         try:
             async with asyncio.TaskGroup() as tasks:
-                for work in *works, self.rebalancer.reachability.run, self._copies.purge:
+                for work in works:
                     tasks.create_task(work())
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
@@ -59,6 +74,7 @@ class LeaseSession:
         ownership.unsure_until.clear()
         self._parts.primary.reset()
         await self._parts.connections.wait_for_running_requests()
+        await self.failsafe.leave()
         await self.membership.leave()
 
     def _adopt(self, view: View) -> None:

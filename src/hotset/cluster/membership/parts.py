@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hotset.cluster.membership.etcd import Etcd
 from hotset.cluster.membership.ownership import Ownership
+from hotset.cluster.membership.promises import Promises
 from hotset.commands.services.connections import Connections
 from hotset.commands.services.peers import Address
 from hotset.engine.store.store import Store
@@ -16,6 +17,7 @@ class ClusterSettings(NamedTuple):
     address: Address
     replicas: int
     lease_seconds: int
+    failsafe_seconds: int  # or zero, for no failsafe
 
 
 class Parts(NamedTuple):
@@ -27,3 +29,4 @@ class Parts(NamedTuple):
     etcd: Etcd
     dialer: Dialer
     links: Links
+    promises: Promises

@@ -3,7 +3,7 @@
 Two rules hold throughout. A group is served by its old owner or by its new one, never by both. And
 a write that WAIT has counted is on whichever copy would take over. There are three changes:
 
-- Take over a group whose owner's lease has ended, if this node is its first live copy.
+- Take over a group whose owner is a member no more, if this node is its first live copy.
 - List a copy, once it has acked all writes so far. Until etcd has decided, WAIT counts under both
   the old list and the new.
 - Hand a group to the node where it belongs: pause its requests, wait for those under way, wait
@@ -49,7 +49,9 @@ class Rebalancer:
         ownership = self._ownership
         while True:
             view = ownership.view
-            if ownership.has_lease and self._id in view.members and not self._membership.is_stuck:
+            # A handover that etcd cannot decide would hold its requests for the whole outage.
+            can_commit = self._membership.reaches_etcd and not self._membership.is_stuck
+            if ownership.has_lease and can_commit and self._id in view.members.keys() - view.lapsed:
                 await self._step(view)
             if view is ownership.view:
                 await ownership.changed.wait(

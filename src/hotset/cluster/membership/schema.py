@@ -1,4 +1,4 @@
-"""What a cluster keeps in etcd: a document for each node, and one map of the slots."""
+"""What a cluster keeps in etcd: documents for each node, and one map of the slots."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -31,6 +31,7 @@ class Member(_Document, frozen=True):
     port: int
     replicas: int
     is_draining: bool = False
+    has_failsafe: bool = False
 
     def __post_init__(self) -> None:
         if not (self.id.isalnum() and HOST_NAME.fullmatch(self.host) and 0 < self.port < 2**16):
@@ -39,6 +40,13 @@ class Member(_Document, frozen=True):
     @property
     def address(self) -> Address:
         return Address(self.host, self.port)
+
+
+class FailsafeRecord(Member, frozen=True):
+    """Keeps a node a member without its lease. To an older hotset it is just a Member."""
+
+    lease_seconds: int = 0
+    seen_revision: int = 0  # it knows of every member that had joined by then
 
 
 class _Map(_Document, frozen=True):
@@ -55,6 +63,10 @@ def pack_member(member: Member) -> bytes:
 
 def unpack_member(key: str, data: bytes) -> Member:
     return _decode(key, data, Member)
+
+
+def unpack_failsafe_record(key: str, data: bytes) -> FailsafeRecord:
+    return _decode(key, data, FailsafeRecord)
 
 
 def pack_map(assignments: Sequence[Assignment]) -> bytes:

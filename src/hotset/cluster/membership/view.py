@@ -12,12 +12,17 @@ from itertools import groupby
 from typing import NamedTuple
 
 from hotset.cluster.membership.placement import place
-from hotset.cluster.membership.schema import Assignment, Member
+from hotset.cluster.membership.schema import Assignment, FailsafeRecord, Member
 from hotset.commands.services.peers import Address
 from hotset.engine.hash_slots import GROUPS, SLOTS_PER_GROUP
 
 Changes = dict[int, Assignment]  # by group
 HasCopy = Callable[[str, int], bool]  # whether a node has a whole copy of a group
+
+
+class StoredRecord(NamedTuple):
+    record: FailsafeRecord
+    revision: int  # at which it was last put
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,9 @@ class View:
     epoch: int = 0  # the revision at which the map last changed
     members: Mapping[str, Member] = field(default_factory=dict)  # the oldest first
     assignments: Sequence[Assignment] = (Assignment(),) * GROUPS
+    joined_at: Mapping[str, int] = field(default_factory=dict)  # each is a member since then
+    failsafes: Mapping[str, StoredRecord] = field(default_factory=dict)
+    lapsed: frozenset[str] = frozenset()  # the members that have only a failsafe record
 
     @property
     def replicas(self) -> int:

@@ -149,6 +149,13 @@ class ClusterCommands:
         await self._cluster().drain()
         return OK
 
+    @command("CLUSTER FREEZE node asker epoch", arity=5, flags=ADMIN | ALONE)
+    async def freeze(self, client: Client, node: bytes, asker: bytes, epoch: bytes) -> Status:
+        """Agree that the slot map is frozen, for another node that does not reach etcd."""
+        cluster = self._cluster()
+        await cluster.freeze(node.decode("latin-1"), asker.decode("latin-1"), integer(epoch))
+        return OK
+
     @command("CLUSTER DELIVER channel message [channel message ...]", arity=-4, flags=ADMIN | ALONE)
     def deliver(self, client: Client, *words: bytes) -> Status:
         """Publish to this node's subscribers alone, for another node."""

@@ -79,12 +79,13 @@ class Node:
 @dataclass(frozen=True)
 class Topology:
     name: str
-    is_serving: bool  # this node's lease is surely valid
+    is_serving: bool  # this node's lease, or the others' promises, are surely valid
     is_settled: bool  # every slot and every copy is where it belongs
     epoch: int
     replicas: int
     unserved_slots: int
     nodes: list[Node]
+    is_frozen: bool = False  # it serves without etcd, and no slot can move
 
     @property
     def state(self) -> str:
@@ -147,6 +148,9 @@ class Cluster(Protocol):
         """A memcached command's reply, and whether it is an error."""
 
     async def refresh(self) -> None: ...
+
+    async def freeze(self, own_id: str, asker: str, epoch: int) -> None:
+        """Promise not to expel the asker for a lease, or raise CommandError."""
 
     async def drain(self) -> None: ...
 

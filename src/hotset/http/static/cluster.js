@@ -7,6 +7,7 @@ const $ = (id) => document.getElementById(id);
 function summary(cluster) {
   if (!cluster.is_serving) return "This node has no valid lease from etcd, so it serves no keys.";
   if (cluster.unserved_slots) return `${cluster.unserved_slots} slots have no owner.`;
+  if (cluster.is_frozen) return "All slots are served, but none can move until etcd is back.";
   return `All slots are served${cluster.is_settled ? "" : ", and some are moving"}.`;
 }
 
