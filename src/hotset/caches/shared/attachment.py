@@ -19,7 +19,9 @@ race may each attach, or one may detach another's new store, which the next oper
 sets its flag before it detaches, and attaching reads the flag afterwards, so closing always wins.
 """
 
+import gc
 import os
+import sys
 from pathlib import Path
 from time import monotonic
 from typing import Any, Self
@@ -95,6 +97,11 @@ class Attachment(SharedCore):
                 claims.end()
             self._released_by = monotonic() + _RELEASE_SECONDS
             self._detach()
+            if "t" in sys.abiflags:
+                # Without the GIL, an object that another thread made is freed only when that
+                # thread next runs, which an idle worker's does not, or else by a collection.
+                del store, claims
+                gc.collect()
 
     def _reattach(self) -> None:
         """Make sure that it is attached to a store that is not retired, or raise."""
@@ -167,6 +174,7 @@ class Attachment(SharedCore):
         # A system call lets others fork, and the child would keep whatever this frame then held.
         if self._store and not is_at(self._file, self._path) and (unnamed := self._store):
             unnamed.retire_if_unnamed()
+            del unnamed  # before it is let go of
         if self.closed:
             self._detach()
         if not (store := self._store):
