@@ -77,6 +77,20 @@ def test_leases_that_all_end_in_a_stall_of_etcd_cost_no_key(etcd_binary):
         assert values(cluster.settle()) == KEYS
 
 
+def test_first_node_back_from_a_stall_of_all_waits_for_the_others(etcd, new_cluster):
+    fill(cluster := new_cluster(3, "--cluster-lease", 6).await_failsafes(etcd))
+    ids, prefix = cluster.ids(), f"/hotset/{cluster.name}/nodes/"
+    for node in cluster.nodes:
+        node.process.send_signal(signal.SIGSTOP)
+    try:
+        eventually(lambda: len(etcd.keys(prefix)) == 3)  # only the failsafe records
+    finally:
+        for node in cluster.nodes:
+            node.process.send_signal(signal.SIGCONT)
+            time.sleep(0.4)
+    assert (cluster.settle().ids(), values(cluster)) == (ids, KEYS)
+
+
 def test_the_clients_of_a_node_that_is_cut_off_from_etcd_go_elsewhere(etcd, new_cluster):
     cluster = new_cluster(1, *LEASE)
     with relaying(etcd.client.base_url.port) as relay:

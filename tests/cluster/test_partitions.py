@@ -157,7 +157,7 @@ def test_a_new_node_takes_nothing_from_nodes_that_serve_without_etcd(parts, reac
 @pytest.mark.parametrize("from_peers", [False, True])
 def test_a_node_that_alone_reaches_etcd_again_takes_over_after_the_rest_stop(parts, from_peers):
     network, cluster, etcd_port = parts
-    lucky, *others = cluster.nodes
+    *others, lucky = cluster.nodes  # the youngest, which the others have seen for the least time
     key = cluster.key_of(others[0])
     with witnessing(cluster, copies=0) as witnesses:
         cut_all_from_etcd(network, cluster, etcd_port, witnesses)

@@ -52,7 +52,7 @@ class Expeller:
                 await ownership.changed.wait(_RETRY_SECONDS if view.lapsed else _IDLE_SECONDS)
 
     async def _step(self, view: View) -> None:
-        if not self._membership.reaches_etcd:
+        if not self._membership.reaches_etcd or self._membership.is_just_back:
             return
         records = [view.failsafes[node].record for node in view.lapsed]
         for record in records:
@@ -76,7 +76,9 @@ class Expeller:
         keys, revision = self._membership.keys, view.failsafes[record.id].revision
         if self._parts.promises.protect(record.id):
             return
-        await self._parts.etcd.delete_if(keys.failsafe(record.id), revision, keys.node(record.id))
+        etcd = self._parts.etcd
+        if await etcd.delete_if(keys.failsafe(record.id), revision, keys.node(record.id)):
+            log.info("expelled the node at %s, whose lease had ended", record.address)
         await self._membership.refresh()
 
     async def _probe(self, view: View, member: Member) -> None:

@@ -103,7 +103,7 @@ class Failsafe:
 
     async def _put_record(self, view: View) -> None:
         membership, etcd = self._membership, self._parts.etcd
-        seen = max(view.joined_at.values())
+        seen = max([*view.joined_at.values(), *(each.created for each in view.failsafes.values())])
         record = FailsafeRecord(
             **asdict(membership.member), lease_seconds=membership.seconds, seen_revision=seen
         )

@@ -33,7 +33,7 @@ class Keys:
             if pair.key.startswith(self.failsafes):
                 record = unpack_failsafe_record(pair.key, pair.value)
                 members.setdefault(record.id, record)
-                failsafes[record.id] = StoredRecord(record, pair.changed)
+                failsafes[record.id] = StoredRecord(record, pair.changed, pair.created)
                 joined_at.setdefault(record.id, pair.created)
             elif pair.key.startswith(self._nodes):
                 member = unpack_member(pair.key, pair.value)

@@ -62,20 +62,33 @@ class Membership:
         self._obstacle, self._stuck_until = "", 0.0
         self._outage, self._renewed_at = Outage("cannot renew the lease"), 0
         self._has_gone_back = False
+        self._reinstated_at = float("-inf")
+
+    @property
+    def is_just_back(self) -> bool:
+        """Leases often end together, and the others may yet come back for what they have."""
+        return time.monotonic() < self._reinstated_at + self._seconds / 2
 
     async def join(self, seconds: int) -> None:
         sent_at = time.monotonic_ns()
         self._lease, self._seconds = await self._etcd.grant(seconds)
-        await self.announce()
+        try:
+            await self._etcd.put(self._own_key, pack_member(self.member), self._lease)
+        except LeaseLost:
+            raise EtcdError("the lease has ended") from None
         self._note_renewal(sent_at)
         await self.refresh()
 
     async def announce(self) -> None:
-        """This also makes any earlier `commit` fail that etcd has yet to see."""
-        try:
-            await self._etcd.put(self._own_key, pack_member(self.member), self._lease)
-        except LeaseLost:  # whether there will be another is for `keep` to find out
-            raise EtcdError("the lease has ended") from None
+        """This also makes any earlier `commit` fail that etcd has yet to see.
+
+        It never brings back a key that has gone, since this node may have been expelled.
+        """
+        values = {self._own_key: (pack_member(self.member), self._lease)}
+        with suppress(LeaseLost):
+            if await self._etcd.put_while(values, live=self._own_key):
+                return
+        raise EtcdError("the lease has ended")  # `keep` finds out whether there will be another
 
     def ignore_changes(self) -> None:
         self._is_over = True
@@ -227,6 +240,7 @@ class Membership:
         self._lease, _ = await self._etcd.grant(self._seconds)
         record_key = self.keys.failsafe(self.member.id)
         values = {self._own_key: (pack_member(self.member), self._lease), record_key: record}
+        self._reinstated_at = time.monotonic()  # first, since the view may change before the reply
         if not await self._etcd.put_while(values, live=record_key):
             raise LeaseLost
         log.info("the lease had ended, but this node was still a member, and has a new one")

@@ -23,6 +23,7 @@ HasCopy = Callable[[str, int], bool]  # whether a node has a whole copy of a gro
 class StoredRecord(NamedTuple):
     record: FailsafeRecord
     revision: int  # at which it was last put
+    created: int  # the revision that its node counts as joining at, once it has lapsed
 
 
 @dataclass(frozen=True)

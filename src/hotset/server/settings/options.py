@@ -127,7 +127,7 @@ class Settings:
         5000, DURATION.within(2000, 300_000), "how long after its death a node is replaced"
     )
     cluster_failsafe: int | None = _option(
-        3_600_000,
+        None,
         DURATION.within(10_000, 7 * 86_400_000).or_off(),
         "the longest outage of etcd that nodes ride out by agreeing with each other",
     )
