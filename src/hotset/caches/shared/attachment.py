@@ -158,11 +158,13 @@ class Attachment(SharedCore):
 
         Memoized functions, and the backends for Django and Flask, go on with a new store.
         """
-        was_open = not self.closed
-        if store := self._store:
-            store.mark_destroyed()  # even if its file has been deleted by hand
+        was_open, store = not self.closed, self._store
         remove_claims_of_the_dead(self._path)
-        destroy_store(self._path, None if was_open else self._header.seed)
+        try:  # first, or this could also destroy a successor that was made on seeing the mark
+            destroy_store(self._path, None if was_open else self._header.seed)
+        finally:
+            if store:
+                store.mark_destroyed()  # even if its file has been deleted by hand
         self._was_destroyed = not self._is_lasting
         if claims := self._last_claims:
             claims.end()

@@ -5,7 +5,7 @@ all of its shards dirty until it ends, so that seqlock reads do not see half of 
 only one of them at a time. So after each step it marks that shard as sound: dirty, and yet with all
 of its structures in order. A sound shard keeps its entries.
 
-The mark is the shard's sequence number at that moment, copied to `sound_at`. Such a number ends in
+The mark is the shard's sequence number at that moment, kept in `sound_at`. Such a number ends in
 the bits 01, and `mark_dirty` sets both bits. So the next change voids the mark at no cost. An older
 hotset knows nothing of the mark, and empties the shard.
 
@@ -37,13 +37,18 @@ cdef enum:
     HINTS = 64  # the bits of `superseded_hints`, one of which a key's hash picks
 
 
+cdef inline uint32_t sound_mark(const Shard* shard) noexcept nogil:
+    """An older hotset counts a recovery before it empties the shard, and may die in doing so."""
+    return shard.state.sequence + 4 * <uint32_t>shard.state.counters.recoveries
+
+
 cdef inline void mark_sound(Shard* shard) noexcept nogil:
     """For a dirty shard."""
     cdef uint32_t sequence = (shard.state.sequence | CHANGING) + 2
     release_fence()
     unlocked_write(&shard.state.sequence, sequence)
     release_fence()
-    unlocked_write(&shard.state.sound_at, sequence)
+    unlocked_write(&shard.state.sound_at, sound_mark(shard))
 
 
 cdef inline void set_kind(Entry* entry, unsigned kind) noexcept nogil:
@@ -88,7 +93,7 @@ cdef inline void undo_batch(Shard* shard) noexcept nogil:
 
 
 cdef inline void recover_shard(Shard* shard) noexcept nogil:
-    if shard.store.marks_sound_shards and shard.state.sound_at == shard.state.sequence:
+    if shard.store.marks_sound_shards and shard.state.sound_at == sound_mark(shard):
         undo_batch(shard)
     else:
         shard.state.counters.recoveries += 1

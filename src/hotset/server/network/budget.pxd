@@ -2,6 +2,7 @@ from cpython.pythread cimport PyThread_type_lock
 
 from hotset.engine.base.buffer cimport Buffer
 from hotset.engine.base.machine cimport unlocked_read
+from hotset.engine.base.wheel cimport Time
 
 
 cdef enum:
@@ -37,11 +38,15 @@ cdef class Account:
     cdef public object on_turn
     cdef size_t charged
     cdef bint has_overdraft
+    cdef bint has_run  # a whole request, since it was given the overdraft
+    cdef Time overdraft_until
     cdef readonly bint is_waiting
     cdef bint is_involved  # it is charged, waits or has the overdraft, so it must be settled
 
     cdef void charge(self, size_t size) noexcept nogil
     cdef void settle(self, size_t size, size_t shared, bint wants_more) noexcept nogil
+    cdef bint is_to_make_way(self) noexcept nogil
+    cdef void make_way(self) noexcept with gil
     cdef void requeue(self, bint wants_more) noexcept with gil
 
 

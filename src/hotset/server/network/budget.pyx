@@ -9,7 +9,8 @@ Waiting alone would deadlock, since the budget may be full of half-received requ
 in the queue is given the overdraft: it is not rationed until it is back within its allowance.
 What it holds meanwhile does not count against the others, so one large pipeline cannot shut them
 out. Every holder of memory thus either waits for the overdraft, or waits for its own client and is
-timed out if that stalls.
+timed out if that stalls. A holder with an endless pipeline would never be back within its
+allowance, so after a second and a whole request it makes way for those who wait.
 
 Large replies with the same bytes are kept once. So any number of clients can read one large value
 without waiting for each other.
@@ -31,7 +32,12 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memcmp, memset
 
 from hotset.engine.base.buffer cimport contents, size_of
+from hotset.engine.base.clock cimport coarse_monotonic_ms
 from hotset.engine.base.machine cimport atomic_add, atomic_read, atomic_write, unlocked_write
+
+
+cdef enum:
+    OVERDRAFT_MS = 1000
 
 SMALL = ALLOWANCE
 
@@ -100,6 +106,7 @@ cdef class Budget:
             if not room_in(self):
                 if self.is_overdraft_taken:
                     return
+                first.has_run, first.overdraft_until = False, coarse_monotonic_ms() + OVERDRAFT_MS
                 self.is_overdraft_taken = first.has_overdraft = True
             self.waiters[first] = True  # its turn is on the way
             first.on_turn()
@@ -173,6 +180,9 @@ cdef class Account:
     cdef void settle(self, size_t size, size_t shared, bint wants_more) noexcept nogil:
         """`shared` is the size of a shared reply that it has added, which is charged already."""
         cdef bint has_overdraft = atomic_read(&self.has_overdraft)
+        if has_overdraft and self.is_to_make_way():
+            self.make_way()
+            has_overdraft = False
         size = size if size >= ALLOWANCE else 0
         if has_overdraft and self.budget.overdrawn != size + shared:
             atomic_write(&self.budget.overdrawn, size + shared)
@@ -181,6 +191,19 @@ cdef class Account:
         if wants_more or self.is_waiting or (has_overdraft and not (size or shared)):
             self.requeue(wants_more)
         self.is_involved = size or wants_more or atomic_read(&self.has_overdraft)
+
+    cdef bint is_to_make_way(self) noexcept nogil:
+        if not (self.has_run and atomic_read(&self.budget.has_waiters)):
+            return False
+        return coarse_monotonic_ms() > self.overdraft_until
+
+    cdef void make_way(self) noexcept with gil:
+        cdef Budget budget = self.budget
+        with budget.lock:
+            budget.waiters.pop(self, None)  # so that it queues at the back
+            atomic_write(&budget.overdrawn, 0)
+            budget.is_overdraft_taken = self.has_overdraft = False
+        budget.wake_next()
 
     cdef void requeue(self, bint wants_more) noexcept with gil:
         cdef Budget budget = self.budget

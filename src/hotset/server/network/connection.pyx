@@ -125,7 +125,7 @@ cdef class Connection:
         else:
             self.session.advance(workspace.overlap)
         if self.session.client.traffic.commands != commands:
-            self.request_since = 0
+            self.request_since, self.account.has_run = 0, True
         if size_of(output) > ALLOWANCE:  # at once, since others run before it is sent
             self.account.charge(self.memory())
         return is_sound and not output.failed
