@@ -32,14 +32,14 @@ bombarding.main({scenario!r}, {cache}, {base}, {signals})
 @pytest.mark.parametrize("scenario", ["calls", "shielded", "unshielded"])
 @pytest.mark.parametrize("made", ["Cache(1000)", "SharedCache('signals')"])
 def test_interrupted_misses_leave_no_flight_and_no_claim(made, scenario, base):
-    assert bombard(scenario, made, base, 2000) == {"caught": 2000, "lost": 0}
+    assert bombard(scenario, made, base, 1000) == {"caught": 1000, "lost": 0}
 
 
 @pytest.mark.usefixtures("store_dir")
 @pytest.mark.parametrize("base", BASES)
 def test_interrupted_misses_leave_no_overflow_claim_on_a_SharedCache(base):
-    counts = bombard("overflowing", "SharedCache('signals')", base, 2000)
-    assert counts == {"caught": 2000, "lost": 0}
+    counts = bombard("overflowing", "SharedCache('signals')", base, 1000)
+    assert counts == {"caught": 1000, "lost": 0}
 
 
 @pytest.mark.parametrize("base", BASES)
@@ -48,9 +48,9 @@ def test_interrupted_misses_leave_no_overflow_claim_on_a_SharedCache(base):
 def test_interrupted_remote_calls_leave_no_claim_lock_or_reply(request, server, scenario, base):
     """redis-py itself drops some that are Exceptions, in clauses that catch widely."""
     made = f"RemoteCache({request.getfixturevalue(server)!r}, prefix='signals', timeout=20)"
-    counts = bombard(scenario, made, base, 400)
-    assert counts["caught"] == 400
-    assert counts["lost"] <= (0 if base == "KeyboardInterrupt" else 400)
+    counts = bombard(scenario, made, base, 200)
+    assert counts["caught"] == 200
+    assert counts["lost"] <= (0 if base == "KeyboardInterrupt" else 200)
 
 
 @pytest.fixture

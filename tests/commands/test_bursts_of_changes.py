@@ -6,7 +6,6 @@ from tests.support.clients import Error
 
 KEYS = [b"key:%06d" % n for n in range(20_000)]  # whose records fill this journal several times
 PAIRS = [word for key in KEYS for word in (key, b"v")]
-SET_IN_BATCHES = "for i = 1, #ARGV, 4000 do redis.call('mset', unpack(ARGV, i, i + 3999)) end"
 
 
 @pytest.fixture
@@ -32,14 +31,21 @@ def test_every_key_that_shares_a_deadline_is_reported_expired(server):
     [
         [("MSET", *PAIRS)],
         [("MULTI",), *(("SET", key, "v") for key in KEYS), ("EXEC",)],
-        [("EVAL", SET_IN_BATCHES, 0, *PAIRS)],
     ],
-    ids=["MSET", "EXEC", "EVAL"],
+    ids=["MSET", "EXEC"],
 )
 def test_every_write_of_a_large_transaction_is_reported(server, commands):
     heard = listen(server, "set")
     assert type(server.redis().pipeline(commands)[-1]) is not Error
     assert heard(len(KEYS)) == KEYS
+
+
+def test_every_write_of_a_large_script_is_reported(server):
+    """Its keys are few and long, since a script has only a second even on a busy machine."""
+    heard, keys = listen(server, "set"), [key.ljust(1000, b".") for key in KEYS[:400]]
+    words = [word for key in keys for word in (key, b"v")]
+    assert server.redis()("EVAL", "return redis.call('mset', unpack(ARGV))", 0, *words) == "OK"
+    assert heard(len(keys)) == keys
 
 
 def test_every_key_that_a_large_value_evicts_is_reported(server):

@@ -222,7 +222,8 @@ def test_server_commands_get_valkeys_replies(redis, theirs, line):
 
 def test_arities_and_key_positions_are_valkeys(redis, theirs):
     ours_alone = {b"stats", b"hotkeys", b"export", b"import", b"follow"}
-    ours_alone |= {b"follow|" + name for name in (b"start", b"next", b"help")}
+    ours_alone |= {b"follow|" + name for name in (b"start", b"next", b"batch", b"help")}
+    ours_alone |= {b"gettyped", b"getdeltyped", b"setint", b"cluster|freeze", b"cluster|writeif"}
     ours_alone |= {b"cluster|" + name for name in b"status drain deliver fetch relay".split()}
     for label in set(redis("COMMAND", "LIST")) - ours_alone - {b"command|list"}:
         (ours,), (expected,) = redis("COMMAND", "INFO", label), theirs("COMMAND", "INFO", label)

@@ -78,6 +78,8 @@ def test_removing_keys_makes_room_and_they_stay_gone(start, removal):
 
 def test_a_flush_makes_room_although_there_is_no_reserve(start, disk):
     server = start()
+    server.redis().pipeline([("SET", f"kept:{number}", "v") for number in range(101)])
+    server.redis()("SAVE")  # the rest may all be in the one write that fails
     fill(server)
     server.kill()
     take_all_space(disk)

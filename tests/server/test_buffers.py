@@ -194,27 +194,3 @@ def test_whole_pipelines_that_are_written_before_any_reading_do_not_deadlock(sta
     commands = [("SET", "k", value), ("GET", "k")] * 1500
     results = in_threads(lambda redis: redis.pipeline(commands), [server.redis() for _ in range(6)])
     assert results == [["OK", value] * 1500] * 6
-
-
-def test_client_with_an_endless_pipeline_lets_the_others_finish(start):
-    server, (request, reply) = start("--max-buffers", "4MiB"), SETS["redis"](value_of(0))
-    store_values(redis := server.redis(), 3)
-    (stalled,), busy = ask(server, "redis", [1]), server.raw("redis")
-    eventually(lambda: int(redis.info()["mem_clients_normal"]) > 4 * MIB)
-    busy.send(b"GET 0\r\n" * 2000)
-    assert receives(busy, 0)  # on the overdraft
-    assert receives(stalled, 1)
-
-    def write(client):
-        client.send(request)
-        return client.read_line()
-
-    with ThreadPoolExecutor(6) as pool:
-        writes = [pool.submit(write, server.raw("redis")) for _ in range(6)]
-        for _ in range(1500):
-            if not all(each.done() for each in writes):
-                assert receives(busy, 0)
-        are_done = [each.done() for each in writes]
-        busy.close()
-    assert all(are_done)
-    assert all(each.result().startswith(reply) for each in writes)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -39,7 +40,8 @@ def running(*arguments, **options):
 
 @pytest.fixture(params=["gevent", "eventlet"])
 def run_steps(request, valkey_url):
-    pytest.importorskip(request.param)
+    if not find_spec(request.param):  # importing eventlet would make this process's forks warn
+        pytest.skip(f"needs {request.param}")
 
     def run(steps, seconds=40):
         arguments = "greenlets.py", request.param, valkey_url, *steps.split()

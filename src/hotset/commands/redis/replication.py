@@ -83,7 +83,9 @@ class ReplicationCommands:
         """Confirm the last records, and wait up to a second for more."""
         return (await self._replication.next_batch(client, None))[:3]
 
-    @command("FOLLOW BATCH [missing ...]", arity=-2, flags=Flag.BLOCKING | ADMIN | READ | ALONE)
+    @command(
+        "FOLLOW BATCH [missing [missing ...]]", arity=-2, flags=Flag.BLOCKING | ADMIN | READ | ALONE
+    )
     async def batch(self, client: Client, *missing: bytes) -> tuple[int, bool, bytes, bytes]:
         """Like FOLLOW NEXT, and also learn which keys are in use, and ask for missing ones."""
         return await self._replication.next_batch(client, b"".join(missing))
