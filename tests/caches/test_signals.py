@@ -108,9 +108,37 @@ def test_waiter_takes_over_and_does_not_get_the_leaders_alarm(interrupt):
         eventually(lambda: cache._flights["k"]._wakers)
         interrupt()
 
-    with ThreadPoolExecutor(1) as pool, pytest.raises(TimeoutError, match="from the handler"):
-        cache.get_or_load("k", load)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()  # without the GIL, a thread that a load starts is a part of it
+        with pytest.raises(TimeoutError, match="from the handler"):
+            cache.get_or_load("k", load)
     assert waiters[0].result() == "the waiter's"
+
+
+def test_interruption_leaves_no_lock_locked():
+    script = """
+import random, signal, threading
+from hotset.caches.loading.interruptions import signal_safe
+
+def interrupt(*_):
+    raise TimeoutError
+
+def use(guarded):
+    with guarded:
+        return 1
+
+signal.signal(signal.SIGALRM, interrupt)
+random.seed(1)
+guarded = signal_safe(lock := threading.Lock())
+for _ in range(3000):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-4))
+        while True:
+            use(guarded)
+    except TimeoutError:
+        assert not lock.locked()
+"""
+    assert python(script) == ""
 
 
 def test_stale_if_error_does_not_hide_a_signal_handlers_exception():

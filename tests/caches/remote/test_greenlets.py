@@ -13,6 +13,8 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+pytestmark = pytest.mark.ordinary_build  # gevent has no build for free-threaded Python
+
 HERE = Path(__file__).parent
 ORDERS = [
     "patch make",

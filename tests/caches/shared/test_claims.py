@@ -197,6 +197,7 @@ def test_value_that_was_read_without_the_claim_goes_to_no_later_caller(cache):
         return found
 
     with ThreadPoolExecutor(1) as pool, pytest.MonkeyPatch.context() as monkeypatch:
+        pool.submit(int).result()  # without the GIL, a thread that a load starts is a part of it
         monkeypatch.setattr(cache, "_claim", lambda *_, **__: False)
         monkeypatch.setattr(cache, "_peek_readable", peek_and_be_overtaken)
         assert (cache.get_or_load("k", int), later[0].result(20)) == ("old", "new")

@@ -9,8 +9,10 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from operator import attrgetter
 from types import CodeType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -37,6 +39,32 @@ def reraise_interruption(error: BaseException) -> None:
     """For a clause that catches widely. Even OSError will do, since TimeoutError is one."""
     if is_from_signal_handler(error):
         raise error
+
+
+class _GuardedLock:
+    def __init__(self, lock: Any) -> None:
+        self._lock = lock
+
+    def __enter__(self) -> None:
+        taken: list[bool] = []
+        try:
+            taken.extend(map(self._lock.acquire, (True,)))
+        except BaseException:
+            if taken:
+                self._lock.release()
+            raise
+
+    # The lock's own, since a handler could run as a Python function starts.
+    __exit__: Any = property(attrgetter("_lock.__exit__"))
+
+
+def signal_safe(lock: AbstractContextManager[Any]) -> AbstractContextManager[Any]:
+    """Make a lock safe for `with`.
+
+    From Python 3.14 a handler can run after a lock's own `__enter__` and before the block, which
+    would leave it locked. None runs as a Python function returns.
+    """
+    return _GuardedLock(lock) if sys.version_info >= (3, 14) else lock
 
 
 def call_if_free(lock: threading.Lock, seconds: float, function: Callable[[], T]) -> T | None:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from hotset.caches.loading.interruptions import signal_safe
 from hotset.caches.loading.patching import start_thread
 
 _IDLE_SECONDS = 60
@@ -22,7 +23,7 @@ class ThreadPool:
 
     def __init__(self, name: str, size: int) -> None:
         self._name, self._size = name, size
-        self._lock = threading.RLock()
+        self._lock = signal_safe(threading.RLock())
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._threads: set[object] = set()  # a token for each
         self._unfinished = 0  # jobs that are queued or running

@@ -31,7 +31,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from hotset.caches.loading import Flight
-from hotset.caches.loading.interruptions import reraise_interruption
+from hotset.caches.loading.interruptions import reraise_interruption, signal_safe
 from hotset.caches.loading.patching import start_thread
 from hotset.caches.remote.claim_names import claim_name, claimed_name
 from hotset.caches.remote.envelope import set_command_for
@@ -92,7 +92,7 @@ class Claims:
         self._unconfirmed: list[Claim] = []  # which may be taken even after their release
         self._due_at: dict[Flight, float] = {}  # when each is next renewed, once it has been
         self._last_token = int.from_bytes(os.urandom(_TOKEN_SIZE))
-        self._lock = threading.RLock()
+        self._lock = signal_safe(threading.RLock())
         self._has_thread = False
 
     async def take(self, via: Transport, name: bytes, flight: Flight, *, force: bool) -> bool:

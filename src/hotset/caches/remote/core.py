@@ -20,7 +20,7 @@ from hotset.caches.arguments import UNSET, Serializer, Ttl, as_given, key_list, 
 from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.loading.counts import Counts
-from hotset.caches.loading.interruptions import reraise_interruption
+from hotset.caches.loading.interruptions import reraise_interruption, signal_safe
 from hotset.caches.loading.load import Peeked
 from hotset.caches.loading.patching import kind_of_threads
 from hotset.caches.remote.claim_names import claimed_name
@@ -70,7 +70,7 @@ class RemoteCore(CrossProcessCache[Value]):
 
     def _start_in_process(self) -> None:
         self._loads: dict[Any, Flight] = {}
-        self._restart_lock = threading.RLock()
+        self._restart_lock = signal_safe(threading.RLock())
         self._start()
 
     def _start(self) -> None:

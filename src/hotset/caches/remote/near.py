@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import redis
 
-from hotset.caches.loading.interruptions import call_if_free
+from hotset.caches.loading.interruptions import call_if_free, signal_safe
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.envelope import enveloped
 from hotset.caches.remote.network.channel import Channel
@@ -70,7 +70,7 @@ class NearCache:
         self._servers, self._share, self._is_on = servers, share, bool(size)
         self._links: dict[Node, Link] = {}
         self._pending: dict[bytes, object] = {}
-        self._lock = threading.RLock()
+        self._lock = signal_safe(threading.RLock())
         self._channels = Multiplexer(servers, workers, self.invalidate)
 
     def get_current(self, name: bytes, *, may_wait: bool = True) -> Found | None:

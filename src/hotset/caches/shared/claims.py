@@ -19,6 +19,7 @@ from time import monotonic
 from weakref import WeakValueDictionary
 
 from hotset.caches.loading import Flight
+from hotset.caches.loading.interruptions import signal_safe
 from hotset.caches.shared.overflow import Overflow
 from hotset.engine.store.byte_locks import ByteLocks
 
@@ -54,7 +55,7 @@ class Claims:
     def _start(self) -> None:
         self._holders: dict[int, Flight] = {}
         self._overflow = Overflow(self._path, self._locks)
-        self._lock = threading.RLock()
+        self._lock = signal_safe(threading.RLock())
         self._search_at = 0.0
 
     def take(self, key_hash: int, flight: Flight) -> bool:

@@ -27,6 +27,7 @@ from typing import Any
 
 import redis
 
+from hotset.caches.loading.interruptions import signal_safe
 from hotset.caches.remote.network import link
 from hotset.caches.remote.network.dialects import Words
 from hotset.caches.remote.network.pool import FAILURES, reraise_interruption_behind
@@ -59,7 +60,7 @@ class Channel:
         self._socket, self._timeout = connection._sock, connection.socket_timeout
         self._socket.setblocking(False)
         self._descriptor: int = self._socket.fileno()
-        self._lock = threading.RLock()
+        self._lock = signal_safe(threading.RLock())
         self._loop: asyncio.AbstractEventLoop | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._unsent, self._unanswered = deque[_Request](), deque[_Request]()

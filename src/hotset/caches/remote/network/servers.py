@@ -22,6 +22,7 @@ import redis
 from redis.crc import key_slot
 from redis.exceptions import ClusterDownError
 
+from hotset.caches.loading.interruptions import signal_safe
 from hotset.caches.remote.network.client_options import (
     client_options,
     cluster_options,
@@ -107,7 +108,7 @@ class Servers:
             pool.connection_class = Sentinels(service, *plain, self._reconnect).connection_class()
         self._detected: Any = None
         self._reconnected_at = -_RECONNECT_SECONDS
-        self._lock = threading.Lock()
+        self._lock = signal_safe(threading.Lock())
 
     @property
     def is_detected(self) -> bool:
