@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -134,6 +135,10 @@ def test_a_promoted_replica_keeps_its_primarys_hot_keys(serve, policy):
     replica = serve("--max-bytes", "12MiB", "--policy", policy, "--replica-of", primary.address)
     traffic = Traffic(lambda: [primary]).fill(8000)
     eventually(lambda: traffic.read_hot_keys() and hot_keys_on(replica) >= 0.99 * len(HOT))
+    for _ in range(20):  # they may be there and yet be next to go, until a later report arrives
+        traffic.read_hot_keys()
+        assert primary.redis()("WAIT", 1, 0) == 1
+        time.sleep(0.1)
     primary.kill()
     client, evicted = replica.redis(), evictions(replica)
     assert client("REPLICAOF", "NO", "ONE") == "OK"

@@ -235,6 +235,8 @@ class HttpSession:
         self._check_body_size(int(headers.get(b"content-length", b"").lstrip(b"0") or 0))
         if b"transfer-encoding" in headers and self._parser.get_http_version() != "1.1":
             raise HttpError(400, "HTTP/1.0 has no Transfer-Encoding, so the body's end is in doubt")
+        if headers.get(b"transfer-encoding") == b"":  # which only newer parsers refuse
+            raise HttpError(400, "the Transfer-Encoding is empty")
         if headers.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
             raise HttpError(501, "the only Transfer-Encoding supported is chunked")
         if headers.get(b"content-encoding", b"identity").lower() != b"identity":
