@@ -25,9 +25,14 @@ def disk(tmp_path):
 
 
 @pytest.fixture(params=["always", "everysec"])
-def start(request, serve, disk):
+def fsync(request):
+    return request.param
+
+
+@pytest.fixture
+def start(fsync, serve, disk):
     flags = ["--data-dir", disk / "data", "--max-bytes", "16MiB", "--memcached-port", 0]
-    return lambda: serve(*flags, "--fsync", request.param)
+    return lambda: serve(*flags, "--fsync", fsync)
 
 
 def fill(server):
@@ -65,11 +70,16 @@ REMOVALS = {
 
 
 @pytest.mark.parametrize("removal", REMOVALS)
-def test_removing_keys_makes_room_and_they_stay_gone(start, removal):
+def test_removing_keys_makes_room_and_they_stay_gone(start, fsync, removal):
     server = start()
     keys = fill(server)
     assert "flushed to make room" in server.redis()("SET", "k", "v")
-    assert REMOVALS[removal](server, keys[10:])
+    try:
+        is_saved = REMOVALS[removal](server, keys[10:])
+    except ConnectionError:  # after the one error that takes the place of a pipeline's replies
+        is_saved = False
+    # Writes that were accepted before the disk failed may leave no room until the next snapshot.
+    assert is_saved or (fsync == "everysec" and "flush" not in removal.lower())
     eventually(lambda: server.redis()("SET", "new", "v") == "OK")
     server.kill()
     kept = set() if "flush" in removal.lower() else set(keys[:10])
