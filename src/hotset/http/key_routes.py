@@ -142,11 +142,12 @@ def _milliseconds(ttl: float | UnsetType | None, default: int | None) -> int | N
 # Wording replies
 
 
-def render_value(found: Record | None) -> bytes:
+def render_value(found: Record | None, tag: bytes = b"") -> bytes:
+    """`tag` is the value's ETag, if that is known already."""
     if found is None:
         return error_response(404, "key not found", _MISS)
     data, kind, ttl = found
-    headers = _headers_of_hit(tag_of(data, kind), ttl)
+    headers = _headers_of_hit(tag or tag_of(data, kind), ttl)
     if kind not in _RAW_KINDS and (text := values.as_json(data, kind)):
         return response(200, text, headers=headers)
     return response(200, data, RAW, headers)
@@ -159,12 +160,13 @@ def _headers_of_hit(tag: bytes, ttl: int | None) -> bytes:
 
 
 def _render_value_if(conditions: Preconditions, found: Record | None) -> bytes:
-    if found is not None:
-        if not conditions.allows_match(tag := tag_of(*found[:2])):
-            return error_response(412, _FAILED)
-        if not conditions.allows_none_match(tag):
-            return no_content(_headers_of_hit(tag, found[2]), status=304)
-    return render_value(found)
+    if found is None:
+        return render_value(None)
+    if not conditions.allows_match(tag := tag_of(*found[:2])):
+        return error_response(412, _FAILED)
+    if not conditions.allows_none_match(tag):
+        return no_content(_headers_of_hit(tag, found[2]), status=304)
+    return render_value(found, tag)
 
 
 def _render_outcome(headers: bytes, outcome: int) -> bytes:
