@@ -136,21 +136,18 @@ def test_clients_are_told_to_ask_an_heir_that_may_not_know(new_cluster):
     assert heir.pipeline([("ASKING",), ("GET", key)]) == ["OK", b"1"]
 
 
-@pytest.mark.parametrize("mistake", ["address", "password"])
-def test_a_node_that_cannot_be_reached_gets_no_slots(new_cluster, mistake):
+def test_nodes_with_a_wrong_address_or_password_get_no_slots(new_cluster):
     cluster = new_cluster(1, "--cluster-lease", 5)
     (owner,), client = cluster.nodes, cluster.nodes[0].redis()
     client.pipeline(("SET", key, 1) for key in KEYS)
-    flags = {
-        "address": ["--advertise", f"127.0.0.1:{free_port()}"],
-        "password": ["--password", "x"],
-    }
-    stranger = cluster.add(*flags[mistake])
-    eventually(lambda: any(node["problem"] for node in cluster.status(owner)["nodes"]), 30)
+    mistakes = ["--advertise", f"127.0.0.1:{free_port()}"], ["--password", "x"]
+    strangers = [cluster.add(*flags) for flags in mistakes]
+    eventually(lambda: sum(bool(n["problem"]) for n in cluster.status(owner)["nodes"]) == 2, 30)
     status = run_hotset("cluster", "status", "-p", owner.ports["redis"], text=True)
-    assert (status.returncode, "unreachable: " in status.stdout) == (1, True)
-    stranger.process.terminate()
-    assert stranger.process.wait(30) == 0
+    assert (status.returncode, status.stdout.count("unreachable: ")) == (1, 2)
+    for stranger in strangers:
+        stranger.process.terminate()
+    assert [stranger.process.wait(30) for stranger in strangers] == [0, 0]
     assert client.pipeline(("GET", key) for key in KEYS) == [b"1"] * len(KEYS)
 
 
