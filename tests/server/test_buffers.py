@@ -1,7 +1,10 @@
 """Many clients with large requests and replies, whose memory is bounded together."""
 
 import re
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -36,6 +39,7 @@ def start(serve, authority, tmp_path):
     def start(*flags, has_tls=False):
         files = ["--tls-cert", "server.pem", "--tls-key", "server.key"] if has_tls else []
         usual = ["--max-bytes", "256MiB", "--max-buffers", "8MiB", "--max-line-size", "16MiB"]
+        usual += "--request-timeout", "10m"  # so that no client is closed unless a test wants it
         server = serve(*usual, "--memcached-port", 0, *files, *flags, cwd=tmp_path)
         server.tls = authority.context() if has_tls else None
         return server
@@ -176,14 +180,80 @@ def test_clients_that_vanish_leave_their_memory_to_the_others(congested):
     eventually(lambda: (waiting(redis), redis.info()["mem_clients_normal"]) == (0, "0"))
 
 
-def test_stalled_readers_are_timed_out_and_those_who_wait_are_not(congested):
-    redis, (last,) = congested.redis(), ask(congested, "redis", [9])
-    redis("CONFIG", "SET", "request-timeout", "500ms")
-    assert receives(last, 9)
+@pytest.mark.parametrize("protocol", ["redis", "http"])
+def test_stalled_readers_are_closed_soon_once_others_wait_for_their_memory(start, protocol):
+    server = start("--max-buffers", "1MiB", "--request-timeout", "30s")
+    store_values(redis := server.redis(), 4)
+    ask(server, protocol, range(3))  # for the budget, for the overdraft, and to stall in its turn
+    eventually(lambda: int(redis.info()["keyspace_hits"]) >= 2)
+    (last,) = ask(server, protocol, [3])
+    assert receives(last, 3)  # which gives up after 20 s
+
+
+def test_a_stalled_reader_is_left_alone_while_nobody_waits(start):
+    server = start("--max-buffers", "1MiB", "--request-timeout", "10s")
+    store_values(server.redis(), 1)
+    (client,) = ask(server, "redis", [0])
+    time.sleep(2.5)  # over twice what it would be given otherwise
+    assert receives(client, 0)
+
+
+def test_requests_behind_any_number_of_stalled_clients_are_refused_in_time(start):
+    server = start("--max-buffers", "1MiB")
+    store_values(redis := server.redis(), 3)
+    ask(server, "redis", range(3))
+    eventually(lambda: int(redis.info()["keyspace_hits"]) >= 2)
+    requests = [(protocol, request % b"2") for protocol, request in GETS.items()]
+    requests += [(protocol, SETS[protocol](value_of(0))[0][:300_000]) for protocol in SETS]
+    clients = {server.raw(protocol): request for protocol, request in requests * 15}
+    for client, request in clients.items():
+        client.send(request)
+    redis("CONFIG", "SET", "request-timeout", "1s")
+    eventually(lambda: (waiting(redis), redis.info()["mem_clients_normal"]) == (0, "0"))
+    refusal = b"other clients have held all of max-buffers for 1s"
+    refused = {request for client, request in clients.items() if refusal in first_bytes(client)}
+    assert len(refused) == len(requests)
+    assert redis("GET", 0) == value_of(0)
+
+
+def first_bytes(client):
+    with suppress(ConnectionError):
+        return client.socket.recv(1000)
+    return b""
+
+
+@contextmanager
+def endless_pipeline(server, protocol, number):
+    """It asks for far more than it will get to, and reads without a pause."""
+    client, is_done = server.raw(protocol), threading.Event()
+
+    def read():
+        while not is_done.wait(0.001):
+            assert client.socket.recv(MIB)
+
+    client.send(GETS[protocol] % (b"%d" % number) * (100_000 // len(GETS[protocol])))
+    (reader := threading.Thread(target=read)).start()
+    try:
+        yield
+    finally:
+        is_done.set()
+        reader.join()
+
+
+@pytest.mark.parametrize("protocol", ["redis", "http"])
+def test_an_endless_pipeline_hands_the_overdraft_on(start, protocol):
+    server = start("--max-buffers", "1MiB")
+    store_values(redis := server.redis(), 3)
+    ask(server, "redis", [0])  # which spends the budget, since it is never read
+    eventually(lambda: redis.info()["keyspace_hits"] == "1")
+    with endless_pipeline(server, protocol, 1):
+        eventually(lambda: int(redis.info()["keyspace_hits"]) > 5)
+        assert redis("GET", 2) == value_of(2)
+        assert redis("SET", 2, value_of(3)) == "OK"
 
 
 def test_transactions_that_are_left_open_are_closed_once_they_are_in_the_way(start):
-    server = start("--max-buffers", "1MiB", "--request-timeout", "1s")
+    server = start("--max-buffers", "1MiB", "--request-timeout", "5s")
     for _ in range(3):
         queued = server.redis().pipeline([("MULTI",), ("SET", "k", value_of(0))])
         assert queued == ["OK", "QUEUED"]

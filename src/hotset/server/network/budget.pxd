@@ -38,12 +38,16 @@ cdef class Account:
     cdef public object on_turn
     cdef size_t charged
     cdef bint has_overdraft
+    cdef size_t requests  # how many it had run when it last settled
     cdef bint has_run  # a whole request, since it was given the overdraft
     cdef Time overdraft_until
     cdef readonly bint is_waiting
+    cdef Time waiting_since  # when its present request first waited, or zero
+    cdef Time resumed_at  # when it last stopped waiting
     cdef bint is_involved  # it is charged, waits or has the overdraft, so it must be settled
 
     cdef void charge(self, size_t size) noexcept nogil
+    cdef void note_requests(self, size_t requests) noexcept nogil
     cdef void settle(self, size_t size, size_t shared, bint wants_more) noexcept nogil
     cdef bint is_to_make_way(self) noexcept nogil
     cdef void make_way(self) noexcept with gil

@@ -9,8 +9,14 @@ Waiting alone would deadlock, since the budget may be full of half-received requ
 in the queue is given the overdraft: it is not rationed until it is back within its allowance.
 What it holds meanwhile does not count against the others, so one large pipeline cannot shut them
 out. Every holder of memory thus either waits for the overdraft, or waits for its own client and is
-timed out if that stalls. A holder with an endless pipeline would never be back within its
-allowance, so after a second and a whole request it makes way for those who wait.
+closed if that stalls. Three rules keep the wait short:
+
+- A holder with an endless pipeline would never be back within its allowance, so after a second and
+  a whole request it hands the overdraft on to those who wait.
+- While anybody waits, a holder whose client moves no byte for a tenth of `request-timeout` is
+  closed.
+- The queue may hold any number of clients that will stall in their turn, and a holder may trickle.
+  So a request that still waits one `request-timeout` after it first did is refused.
 
 Large replies with the same bytes are kept once. So any number of clients can read one large value
 without waiting for each other.
@@ -38,6 +44,7 @@ from hotset.engine.base.machine cimport atomic_add, atomic_read, atomic_write, u
 
 cdef enum:
     OVERDRAFT_MS = 1000
+    STALLS_PER_TIMEOUT = 10  # so that several rounds of stalled holders end before a wait does
 
 SMALL = ALLOWANCE
 
@@ -161,8 +168,21 @@ cdef class Account:
     def is_rationed(self):
         return not (room_in(self.budget) or self.has_overdraft)
 
-    def update(self, size_t size, bint wants_more):
-        """Say how much memory the connection holds, and whether it waits for more."""
+    def has_waited_too_long(self, Time request_timeout):
+        """Whether its request is to be refused. Any thread may ask."""
+        cdef Time since = self.waiting_since
+        return self.is_waiting and since > 0 and coarse_monotonic_ms() - since > request_timeout
+
+    def is_in_the_way(self, Time silent_ms, Time request_timeout):
+        """Whether it is to be closed, if it holds memory and its client is silent for so long."""
+        if self.is_waiting or not atomic_read(&self.budget.has_waiters):
+            return False
+        silent_ms = min(silent_ms, coarse_monotonic_ms() - self.resumed_at)
+        return silent_ms * STALLS_PER_TIMEOUT > request_timeout
+
+    def update(self, size_t size, bint wants_more, size_t requests):
+        """Say what the connection holds, whether it waits for more, and its requests so far."""
+        self.note_requests(requests)
         self.settle(size, 0, wants_more)
 
     def close(self):
@@ -176,6 +196,10 @@ cdef class Account:
             self.budget.add(size - before)
         elif size < before:
             self.budget.subtract(before - size)
+
+    cdef void note_requests(self, size_t requests) noexcept nogil:
+        if requests != self.requests:
+            self.requests, self.has_run, self.waiting_since = requests, True, 0
 
     cdef void settle(self, size_t size, size_t shared, bint wants_more) noexcept nogil:
         """`shared` is the size of a shared reply that it has added, which is charged already."""
@@ -210,8 +234,10 @@ cdef class Account:
         with budget.lock:
             if wants_more:
                 budget.waiters[self] = False  # which keeps its place, if it has one
+                self.waiting_since = self.waiting_since or coarse_monotonic_ms()
             else:
                 budget.waiters.pop(self, None)
+                self.resumed_at = coarse_monotonic_ms()
             if self.has_overdraft and not (wants_more or budget.overdrawn):
                 budget.is_overdraft_taken = self.has_overdraft = False
             self.is_waiting = wants_more

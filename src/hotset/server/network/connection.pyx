@@ -75,13 +75,22 @@ cdef class Connection:
         discard(&self.wire)
 
     def overdue(self, Time request_timeout, idle_timeout):
-        """Why the connection should be given up: "request", "unread", "idle", or None."""
+        """Why the connection should be given up, or None.
+
+        - "request": the client has not finished sending one.
+        - "room": the budget has had none for its request.
+        - "unread": the client does not read its replies.
+        - "stalled": the client is silent, and holds memory that others wait for.
+        - "idle": the client has nothing to say.
+        """
         cdef Time now = coarse_monotonic_ms()
         client = self.session.client
         if self.handshake_since and now - self.handshake_since > request_timeout:
             return "idle"
-        if self.is_held or self.account.is_waiting:
+        if self.is_held:
             return None
+        if self.account.is_waiting:
+            return "room" if self.account.has_waited_too_long(request_timeout) else None
         if self.lingering:
             is_quiet = now - client.traffic.active_at > LINGER_MS
             return "idle" if is_quiet or now - self.blocked_since > request_timeout else None
@@ -89,12 +98,13 @@ cdef class Connection:
             return "unread"
         if self.request_since and now - self.request_since > request_timeout:
             return "request"
-        # Such as with a long transaction, which it neither runs nor discards.
-        is_in_the_way = self.account.charged and self.account.budget.has_waiters and not self.parked
-        if is_in_the_way and now - client.traffic.active_at > request_timeout:
-            return "idle"
+        # It may be in unread replies, in half a request or in a transaction that is left open.
+        holds_memory = (self.account.charged or self.shared != NULL) and not self.parked
+        silent_ms = now - client.traffic.active_at
+        if holds_memory and self.account.is_in_the_way(silent_ms, request_timeout):
+            return "stalled"
         is_waiting = self.parked or client.is_monitor or client.is_subscribed
-        if idle_timeout and not is_waiting and now - client.traffic.active_at > idle_timeout:
+        if idle_timeout and not is_waiting and silent_ms > idle_timeout:
             return "idle"
         return None
 
@@ -125,7 +135,7 @@ cdef class Connection:
         else:
             self.session.advance(workspace.overlap)
         if self.session.client.traffic.commands != commands:
-            self.request_since, self.account.has_run = 0, True
+            self.request_since = 0
         if size_of(output) > ALLOWANCE:  # at once, since others run before it is sent
             self.account.charge(self.memory())
         return is_sound and not output.failed
@@ -181,6 +191,7 @@ cdef class Connection:
             shrink(&self.session.client.reply.output)
         if is_small or not self.session.is_rationed or self.session.client.closing:
             self.lacks_room = False
+        self.account.note_requests(self.session.client.traffic.commands)
         self.account.settle(
             0 if is_small else self.memory(),
             self.shared.text.capacity if self.shared and self.has_added_shared else 0,

@@ -61,6 +61,7 @@ class HttpTransport(asyncio.Protocol):
     ) -> None:
         self._account = Account(budget)
         self._lacks_room = False  # for the response to the first pending request
+        self._answered = 0  # requests
         self._rest = memoryview(b"")  # of a long response, which the transport has yet to get
         self._response_bytes = 0  # of that response, until the client has read nearly all of it
         self._log = log
@@ -162,7 +163,8 @@ class HttpTransport(asyncio.Protocol):
         if not account.on_turn:  # it has closed
             return
         wants_input = body_bytes >= SMALL and self.session.is_receiving and account.is_rationed
-        account.update(body_bytes + self._response_bytes, self._lacks_room or wants_input)
+        size = body_bytes + self._response_bytes
+        account.update(size, self._lacks_room or wants_input, self._answered)
         if account.is_waiting:
             self._transport.pause_reading()
 
@@ -181,6 +183,7 @@ class HttpTransport(asyncio.Protocol):
             self._rest, self._response_bytes = memoryview(b""), 0
 
     def _send(self, answer: Answer) -> None:
+        self._answered += 1
         if not isinstance(answer, bytes):
             self._is_held, self._parked = True, asyncio.create_task(answer)
             self._parked.add_done_callback(self._on_parked_done)
@@ -216,12 +219,16 @@ class HttpTransport(asyncio.Protocol):
         else:
             self._transport.close()
 
-    def close_if_overdue(self, request_timeout: int, idle_timeout: int | None, error: str) -> None:
+    def close_if_overdue(
+        self, request_timeout: int, idle_timeout: int | None, errors: dict[str, str]
+    ) -> None:
         """Called often. It keeps the times itself, so that requests need not."""
         if not self._is_open or self._is_held:
             return
         if self._account.is_waiting:  # which is not the client's fault
             self._active_at, self._watched = monotonic(), None
+            if self._account.has_waited_too_long(request_timeout):
+                self._refuse(errors["room"])
             return
         now, timeout = monotonic(), request_timeout / 1000
         unsent = self._transport.get_write_buffer_size() + len(self._rest)
@@ -234,6 +241,8 @@ class HttpTransport(asyncio.Protocol):
             is_overdue = silence > _LINGER_SECONDS or now - self._lingering_since > timeout
         else:
             is_overdue = idle_timeout is not None and silence > idle_timeout / 1000
+        if self._response_bytes or self.session.body_bytes >= SMALL:
+            is_overdue |= self._account.is_in_the_way(int(silence * 1000), request_timeout)
         if is_overdue:
             self.abort()
         elif unsent or not self.session.is_receiving:
@@ -241,8 +250,15 @@ class HttpTransport(asyncio.Protocol):
         elif not self._watched or self._watched[0] != self.session.commands:
             self._watched = self.session.commands, now
         elif now - self._watched[1] > timeout:
-            self.session.fail(408, error)
+            self.session.fail(408, errors["request"])
             self._respond()
+
+    def _refuse(self, error: str) -> None:
+        """Answer the request that waits for room with an error, and drop those after it."""
+        self.session.abandon()
+        self.session.fail(503, error)
+        self._lacks_room = False
+        self._go_on()
 
     def drain(self) -> None:
         self.session.end_after_this_request()

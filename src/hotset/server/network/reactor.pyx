@@ -117,9 +117,9 @@ cdef class Reactor:
         """Close a connection once the requests that have come are answered."""
         self.post(self._start_draining, connection)
 
-    def time_out(self, Connection connection not None, request_timeout, idle_timeout, bytes error):
-        """Close a connection if it is still overdue. An unfinished request gets the error."""
-        self.post(self._time_out, connection, request_timeout, idle_timeout, error)
+    def time_out(self, Connection connection not None, request_timeout, idle_timeout, dict errors):
+        """Close a connection if it is still overdue, with the error for that reason, if any."""
+        self.post(self._time_out, connection, request_timeout, idle_timeout, errors)
 
     def note_push(self, Connection connection):
         self.with_pushes.append(connection)
@@ -318,9 +318,10 @@ cdef class Reactor:
         connection.draining = True
         self.give_turn(connection, 0)
 
-    def _time_out(self, Connection connection, request_timeout, idle_timeout, bytes error):
+    def _time_out(self, Connection connection, request_timeout, idle_timeout, dict errors):
         reason = connection.overdue(request_timeout, idle_timeout)
-        if reason == "request":
+        if reason in errors:
+            error = f"ERR {errors[reason]}".encode()
             connection.session.fail(error)
             self.give_turn(connection, 0)
         elif reason:

@@ -40,6 +40,11 @@ _SESSIONS: dict[str, Callable[[Dispatcher, Peer, Meter], Session]] = {
     "line": LineSession,
     "memcached": MemcachedSession,
 }
+_COMPLAINTS = {  # by the reason for which a connection is overdue
+    "room": "has waited too long for room in max-buffers",
+    "unread": "has stopped reading its replies",
+    "stalled": "has stalled while others wait for room in max-buffers",
+}
 
 
 class Registry:
@@ -155,16 +160,20 @@ class Registry:
 
     def close_overdue(self) -> None:
         request_timeout, idle_timeout = self._settings.request_timeout, self._settings.idle_timeout
-        error = f"the request was not finished within {format_duration(request_timeout)}"
+        timeout = format_duration(request_timeout)
+        errors = {
+            "request": f"the request was not finished within {timeout}",
+            "room": f"other clients have held all of max-buffers for {timeout}; try again",
+        }
         for connection, reactor in self._native_connections():
             reason = connection.overdue(request_timeout, idle_timeout)
             if reason:
-                reactor.time_out(connection, request_timeout, idle_timeout, f"ERR {error}".encode())
-            if reason == "unread":
+                reactor.time_out(connection, request_timeout, idle_timeout, errors)
+            if reason in _COMPLAINTS:
                 address = connection.session.client.peer.address
-                log.warning("closing %s, which has stopped reading its replies", address)
+                log.warning("closing %s, which %s", address, _COMPLAINTS[reason])
         for transport in list(self._http):
-            transport.close_if_overdue(request_timeout, idle_timeout, error)
+            transport.close_if_overdue(request_timeout, idle_timeout, errors)
 
     def return_memory(self) -> None:
         """Called often. After a burst of large requests or replies, it trims each thread's heap."""
