@@ -78,6 +78,26 @@ def test_new_nodes_replace_a_cluster_whose_processes_were_all_killed(cluster):
     assert cluster.grow(1).client().set("k", "v")
 
 
+def test_a_node_that_takes_over_a_live_nodes_address_gets_none_of_its_slots(etcd):
+    """As behind a Kubernetes Service, or with a host name that passes to a replacement."""
+    with (
+        relaying(etcd.client.base_url.port) as to_etcd,
+        relaying(port := free_port()) as service,
+        Cluster(etcd.url, "--cluster-lease", 2, "--advertise", f"127.0.0.1:{service.port}") as both,
+    ):
+        old = both.add("--cluster", f"127.0.0.1:{to_etcd.port}", "--port", port)
+        both.settle().await_failsafes(etcd)
+        to_etcd.cut()
+        service.redirect(port := free_port())
+        eventually(lambda: len(etcd.keys(f"/hotset/{both.name}/nodes/")) == 1)  # its record
+        new = both.add("--port", port)
+        eventually(lambda: "may be serving without etcd" in new.log)
+        assert old.redis()("SET", "k", "old") == "OK"
+        assert new.redis()("SET", "k", "new") != "OK"
+        old.kill()
+        assert both.settle().living() == [new]
+
+
 @pytest.mark.soak
 def test_serving_without_etcd_ends_before_the_long_lease_could(etcd):
     with Cluster(etcd.url, "--cluster-lease", LEASE, "--cluster-failsafe", "10s") as cluster:

@@ -43,10 +43,10 @@ class Network:
         self._spaces[host] = space
         return host
 
-    def add_node(self, cluster, *, cut_from=(), in_place_of=None):
+    def add_node(self, cluster, *, cut_from=(), in_place_of=None, verdict="drop"):
         host = in_place_of.host if in_place_of else self.add_host()
         if cut_from:
-            self._drop(host, [f"ip daddr {peer.host} drop" for peer in cut_from])
+            self._drop(host, [f"ip daddr {peer.host} {verdict}" for peer in cut_from])
         port = in_place_of.ports["redis"] if in_place_of else 0
         command = ["ip", "netns", "exec", self._spaces[host], *HOTSET]
         return cluster.add("--host", "0.0.0.0", "--port", port, host=host, command=command)
@@ -69,12 +69,19 @@ class Network:
 
 
 @pytest.fixture
-def parts(etcd_binary, program):
+def failsafe():
+    """Longer than any test, so that none passes by waiting it out."""
+    return "1h"
+
+
+@pytest.fixture
+def parts(etcd_binary, program, failsafe):
     program("nft", "nftables"), program("ip", "iproute2")
     with ExitStack() as cleanup:
         network = Network(cleanup)
         etcd = cleanup.enter_context(running_etcd(etcd_binary, host=BRIDGE))
-        cluster = cleanup.enter_context(Cluster(etcd.url, "--cluster-lease", LEASE, "--no-auth"))
+        flags = "--cluster-lease", LEASE, "--cluster-failsafe", failsafe, "--no-auth"
+        cluster = cleanup.enter_context(Cluster(etcd.url, *flags))
         for _ in range(3):
             network.add_node(cluster)
         yield network, cluster.settle().await_failsafes(etcd), etcd.client.base_url.port
@@ -137,18 +144,19 @@ def is_down(node):
     return node.redis()("CLUSTER", "INFO").startswith(b"cluster_state:fail")
 
 
-@pytest.mark.parametrize("reaches_them", [False, True])
-def test_a_new_node_takes_nothing_from_nodes_that_serve_without_etcd(parts, reaches_them):
+@pytest.mark.parametrize("verdict", ["accept", "drop", "reject"])
+def test_a_new_node_takes_nothing_from_nodes_that_serve_without_etcd(parts, verdict):
+    """The verdict is on its packets to them. If they are rejected, its connections are refused."""
     network, cluster, etcd_port = parts
     frozen, ids = list(cluster.nodes), cluster.ids()
     with witnessing(cluster) as witnesses:
         cut_all_from_etcd(network, cluster, etcd_port, witnesses)
-        new = network.add_node(cluster, cut_from=() if reaches_them else frozen)
+        new = network.add_node(cluster, cut_from=frozen, verdict=verdict)
         witnesses.watch(new)
         eventually(lambda: "may be serving without etcd" in new.log, 40)
         witnesses.see_progress()
         assert new.address not in witnesses.writers()
-        for node in frozen if reaches_them else cluster.nodes:
+        for node in cluster.nodes:
             network.heal(node)
         cluster.settle()
     assert cluster.ids()[:3] == ids
@@ -188,6 +196,32 @@ def test_a_node_that_restarts_and_alone_reaches_etcd_waits_for_the_rest_to_stop(
         for node in again, *others:
             network.heal(node)
         cluster.settle()
+
+
+def test_a_node_that_restarts_twice_still_finds_its_first_process_gone(parts):
+    network, cluster, _ = parts
+    for node in cluster.nodes:
+        node.kill()
+    time.sleep(LEASE + 1)
+    network.add_node(cluster, in_place_of=cluster.nodes[0]).kill()  # within a lease
+    network.add_node(cluster, in_place_of=cluster.nodes[0])
+    assert cluster.settle().client().set("k", "v")
+
+
+@pytest.mark.parametrize("failsafe", ["15s"])
+@pytest.mark.parametrize("fate", ["killed", "serving without etcd"])
+def test_a_node_on_a_new_machine_takes_over_once_the_failsafe_is_over(parts, fate):
+    network, cluster, etcd_port = parts
+    old = list(cluster.nodes)
+    with witnessing(cluster, copies=0) as witnesses:
+        for node in old:
+            node.kill() if fate == "killed" else network.cut(node, etcd_port=etcd_port)
+        witnesses.watch(new := network.add_node(cluster, cut_from=old))
+        cluster.settle([new])
+        assert all(is_down(node) for node in cluster.living() if node is not new)
+    writes = [write for each in witnesses.writes.values() for write in each]
+    first = min(write.ended for write in writes if write.node == new.address)
+    assert all(write.began < first for write in writes if write.node != new.address)
 
 
 def test_without_etcd_all_nodes_stop_while_one_is_cut_off(parts):

@@ -95,7 +95,7 @@ class Cluster:
     def __init__(self, url, *flags):
         self.name, self.nodes, self.password, self.tls = uuid.uuid4().hex, [], None, None
         self._flags = ["--cluster", url, "--cluster-name", self.name, "--cluster-lease", 20]
-        self._flags += ["--cluster-failsafe", "1h", *flags]
+        self._flags += flags
         self._cleanup, self._clients = ExitStack(), ExitStack()
 
     def __enter__(self):

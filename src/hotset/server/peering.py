@@ -77,12 +77,14 @@ def new_node(
         raise SettingsError("--cluster needs the Redis protocol, by which nodes talk; give --port")
     host, port = settings.advertise or (_reachable_host(settings, endpoints[0]), 0)
     seconds = math.ceil(settings.cluster_lease / 1000)
+    failsafe_seconds = math.ceil((settings.cluster_failsafe or 0) / 1000)
     own = ClusterSettings(
         name=settings.cluster_name,
         address=Address(host, port or settings.port),
         replicas=settings.replicas,
         lease_seconds=seconds,
-        failsafe_seconds=math.ceil((settings.cluster_failsafe or 0) / 1000),
+        # A shorter one could end between two renewals.
+        failsafe_seconds=max(failsafe_seconds, seconds) if failsafe_seconds else 0,
     )
     tls = _client_context(settings.cluster_ca, settings.cluster_cert, settings.cluster_key)
     # Two of etcd's members may be tried in vain before the lease is in doubt.

@@ -8,6 +8,7 @@
 - `failsafe`: serves without etcd, on the other nodes' promises
 - `promises`: those that this node has given
 - `expulsion`: ends the membership of nodes that can be serving no more
+- `id_lock`: proves that a node on the same machine is gone
 - `outages`: logs each change in the cause of a failure
 - `view`: the cluster at one revision, and the changes that it calls for
 - `placement`: where each group belongs, by rendezvous hashing

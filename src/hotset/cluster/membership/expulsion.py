@@ -4,24 +4,24 @@ A lapsed node serves only while all of its peers, the members that it has seen, 
 to expel it. So this node may expel it if its own promises to it have run out, and it
 
 - is one of those peers, or
-- found one of those peers' processes gone at least a lease ago, or
-- finds the lapsed node's own process gone.
+- found one of those peers gone at least a lease ago, or
+- finds the lapsed node itself gone.
 
-A node that is merely silent may be serving beyond a partition, so silence is no ground.
+Only a released id lock shows that a node is gone. One that is silent, or whose address refuses
+connections or leads to another process, may be serving beyond a partition.
 """
 
-import asyncio
 import logging
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 from hotset.cluster.membership.etcd import EtcdError
+from hotset.cluster.membership.id_lock import is_released
 from hotset.cluster.membership.lease import Membership
 from hotset.cluster.membership.parts import Parts
-from hotset.cluster.membership.schema import FailsafeRecord, Member
+from hotset.cluster.membership.schema import FailsafeRecord
 from hotset.cluster.membership.view import View
-from hotset.commands.dispatch.results import CommandError
 
 log = logging.getLogger("hotset.cluster")
 
@@ -36,7 +36,7 @@ class _Gone(NamedTuple):
 class Expeller:
     def __init__(self, parts: Parts, membership: Membership) -> None:
         self._parts, self._membership, self._id = parts, membership, membership.member.id
-        self._gone: dict[str, _Gone] = {}  # members whose process has ended, by id
+        self._gone: dict[str, _Gone] = {}  # members that have released their lock, by id
         self._warns_at: float | None = None
 
     async def run(self) -> None:
@@ -54,21 +54,43 @@ class Expeller:
     async def _step(self, view: View) -> None:
         if not self._membership.reaches_etcd or self._membership.is_just_back:
             return
+        self._find_gone(view)
         records = [view.failsafes[node].record for node in view.lapsed]
         for record in records:
-            if self._has_ground(view, record):
+            if self._has_ground(view, record) and not self._is_evidence(view, record.id):
                 await self._expel(view, record)
         if doubtful := [record for record in records if not self._has_ground(view, record)]:
-            await asyncio.gather(*(self._probe(view, record) for record in doubtful))
             self._warn(doubtful)
 
+    def _is_peer_of(self, view: View, record: FailsafeRecord) -> bool:
+        return view.joined_at[self._id] <= record.seen_revision
+
+    def _find_gone(self, view: View) -> None:
+        if all(self._is_peer_of(view, each.record) for each in view.failsafes.values()):
+            self._gone.clear()
+            return
+        for node in view.lapsed - self._gone.keys():
+            if is_released(node, view.failsafes[node].record.lock_scope):
+                self._gone[node] = _Gone(view.joined_at[node], time.monotonic())
+
     def _has_ground(self, view: View, record: FailsafeRecord) -> bool:
-        if view.joined_at[self._id] <= record.seen_revision or record.id in self._gone:
+        if self._is_peer_of(view, record) or record.id in self._gone:
             return True
         a_lease_ago = time.monotonic() - record.lease_seconds
         return any(
             gone.joined_at <= record.seen_revision and gone.found_at < a_lease_ago
             for gone in self._gone.values()
+        )
+
+    def _is_evidence(self, view: View, node: str) -> bool:
+        """Whether its being gone is the only ground for expelling another node.
+
+        Its record then goes last, or that ground would be lost if this process ended too.
+        """
+        return node in self._gone and any(
+            self._gone[node].joined_at <= record.seen_revision
+            for record, *_ in view.failsafes.values()
+            if record.id not in self._gone and not self._is_peer_of(view, record)
         )
 
     async def _expel(self, view: View, record: FailsafeRecord) -> None:
@@ -81,15 +103,6 @@ class Expeller:
             log.info("expelled the node at %s, whose lease had ended", record.address)
         await self._membership.refresh()
 
-    async def _probe(self, view: View, member: Member) -> None:
-        try:
-            with closing(await self._parts.dialer.open(member.address)) as link:
-                is_gone = await link.call("CLUSTER", "MYID") != member.id.encode()
-        except (OSError, CommandError) as error:
-            is_gone = isinstance(error, ConnectionRefusedError)
-        if is_gone:
-            self._gone[member.id] = _Gone(view.joined_at[member.id], time.monotonic())
-
     def _warn(self, doubtful: list[FailsafeRecord]) -> None:
         """Once, and only after any ground would have come."""
         if self._warns_at is None:
@@ -97,8 +110,9 @@ class Expeller:
         elif time.monotonic() > self._warns_at:
             self._warns_at = float("inf")
             log.warning(
-                "%s may be serving without etcd, so no slot is taken over from there. If they are "
-                "gone for good, run: etcdctl del --prefix %s",
+                "%s may be serving without etcd, so no slot is taken over from there until their "
+                "--cluster-failsafe is over. If they are gone for good, end the wait with: "
+                "etcdctl del --prefix %s",
                 ", ".join(sorted(str(each.address) for each in doubtful)),
                 self._membership.keys.failsafes,
             )

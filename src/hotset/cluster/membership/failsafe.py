@@ -6,6 +6,7 @@ node is a member and keeps its slots, even if its own lease has ended. Only expu
 A node that does not reach etcd asks every other member to promise not to expel it for one lease. If
 all do, it serves for a little less than that. Whoever expels a node is either among those that it
 must ask, or knows that one of those can answer no more. So an expelled node has stopped serving.
+A request names the id that is to answer it, so no other process at that address can promise.
 
 It would break if a node left a member out of a round, asked under a view that may lack members
 which have since given up on it, promised to a node that it is expelling, or served on promises
@@ -20,6 +21,7 @@ from contextlib import closing, suppress
 from msgspec.structs import asdict
 
 from hotset.cluster.membership.etcd import EtcdError, LeaseLost
+from hotset.cluster.membership.id_lock import IdLock
 from hotset.cluster.membership.lease import (
     NS_PER_SECOND,
     RENEWALS_PER_LEASE,
@@ -36,7 +38,7 @@ from hotset.replication.link import Links, explain
 log = logging.getLogger("hotset.cluster")
 
 _RETRY_SECONDS = 0.1
-_RENEWALS_PER_LONG_LEASE = 100  # so that an outage finds nearly all of it left
+_RENEWALS_PER_LONG_LEASE = 20  # so that an outage finds nearly all of it left
 
 
 class Failsafe:
@@ -46,6 +48,7 @@ class Failsafe:
         self._parts, self._ownership, self._membership = parts, parts.ownership, membership
         self._id = membership.member.id
         self._key = membership.keys.failsafe(self._id)
+        self._lock = IdLock(self._id)
         self._long_lease, self._long_seconds = "", 0
         self._record: FailsafeRecord | None = None  # once etcd surely has it
         self._given_up_leases: list[str] = []  # until etcd has surely revoked them
@@ -66,8 +69,9 @@ class Failsafe:
         return (pack_member(self._record), self._long_lease) if self._record else None
 
     async def leave(self) -> None:
-        """Once the node has stopped serving."""
+        """Once the node has stopped serving and promising."""
         self._leased_until = 0
+        self._lock.release()
         with suppress(EtcdError):
             await self._give_up_record()
 
@@ -105,7 +109,10 @@ class Failsafe:
         membership, etcd = self._membership, self._parts.etcd
         seen = max([*view.joined_at.values(), *(each.created for each in view.failsafes.values())])
         record = FailsafeRecord(
-            **asdict(membership.member), lease_seconds=membership.seconds, seen_revision=seen
+            **asdict(membership.member),
+            lease_seconds=membership.seconds,
+            seen_revision=seen,
+            lock_scope=self._lock.scope,
         )
         if record == self._record:
             return
@@ -139,7 +146,7 @@ class Failsafe:
         """Promise not to expel the asker for one of its leases, or raise CommandError."""
         view = self._ownership.view
         if own_id != self._id or self._id not in view.members:
-            raise CommandError("ERR it has started again")
+            raise CommandError("ERR another node answers there, or it has started again")
         if self._membership.reaches_etcd:
             raise CommandError("ERR it reaches etcd")
         if epoch != view.epoch:

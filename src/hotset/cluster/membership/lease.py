@@ -58,6 +58,7 @@ class Membership:
         self._lease, self._seconds = "", 0
         self._view, self._is_over = View(), False
         self._reading, self._read_at = asyncio.Lock(), 0.0
+        self._has_changed = asyncio.Event()
         self._failure: EtcdError | None = None
         self._obstacle, self._stuck_until = "", 0.0
         self._outage, self._renewed_at = Outage("cannot renew the lease"), 0
@@ -131,14 +132,16 @@ class Membership:
     async def watch(self) -> None:
         while True:
             async for _ in self._etcd.changes(self.keys.prefix):
-                with suppress(EtcdError):
-                    await self.refresh()
+                self._has_changed.set()
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def poll(self) -> None:
-        """Because etcd's watch can stop without any error."""
+        """Read once for each burst of changes, and also often, since a watch can silently stop."""
         while True:
-            await asyncio.sleep(self._seconds / RENEWALS_PER_LEASE)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._seconds / RENEWALS_PER_LEASE):
+                    await self._has_changed.wait()
+            self._has_changed.clear()
             with suppress(EtcdError):
                 await self.refresh()
 

@@ -47,6 +47,7 @@ class FailsafeRecord(Member, frozen=True):
 
     lease_seconds: int = 0
     seen_revision: int = 0  # it knows of every member that had joined by then
+    lock_scope: str = ""  # where it holds its id lock
 
 
 class _Map(_Document, frozen=True):

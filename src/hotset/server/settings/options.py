@@ -127,9 +127,9 @@ class Settings:
         5000, DURATION.within(2000, 300_000), "how long after its death a node is replaced"
     )
     cluster_failsafe: int | None = _option(
-        None,
+        120_000,
         DURATION.within(10_000, 7 * 86_400_000).or_off(),
-        "the longest outage of etcd that nodes ride out by agreeing with each other",
+        "nodes serve without etcd for about three quarters of this",
     )
     cluster_ca: Path | None = _option(None, PATH, "trust this authority for etcd's certificate")
     cluster_cert: Path | None = _option(None, PATH, "show etcd this client certificate")
