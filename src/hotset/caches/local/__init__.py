@@ -4,7 +4,7 @@
 - `core`: its native operations on single keys, with eviction and expiry
 - `flights`: its loads that are under way
 - `native_keys`: hashing and comparing the usual keys without running Python code
-- `clock.h`: the coarse clock, which is cheaper to read than the precise one
+- `clock`: the coarse clock, which is cheaper to read than the precise one
 - `saving`: between its entries and a snapshot's
 """
 

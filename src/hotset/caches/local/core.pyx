@@ -18,6 +18,7 @@ from cpython.time cimport monotonic_ns
 from libc.math cimport llround
 from libc.stdint cimport INT64_MAX, SIZE_MAX
 
+from hotset.caches.local.clock cimport coarse_microseconds
 from hotset.caches.local.native_keys cimport DIFFERENT, EQUAL, Likeness, likeness_of, quick_hash
 from hotset.caches.ticks cimport ticks_in
 from hotset.engine.base.lists cimport FIRST_HANDLE, NO_HANDLE, links_of
@@ -39,9 +40,6 @@ from hotset.errors import NotAnInteger, ValueTooLarge
 cdef extern from "Python.h":
     ctypedef struct PyListObject:
         PyObject** ob_item
-
-cdef extern from "hotset/caches/local/clock.h":
-    int64_t coarse_microseconds()
 
 cdef enum:
     TICKS_PER_SECOND = 1_000_000

@@ -45,7 +45,10 @@ class OwnCacheKeys(CallKeys):
         return True
 
     def is_current(self, key: object) -> bool:
-        return not self.has_turned_async or (type(key) is tuple and key[:1] == ((..., "async"),))
+        if not self.has_turned_async:
+            return True
+        space = self.space
+        return isinstance(space, LocalKeySpace) and type(key) is tuple and key[:1] == (space.token,)
 
     def _in_every_version(self, key: Hashable, space: KeySpace) -> list[Hashable]:
         return [key]

@@ -19,5 +19,6 @@ cdef class Leader:
     cdef object load(self, object key, Py_hash_t hashed, bint is_native, const Call* call)
     cdef object run(self, Flight flight, const Call* call)
     cdef object run_quickly(self, const Call* call, double started_at)
+    cdef inline object call_function(self, const Call* call)
     cdef int succeed(self, Flight flight, key, Py_hash_t hashed, value) except -1
     cdef int end(self, Flight flight, key) except -1

@@ -21,9 +21,9 @@ cimport cython
 from cpython.object cimport PyObject
 from cpython.time cimport monotonic
 from libc.math cimport isinf
-from libc.stdint cimport int64_t
 
 from hotset.caches.loading.flight cimport current_greenlet, new_flight
+from hotset.caches.local.clock cimport coarse_microseconds
 
 from hotset.caches.loading import flight as flights
 from hotset.caches.loading.interruptions import is_from_signal_handler
@@ -33,9 +33,6 @@ cdef extern from "Python.h":
     object PyObject_Vectorcall(object function, PyObject** args, size_t count, PyObject* names)
     object PyContextVar_Set(object variable, object value)
     int PyContextVar_Reset(object variable, object token) except -1
-
-cdef extern from "hotset/caches/local/clock.h":
-    int64_t coarse_microseconds()
 
 cdef extern from *:
     const bint HAS_GIL "!CYTHON_COMPILING_IN_CPYTHON_FREETHREADING"
@@ -105,10 +102,7 @@ cdef class Leader:
         entered = PyContextVar_Set(enclosing_flights, outside + (flight,))
         cdef double seconds, started_at = flight.start()
         try:
-            return PyObject_Vectorcall(self.function, call.args, call.count, call.names)
-        except Exception:
-            self.policy.count_error()
-            raise
+            return self.call_function(call)
         finally:
             seconds = monotonic() - started_at
             self.policy.add_load(seconds)
@@ -118,14 +112,18 @@ cdef class Leader:
     cdef object run_quickly(self, const Call* call, double started_at):
         cdef double seconds
         try:
-            return PyObject_Vectorcall(self.function, call.args, call.count, call.names)
-        except Exception:
-            self.policy.count_error()
-            raise
+            return self.call_function(call)
         finally:
             seconds = coarse_seconds() - started_at
             self.policy.add_load(seconds)
             self.quick_loads = 0 if seconds else self.quick_loads - 1
+
+    cdef inline object call_function(self, const Call* call):
+        try:
+            return PyObject_Vectorcall(self.function, call.args, call.count, call.names)
+        except Exception:
+            self.policy.count_error()
+            raise
 
     cdef int succeed(self, Flight flight, key, Py_hash_t hashed, value) except -1:
         if type(value) is coroutine or type(value) is generator or type(value) is async_generator:

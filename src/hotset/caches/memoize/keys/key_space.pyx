@@ -8,9 +8,8 @@ processes share is asked as often whether it still lists this version: see `vers
 
 from cpython.time cimport monotonic_ns
 
+from hotset.caches.local.clock cimport coarse_microseconds
 
-cdef extern from "hotset/caches/local/clock.h":
-    int64_t coarse_microseconds()
 
 cdef enum:
     CHECK_MICROSECONDS = 1_000_000
