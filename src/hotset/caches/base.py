@@ -269,6 +269,9 @@ class BaseCache(CacheContract[K, V]):
         """Enter a flight unless its key has one, atomically. Return the one that it then has."""
         return self._flights.setdefault(key, flight)
 
+    def _discard_loaded(self, flight: Flight) -> None:
+        """Note that a result is not stored. It is for a cache that sets `flight.was_refused`."""
+
     def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
         """The value or NOTHING, and whether it is in its last `stale` seconds."""
         try:
@@ -306,7 +309,7 @@ class BaseCache(CacheContract[K, V]):
         """Like `_lasting`, but it raises CacheClosed where that would create a store."""
         return self
 
-    # Event loops. A cache that waits for a network or a disk overrides all of these.
+    # Event loops. A cache that `_may_block` overrides all of these.
 
     async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a function that uses this cache, without holding up the event loop.
@@ -326,6 +329,9 @@ class BaseCache(CacheContract[K, V]):
 
     async def _astore_loaded(self, key: K, value: V, ttl: Ttl, flight: Flight) -> None:
         self._store_loaded(key, value, ttl, flight)
+
+    async def _adiscard_loaded(self, flight: Flight) -> None:
+        self._discard_loaded(flight)
 
     async def _run_check(self, check: Callable[[], T]) -> T:
         """Do as `_run_blocking` does. Tasks that ask before the call begins may all share it."""

@@ -18,7 +18,7 @@ decides between processes, and whether the result may still be stored. The leade
 
 1. `_claim`, again and again until it gets the claim or the key has a value;
 2. the loader;
-3. `_store_loaded`, unless the loader failed or its result is not to be kept;
+3. unless that failed, `_store_loaded`, or `_discard_loaded` for a result that is not kept;
 4. `_unclaim`, whatever happened.
 
 Two rules make that correct:
@@ -54,11 +54,14 @@ class CacheContract(MutableMapping[K, V]):
         default_ttl: The seconds that an entry lasts if its write gives no `ttl`, or None.
         max_entries: The limit on entries, or None if the cache sets none.
         max_bytes: The limit on bytes, or None if the cache sets none.
+        _may_block: Whether a call may wait for a network or a disk. If so, an event loop uses only
+            the coroutines of `BaseCache`, and the cache overrides them all.
     """
 
     default_ttl: float | None
     max_entries: int | None
     max_bytes: int | None
+    _may_block = False
 
     # One key
 
@@ -149,7 +152,8 @@ class CacheContract(MutableMapping[K, V]):
         """Return whether a new caller may still wait for the flight's result.
 
         It is called on event loops, so it must be quick. A cache that cannot see other processes'
-        writes quickly answers for this process, and sets `flight.was_refused` in `_store_loaded`.
+        writes quickly answers for this process, and sets `flight.was_refused` in `_store_loaded`
+        and `_discard_loaded`.
         """
 
     @abstractmethod

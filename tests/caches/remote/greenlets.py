@@ -7,6 +7,7 @@ import importlib
 import os
 import sys
 import time
+from _thread import get_native_id
 from contextlib import suppress
 from os import waitpid as blocking_waitpid  # which no patch reaches
 
@@ -79,11 +80,52 @@ class Program:
         self.together(step, 2)
         assert order[0] == "unpaused"
 
+    def load_slowly(self):
+        """The sweeper has the record of versions read during a load, by the pool that refreshes."""
+        read_record, readers = self.cache._read_record, []
+
+        def note_reader(name):
+            readers.append(get_native_id())
+            return read_record(name)
+
+        def run(number):
+            self.cache._read_record = note_reader
+            while not readers:
+                time.sleep(0.01)
+
+        self.run = run
+        self.slow(1)
+        assert set(readers) == {get_native_id()}
+        self.wait_for_a_refresh()
+
+    def expire(self):
+        from hotset import Cache
+
+        removers = []
+        cache = Cache(10, ttl=0.01, on_remove=lambda *_: removers.append(get_native_id()))
+        cache["k"] = 1
+        while not removers:
+            time.sleep(0.01)
+        assert removers == [get_native_id()]
+
+    def patch_while_loading(self):
+        """As a loader does that imports a module which patches."""
+        assert self.cache.get_or_load("k", lambda: self.patch() or 1) == self.cache["k"] == 1
+
+    def read_together(self):
+        import redis
+
+        admin = redis.Redis.from_url(self.url)
+        before = admin.info()["total_connections_received"]
+        self.together(lambda number: self.cache.get(str(number)), 500)
+        assert admin.info()["total_connections_received"] - before < 100
+
     def burst(self):
         """More greenlets than a server takes clients."""
         count, cache = 20_000, self.cache
-        self.together(lambda n: cache.get_or_load(str(n), lambda: time.sleep(6) or n), count)
+        self.together(lambda n: cache.get_or_load(str(n), lambda: time.sleep(6) or n, 600), count)
         assert len(cache) == count
+        cache.clear()
 
     def fork_while_loading(self):
         """The child inherits the greenlet that renews claims, and must leave the parent's alone."""

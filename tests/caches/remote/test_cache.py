@@ -6,6 +6,8 @@ import decimal
 import multiprocessing
 import os
 import pickle
+import subprocess
+import sys
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -436,3 +438,20 @@ def test_nothing_is_connected_until_it_is_used(connect):
     cache = pickle.loads(pickle.dumps(connect(f"redis://127.0.0.1:{free_port()}")))
     with pytest.raises(CacheUnavailable, match="refused"):
         cache["k"] = 1
+
+
+def test_a_child_that_was_forked_in_c_uses_connections_of_its_own(own_url):
+    """As uWSGI forks, with none of Python's hooks. Otherwise each could get the other's replies."""
+    program = f"""if True:
+        import ctypes, os
+        from hotset import RemoteCache
+
+        cache = RemoteCache({own_url!r}, timeout=20)
+        cache.get("k")
+        (link,) = cache._near._links.values()
+        if child := ctypes.PyDLL(None).fork():
+            os._exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+        cache.get("k")
+        os._exit(link in cache._near._links.values())
+    """
+    assert subprocess.run([sys.executable, "-c", program], timeout=40).returncode == 0

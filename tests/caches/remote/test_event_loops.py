@@ -47,13 +47,15 @@ def test_20000_loads_that_outlast_their_claims_are_all_stored(connect, url, memo
 
 def test_one_script_renews_many_claims(connect, valkey, theirs, monkeypatch):
     monkeypatch.setattr(claims, "_RENEW_SECONDS", 0.1)
+    monkeypatch.setattr(claims, "_MS_PER_CLAIM_HELD", 1)
     cache = connect(f"redis://{valkey.address}")
     theirs("CONFIG", "RESETSTAT")
     asyncio.run(load_at_once(cache, 1000, 0.5, memoized=False))
     figures = theirs("INFO", "commandstats").decode()
-    scripts, sets = (int(figures.split(f"_{n}:calls=")[1].split(",")[0]) for n in ("eval", "set"))
-    renewals, renewing_scripts = sets - 2 * 1000, scripts - 1000
-    assert (len(cache), renewals > 20 * renewing_scripts > 0) == (1000, True)
+    scripts, renewals = (
+        int(figures.split(f"_{name}:calls=")[1].split(",")[0]) for name in ("eval", "pexpire")
+    )
+    assert (len(cache), renewals > 20 * (scripts - 1000) > 0) == (1000, True)
 
 
 def test_claims_that_could_not_be_renewed_in_time_are_reported(connect, relay, monkeypatch, caplog):

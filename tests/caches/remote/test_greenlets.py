@@ -54,15 +54,25 @@ def run_steps(request, valkey_url):
     return run
 
 
-@pytest.mark.parametrize(
-    ("run_steps", "order"),
-    [("gevent", order) for order in ORDERS]
-    # eventlet can hang if it patches while a thread, such as the sweeper's, is running.
-    + [("eventlet", order) for order in ORDERS if "use" not in order.partition("patch")[0]],
-    indirect=["run_steps"],
-)
+@pytest.mark.parametrize("order", ORDERS)
 def test_greenlets_load_together_in_any_order_of_use_fork_and_patch(run_steps, order):
     run_steps(f"{order} load")
+
+
+def test_a_long_load_after_a_patch_gives_no_greenlets_work_to_a_thread(run_steps):
+    run_steps("make use patch load_slowly")
+
+
+def test_a_cache_from_after_a_patch_is_swept_by_a_greenlet(run_steps):
+    run_steps("make use patch expire")
+
+
+def test_a_load_that_spans_the_patch_is_stored(run_steps):
+    run_steps("make patch_while_loading")
+
+
+def test_greenlets_that_make_a_caches_first_calls_take_few_connections(run_steps):
+    run_steps("patch make read_together")
 
 
 def test_a_child_leaves_its_parents_claims_alone(run_steps):

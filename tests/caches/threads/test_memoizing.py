@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from hotset import Cache, cached
+from hotset import Cache, RecursiveLoad, cached
+from hotset.caches.loading.thread_pool import ThreadPool
 from tests.caches.threads.racing import THREADS, race_copies
 from tests.support.servers import eventually
 
@@ -126,3 +127,24 @@ def test_event_loops_in_several_threads_share_each_load(cache):
 
     assert race_copies(lambda _: asyncio.run(use())) == [list(range(500))] * THREADS
     assert sorted(runs) == list(range(500))
+
+
+def test_a_pool_thread_that_is_started_inside_a_load_is_outside_it():
+    """Without the GIL, a thread starts with a copy of its starter's context."""
+    cache, pool, outcomes = Cache(10), ThreadPool("test", 1), []
+
+    def ask():
+        try:
+            outcomes.append(cache.get_or_load("k", str))
+        except RecursiveLoad as error:
+            outcomes.append(error)
+
+    def load():
+        (flight,) = cache._flights.values()
+        pool.submit(ask, may_queue=False)
+        eventually(lambda: outcomes or flight._wakers)
+        return "loaded"
+
+    cache.get_or_load("k", load)
+    pool.dismiss()
+    assert eventually(lambda: outcomes) == ["loaded"]

@@ -6,6 +6,7 @@ from typing import Any, final
 NOTHING: Any
 enclosing_flights: ContextVar[tuple[Flight, ...]]
 
+def process_id() -> int: ...
 def current_greenlet() -> object: ...
 
 @final

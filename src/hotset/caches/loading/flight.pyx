@@ -28,6 +28,11 @@ cdef object nothing = NOTHING
 cdef dict modules = sys.modules
 
 
+def process_id():
+    """What `os.getpid` gives, without a system call."""
+    return current_process()
+
+
 cpdef object current_greenlet():
     """None unless the program uses greenlets."""
     module = modules.get("greenlet")
@@ -55,7 +60,7 @@ cdef class Flight:
         error: What the loader raised, until the waiters have been woken; or None.
         is_over: It has ended.
         is_outdated: The key was written after it began, so its result must not be stored.
-        was_refused: The cache learned of such a write only when it tried to store the result, or
+        was_refused: The cache learned of such a write only once it was given the result, or
             could not have learned of one. Some waiters may have come after it, so all ask again.
         old: The stale value that it is to replace, or NOTHING.
         watch: The cache's own record of the load. A SharedCache keeps its watch here.

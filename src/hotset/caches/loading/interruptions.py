@@ -41,7 +41,11 @@ def reraise_interruption(error: BaseException) -> None:
         raise error
 
 
-class _GuardedLock:
+class GuardedLock:
+    """A lock for `with`, which a signal handler's exception cannot leave locked."""
+
+    __slots__ = ("_lock",)  # where eventlet does not look for locks to replace
+
     def __init__(self, lock: Any) -> None:
         self._lock = lock
 
@@ -64,7 +68,7 @@ def signal_safe(lock: AbstractContextManager[Any]) -> AbstractContextManager[Any
     From Python 3.14 a handler can run after a lock's own `__enter__` and before the block, which
     would leave it locked. None runs as a Python function returns.
     """
-    return _GuardedLock(lock) if sys.version_info >= (3, 14) else lock
+    return GuardedLock(lock) if sys.version_info >= (3, 14) else lock
 
 
 def call_if_free(lock: threading.Lock, seconds: float, function: Callable[[], T]) -> T | None:

@@ -67,6 +67,7 @@ class Loadable(Protocol):
     def _claim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     def _is_current(self, key: Any, flight: Flight, /) -> bool: ...
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight, /) -> None: ...
+    def _discard_loaded(self, flight: Flight, /) -> None: ...
     def _unclaim(self, key: Any, flight: Flight, /) -> None: ...
 
     # For event loops
@@ -74,6 +75,7 @@ class Loadable(Protocol):
     async def _apeek_readable(self, key: Any, /) -> Peeked: ...
     async def _aclaim(self, key: Any, flight: Flight, /, *, force: bool) -> bool: ...
     async def _astore_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight, /) -> None: ...
+    async def _adiscard_loaded(self, flight: Flight, /) -> None: ...
     async def _run_check(self, check: Callable[[], T], /) -> T: ...
 
 
@@ -395,11 +397,14 @@ class Load:
     def _succeed(self, flight: Flight, value: Any) -> None:
         self._policy.check_result(value)
         if flight.decide(self._token):
-            if (ttl := self._policy.accept(self._key, value)) is not NOTHING:
+            if (ttl := self._policy.accept(self._key, value)) is NOTHING:
+                self._cache._discard_loaded(flight)
+            else:
                 try:
                     self._cache._store_loaded(self._key, value, ttl, flight)
                 except Exception as error:
                     self._policy.note_store_error(self._key, error)
+                    self._cache._discard_loaded(flight)
                 else:
                     self._note_stored()
             flight.value = value
@@ -407,11 +412,14 @@ class Load:
     async def _succeed_async(self, flight: Flight, value: Any) -> None:
         self._policy.check_result(value)
         if flight.decide(self._token):
-            if (ttl := self._policy.accept(self._key, value)) is not NOTHING:
+            if (ttl := self._policy.accept(self._key, value)) is NOTHING:
+                await self._cache._adiscard_loaded(flight)
+            else:
                 try:
                     await self._cache._astore_loaded(self._key, value, ttl, flight)
                 except Exception as error:
                     self._policy.note_store_error(self._key, error)
+                    await self._cache._adiscard_loaded(flight)
                 else:
                     self._note_stored()
             flight.value = value

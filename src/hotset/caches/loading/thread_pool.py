@@ -5,13 +5,11 @@ of its threads stuck. Its threads also keep a program from ending while a job ha
 """
 
 import queue
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from hotset.caches.loading.interruptions import signal_safe
-from hotset.caches.loading.patching import start_thread
+from hotset.caches.loading.patching import real_lock, start_thread
 
 _IDLE_SECONDS = 60
 
@@ -23,7 +21,7 @@ class ThreadPool:
 
     def __init__(self, name: str, size: int) -> None:
         self._name, self._size = name, size
-        self._lock = signal_safe(threading.RLock())
+        self._lock = real_lock()
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._threads: set[object] = set()  # a token for each
         self._unfinished = 0  # jobs that are queued or running

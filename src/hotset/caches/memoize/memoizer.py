@@ -97,7 +97,7 @@ class Memoizer:
         fetch: Callable[[Any, float], tuple[Any, bool]] | None = cache._fetch
         if cache._for_memoizing is not cache:  # it may be unavailable
             fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
-        if is_async and type(cache)._afetch is not BaseCache._afetch:
+        if is_async and cache._may_block:
             fetch = None  # which would block the event loop
         self._modes.append(mode := (fetch, self._answer_async if is_async else None))
         self.wrapper._set_mode(*mode)

@@ -35,6 +35,7 @@ from weakref import ref
 from hotset.caches import sweeper
 from hotset.caches.base import CrossProcessCache
 from hotset.caches.loading.background import start_in_background
+from hotset.caches.loading.patching import kind_of_threads
 from hotset.caches.tracing import log
 from hotset.errors import HotsetError, ValueTooLarge
 
@@ -104,6 +105,34 @@ class _Known(NamedTuple):
     registration: Registration
 
 
+class _RecordKeeper:
+    """Reads a family's record while any of its loads runs. It serves one `kind` of thread."""
+
+    def __init__(self, cache: CrossProcessCache, family: str) -> None:
+        self.kind = kind_of_threads()
+        self.was_read = True  # since the sweeper last came
+        self._cache, self._family = cache, family
+        self._loads: set[ref[object]] = set()
+        sweeper.register(self)
+
+    def add(self, load: object) -> None:
+        # Not a WeakSet, whose Python callback would swallow an exception from a signal handler.
+        self._loads.add(ref(load, self._loads.discard))
+
+    def _sweep(self, budget: int) -> bool:
+        """The sweeper also serves other caches, so it must not wait for this one."""
+        if self._loads and not self.was_read and self.kind is kind_of_threads():
+            self.was_read = True
+            start_in_background(self._use_record)
+        else:
+            self.was_read = False
+        return False
+
+    def _use_record(self) -> None:
+        with suppress(HotsetError):
+            self._cache._unless_unavailable(None, self._cache._read_record, self._family)
+
+
 class Versions:
     """One family's record. `lifetime` is the longest that a result lasts, or None for no limit."""
 
@@ -112,29 +141,13 @@ class Versions:
         self._least_seconds = math.inf if lifetime is None else max(lifetime, 0) + _SPARE_SECONDS
         self._known: _Known | None = None
         self._times_dropped = 0
-        self._loads: set[ref[object]] | None = None
-        self._was_read = False  # since the sweeper last came
+        self._keeper: _RecordKeeper | None = None
 
     def keep_during(self, load: object) -> None:
         """Keep the record in use until nothing refers to a load, whose result needs its token."""
-        if self._loads is None:
-            self._loads = set()
-            sweeper.register(self)
-        # Not a WeakSet, whose Python callback would swallow an exception from a signal handler.
-        self._loads.add(ref(load, self._loads.discard))
-
-    def _sweep(self, budget: int) -> bool:
-        """The sweeper also serves other caches, so it must not wait for this one."""
-        if self._loads and not self._was_read:
-            self._was_read = True
-            start_in_background(self._use_record)
-        else:
-            self._was_read = False
-        return False
-
-    def _use_record(self) -> None:
-        with suppress(HotsetError):
-            self._cache._unless_unavailable(None, self._cache._read_record, self._family)
+        if (keeper := self._keeper) is None or keeper.kind is not kind_of_threads():
+            keeper = self._keeper = _RecordKeeper(self._cache, self._family)
+        keeper.add(load)
 
     def register(self, code_digest: str, *, strict: bool = False) -> Registration:
         """Read the record, add this version to it if need be, and return where its results are.
@@ -145,7 +158,8 @@ class Versions:
         Raises:
             CacheUnavailable: The record cannot be read, and `strict` is set.
         """
-        self._was_read = True
+        if keeper := self._keeper:
+            keeper.was_read = True
         if strict:
             return self._register(code_digest)
         if registration := self._cache._unless_unavailable(None, self._register, code_digest):

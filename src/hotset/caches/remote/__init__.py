@@ -8,6 +8,7 @@
 - `records`: hotset's own small values, which are kept apart from the entries
 - `claims`: which machine is loading which key
 - `claim_names`: the name of a key's claim
+- `claim_scripts`: a claim's value on the server, and the scripts that use it
 - `fallback`: lets memoized functions run while the servers are unavailable
 - `envelope`: the stored form of a value
 - `serializers`: `SignedPickle`, and the default serializer for plain data

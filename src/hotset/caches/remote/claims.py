@@ -6,34 +6,41 @@ holder that has died, and a slow holder keeps its claim.
 
 A script stores the loader's result only if the claim still has the holder's token, and the key is
 absent or still has the value that it had when the claim was taken. A delete removes the claim
-first. So a load that began before a write or a delete cannot undo it.
+first, and so does a `set` whose entry will soon be gone. So a load that began before a write or a
+delete cannot undo it. A result that is not to be stored gets the same check, for the sake of its
+waiters. From just before that check, no more callers may join the load.
 
 A holder that hangs renews its claim for ever, and marks it once its load is overdue. Another
 process that sees the mark, or that has waited too long, shares the claim: it loads under the same
-token. The first to end stores its result, which ends the claim. If the claim were taken away
-instead, a function that is always slower than `load_timeout` might never be cached.
+token. The first to store a result ends the claim, and otherwise it lasts until all have released
+it. If the claim were taken away instead, a function that is always slower than `load_timeout`
+might never be cached.
 
-A claim that expires loses its load's result, so renewal must keep up with any number of loads. One
-script renews many claims, and the scripts go in long pipelines. Every script's first key is an
-entry's and not a claim's, because a proxy routes by that (see `dialects`).
+A claim that expires loses its load's result, since that looks like a delete. So renewal must keep
+up with any number of loads on a busy machine. One script renews many claims, the scripts go in long
+pipelines, and the claims that expire first go first. A renewal counts only once the server has
+confirmed it. If a claim expires all the same, that is logged.
 """
 
 import hashlib
 import math
 import os
 import queue
-import threading
 from asyncio import CancelledError
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from operator import attrgetter
 from time import monotonic
-from typing import NamedTuple
+from typing import Any
 
 from hotset.caches.loading import Flight
-from hotset.caches.loading.interruptions import reraise_interruption, signal_safe
-from hotset.caches.loading.patching import start_thread
+from hotset.caches.loading.interruptions import reraise_interruption
+from hotset.caches.loading.patching import real_lock, start_thread
+from hotset.caches.remote import claim_scripts as scripts
 from hotset.caches.remote.claim_names import claim_name, claimed_name
+from hotset.caches.remote.claim_scripts import OVERDUE, TOKEN_SIZE
 from hotset.caches.remote.envelope import set_command_for
 from hotset.caches.remote.network.dialects import Words
 from hotset.caches.remote.network.servers import Node, Servers
@@ -45,40 +52,31 @@ from hotset.errors import CacheUnavailable
 CLAIM_MS = 5000
 _RENEW_SECONDS = CLAIM_MS / 1000 / 4
 # Renewing many takes longer, and a process with so many loads is busy. So each lasts longer, and
-# is renewed less often.
-_MS_PER_CLAIM_HELD = 1
+# is renewed less often. That bounds renewals to about 400 a second, which a cluster and a process
+# on an overloaded machine can still keep up with.
+_MS_PER_CLAIM_HELD = 10
 _CLAIMS_PER_SCRIPT = 200  # which holds up the server for about a millisecond
-_CLAIMS_PER_TRIP = 4000
-_TOKEN_SIZE = 16
-_OVERDUE = b"overdue"  # follows the token
+_CLAIMS_PER_TRIP = 2000
+_SECONDS_BETWEEN_WARNINGS = 10
 
-# For each claim among its keys, it is given the value to keep, which begins with the token. Its
-# first argument is the milliseconds that they are to last, or 0 to release them.
-_RENEW_OR_RELEASE = f"""for i = 2, #KEYS do
-    local holder = redis.call('GET', KEYS[i])
-    if holder and string.sub(holder, 1, {_TOKEN_SIZE}) == string.sub(ARGV[i], 1, {_TOKEN_SIZE}) then
-        if ARGV[1] == '0' then redis.call('DEL', KEYS[i])
-        else redis.call('SET', KEYS[i], ARGV[i], 'PX', ARGV[1]) end
-    end
-end"""
-# Its arguments are the token, the old value's digest, and the command that stores the result.
-_STORE_RESULT = """local holder = redis.call('GET', KEYS[2]) or ''
-    if string.sub(holder, 1, #ARGV[1]) ~= ARGV[1] then return 0 end
-    redis.call('DEL', KEYS[2])
-    local old = redis.call('GET', KEYS[1])
-    if old and redis.sha1hex(old) ~= ARGV[2] then return 0 end
-    redis.call(ARGV[3], KEYS[1], unpack(ARGV, 4))
-    return 1"""
+RunOn = Callable[[Node, Sequence[Words]], list[Any]]
 
 
-RunOn = Callable[[Node, Sequence[Words]], object]
-
-
-class Claim(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Claim:
     name: bytes
-    token: bytes
+    token: bytes  # another load's, if this one shares its claim
+    own_token: bytes
     old_digest: str = ""  # of the value that the load may replace
-    is_shared: bool = False  # it is that of an overdue load, which may yet need it
+    renew_at: float = 0
+    expires_at: float = math.inf  # at the earliest
+    is_taken: bool = False  # the server has said so
+    is_overdue: bool = False
+    is_ending: bool = False  # its flight is outdated only so that no more callers join it
+
+    def note_expiry(self, sent_at: float, milliseconds: int) -> None:
+        self.renew_at = sent_at + (milliseconds - CLAIM_MS) / 1000 / 4
+        self.expires_at = sent_at + milliseconds / 1000
 
 
 class Claims:
@@ -90,10 +88,19 @@ class Claims:
         # By the thread, since a loop must not wait.
         self._to_release: queue.SimpleQueue[Flight] = queue.SimpleQueue()
         self._unconfirmed: list[Claim] = []  # which may be taken even after their release
-        self._due_at: dict[Flight, float] = {}  # when each is next renewed, once it has been
-        self._last_token = int.from_bytes(os.urandom(_TOKEN_SIZE))
-        self._lock = signal_safe(threading.RLock())
+        self._last_token = int.from_bytes(os.urandom(TOKEN_SIZE))
+        self._lock = real_lock()
         self._has_thread = False
+        self._warned_at = -math.inf
+
+    def take_over(self, earlier: "Claims") -> None:
+        """Hold the claims of loads that began before a patch. Those from before a fork are left."""
+        if earlier._process == self._process and earlier._held:
+            held, earlier._held = earlier._held, {}
+            self._held.update(held)
+            self._start_thread()
+
+    # Taking a claim
 
     async def take(self, via: Transport, name: bytes, flight: Flight, *, force: bool) -> bool:
         """Try to claim a key, and return whether to load it.
@@ -101,45 +108,73 @@ class Claims:
         With `force` the answer is always True, and a claim that is taken is shared.
         """
         # Recorded first, so that it is renewed if its reply is late, and released if that is lost.
-        self._held[flight] = claim = Claim(claim_name(name), self._new_token())
+        token = self._new_token()
+        self._held[flight] = claim = Claim(claim_name(name), token, token)
         self._start_thread()
-        command: Words = ("SET", claim.name, claim.token, "PX", self._milliseconds(), "NX")
         try:
-            _, holder, old = await via([command, ("GET", claim.name), ("GET", name)])
-        except CacheUnavailable:
-            self._held.pop(flight, None)
-            raise
-        except ValueError as error:  # the claim's name is too long, so no script may be given it
+            is_held = await self._take_or_share(via, name, claim, force)
+        except (CacheUnavailable, ValueError) as error:  # or its name is too long for any script
             reraise_interruption(error)
             self._held.pop(flight, None)
             raise
         except CancelledError:
             self._unconfirmed.append(claim)
             raise
-        is_own = holder == claim.token
-        if not (is_own or (holder and (force or holder[_TOKEN_SIZE:] == _OVERDUE))):
+        if not is_held:
             self._held.pop(flight, None)
             return force
-        digest = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
-        self._held[flight] = Claim(claim.name, holder[:_TOKEN_SIZE], digest, not is_own)
+        claim.is_taken = True
+        self._held[flight] = claim  # again, in case the thread found it outdated meanwhile
         self._start_thread()
         if flight.is_outdated:  # so its result will not be stored, and nobody need wait for it
             self.release(flight)
         return True
 
-    async def fulfil(
-        self, via: Transport, name: bytes, flight: Flight, data: bytes, expiry: Words
-    ) -> bool | None:
-        """Release the claim, and SET the key unless it was written during the load.
+    async def _take_or_share(self, via: Transport, name: bytes, claim: Claim, force: bool) -> bool:
+        milliseconds = self._milliseconds()
+        claim.note_expiry(monotonic(), milliseconds)
+        command: Words = ("SET", claim.name, claim.token, "PX", milliseconds, "NX")
+        _, value, old = await via([command, ("GET", claim.name), ("GET", name)])
+        if old is not None:
+            claim.old_digest = hashlib.sha1(old, usedforsecurity=False).hexdigest()
+        if value and value.startswith(claim.token):
+            return True
+        if not (value and (force or value.endswith(OVERDUE))):
+            return False
+        claim.token = value[:TOKEN_SIZE]
+        arguments = claim.token, claim.own_token, milliseconds
+        return bool(await run(via, "EVAL", scripts.SHARE, 2, name, claim.name, *arguments))
 
-        Return whether it was set, or None if the load held no claim.
-        """
-        if (claim := self._held.get(flight)) is None:
-            return None
-        arguments = claim.token, claim.old_digest, set_command_for(data), data, *expiry
-        is_set = await run(via, "EVAL", _STORE_RESULT, 2, name, claim.name, *arguments)
-        self._held.pop(flight, None)
-        return bool(is_set)
+    def _new_token(self) -> bytes:
+        """`os.urandom` for each would drop and retake the GIL so often as to starve the thread."""
+        with self._lock:
+            self._last_token = token = (self._last_token + 1) % (1 << 8 * TOKEN_SIZE)
+        return token.to_bytes(TOKEN_SIZE)
+
+    def _milliseconds(self) -> int:
+        """How long a claim lasts if it is not renewed."""
+        return CLAIM_MS + _MS_PER_CLAIM_HELD * len(self._held)
+
+    # Ending a load. Both ways set `flight.was_refused` if the key was written during it.
+
+    async def store_result(
+        self, via: Transport, flight: Flight, data: bytes, expiry: Words
+    ) -> None:
+        """SET the key and end the claim, unless the load is outdated or holds no claim."""
+        if claim := self._begin_ending(flight):
+            storing = _checked(scripts.STORE_RESULT, claim, set_command_for(data), data, *expiry)
+            if await run(via, *storing):
+                self._held.pop(flight, None)
+            else:
+                self._note_refusal(flight, claim)
+
+    async def discard_result(self, via: Transport, flight: Flight) -> None:
+        """Release the claim, and find out in the same round trip whether the load is outdated."""
+        if claim := self._begin_ending(flight):
+            is_current, _ = await via([_checked(scripts.IS_CURRENT, claim), _release_of([claim])])
+            self._held.pop(flight, None)
+            if not is_current:
+                self._note_refusal(flight, claim)
 
     def release(self, flight: Flight) -> None:
         if flight.loop is None:
@@ -149,44 +184,66 @@ class Claims:
             self._start_thread()
             self._to_release.put(flight)
 
-    def _new_token(self) -> bytes:
-        """`os.urandom` for each would drop and retake the GIL so often as to starve the thread."""
-        with self._lock:
-            self._last_token = token = (self._last_token + 1) % (1 << 8 * _TOKEN_SIZE)
-        return token.to_bytes(_TOKEN_SIZE)
+    def _begin_ending(self, flight: Flight) -> Claim | None:
+        """A caller who joined from now on might come after a write that the check does not see."""
+        claim = self._held.get(flight)
+        if claim is None or (flight.is_outdated and not claim.is_ending):
+            return None
+        claim.is_ending = True
+        flight.is_outdated = True
+        return claim
 
-    def _milliseconds(self) -> int:
-        """How long a claim lasts if it is not renewed."""
-        return CLAIM_MS + _MS_PER_CLAIM_HELD * len(self._held)
+    def _note_refusal(self, flight: Flight, claim: Claim) -> None:
+        flight.was_refused = True
+        self._warn_if_expired(claim)
+
+    def _warn_if_expired(self, claim: Claim) -> None:
+        """For a claim that is gone. Before it was due to expire, that is some write's doing."""
+        now = monotonic()
+        if now > claim.expires_at and now > self._warned_at + _SECONDS_BETWEEN_WARNINGS:
+            self._warned_at = now
+            log.warning(
+                "the claim to load %.200r was not renewed in time, so its result and others may "
+                "not be stored. The process or the server is stalled or overloaded.",
+                claimed_name(claim.name),
+            )
 
     def _release(self, flights: list[Flight], run_on: RunOn) -> None:
         """A claim is forgotten last, so that this can be repeated after an interruption."""
-        claims = filter(None, map(self._held.get, flights))
-        self._extend([each for each in claims if not each.is_shared], 0, run_on)
+        self._run_scripts(_release_of, filter(None, map(self._held.get, flights)), run_on)
         for flight in flights:
             self._held.pop(flight, None)
 
-    def _extend(self, claims: list[Claim], milliseconds: int, run_on: RunOn) -> None:
-        """Have claims last so long, if they are still held. A failed node holds up no other."""
-        by_node: dict[Node, list[Claim]] = defaultdict(list)
-        for claim in claims if self._servers.is_detected else ():
-            by_node[self._servers.node_of(claim.name)].append(claim)
-        for node, its_claims in by_node.items():
-            try:
-                for some in _batched(its_claims, _CLAIMS_PER_TRIP):
-                    if os.getpid() == self._process:  # a greenlet survives a fork
-                        groups = self._groups(some)
-                        run_on(node, [_extension(each, milliseconds) for each in groups])
-            except (CacheUnavailable, ValueError) as error:  # they will soon expire
-                reraise_interruption(error)
+    # Scripts for many claims
 
-    def _groups(self, claims: list[Claim]) -> Iterator[list[Claim]]:
-        """Those that one script may take."""
-        groups = defaultdict(list)
-        for claim in claims:
-            groups[self._servers.group_of(claim.name)].append(claim)
-        for group in groups.values():
-            yield from _batched(group, _CLAIMS_PER_SCRIPT)
+    def _run_scripts(
+        self, script_for: Callable[[list[Claim]], Words], claims: Iterable[Claim], run_on: RunOn
+    ) -> list[tuple[list[Claim], Any]]:
+        """Return each script's claims and reply. Those of a node that fails are left out."""
+        answered: list[tuple[list[Claim], Any]] = []
+        failed: set[Node] = set()
+        for node, groups in self._trips(list(claims)) if self._servers.is_detected else ():
+            if node not in failed and os.getpid() == self._process:  # a greenlet survives a fork
+                try:
+                    replies = run_on(node, list(map(script_for, groups)))
+                except (CacheUnavailable, ValueError) as error:
+                    reraise_interruption(error)
+                    failed.add(node)
+                else:
+                    answered += zip(groups, replies, strict=True)
+        return answered
+
+    def _trips(self, claims: list[Claim]) -> Iterator[tuple[Node, list[list[Claim]]]]:
+        """Divide claims into round trips, the first ones first, and those into scripts."""
+        servers = self._servers
+        for some in _batched(claims, _CLAIMS_PER_TRIP):
+            by_group: dict[object, list[Claim]] = defaultdict(list)
+            for claim in some:
+                by_group[servers.group_of(claim.name)].append(claim)
+            by_node: dict[Node, list[list[Claim]]] = defaultdict(list)
+            for group in by_group.values():
+                by_node[servers.node_of(group[0].name)] += _batched(group, _CLAIMS_PER_SCRIPT)
+            yield from by_node.items()
 
     # The background thread
 
@@ -203,57 +260,77 @@ class Claims:
             if self._has_thread:
                 return
             self._has_thread = True
-        began_at = monotonic()
+        renew_at = monotonic() + _RENEW_SECONDS
         while True:
-            self._release_queued(0)
-            while (seconds := began_at + _RENEW_SECONDS - monotonic()) > 0:
-                self._release_queued(seconds)
+            try:
+                self._release_queued(max(renew_at - monotonic(), 0))
+                if monotonic() < renew_at:
+                    continue
+                renew_at = monotonic() + _RENEW_SECONDS
+                self._renew()
+                self._release_ended()
+            except Exception:  # no other thread would take this one's place
+                log.exception("renewing the claims of loads failed")
             with self._lock:
                 if not (self._held or self._unconfirmed):
-                    self._has_thread, self._due_at = False, {}
+                    self._has_thread = False
                     return
-            last_began_at, began_at = began_at, monotonic()
-            self._renew()
-            self._warn_if_late(monotonic() - last_began_at)
 
     def _release_queued(self, timeout: float) -> None:
+        """No more than one round trip's worth, so that renewals are not kept waiting."""
         flights = []
         with suppress(queue.Empty):
             flights.append(self._to_release.get(timeout=timeout))
-            while True:
+            while len(flights) < _CLAIMS_PER_TRIP:
                 flights.append(self._to_release.get_nowait())
         self._release(flights, self._servers.run_on)
 
     def _renew(self) -> None:
-        held, now = self._held.copy(), monotonic()
-        ended = {each for each in held if each.is_over or each.is_outdated or each.is_orphaned}
-        due_at = {each: self._due_at.get(each, now) for each in held if each not in ended}
-        running = [
-            Claim(claim.name, claim.token + _OVERDUE) if flight.overdue_at < now else claim
-            for flight, claim in held.items()
-            if due_at.get(flight, math.inf) <= now
-        ]
-        next_at = now + len(held) * _MS_PER_CLAIM_HELD / 1000 / 4
-        self._due_at = {each: next_at if at <= now else at for each, at in due_at.items()}
-        self._extend(running, self._milliseconds(), self._servers.run_on)
-        self._release(list(ended), self._servers.run_on)
+        due, now, milliseconds = [], monotonic(), self._milliseconds()
+        for flight, claim in self._held.copy().items():
+            if claim.renew_at <= now and not _has_ended(flight, claim):
+                claim.is_overdue = flight.overdue_at < now
+                due.append(claim)
+        due.sort(key=attrgetter("expires_at"))
+        taken = {each for each in due if each.is_taken}  # the others' SETs may be on their way
+        answered = self._run_scripts(
+            lambda claims: _renewal_of(claims, milliseconds), due, self._servers.run_on
+        )
+        for claims, gone in answered:
+            for position, claim in enumerate(claims):
+                if position not in gone:
+                    claim.note_expiry(now, milliseconds)
+                elif claim in taken and not claim.is_ending:  # which a stored result ends
+                    self._warn_if_expired(claim)
+                    claim.renew_at = claim.expires_at = math.inf
+
+    def _release_ended(self) -> None:
+        ended = [flight for flight, claim in self._held.copy().items() if _has_ended(flight, claim)]
+        self._release(ended, self._servers.run_on)
         unconfirmed = [self._unconfirmed.pop() for _ in range(len(self._unconfirmed))]
-        self._extend(unconfirmed, 0, self._servers.run_on)
-
-    def _warn_if_late(self, seconds: float) -> None:
-        if seconds > self._milliseconds() / 1000 and self._held:
-            log.warning(
-                "the claims of %d loads were not renewed for %.1f s, so their results may not be "
-                "stored. The process or the server is stalled or overloaded.",
-                len(self._held),
-                seconds,
-            )
+        self._run_scripts(_release_of, unconfirmed, self._servers.run_on)
 
 
-def _extension(claims: list[Claim], milliseconds: int) -> Words:
+def _has_ended(flight: Flight, claim: Claim) -> bool:
+    return flight.is_over or flight.is_orphaned or (flight.is_outdated and not claim.is_ending)
+
+
+def _checked(script: str, claim: Claim, *arguments: bytes | str | int) -> Words:
+    return _script_for(script, [claim], claim.token, claim.old_digest, *arguments)
+
+
+def _renewal_of(claims: list[Claim], milliseconds: int) -> Words:
+    tokens = [each.token + OVERDUE if each.is_overdue else each.token for each in claims]
+    return _script_for(scripts.RENEW, claims, milliseconds, *tokens)
+
+
+def _release_of(claims: list[Claim]) -> Words:
+    return _script_for(scripts.RELEASE, claims, *(each.own_token for each in claims))
+
+
+def _script_for(script: str, claims: list[Claim], *arguments: bytes | str | int) -> Words:
     keys = [claimed_name(claims[0].name), *(each.name for each in claims)]
-    tokens = [each.token for each in claims]
-    return "EVAL", _RENEW_OR_RELEASE, len(keys), *keys, milliseconds, *tokens
+    return "EVAL", script, len(keys), *keys, *arguments
 
 
 def _batched(claims: list[Claim], size: int) -> Iterator[list[Claim]]:

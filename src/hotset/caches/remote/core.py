@@ -10,8 +10,8 @@ and after gevent or eventlet has patched the process, when they would block all 
 import math
 import os
 import socket
-import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from time import monotonic
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -20,9 +20,10 @@ from hotset.caches.arguments import UNSET, Serializer, Ttl, as_given, key_list, 
 from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.loading.counts import Counts
-from hotset.caches.loading.interruptions import reraise_interruption, signal_safe
+from hotset.caches.loading.flight import process_id
+from hotset.caches.loading.interruptions import reraise_interruption
 from hotset.caches.loading.load import Peeked
-from hotset.caches.loading.patching import kind_of_threads
+from hotset.caches.loading.patching import kind_of_threads, real_lock
 from hotset.caches.remote.claim_names import claimed_name
 from hotset.caches.remote.claims import Claims
 from hotset.caches.remote.envelope import unwrap, wrap
@@ -59,6 +60,8 @@ class RemoteCore(CrossProcessCache[Value]):
 
     max_entries = max_bytes = None
     closed = False
+    _may_block = True
+    _claims: Claims
 
     # Connections
 
@@ -70,21 +73,23 @@ class RemoteCore(CrossProcessCache[Value]):
 
     def _start_in_process(self) -> None:
         self._loads: dict[Any, Flight] = {}
-        self._restart_lock = signal_safe(threading.RLock())
+        self._restart_lock = real_lock()
         self._start()
 
     def _start(self) -> None:
         """Unless it is the first, or follows a fork, the parts are replaced while in use."""
-        made_of = _primitives()
+        made_in = _environment()
         servers, workers = Servers(self._location, self.timeout), Workers(self.name, self.timeout)
-        near = NearCache(servers, workers, self.near_entries, _shareable)
         turns = Turns(servers, self.name, self.timeout)
+        near = NearCache(servers, turns, workers, self.near_entries, _shareable)
         multiplexer, claims = Multiplexer(servers, workers), Claims(servers, turns)
         servers.on_reconnect = [near.disconnect, multiplexer.disconnect]
         with self._restart_lock:  # so that two threads leave no mixture of their parts
+            if hasattr(self, "_claims"):
+                claims.take_over(self._claims)
             self._servers, self._workers, self._turns = servers, workers, turns
             self._near, self._near_entry = near, near.entries.get
-            self._multiplexer, self._claims, self._made_of = multiplexer, claims, made_of
+            self._multiplexer, self._claims, self._made_in = multiplexer, claims, made_in
 
     def _name(self, key: Key) -> bytes:
         """Every call that may reach the servers begins with this."""
@@ -92,7 +97,7 @@ class RemoteCore(CrossProcessCache[Value]):
             raise CacheClosed(f"{self!r} is closed; make a new one to go on")
         if not isinstance(key, str | bytes):
             raise TypeError(f"a RemoteCache key must be str or bytes, not {type(key).__name__}")
-        if self._made_of != _primitives():
+        if self._made_in != _environment():
             self._start()
         return self._prefix + (key.encode() if isinstance(key, str) else key)
 
@@ -302,12 +307,24 @@ class RemoteCore(CrossProcessCache[Value]):
 
     async def _store(self, via: Transport, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None:
         name, expiry, data = self._name(key), self._expiry(ttl), self._wrap(value)
-        if expiry is not None and not flight.is_outdated:
-            try:
-                is_stored = await self._claims.fulfil(via, name, flight, data, expiry)
-                flight.was_refused = is_stored is False
-            finally:
-                self._near.invalidate([name])
+        if expiry is None:
+            await self._discard(via, flight)
+            return
+        try:
+            await self._claims.store_result(via, flight, data, expiry)
+        finally:
+            self._near.invalidate([name])
+
+    def _discard_loaded(self, flight: Flight) -> None:
+        complete(self._discard(self._blocking, flight))
+
+    async def _adiscard_loaded(self, flight: Flight) -> None:
+        await self._discard(self._on_loop, flight)
+
+    async def _discard(self, via: Transport, flight: Flight) -> None:
+        with suppress(CacheUnavailable):  # in an outage, all of the waiters share the result
+            if not self.closed:
+                await self._claims.discard_result(via, flight)
 
     def _unclaim(self, key: Key, flight: Flight) -> None:
         self._claims.release(flight)
@@ -340,9 +357,9 @@ class RemoteCore(CrossProcessCache[Value]):
         raise ValueError("a RemoteCache has no curve of its own; a hotset server has /v1/curve")
 
 
-def _primitives() -> tuple[object, object]:
-    """Equal until sockets or threads are patched, which can be done separately."""
-    return socket.socket, kind_of_threads()
+def _environment() -> tuple[object, ...]:
+    """Equal until sockets or threads are patched, or a server such as uWSGI forks in C."""
+    return socket.socket, kind_of_threads(), process_id()
 
 
 def _shareable(stored: bytes) -> Any:

@@ -63,6 +63,9 @@ class Fallback:
     def _store_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight) -> None:
         self.attempt(None, self._cache._store_result, key, value, ttl, flight)
 
+    def _discard_loaded(self, flight: Flight) -> None:
+        self.attempt(None, self._cache._discard_loaded, flight)
+
     def _unclaim(self, key: Any, flight: Flight) -> None:
         self._cache._unclaim(key, flight)
 
@@ -78,6 +81,9 @@ class Fallback:
 
     async def _astore_loaded(self, key: Any, value: Any, ttl: Ttl, flight: Flight) -> None:
         await self._aattempt(None, self._cache._astore_result, key, value, ttl, flight)
+
+    async def _adiscard_loaded(self, flight: Flight) -> None:
+        await self._aattempt(None, self._cache._adiscard_loaded, flight)
 
     async def _run_check(self, check: Callable[[], T]) -> T:
         return await self._cache._run_check(check)

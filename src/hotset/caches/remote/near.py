@@ -32,6 +32,7 @@ from hotset.caches.remote.network.multiplexer import Multiplexer
 from hotset.caches.remote.network.pool import FAILURES, reraise_interruption_behind
 from hotset.caches.remote.network.servers import Node, Servers
 from hotset.caches.remote.network.transport import Transport, complete
+from hotset.caches.remote.network.turns import Turns
 from hotset.caches.remote.network.workers import Workers
 from hotset.caches.tracing import log
 
@@ -64,10 +65,16 @@ class NearCache:
     """Keeps up to `size` entries. `share` decodes an immutable value, and else gives None."""
 
     def __init__(
-        self, servers: Servers, workers: Workers, size: int | None, share: Callable[[bytes], Any]
+        self,
+        servers: Servers,
+        turns: Turns,
+        workers: Workers,
+        size: int | None,
+        share: Callable[[bytes], Any],
     ) -> None:
         self.entries: Cache[bytes, Found] = Cache(size or 1)
         self._servers, self._share, self._is_on = servers, share, bool(size)
+        self._turns = turns
         self._links: dict[Node, Link] = {}
         self._pending: dict[bytes, object] = {}
         self._lock = signal_safe(threading.RLock())
@@ -80,8 +87,10 @@ class NearCache:
             return self.entries.get(name) if found.link.poll(may_wait=may_wait) else None
         return found
 
-    def read(self, names: Iterable[bytes], blocking: Transport) -> dict[bytes, Found]:
+    def read(self, names: Sequence[bytes], blocking: Transport) -> dict[bytes, Found]:
         """Read from the servers, and keep the values if possible. Missing keys are left out."""
+        if names:
+            self._turns.detect()
         found: dict[bytes, Found] = {}
         for node, some in self._batches(names):
             tracked = self._read_through_link(node, some) if self._can_track(node) else None

@@ -9,11 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT
 from hotset.caches.remote.claim_names import claim_name
 from hotset.caches.remote.envelope import WRAPPED_DIGITS, enveloped, set_command_for
 from hotset.caches.remote.network.dialects import Words
 from hotset.caches.remote.network.transport import Transport, run
 from hotset.errors import NotAnInteger
+
+# An entry that lasts this long outlasts any load that is not overdue.
+_SHORT_LIFE_MS = DEFAULT_LOAD_TIMEOUT * 1000
 
 # Increments a key, even if it holds digits in an envelope. Its arguments are the delta,
 # WRAPPED_DIGITS, and any SET options for a new key. It returns digits, since Lua's numbers have
@@ -50,8 +54,15 @@ class Writes:
         self._on_change = on_change
 
     async def set_many(self, via: Transport, values: Mapping[bytes, bytes], expiry: Words) -> None:
+        """A load notices a new value, but not one that has expired. So that deletes its claim."""
+        commands: list[Words] = []
+        is_short_lived = bool(expiry) and int(expiry[1]) < _SHORT_LIFE_MS
+        for name, data in values.items():
+            if is_short_lived:
+                commands.append(("DEL", claim_name(name)))
+            commands.append((set_command_for(data), name, data, *expiry))
         with self._changing(values):
-            await via([(set_command_for(data), n, data, *expiry) for n, data in values.items()])
+            await via(commands)
 
     async def add(self, via: Transport, name: bytes, data: bytes, expiry: Words | None) -> bool:
         with self._changing([name]):

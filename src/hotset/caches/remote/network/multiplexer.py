@@ -13,11 +13,12 @@ from typing import Any
 
 import redis
 
+from hotset.caches.loading.patching import real_lock
 from hotset.caches.remote.network.channel import Channel
 from hotset.caches.remote.network.dialects import Words
 from hotset.caches.remote.network.link import NoTracking
 from hotset.caches.remote.network.pool import FAILURES
-from hotset.caches.remote.network.servers import Node, Servers
+from hotset.caches.remote.network.servers import Node, Servers, replace_at
 from hotset.caches.remote.network.workers import Workers
 from hotset.errors import CacheUnavailable
 
@@ -36,6 +37,7 @@ class Multiplexer:
     ) -> None:
         self._servers, self._workers, self._on_invalidation = servers, workers, on_invalidation
         self._channels: dict[Node, list[Channel]] = {}  # as many as loops have needed at once
+        self._lock = real_lock()
 
     async def run_all(self, commands: Sequence[Words]) -> list[Any]:
         """Run commands in a pipeline on each server, as `Servers.run_all` does."""
@@ -51,8 +53,7 @@ class Multiplexer:
         for its_places, answer in zip(places.values(), answers, strict=True):
             if isinstance(answer, BaseException):
                 raise answer
-            for place, reply in zip(its_places, answer[0], strict=True):
-                replies[place] = reply
+            replace_at(its_places, replies, answer[0])
         return replies
 
     async def detect(self) -> None:
@@ -79,8 +80,7 @@ class Multiplexer:
             return replies, channel
         if places := servers.places_to_repeat(replies):
             again = await self._run_in_thread([commands[place] for place in places])
-            for place, reply in zip(places, again, strict=True):
-                replies[place] = reply
+            replace_at(places, replies, again)
         return servers.checked(replies), None
 
     def disconnect(self) -> None:
@@ -112,8 +112,10 @@ class Multiplexer:
         except FAILURES as error:
             connection.disconnect()
             raise self._servers.explained(error) from error
-        working = [each for each in self._channels.get(node, ()) if not each.has_failed]
-        self._channels[node] = [*working, Channel(connection, self._on_invalidation)]
+        channel = Channel(connection, self._on_invalidation)
+        with self._lock:  # or `disconnect` might not find a channel that another loop has opened
+            working = [each for each in self._channels.get(node, ()) if not each.has_failed]
+            self._channels[node] = [*working, channel]
 
     def _greet(self, connection: Any) -> None:
         """Any reply shows that it stays open. Otherwise a caller might open one after another."""

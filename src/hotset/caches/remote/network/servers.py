@@ -69,6 +69,11 @@ def _run_pipeline(client: Any, commands: Sequence[Words]) -> Any:
         return pipeline.execute(raise_on_error=False)  # whose error would quote the value
 
 
+def replace_at(places: Sequence[int], replies: list[Any], new_replies: list[Any]) -> None:
+    for place, reply in zip(places, new_replies, strict=True):
+        replies[place] = reply
+
+
 def _close(client: Any) -> None:
     """In redis-py 5, closing a client can leave its pools connected."""
     if isinstance(client, redis.RedisCluster):
@@ -136,21 +141,22 @@ class Servers:
                 with self._translated():
                     self._detected.nodes_manager.initialize()
             again = self._routed([commands[place] for place in places])
-            for place, reply in zip(places, again, strict=True):
-                replies[place] = reply
+            replace_at(places, replies, again)
         return self.checked(replies)
 
-    def run_on(self, node: Node, commands: Sequence[Words]) -> None:
+    def run_on(self, node: Node, commands: Sequence[Words]) -> list[Any]:
         """Do as `run_all` does, for commands that may be repeated and are all for one node.
 
         It leaves out the routing of redis-py's cluster client, which costs more than a command.
         """
-        if node and (its := self._detected.get_node(*node)):
-            with self._translated():
-                client = self._detected.get_redis_connection(its)
-                replies = _run_pipeline(client, self.dialect.reworded(commands))
-            commands = [commands[place] for place in self.places_to_repeat(replies)]
-        self.run_all(commands)
+        if not (node and (its := self._detected.get_node(*node))):
+            return self.run_all(commands)
+        with self._translated():
+            client = self._detected.get_redis_connection(its)
+            replies = _run_pipeline(client, self.dialect.reworded(commands))
+        places = self.places_to_repeat(replies)
+        replace_at(places, replies, self.run_all([commands[place] for place in places]))
+        return self.checked(replies)
 
     def places_to_repeat(self, replies: list[Any]) -> Sequence[int]:
         """Act on refusals that show that the servers have changed, and say what to send again."""

@@ -6,14 +6,16 @@ handler can leave the semaphore taken in a program without greenlets.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 from hotset.caches.loading.patching import are_threads_greenlets
 from hotset.caches.remote.network.dialects import Words
 from hotset.caches.remote.network.servers import Servers
 from hotset.errors import CacheUnavailable
+
+T = TypeVar("T")
 
 _MOST_GREENLETS = 64
 
@@ -25,15 +27,23 @@ class Turns:
         self._failed_at = 0.0
 
     def run_all(self, commands: Sequence[Words]) -> list[Any]:
-        """Commands that have waited out their timeout behind others that failed are not sent."""
+        return self._in_turn(self._servers.run_all, commands)
+
+    def detect(self) -> None:
+        """Find out what is behind the URL, so that `Servers.node_of` takes no connection."""
+        if not self._servers.is_detected:
+            self._in_turn(self._servers.detect)
+
+    def _in_turn(self, function: Callable[..., T], *arguments: object) -> T:
+        """A call that has waited out its timeout behind others that failed is not made."""
         if self._free is None:
-            return self._servers.run_all(commands)
+            return function(*arguments)
         asked_at = monotonic()
         with self._free:
             if self._failed_at > asked_at and monotonic() - asked_at > self._timeout:
                 raise CacheUnavailable(f"{self._name} is unavailable: earlier calls timed out")
             try:
-                return self._servers.run_all(commands)
+                return function(*arguments)
             except CacheUnavailable:
                 self._failed_at = monotonic()
                 raise
