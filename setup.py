@@ -54,6 +54,7 @@ FREE_THREADED = PORTABLE | select(
     "engine/journal/overflow",
     "engine/journal/writer",
     "engine/memory",
+    "engine/resizing",
     "engine/sampling",
     "engine/shards",
     "engine/store",

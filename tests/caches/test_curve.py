@@ -6,8 +6,8 @@ from statistics import mean
 import pytest
 
 from hotset import Cache, SharedCache
+from hotset.engine.named.opening import open_store
 from hotset.engine.policies import POLICIES
-from hotset.engine.store.named import open_store
 from hotset.insight.analyzer import Analyzer
 from tests.support.traffic import replay, zipf
 from tests.support.workers import workers

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from hotset import CacheClosed, SharedCache
-from hotset.engine.store.named import store_path
+from hotset.engine.named.files import store_path
 from tests.support.servers import run_hotset
 from tests.support.workers import workers
 
@@ -55,4 +55,30 @@ def test_destroying_a_link_spares_what_it_points_to(store_dir):
 @pytest.mark.parametrize(("name", "error"), [("absent", "no store"), ("../x", "cannot name")])
 def test_destroying_what_is_no_store_fails(name, error):
     result = run_hotset("stores", "destroy", name, text=True)
+    assert (result.returncode, error in result.stderr) == (1, True)
+
+
+def test_resize_changes_a_store_that_is_in_use():
+    cache = SharedCache("app", max_bytes="8MiB")
+    cache.set_many({str(n): n for n in range(1200)})
+    words = "stores", "resize", "app", "4MiB", "--max-entries", "1000", "--policy", "lfu"
+    result = run_hotset(*words, text=True, check=True)
+    assert "4 MiB and the lfu policy. It holds 1,000 keys of at most 1,000." in result.stdout
+    assert (cache.max_bytes, len(cache), cache.policy) == (4 * 1024**2, 1000, "lfu")
+    run_hotset("stores", "resize", "app", "--max-entries", "off", check=True)
+    assert (cache.max_bytes, cache.max_entries) == (4 * 1024**2, None)
+
+
+@pytest.mark.parametrize(
+    ("words", "error"),
+    [
+        (["absent", "1MiB"], "no store"),
+        (["app"], "give a size"),
+        (["app", "large"], "large"),
+        (["app", "64KiB"], "leave no room"),
+    ],
+)
+def test_a_resize_that_cannot_be_made_fails(words, error):
+    _user = SharedCache("app")
+    result = run_hotset("stores", "resize", *words, text=True)
     assert (result.returncode, error in result.stderr) == (1, True)

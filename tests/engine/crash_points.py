@@ -1,8 +1,8 @@
 """Kills a writer at each step of a write in turn, with the journal on, and checks what it leaves.
 
 It needs the build that test_crashes.py makes. Its arguments are the hook's library, a policy, and
-any names from WRITES. For each write it prints the name, the number of steps, and after how many
-deaths a shard was recovered, a reader lost track, and a reader saw the write.
+any names from WRITES or RESIZES. For each write it prints the name, the number of steps, and
+after how many deaths a shard was recovered, a reader lost track, and a reader saw the write.
 """
 
 import ctypes
@@ -15,9 +15,12 @@ steps_to_live = ctypes.c_long.in_dll(ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL
 
 from hotset.engine.journal.changes import Cause  # noqa: E402
 from hotset.engine.journal.reader import Reader  # noqa: E402
+from hotset.engine.named.opening import open_store  # noqa: E402
+from hotset.engine.resizing.live import resize, step_if_abandoned  # noqa: E402
 from hotset.engine.store.audit import audit  # noqa: E402
 from hotset.engine.store.database import Database  # noqa: E402
-from hotset.engine.store.named import open_store  # noqa: E402
+from hotset.engine.store.header import Header  # noqa: E402
+from hotset.engine.store.store import Store  # noqa: E402
 
 # A state maps each key to its value and its TTL. The store's clock stands still.
 HOUR = 3_600_000
@@ -78,6 +81,14 @@ WRITES = {
     "delete": (lambda db: db.delete(b"big"), {b"big": None}),
     "delete-many": (lambda db: db.delete(b"near", b"far"), {b"near": None, b"far": None}),
     "clear": (lambda db: (db.clear(), db.store.sweep(20)), dict.fromkeys(KEYS)),
+}
+
+
+RESIZES = {
+    "grow": {"max_bytes": 2**17 + 3 * 4096},
+    "shrink": {"max_bytes": 2**17 - 3 * 4096},
+    "limit": {"max_entries": 150},
+    "policy": {"policy": "lfu"},
 }
 
 
@@ -190,11 +201,48 @@ def check_death(db, mirror, old, changed, *, reader_waits):
     return found, outcome
 
 
+def kill_resizes(db, old, name):
+    before, settings, recovered = bytes(db.store.memory), RESIZES[name], 0
+
+    def change(db):
+        db.store.advance_clock(-1000)  # so that the parent finds its attention lapsed
+        resize(db.store, lambda header: header.changed(**settings))
+
+    for step in itertools.count(1):
+        db.store.memory[:] = before
+        # A new view, since the last one has seen settings that the copy has just undone.
+        db = Database(Store(db.store.memory, first := Header.unpack(before[:512])))
+        db.store.advance_clock(0)
+        died = dies_at(step, change, db)
+        try:
+            audit(db.store)
+            assert db.store.header in (first, first.changed(**settings)), "half of the settings"
+            while db.store.is_resizing:
+                step_if_abandoned(db.store)
+            audit(db.store)
+            found, figures = state_of(db), db.store.statistics()
+            assert all(value == old[key][0] for key, (value, _) in found.items()), "a wrong value"
+            assert figures.used_bytes <= db.store.header.max_bytes, "it was not finished"
+            assert figures.recoveries <= 1, "two shards"
+            assert name != "grow" or found.keys() == old.keys(), "growing lost an entry"
+        except Exception as error:
+            error.add_note(f"at step {step} of {name}")
+            raise
+        if not died:
+            break
+        recovered += figures.recoveries
+    print(name, step, recovered, flush=True)
+
+
 def main():
     db = filled_store(policy=sys.argv[2])
     now, old = time_of(db), state_of(db)
     before = bytes(db.store.memory)
     for name in sys.argv[3:] or WRITES:
+        if name in RESIZES:
+            db.store.memory[:] = before
+            kill_resizes(db, old, name)
+            continue
         (write, changed), totals = WRITES[name], Counter()
         for step in itertools.count(1):
             db.store.memory[:] = before

@@ -9,11 +9,12 @@ import pytest
 HERE = Path(__file__).parent
 
 
-@pytest.mark.builds
-@pytest.mark.timeout(900)
-@pytest.mark.usefixtures("store_dir")
-def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(tmp_path):
-    """The engine is built so that it can be killed on entering any basic block."""
+pytestmark = [pytest.mark.builds, pytest.mark.timeout(900), pytest.mark.usefixtures("store_dir")]
+
+
+@pytest.fixture
+def crash_points(tmp_path):
+    """Builds the engine so that it can be killed on entering any basic block."""
     compiler, hook = sysconfig.get_config_var("CC").split(), tmp_path / "hook.so"
     subprocess.run([*compiler, "-shared", "-fPIC", "-o", hook, HERE / "crash_points.c"], check=True)
     subprocess.run(
@@ -31,12 +32,28 @@ def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(tmp_p
         env=os.environ | {"HOTSET_BUILD": "crash-points"},
         check=True,
     )
+    settings = {"PYTHONPATH": str(tmp_path / "lib"), "HOTSET_STORE_CEILING": "256KiB"}
+    return lambda *arguments: subprocess.check_output(
+        [sys.executable, HERE / "crash_points.py", hook, *arguments],
+        env=os.environ | settings,
+        text=True,
+    )
+
+
+@pytest.mark.soak
+def test_a_resize_may_die_at_any_step_and_another_process_finishes_it(crash_points):
     for policy in "lru", "tinylfu":
-        report = subprocess.check_output(
-            [sys.executable, HERE / "crash_points.py", hook, policy],
-            env=os.environ | {"PYTHONPATH": str(tmp_path / "lib")},
-            text=True,
+        report = crash_points(policy, "grow", "shrink", "limit", "policy")
+        steps, recovered = zip(
+            *(map(int, line.split()[1:]) for line in report.splitlines()), strict=True
         )
+        assert min(steps) > 100, report
+        assert min(recovered[1:]) > 0, report
+
+
+def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(crash_points):
+    for policy in "lru", "tinylfu":
+        report = crash_points(policy)
         outcomes = [line.split() for line in report.splitlines()]
         assert len(outcomes) == 18
         for name, *counts in outcomes:

@@ -6,8 +6,8 @@ import pytest
 from hotset.engine.entries.kinds import Kind
 from hotset.engine.journal.changes import Cause, Stored
 from hotset.engine.journal.reader import Reader
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import open_store
 from tests.support.servers import eventually
 from tests.support.stores import scan_all, sweep_all, value_of
 from tests.support.workers import PAIR, churn, stop_until, wait_for_progress, workers

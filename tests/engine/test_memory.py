@@ -117,7 +117,7 @@ def test_the_tighter_limit_picks_the_shard_count(max_bytes, max_entries, shards)
 @pytest.mark.parametrize("max_bytes", [2**16, 2**34, 2**34 + 4096, 2**36 + 1, MAX_BYTES])
 def test_handles_reach_every_block(max_bytes):
     geometry = Header.new(max_bytes, shards=1).geometry
-    assert geometry.size <= 2**32 << geometry.handle_shift
+    assert geometry.page_count * 4096 <= 2**32 << geometry.handle_shift
     assert len(geometry.block_sizes) <= 64
     assert all(size % (1 << geometry.handle_shift) == 0 for size in geometry.block_sizes)
 

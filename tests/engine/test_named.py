@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from hotset import StoreError
+from hotset import SharedCache, StoreError
+from hotset.engine.named.files import store_path
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.audit import audit
 from hotset.engine.store.database import Database
 from hotset.engine.store.header import LAYOUT_VERSION
-from hotset.engine.store.named import open_store, store_path
 from hotset.insight.analyzer import Analyzer
 from hotset.protocols.memcached import MemcachedSession
 from tests.fixtures.layouts import CONTENTS, SHORT_LIVED, YEAR
@@ -38,22 +39,7 @@ def test_a_new_store_is_private_and_reserved(store_dir):
     open_store("app")
     (path,) = store_dir.iterdir()
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    assert path.stat().st_blocks * 512 == path.stat().st_size == 32 * MIB
-
-
-@pytest.mark.parametrize(
-    ("setting", "both"),
-    [
-        ({"max_bytes": 2 * MIB}, r"\(1 MiB\), not 2097152 \(2 MiB\)"),
-        ({"max_entries": 5}, "None, not 5"),
-        ({"policy": "fifo"}, "lru, not fifo"),
-        ({"shards": 2}, "1, not 2"),
-    ],
-)
-def test_a_contradicting_setting_names_both_values(setting, both):
-    open_store("app", max_bytes=MIB)
-    with pytest.raises(ValueError, match=both):
-        open_store("app", **setting)
+    assert path.stat().st_blocks * 512 == pytest.approx(31.9 * MIB, abs=0.1 * MIB)
 
 
 def count_in(barrier):
@@ -111,7 +97,8 @@ def swap_for_link(path):
         (swap_for_link, "symbolic link"),
     ],
 )
-def test_a_file_that_cannot_be_trusted_is_refused_and_left_alone(damage, cause):
+def test_a_file_that_cannot_be_trusted_is_refused_and_left_alone(damage, cause, monkeypatch):
+    monkeypatch.setenv("HOTSET_STORE_CEILING", "1MiB")  # so that it can be read whole
     open_store("app", max_bytes=MIB)
     damage(store_path("app"))
     before = store_path("app").read_bytes()
@@ -154,18 +141,22 @@ def test_a_store_that_a_disk_kept_through_a_reboot_is_not_trusted(monkeypatch):
 
 
 def open_fixture(version):
+    """As an older hotset, which is still running, has it open."""
     platform = f"glibc-{os.uname().machine}"
     fixture = Path(__file__).parents[1] / "fixtures" / f"layout-{version}-{platform}.store.xz"
     if not fixture.exists():
         pytest.skip(f"there is no fixture for {platform}; see tests/fixtures/layouts.py")
     store_path("old").touch(0o600)
     store_path("old").write_bytes(lzma.decompress(fixture.read_bytes()))
-    return open_store("old")
+    return open_store("old", upgrades=False)
 
 
 @pytest.mark.parametrize("version", range(1, LAYOUT_VERSION + 1))
-def test_a_store_of_each_layout_opens_whole(version):
-    store = open_fixture(version)
+@pytest.mark.parametrize("is_in_use", [True, False])
+def test_a_store_of_each_layout_opens_whole(version, is_in_use):
+    _older_process = [open_fixture(version)][:is_in_use]
+    store = open_store("old")
+    assert store.header.version == (version if is_in_use else LAYOUT_VERSION)
     audit(store)
     for number, contents in CONTENTS.items():
         db = Database(store, number)
@@ -176,6 +167,39 @@ def test_a_store_of_each_layout_opens_whole(version):
             assert ttl is None or ttl / 2 < left < ttl
     db.set(b"new", b"v" * 100_000)
     audit(store)
+
+
+def contents_of(store):
+    databases = [Database(store, number) for number in range(16)]
+    return {(n, key): db.get(key) for n, db in enumerate(databases) for key in scan_all(db)}
+
+
+@pytest.mark.parametrize("version", range(1, LAYOUT_VERSION))
+@pytest.mark.parametrize("size", [1, 150, 1100, 9000])
+def test_a_full_store_is_upgraded_with_every_entry_and_deadline(version, size):
+    old = open_fixture(version)
+    while old.statistics().evictions < 10_000 // size + 3000:
+        Database(old, 3).set(os.urandom(8), bytes(size), ttl=DAY)
+    before, seed = contents_of(old), old.header.seed
+    del old
+    store = open_store("old")
+    assert (store.header.version, store.header.seed) == (LAYOUT_VERSION, seed)
+    assert contents_of(store) == {
+        key: (value, kind, ttl and pytest.approx(ttl, abs=60_000))
+        for key, (value, kind, ttl) in before.items()
+    }
+    audit(store)
+
+
+def test_a_store_that_an_older_hotset_has_open_is_not_resized(caplog):
+    older_process = open_fixture(3)
+    cache = SharedCache("old", max_bytes="2MiB")
+    assert "max_bytes=1048576 (1 MiB), not 2097152" in caplog.text
+    with pytest.raises(StoreError, match="from a hotset without resizing"):
+        cache.resize("2MiB")
+    cache.close()
+    del older_process
+    assert SharedCache("old", max_bytes="2MiB").max_bytes == 2 * MIB
 
 
 def set_age(store, milliseconds):
@@ -205,13 +229,15 @@ def test_a_store_is_written_in_its_own_layout(version, size):
 
 
 @pytest.mark.parametrize("version", range(2, LAYOUT_VERSION + 1))
-def test_a_store_keeps_client_flags(version):
-    session = new_session(MemcachedSession, store=open_fixture(version))
+@pytest.mark.parametrize("upgrades", [True, False])
+def test_a_store_keeps_client_flags(version, upgrades):
+    open_fixture(version)
+    session = new_session(MemcachedSession, store=open_store("old", upgrades=upgrades))
     assert session.feed(b"get key0\r\n") == b"VALUE key0 4000000000 6\r\nvalue0\r\nEND\r\n"
 
 
 def test_a_server_on_the_first_layout_refuses_what_older_processes_would_miss(serve):
-    open_fixture(1)
+    _older_process = open_fixture(1)
     redis = serve("--name", "old").redis()
     for line in "WATCH k", "CLIENT TRACKING ON", "CONFIG SET notify-keyspace-events KEA":
         assert "the store is from a hotset without" in redis(*line.split())

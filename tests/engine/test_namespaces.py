@@ -10,7 +10,8 @@ from contextlib import contextmanager
 import pytest
 
 from hotset import SharedCache, StoreError
-from hotset.engine.store.named import open_store, store_path
+from hotset.engine.named.files import store_path
+from hotset.engine.named.opening import open_store
 from tests.support.servers import HOTSET, eventually
 
 pytestmark = pytest.mark.usefixtures("store_dir")
@@ -146,7 +147,8 @@ def test_musl_and_glibc_refuse_each_others_stores(monkeypatch):
     with pytest.raises(StoreError, match="those of 'musl', and this is 'glibc'"):
         open_store("musl")
     # Which is what the first release asks for, on musl too.
-    assert store_path("musl").read_bytes()[12:18] == b"glibc-"
+    with store_path("musl").open("rb") as file:
+        assert file.read(18)[12:] == b"glibc-"
 
 
 def test_a_store_of_the_first_release_is_known_by_its_mutexes(monkeypatch):
@@ -158,5 +160,5 @@ def test_a_store_of_the_first_release_is_known_by_its_mutexes(monkeypatch):
     with pytest.raises(StoreError, match="another C library"):
         open_store("app")
     monkeypatch.setattr(os, "confstr", confstr_of_musl)
-    monkeypatch.setattr("hotset.engine.store.named.new_lock_bytes", lambda: mutex_of_musl)
+    monkeypatch.setattr("hotset.engine.named.store.new_lock_bytes", lambda: mutex_of_musl)
     open_store("app")

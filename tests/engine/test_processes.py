@@ -6,9 +6,9 @@ import signal
 import pytest
 
 from hotset import LockTimeout
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.audit import audit
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import open_store
 from tests.support.stores import beside_sketches, is_sealed, scan_all, value_of
 from tests.support.workers import PAIR, churn, stop_until, wait_for_progress, workers
 

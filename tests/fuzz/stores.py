@@ -1,7 +1,6 @@
 """Stores that are the same in every run, so that an input always does the same."""
 
 import time
-from functools import cache, cached_property
 
 from hotset.engine.store.anonymous import create_store
 from hotset.engine.store.database import Database
@@ -15,14 +14,9 @@ ROOMY, CRAMPED = 256 * 1024, 128 * 1024
 _YEAR = 365 * 86_400_000
 
 
-class _Header(Header):
-    geometry = cached_property(Header.geometry.fget)  # or it would take longer than most inputs
-
-
-@cache
 def _header(max_bytes):
     origin = (NOW - _YEAR) * 10**6 - time.monotonic_ns()
-    return _Header(max_bytes, None, 2, "lru", bytes(range(32)), origin, epoch_ms=NOW - 2 * _YEAR)
+    return Header(max_bytes, None, 2, "lru", bytes(range(32)), origin, epoch_ms=NOW - 2 * _YEAR)
 
 
 def still_store(max_bytes=ROOMY):

@@ -9,8 +9,8 @@ import pytest
 
 from hotset.engine.journal.changes import Cause
 from hotset.engine.journal.reader import Reader
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import open_store
 from hotset.persistence.folder import Folder
 from hotset.persistence.recovery import recover
 from tests.persistence.managers import keeping, new_store, recovered
@@ -21,7 +21,7 @@ KEYS = [b"%d" % n for n in range(150)]
 RECOVER_IN_LITTLE_MEMORY = """
 import re, resource, sys
 from pathlib import Path
-from hotset.engine.store.named import open_store
+from hotset.engine.named.opening import open_store
 from hotset.persistence.folder import Folder
 from hotset.persistence.recovery import recover
 

@@ -8,8 +8,9 @@ import time
 from collections import Counter
 from contextlib import ExitStack, closing
 
+from hotset.engine.named.files import store_path
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.audit import audit
-from hotset.engine.store.named import open_store, store_path
 from tests.reliability.ledger import Ledger, version_in
 from tests.reliability.workload import ATTACHED, STORE, WORKERS, Worker
 from tests.support.clients import Resp

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from hotset.engine.named.opening import open_store
 from hotset.engine.policies import POLICIES
 from hotset.engine.store.audit import audit
-from hotset.engine.store.named import open_store
 from tests.support.stores import is_sealed, sealed
 
 

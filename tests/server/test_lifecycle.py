@@ -4,8 +4,8 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import open_store
 from tests.support.clients import Resp, encode
 from tests.support.servers import eventually, refusal
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from hotset.engine.store.named import open_store
+from hotset.engine.named.opening import open_store
 from tests.support.clients import encode
 from tests.support.servers import eventually
 from tests.support.workers import churn, stop_until, workers

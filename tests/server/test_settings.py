@@ -146,7 +146,7 @@ def test_config_set_changes_all_or_nothing(serve):
     )
     assert redis("SET", "k", "v") == "OK"
     assert 0 < redis("TTL", "k") <= 60
-    assert "immutable" in redis("CONFIG", "SET", "maxmemory", "1gb")
+    assert "immutable" in redis("CONFIG", "SET", "shards", "1")
 
 
 def test_all_that_config_get_shows_can_be_set_again(serve):

@@ -6,8 +6,8 @@ import random
 import signal
 from contextlib import contextmanager
 
+from hotset.engine.named.opening import open_store
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import open_store
 from tests.support.servers import eventually
 from tests.support.stores import is_sealed, sealed, value_of
 

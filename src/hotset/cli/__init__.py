@@ -9,7 +9,7 @@
 - `check`: verifies or repairs a data folder.
 - `cluster`: shows a cluster's nodes, or drains one.
 - `top`: shows live statistics.
-- `stores`: lists the named stores, or destroys one.
+- `stores`: lists the named stores, or resizes or destroys one.
 - `common`: the flags and the connections that several of them share.
 
 A subcommand has a function `run(parser, words)`, which adds its flags to the parser, parses the
@@ -39,7 +39,7 @@ _SUBCOMMANDS = {
     "check": "verify or repair a data folder",
     "cluster": "show a cluster's nodes, or drain one",
     "top": "watch a server or a named store",
-    "stores": "list this user's named stores, or destroy one",
+    "stores": "list this user's named stores, or resize or destroy one",
 }
 
 

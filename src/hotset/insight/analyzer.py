@@ -6,6 +6,7 @@ import time
 from weakref import WeakSet
 
 from hotset.engine.store.geometry import PAGE_SIZE
+from hotset.engine.store.header import Header
 from hotset.engine.store.store import Store
 from hotset.insight.curve import Capacity, Curve, estimate, no_curve
 from hotset.insight.hot_keys import HotKey, HotKeys
@@ -21,16 +22,12 @@ _analyzers: "WeakSet[Analyzer]" = WeakSet()
 
 class Analyzer:
     def __init__(self, store: Store, *, curve: bool, hot_keys: bool) -> None:
-        header = store.header
-        usable_bytes = header.geometry.pool_pages * PAGE_SIZE
-        self._capacity = Capacity(header.max_entries, header.max_bytes, usable_bytes)
-        self._miniatures = self._no_curve = None
-        if curve and header.version < 2:  # its sampling ring shows only this process's uses
+        self._store, self._no_curve = store, None
+        if curve and store.header.version < 2:  # its sampling ring has only this process's uses
             self._no_curve = no_curve(
                 "This store is from a hotset without the curve. Make it anew."
             )
-        elif curve:
-            self._miniatures = Miniatures(header.policy, header.max_entries, usable_bytes, 1000)
+        self._model(store.header, curve=curve and not self._no_curve)
         self._hot_keys = HotKeys() if hot_keys else None
         self._reader = SampleReader(store)
         self._named_at = 0.0
@@ -72,7 +69,17 @@ class Analyzer:
             if self._miniatures:
                 self._miniatures.reset_counts()
 
+    def _model(self, header: Header, *, curve: bool) -> None:
+        usable_bytes = header.extent.pool_pages * PAGE_SIZE
+        self._header = header
+        self._capacity = Capacity(header.max_entries, header.max_bytes, usable_bytes)
+        self._miniatures = (
+            Miniatures(header.policy, header.max_entries, usable_bytes, 1000) if curve else None
+        )
+
     def _drain_uses(self) -> None:
+        if self._miniatures and (header := self._store.header) != self._header:
+            self._model(header, curve=True)  # what it has seen was of another size or policy
         if self._miniatures:
             self._reader.drain_uses(self._miniatures)
 

@@ -15,9 +15,7 @@ A report changes only the order of eviction, so one that is lost, late or wrong 
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.string cimport memset
 
-cimport hotset.engine.policies.lfu as lfu
 cimport hotset.engine.policies.lru as lru
-cimport hotset.engine.policies.tinylfu as tinylfu
 from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.lists cimport Handle, handle_of, join, unlink
@@ -28,7 +26,7 @@ from hotset.engine.entries.entry cimport (
 )
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
 from hotset.engine.policies.fifo cimport QUEUE, pick_victim
-from hotset.engine.policies.interface cimport LFU, TINYLFU
+from hotset.engine.policies.interface cimport CHANGING_POLICY, LFU, TINYLFU, counted_hits
 from hotset.engine.policies.state cimport Policy, node_of
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport Walk, begin_walk, next_cursor, next_entry
@@ -228,17 +226,14 @@ cdef inline unsigned hits_of(
 ) noexcept nogil:
     """Under a policy that does not count them, an entry up to the age `oldest` has had one."""
     cdef Handle handle = handle_of(&shard.heap.arena, entry)
-    if shard.policy.kind == LFU:
-        return lfu.count_of(&shard.policy, handle)
-    if shard.policy.kind == TINYLFU:
-        # Its count starts at one, and leaves out the hit that first sets this bit.
-        return max(tinylfu.count_of(&shard.policy, handle), 1u) - (
-            0 if tinylfu.place_of(&shard.policy, handle) & tinylfu.IS_PROTECTED else 1
-        )
+    if counts_hits(shard):
+        return counted_hits(&shard.policy, handle)
     return 1 if lru.age_of(&shard.policy, handle) <= oldest else 0
 
 
 cdef void repeat_hits(Shard* shard, const Entry* entry, unsigned hits) noexcept nogil:
+    if shard.policy.kind == CHANGING_POLICY:  # no entry may be given another's mark
+        return
     if counts_hits(shard):
         for _ in range(hits):
             if hits_of(shard, entry, 0) >= hits or not needs_touch(shard, entry):

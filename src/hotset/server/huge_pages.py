@@ -11,9 +11,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from hotset.engine.store.anonymous import HUGE_PAGE
+from hotset.engine.store.extent import ranges_of_pages
+from hotset.engine.store.geometry import PAGE_SIZE, divide_up
 from hotset.engine.store.store import Store
 
-_HUGE_PAGE = 2 * 1024**2
 _MADV_COLLAPSE = 25  # Linux 6.1 and later
 _POLL_SECONDS = 1
 _LISTEN_SECONDS = 0.002
@@ -21,21 +23,43 @@ _QUIET_CPU_SECONDS = 0.0003  # what the listening itself may take
 
 
 async def convert_to_huge_pages(store: Store) -> None:
-    """Returns once the whole store is converted, or at once if the system forbids it."""
+    """Returns only if the system forbids it."""
     with suppress(OSError):
         if "[never]" in Path("/sys/kernel/mm/transparent_hugepage/enabled").read_text():
             return
-        converted = filled = 0
-        while converted + _HUGE_PAGE <= len(store.memory):
+        converted: set[int] = set()
+        advised = filled = set[int]()
+        while True:
             await asyncio.sleep(_POLL_SECONDS)
-            before, filled = filled, store.used_bytes // _HUGE_PAGE * _HUGE_PAGE
-            if converted < filled == before:
+            before, filled = filled, _filled_huge_pages(store)
+            if filled == before:
                 # On a server that is never quiet, this lets the kernel do it at its own pace.
-                store.memory.madvise(mmap.MADV_HUGEPAGE, 0, filled)
-                while converted < filled and await _is_quiet():
+                _advise(store, mmap.MADV_HUGEPAGE, filled - advised)
+                _advise(store, mmap.MADV_NOHUGEPAGE, advised - filled)
+                advised, converted = filled, converted & filled
+                for page in sorted(filled - converted):
+                    if not await _is_quiet() or store.is_resizing:
+                        break
                     with suppress(OSError):
-                        store.memory.madvise(_MADV_COLLAPSE, converted, _HUGE_PAGE)
-                    converted += _HUGE_PAGE
+                        _advise(store, _MADV_COLLAPSE, {page})
+                    converted.add(page)
+
+
+def _filled_huge_pages(store: Store) -> set[int]:
+    """The numbers of those that lie wholly within the pages in use, or their rows of a table."""
+    header = store.header
+    first = header.geometry.first_pool_page
+    end = first + (store.used_bytes - header.table_bytes) // PAGE_SIZE
+    return {
+        page
+        for filled in ranges_of_pages(header.geometry, first, end)
+        for page in range(divide_up(filled.start, HUGE_PAGE), filled.stop // HUGE_PAGE)
+    }
+
+
+def _advise(store: Store, advice: int, pages: set[int]) -> None:
+    for page in sorted(pages):
+        store.memory.madvise(advice, page * HUGE_PAGE, HUGE_PAGE)
 
 
 async def _is_quiet() -> bool:

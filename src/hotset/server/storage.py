@@ -1,12 +1,14 @@
 """Opens the store and the data folder that the settings name."""
 
 import os
+import time
 from contextlib import ExitStack
 
 from hotset.cgroups import warn_if_over_memory_limit
+from hotset.engine.named.files import store_path
+from hotset.engine.named.opening import RELEASE_SECONDS, open_store, open_successor
 from hotset.engine.store.anonymous import create_store
 from hotset.engine.store.header import Header
-from hotset.engine.store.named import open_store
 from hotset.engine.store.store import Store
 from hotset.persistence.folder import Folder
 from hotset.server.settings.options import Settings, SettingsError
@@ -48,7 +50,18 @@ def store_for(settings: Settings) -> Store:
             )
     except ValueError as error:
         raise SettingsError(str(error)) from None
+    return _served(store, settings)
+
+
+def successor_for(settings: Settings, last: Header) -> Store:
+    """The store that takes the place of the server's own, whose file has been deleted."""
+    assert settings.name
+    store = open_successor(store_path(settings.name), last, time.monotonic() + RELEASE_SECONDS)
+    assert store
+    return _served(store, settings)
+
+
+def _served(store: Store, settings: Settings) -> Store:
     store.fail_fast()
-    for attribute in "max_bytes", "max_entries", "policy", "shards":
-        setattr(settings, attribute, getattr(store.header, attribute))
+    settings.follow(store.header)
     return store

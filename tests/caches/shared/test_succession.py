@@ -2,11 +2,10 @@
 
 import asyncio
 import multiprocessing
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from flask import Flask
@@ -15,7 +14,7 @@ from prometheus_client import CollectorRegistry
 
 from hotset import CacheClosed, SharedCache, StoreError, cached
 from hotset.django import HotsetCache
-from hotset.engine.store.named import store_path
+from hotset.engine.named.files import store_path
 from hotset.prometheus import CacheCollector
 from tests.support.servers import eventually
 from tests.support.workers import workers
@@ -242,10 +241,19 @@ def test_the_collector_reports_the_new_store_and_creates_none(cache, remove, sto
     assert capacity() == 2 * MIB
 
 
-def test_a_server_stops_when_its_stores_file_is_deleted(serve):
-    server = serve("--name", "app")
-    delete_the_file()
-    assert (server.process.wait(20), "had its file deleted" in server.log) == (1, True)
+def test_a_server_moves_with_the_others_when_its_stores_file_is_deleted(serve):
+    server = serve("--name", "app", "--max-bytes", "4MiB")
+    for number in range(2):
+        server.redis()("SET", "old", "v")
+        delete_the_file()
+        eventually(lambda: server.log.count("a new one takes its place") > number)  # noqa: B023
+        eventually(store_path("app").exists)
+        with SharedCache("app") as cache:
+            assert (cache.add("lock", number), cache.max_bytes) == (True, 4 * 1024**2)
+        assert server.redis()("MGET", "old", "lock") == [None, b"%d" % number]
+    assert "(deleted)" not in Path(f"/proc/{server.process.pid}/maps").read_text()
+    server.process.terminate()
+    assert server.process.wait(20) == 0
 
 
 IN_A_FULL_FOLDER = """
@@ -266,9 +274,5 @@ finally:
 """
 
 
-def test_the_new_store_gets_the_room_of_the_old_one(program, store_dir):
-    unshare = [program("unshare", "util-linux"), "--map-root-user", "--mount", "sh", "-ec"]
-    script = f'mount -t tmpfs -o size=8m none {store_dir}; exec "$@"'
-    if subprocess.run([*unshare, script, "sh", "true"], check=False).returncode:
-        pytest.skip("needs the right to make user and mount namespaces")
-    subprocess.run([*unshare, script, "sh", sys.executable, "-c", IN_A_FULL_FOLDER], check=True)
+def test_the_new_store_gets_the_room_of_the_old_one(in_small_folder):
+    in_small_folder(IN_A_FULL_FOLDER)

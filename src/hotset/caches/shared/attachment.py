@@ -32,14 +32,15 @@ from hotset.caches.loading import Flight
 from hotset.caches.shared.claims import Claims, claims_on, remove_claims_of_the_dead
 from hotset.caches.shared.core import SharedCore
 from hotset.caches.tracing import log
-from hotset.engine.store.named import NamedStore, destroy_store, is_at, open_successor
+from hotset.engine.named.files import is_at
+from hotset.engine.named.opening import RELEASE_SECONDS, destroy_store, open_successor
+from hotset.engine.named.store import NamedStore
+from hotset.engine.resizing.live import step_if_abandoned
+from hotset.engine.store.header import Header
 from hotset.engine.store.namespaces import Namespaces
 from hotset.engine.store.store import Store
 from hotset.errors import CacheClosed
 from hotset.insight.analyzer import Analyzer
-
-# A retired store keeps its memory until all of its users have let go, which takes them less.
-_RELEASE_SECONDS = 1.0
 
 
 class _Flights(dict[Any, Flight]):
@@ -75,17 +76,19 @@ class Attachment(SharedCore):
 
     def _attach(self, store: NamedStore) -> None:
         store.compress_over(self.compress_over)
-        self._header = header = store.header
-        self._file = store.file
-        self.policy, self.shards = header.policy, header.shards
-        self.max_bytes: int | None = header.max_bytes
-        self.max_entries = header.max_entries
+        self._last_header, self._file = store.header, store.file
         self._open_claims(store)
         self._use(store, Analyzer(store, curve=True, hot_keys=False) if self._wants_curve else None)
         if self._is_closed or self._was_destroyed:
             self._detach()
 
+    @property
+    def _header(self) -> Header:
+        """Its store's, or the last one's."""
+        return store.header if (store := self._store) else self._last_header
+
     def _detach(self) -> None:
+        self._last_header = self._header
         self._use(None, None)
         self._last_claims = None
 
@@ -95,7 +98,7 @@ class Attachment(SharedCore):
                 self._was_destroyed = True
             if (claims := self._last_claims) and claims.seed == store.header.seed:
                 claims.end()
-            self._released_by = monotonic() + _RELEASE_SECONDS
+            self._released_by = monotonic() + RELEASE_SECONDS
             self._detach()
             if "t" in sys.abiflags:
                 # Without the GIL, an object that another thread made is freed only when that
@@ -173,6 +176,10 @@ class Attachment(SharedCore):
             twin._leave_if_retired()
 
     def _sweep(self, budget: int) -> bool:
+        is_behind = self._free_dead_entries(budget)
+        return bool((store := self._store) and step_if_abandoned(store)) or is_behind
+
+    def _free_dead_entries(self, budget: int) -> bool:
         # A system call lets others fork, and the child would keep whatever this frame then held.
         if self._store and not is_at(self._file, self._path) and (unnamed := self._store):
             unnamed.retire_if_unnamed()

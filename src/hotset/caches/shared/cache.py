@@ -11,6 +11,7 @@ from hotset.caches.arguments import (
     Duration,
     Serializer,
     Ttl,
+    Unset,
     as_given,
     bytes_in,
     checked_serializer,
@@ -25,7 +26,8 @@ from hotset.caches.shared.attachment import Attachment
 from hotset.caches.shared.core import key_bytes
 from hotset.caches.shared.records import read_record, swap_record
 from hotset.caches.stats import Stats
-from hotset.engine.store.named import open_store
+from hotset.engine.named.opening import open_store
+from hotset.engine.resizing.live import resize
 from hotset.errors import HotsetError
 from hotset.insight.curve import Curve
 from hotset.persistence.restorer import Restorer
@@ -47,6 +49,9 @@ class SharedCache(Attachment, CrossProcessCache[Value]):
     stopped holds the part of the store that it needs. If the store's file is deleted, all handles
     move to a new store within a second.
 
+    A store that exists takes the settings given here if nobody else has it open. Otherwise it only
+    grows, to a larger `max_bytes` or `max_entries`, and any other difference logs a warning.
+
     Args:
         name: The store's name.
         max_bytes: The store's size, as a number or text such as "64MiB". A new one gets 32 MiB.
@@ -63,7 +68,7 @@ class SharedCache(Attachment, CrossProcessCache[Value]):
         StoreError: The store cannot be created or opened, or is in use in another PID or time
             namespace.
         TypeError: An argument is of the wrong type.
-        ValueError: An argument's value is not valid, or the store exists with other settings.
+        ValueError: An argument's value is not valid.
     """
 
     __module__ = "hotset"  # which pickles then name
@@ -96,8 +101,58 @@ class SharedCache(Attachment, CrossProcessCache[Value]):
         self._configure(self.default_ttl, serializer or pickle)
         self._start(store, curve=curve)
 
+    @property
+    def max_bytes(self) -> int:  # type: ignore[override]
+        """The store's size, which any process may change."""
+        return self._header.max_bytes
+
+    @property
+    def max_entries(self) -> int | None:  # type: ignore[override]
+        """The most entries that the store holds, or None if only its size limits them."""
+        return self._header.max_entries
+
+    @property
+    def policy(self) -> str:
+        """The name of the store's eviction policy."""
+        return self._header.policy
+
+    @property
+    def shards(self) -> int:
+        """The number of parts of the store that are locked separately."""
+        return self._header.shards
+
+    def resize(
+        self,
+        max_bytes: int | str | None = None,
+        max_entries: int | Unset | None = UNSET,
+        *,
+        policy: str | None = None,
+    ) -> None:
+        """Change the store's limits or policy, for all processes, while they go on using it.
+
+        Growing loses nothing. Shrinking evicts the coldest entries, and returns once their memory
+        has been given back. What is left out stays as it is.
+
+        Args:
+            max_bytes: The store's size, as a number or text such as "256MiB".
+            max_entries: The most entries for the store to hold. None removes the limit.
+            policy: "lru", "fifo", "lfu" or "tinylfu". Entries keep their order of eviction.
+
+        Raises:
+            ValueError: A value is not valid, or the size is above the store's ceiling.
+            StoreError: There is no memory for that size, or the store has an older hotset's layout.
+            LockTimeout: A stopped process holds up the change, which ends when it goes on.
+        """
+        given = {"max_bytes": bytes_in(max_bytes), "policy": policy}
+        settings: dict[str, object] = {
+            name: value for name, value in given.items() if value is not None
+        }
+        if not isinstance(max_entries, Unset):
+            settings["max_entries"] = limit_in(max_entries, "max_entries")
+        resize(self._db.store, lambda header: header.changed(**settings))
+
     def __len__(self) -> int:
-        while self._sweep(_STEP):
+        while self._free_dead_entries(_STEP):
             pass
         return len(self._db)
 

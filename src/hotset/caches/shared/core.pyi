@@ -9,8 +9,8 @@ from hotset.caches.arguments import Ttl
 from hotset.caches.base import CrossProcessCache, Key, Untyped
 from hotset.caches.contract import T, V
 from hotset.caches.loading import Flight
+from hotset.engine.named.store import NamedStore
 from hotset.engine.store.database import Database
-from hotset.engine.store.named import NamedStore
 from hotset.insight.analyzer import Analyzer
 
 def key_bytes(key: object) -> bytes: ...

@@ -11,7 +11,9 @@ from urllib.parse import unquote, urlsplit
 from hotset.certificates import client_context
 from hotset.cli.common.target import Target
 from hotset.commands.dispatch.arguments import DATABASES
-from hotset.engine.store.named import NamedStore, open_store, store_path
+from hotset.engine.named.files import store_path
+from hotset.engine.named.opening import open_store
+from hotset.engine.named.store import NamedStore
 from hotset.errors import HotsetError
 from hotset.server.settings.formats import NUMBER, Format
 from hotset.text import read_password
@@ -81,7 +83,7 @@ def open_named_store(name: str, *, may_create: bool = False) -> NamedStore:
     try:
         if not ((path := store_path(name)).exists() or may_create):
             raise HotsetError(f'there is no store "{name}" at {path}')
-        return open_store(name)
+        return open_store(name, upgrades=False)  # which its own application may not be ready for
     except ValueError as error:
         raise HotsetError(str(error)) from None
 

@@ -8,7 +8,7 @@ from typing import Any
 from hotset.cli.common.client import Client
 from hotset.cli.common.target import Target
 from hotset.commands.stats.timings import Timing
-from hotset.engine.store.named import NamedStore
+from hotset.engine.named.store import NamedStore
 from hotset.errors import HotsetError
 from hotset.insight.analyzer import Analyzer
 from hotset.insight.curve import ENOUGH_READS

@@ -1,7 +1,7 @@
 """Commands about the server as a whole."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Protocol
 
 from hotset.commands.dispatch.arguments import Options, integer
@@ -37,8 +37,11 @@ class Configuration(Protocol):
     def describe(self) -> dict[str, str]:
         """Each setting's value, by each of its names."""
 
-    def change(self, changes: Mapping[str, str]) -> None:
-        """Make all of the changes, or raise CommandError and make none."""
+    def change(self, changes: Mapping[str, str]) -> Awaitable[None] | None:
+        """Make all of the changes, or raise CommandError and make none.
+
+        If the store must be fitted to them, return what does that.
+        """
 
 
 class ServerCommands:
@@ -76,22 +79,27 @@ class ServerCommands:
         arity=-4,
         flags=ADMIN | NO_SCRIPT | SECRET | LOADING,
     )
-    def config_set(self, client: Client, *words: bytes) -> Status:
-        """Change settings until the server stops."""
+    def config_set(self, client: Client, *words: bytes) -> Status | Awaitable[Status]:
+        """Change settings until the server stops. Other clients go on during a resize."""
         if len(words) % 2:
             raise CommandError(SYNTAX_ERROR)
         texts = [word.decode(errors="surrogateescape") for word in words]
         changes = {name.lower(): value for name, value in zip(texts[::2], texts[1::2], strict=True)}
         if len(changes) < len(words) // 2:
             raise CommandError("ERR CONFIG SET failed - duplicate parameter")
-        self._configuration.change(changes)
-        return OK
+        resizing = self._configuration.change(changes)
+        return _ok_after(resizing) if resizing else OK
 
     @command("CONFIG RESETSTAT", arity=2, flags=ADMIN | NO_SCRIPT | LOADING)
     def config_resetstat(self, client: Client) -> Status:
         """Reset the statistics."""
         self._status.reset()
         return OK
+
+
+async def _ok_after(work: Awaitable[None]) -> Status:
+    await work
+    return OK
 
 
 @command("MEMORY USAGE key [SAMPLES count]", arity=-3, keys=Keys(2, 2, 1), flags=READ)

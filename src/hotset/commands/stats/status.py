@@ -7,6 +7,7 @@ from hotset.commands.services.change_notifier import ChangeNotifier
 from hotset.commands.services.channels import Subscription
 from hotset.commands.services.peers import Cluster, Replication, Role, Topology
 from hotset.commands.stats.timings import Timing, Timings
+from hotset.engine.store.header import Header
 from hotset.engine.store.statistics import StoreStatistics
 from hotset.engine.store.store import Store
 from hotset.insight.analyzer import Analyzer
@@ -85,8 +86,11 @@ class ServerStatus:
         self._command_timings, self._http_timings = command_timings, http_timings
         self._analyzer, self._notifier, self._persistence = analyzer, notifier, persistence
         self._replication, self._cluster = replication, cluster
-        self.header = store.header
         self.is_in_cluster = cluster is not None
+
+    @property
+    def header(self) -> Header:
+        return self._store.header
 
     def store(self) -> StoreStatistics:
         return self._store.statistics()

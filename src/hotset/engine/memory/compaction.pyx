@@ -10,6 +10,7 @@ kind of reference to a block must be updated here too. No caller may hold a poin
 across compaction, other than `shard.replacing`.
 """
 
+from libc.stdint cimport uint32_t
 from libc.string cimport memcpy
 
 from hotset.engine.base.lists cimport Arena, Handle, address_of
@@ -21,12 +22,13 @@ from hotset.engine.entries.entry cimport (
 from hotset.engine.memory.alarms cimport set_alarm_by
 from hotset.engine.memory.heap cimport (
     BUCKET_CLASS, FIRST_ENTRY_CLASS, MAX_BLOCKS, add_spare, allocate, can_meet, class_of,
-    draw_from_pool, list_blocks, page_of, return_spares, sparse_page, withdraw_page,
+    draw_from_pool, list_blocks, page_address, page_of, return_spares, sparse_page, take_if_spare,
+    withdraw_page,
 )
-from hotset.engine.memory.pool cimport PageNumber
+from hotset.engine.memory.pool cimport PAGE_SIZE
 from hotset.engine.policies.interface cimport on_move
 from hotset.engine.shards.index cimport (
-    entry_moved, is_sparse, overflow_moved, shrink, shrink_demand,
+    add_page, entry_moved, is_sparse, overflow_moved, shrink, shrink_demand,
 )
 from hotset.engine.shards.shard cimport mark_dirty
 
@@ -72,15 +74,40 @@ cdef void move_block(Shard* shard, Handle old, unsigned size_class) noexcept nog
         repoint_to_chunk(shard, new)
 
 
-cdef void evacuate(Shard* shard, unsigned size_class) noexcept nogil:
-    """Gain a spare page from a class whose free blocks add up to one."""
+cdef void move_blocks(Shard* shard, PageNumber page) noexcept nogil:
     cdef Handle blocks[MAX_BLOCKS]
-    cdef PageNumber page = sparse_page(&shard.heap, size_class)
-    cdef unsigned i
-    mark_dirty(shard)
+    cdef unsigned size_class = shard.heap.pages[page].size_class, i
     withdraw_page(&shard.heap, page)
     for i in range(list_blocks(&shard.heap, page, blocks)):
         move_block(shard, blocks[i], size_class)
+
+
+cdef void move_index_page(Shard* shard, PageNumber page) noexcept nogil:
+    cdef uint32_t position = shard.heap.pages[page].next
+    add_page(&shard.index, position)
+    memcpy(
+        page_address(&shard.heap, shard.index.directory[position]),
+        page_address(&shard.heap, page),
+        PAGE_SIZE,
+    )
+
+
+cdef void vacate(Shard* shard, PageNumber page) noexcept nogil:
+    """Stop using one of the shard's pages, whatever is on it. The shard must have a spare."""
+    mark_dirty(shard)
+    if take_if_spare(&shard.heap, page):
+        return
+    if shard.heap.pages[page].used:
+        move_blocks(shard, page)
+    else:
+        move_index_page(shard, page)
+
+
+cdef void evacuate(Shard* shard, unsigned size_class) noexcept nogil:
+    """Gain a spare page from a class whose free blocks add up to one."""
+    cdef PageNumber page = sparse_page(&shard.heap, size_class)
+    mark_dirty(shard)
+    move_blocks(shard, page)
     add_spare(&shard.heap, page)
 
 

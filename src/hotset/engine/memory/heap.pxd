@@ -46,9 +46,9 @@ cdef struct SizeClasses:
 
 cdef struct Page:
     PageNumber previous  # in its class's list of pages that have a free block
-    PageNumber next  # in that list, or in the list of spare pages
+    PageNumber next  # in that list or the list of spares; or an index page's place in the directory
     uint16_t free_block  # an offset; each free block begins with the offset of the next
-    uint8_t used
+    uint8_t used  # zero for a page of the index
     uint8_t size_class
 
 cdef struct FreeList:
@@ -103,6 +103,17 @@ cdef inline PageNumber take_spare(const Heap* heap) noexcept nogil:
     heap.state.spare = heap.pages[number].next
     heap.state.spare_count -= 1
     return number
+
+
+cdef inline bint take_if_spare(const Heap* heap, PageNumber number) noexcept nogil:
+    cdef PageNumber* link = &heap.state.spare
+    for _ in range(heap.state.spare_count):
+        if link[0] == number:
+            link[0] = heap.pages[number].next
+            heap.state.spare_count -= 1
+            return True
+        link = &heap.pages[link[0]].next
+    return False
 
 
 cdef inline bint draw_from_pool(const Heap* heap) noexcept nogil:
@@ -190,10 +201,11 @@ cdef inline Handle allocate(const Heap* heap, unsigned size_class) noexcept nogi
 
 
 cdef inline void withdraw_page(const Heap* heap, PageNumber number) noexcept nogil:
-    """Stop using a page that has free blocks. Any blocks on it must then be moved."""
+    """Stop using a page. Any blocks on it must then be moved."""
     cdef Page* page = &heap.pages[number]
     cancel_alarm(heap.alarms, number)
-    close_page(heap, number)
+    if page.used < heap.classes.blocks_per_page[page.size_class]:
+        close_page(heap, number)
     count_free_blocks(
         heap, page.size_class, page.used - heap.classes.blocks_per_page[page.size_class]
     )

@@ -1,5 +1,6 @@
 """Eviction policies, which the store, `Cache` and the simulator all share.
 
+- `changing`: from one policy to another, in steps, keeping the order of eviction
 - `fifo`: first in, first out
 - `interface`: the calls that a cache makes, each dispatched to its policy
 - `lfu`: least frequently used, with ageing

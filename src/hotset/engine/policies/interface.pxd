@@ -16,6 +16,7 @@ cdef enum:  # in the order of POLICIES
     FIFO
     LFU
     TINYLFU
+    CHANGING_POLICY  # between any two of them: see changing.pxd
 
 cdef enum:
     HOTTEST_BY_MARK = 127
@@ -66,6 +67,8 @@ cdef inline void on_hit(const Policy* policy, Handle entry) noexcept nogil:
         tinylfu.on_hit(policy, entry)
     elif policy.kind == LFU:
         lfu.on_hit(policy, entry)
+    elif policy.kind == CHANGING_POLICY:
+        lru.on_hit(policy, entry)
 
 
 cdef inline void count_overtaking(const Policy* policy, Handle entry) noexcept nogil:
@@ -90,6 +93,18 @@ cdef inline unsigned rank_of(const Policy* policy, Handle entry) noexcept nogil:
     if policy.kind == LFU:
         return lfu.count_of(policy, entry) * 4
     return HOTTEST_BY_MARK - min(lru.age_of(policy, entry), <unsigned>HOTTEST_BY_MARK)
+
+
+cdef inline unsigned counted_hits(const Policy* policy, Handle entry) noexcept nogil:
+    """Zero under a policy that does not count them."""
+    if policy.kind == LFU:
+        return lfu.count_of(policy, entry)
+    if policy.kind == TINYLFU:
+        # Its count starts at one, and leaves out the hit that first sets this bit.
+        return max(tinylfu.count_of(policy, entry), 1u) - (
+            0 if tinylfu.place_of(policy, entry) & tinylfu.IS_PROTECTED else 1
+        )
+    return 0
 
 
 cdef inline void on_move(const Policy* policy, Handle moved) noexcept nogil:

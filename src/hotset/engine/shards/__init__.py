@@ -8,6 +8,7 @@
 - `recovery`: what a shard keeps when its holder dies
 - `scan`: meets every live entry once, in steps between which the shard may change
 - `seqlock_read`: reads an entry without its shard's lock
+- `settings`: keeps each view's copy of a shard's policy and limits up to date
 - `shard`: finds, inserts, replaces and removes entries
 - `sweep`: flushes databases, and frees expired and flushed entries
 - `transaction`: locks sets of shards, and retries for room

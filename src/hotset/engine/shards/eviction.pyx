@@ -15,7 +15,7 @@ Eviction and compaction free and move entries. The only pointer that stays good 
 is `shard.replacing`, which they update.
 """
 
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint32_t
 
 from hotset.engine.base.clock cimport coarse_monotonic_ms
 from hotset.engine.base.lists cimport Handle, handle_of
@@ -32,7 +32,7 @@ from hotset.engine.shards.sweep cimport reclaim_dead
 from hotset.engine.shards.transaction cimport (
     AFTER_A_PAUSE, DONE, NO_ROOM, TOO_LARGE, WITH_ALL_SHARDS, end_step, release, try_hold,
 )
-from hotset.engine.store.layout cimport Shard, ShardSet, StoreView
+from hotset.engine.store.layout cimport Shard, ShardSet
 
 
 cdef enum Need:
@@ -141,23 +141,38 @@ cdef bint free_something(Transaction* transaction, Shard* shard, Need need) noex
     return False
 
 
-cdef bint has_too_many(StoreView* store) noexcept nogil:
+cdef bint gain_spare(Transaction* transaction, Shard* shard) noexcept nogil:
+    """Get a spare page as a writer would. False if all the memory is in busy shards."""
+    mark_dirty(shard)
+    shard.needs_trim = True
+    while not shard.state.heap.spare_count:
+        if not (
+            draw_from_pool(&shard.heap)
+            or compact(shard)
+            or free_something(transaction, shard, A_PAGE)
+        ):
+            return False
+    return True
+
+
+cdef uint64_t reserved_entries(const StoreView* store) noexcept nogil:
     cdef uint64_t total = 0
     cdef unsigned number
     for number in range(store.shard_count):
         total += atomic_read(&store.shards[number].state.counts.reserved)
-    return total > store.max_entries
+    return total
 
 
 cdef bint reserve_entry(Transaction* transaction, Shard* shard) noexcept nogil:
     cdef uint32_t* reserved = &shard.state.counts.reserved
-    if not shard.store.max_entries:
+    cdef uint64_t limit = unlocked_read(&shard.store.limits.max_entries)
+    if not limit:
         reserved[0] += 1
         return True
     # Reserve first and count second: of two writers racing for the last place, at least
     # one sees the other. A count for the whole store would not survive a writer's death.
     atomic_write(reserved, reserved[0] + 1)
-    while has_too_many(shard.store):
+    while reserved_entries(shard.store) > limit:
         if not free_something(transaction, shard, AN_ENTRY):
             return False
     return True

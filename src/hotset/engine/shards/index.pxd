@@ -167,10 +167,17 @@ cdef inline bint is_sparse(const Index* index) noexcept nogil:
     return index.state.entry_count < least and not index.stays_wide
 
 
+cdef inline void add_page(const Index* index, uint32_t position) noexcept nogil:
+    """Its record says where it is in the directory, so that it can be moved."""
+    cdef PageNumber page = take_spare(&index.heap)
+    index.heap.pages[page].used, index.heap.pages[page].next = 0, position
+    index.directory[position] = page
+
+
 cdef inline void grow(const Index* index) noexcept nogil:
     cdef uint32_t added = index.state.last_bucket + 1
     if added % BUCKETS_PER_PAGE == 0:
-        index.directory[added // BUCKETS_PER_PAGE] = take_spare(&index.heap)
+        add_page(index, added // BUCKETS_PER_PAGE)
     memset(bucket_at(index, added), 0, sizeof(Bucket))
     index.state.last_bucket = added
     redistribute(index, bucket_at(index, added & (widest_mask(added) >> 1)))

@@ -10,6 +10,7 @@ from hotset.engine.base.hashing cimport tag_of
 from hotset.engine.base.lists cimport Handle, address_of
 from hotset.engine.base.machine cimport lowest_bit, prefetch
 from hotset.engine.entries.entry cimport Entry
+from hotset.engine.memory.pool cimport is_in_pool
 from hotset.engine.shards.index cimport Bucket, cells_tagged, home_of
 from hotset.engine.shards.shard cimport needs_touch
 from hotset.engine.store.layout cimport Key
@@ -28,7 +29,7 @@ cdef struct Prefetch:  # what was last prefetched; one or both are NULL
 cdef inline const char* fetch_ahead(const Key* key, Handle handle) noexcept nogil:
     """Prefetch a block, and return it if it is safe to read."""
     cdef size_t offset = <size_t>handle << key.shard.heap.arena.shift
-    if not handle or offset + CACHE_LINE > key.shard.store.size:
+    if not is_in_pool(&key.shard.store.pool, offset, CACHE_LINE):
         return NULL
     cdef const char* block = address_of(&key.shard.heap.arena, handle)
     prefetch(block)

@@ -29,6 +29,7 @@ from hotset.engine.entries.entry cimport (
 )
 from hotset.engine.entries.value cimport number_in
 from hotset.engine.memory.heap cimport LARGEST_ENTRY
+from hotset.engine.memory.pool cimport is_in_pool
 from hotset.engine.sampling.ring cimport sample_numbered_use
 from hotset.engine.sampling.spatial cimport HIT, MISS
 from hotset.engine.shards.index cimport Bucket, cells_tagged, home_of
@@ -61,7 +62,7 @@ cdef struct SeqlockRead:
 
 cdef inline const char* readable(const Shard* shard, Handle block) noexcept nogil:
     cdef size_t offset = <size_t>block << shard.heap.arena.shift
-    if offset + LARGEST_ENTRY > shard.store.size:
+    if not is_in_pool(&shard.store.pool, offset, LARGEST_ENTRY):
         return NULL
     return address_of(&shard.heap.arena, block)
 

@@ -91,8 +91,8 @@ cdef inline bint is_quarter_full(const Shard* shard) noexcept nogil:
     fourfold before it evicts, which ends some twenty epochs and so sorts the entries in use."""
     cdef uint64_t quarters = 4 * shard.store.shard_count
     return (
-        shard.state.heap.page_count * quarters > shard.store.pool_pages
-        or entry_count(shard) * quarters > shard.store.max_entries > 0
+        shard.state.heap.page_count * quarters > shard.store.limits.pool_pages
+        or entry_count(shard) * quarters > shard.store.limits.max_entries > 0
         or shard.state.counters.evictions > 0  # other shards' values leave it less than a share
     )
 

@@ -23,6 +23,7 @@ from hotset.engine.base.machine cimport bit, pop_lowest_bit
 from hotset.engine.journal.writer cimport commit
 from hotset.engine.memory.compaction cimport trim
 from hotset.engine.shards.recovery cimport mark_sound
+from hotset.engine.shards.settings cimport copy_settings, has_old_settings
 from hotset.engine.shards.shard cimport is_dirty, mark_clean
 from hotset.engine.store.layout cimport Key, Shard, ShardSet, StoreView
 
@@ -70,6 +71,8 @@ cdef inline void on_locked(Shard* shard) noexcept nogil:
         shard.stuck_until = 0
         # A fork copied these from the middle of another thread's write.
         shard.replacing, shard.has_records = NULL, False
+    if has_old_settings(shard):
+        copy_settings(shard)
     if is_dirty(shard):
         recover(shard)
 

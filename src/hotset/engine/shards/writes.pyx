@@ -64,7 +64,7 @@ cdef bint can_ever_fit(
 
 cdef inline bint fits(const StoreView* store, const Shape* shape, size_t length) noexcept nogil:
     cdef size_t pages = shape.demand.pages + count_bits(shape.demand.blocks)
-    return length <= UINT32_MAX and pages <= store.pool_pages
+    return length <= UINT32_MAX and pages <= store.limits.pool_pages
 
 
 cdef Status put(

@@ -15,7 +15,7 @@ from hotset.engine.memory.alarms cimport alarm_of, alarm_time
 from hotset.engine.memory.heap cimport (
     BUCKET_CLASS, MAX_BLOCKS, MAX_CLASSES, WASTEFUL_PAGES, class_of, list_blocks, page_of,
 )
-from hotset.engine.memory.pool cimport FAN_OUT, UNOWNED, PageNumber
+from hotset.engine.memory.pool cimport FAN_OUT, FIXED, UNOWNED, PageNumber, end_page, first_page
 from hotset.engine.policies.interface cimport TINYLFU
 from hotset.engine.policies.state cimport POLICY_LISTS, Policy
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
@@ -34,13 +34,14 @@ def audit(Store store not None):
     enter(&guard, view.all_shards)  # which recovers any shard that a dead holder left
     leave(&guard)
     total = sum([audit_shard(&view.shards[number]) for number in range(view.shard_count)])
-    require(not view.max_entries or total <= view.max_entries, "there are too many entries")
+    require(total <= (view.limits.max_entries or total), "there are too many entries")
     cdef PageNumber page
-    for page in range(view.pool.page_count):
+    for page in range(first_page(&view.pool), end_page(&view.pool)):
         if view.pool.owners[page] == UNOWNED:
             group = page // FAN_OUT
             require(has_bit(view.pool.groups, group), "a free page's group has no hint")
             require(has_bit(view.pool.regions, group // FAN_OUT), "a region has no hint")
+        require(store.is_resizing or view.pool.owners[page] != FIXED, "a page has left the pool")
 
 
 cdef int require(bint condition, str problem) except -1:
@@ -172,7 +173,7 @@ cdef list allocated_blocks(Shard* shard):
     free_blocks = Counter()
     pages = {
         page
-        for page in range(shard.store.pool.page_count)
+        for page in range(first_page(&shard.store.pool), end_page(&shard.store.pool))
         if shard.store.pool.owners[page] == shard.heap.owner
     }
     require(len(pages) == shard.state.heap.page_count, "the heap miscounts its pages")

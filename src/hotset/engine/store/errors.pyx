@@ -15,7 +15,7 @@ cdef int check(const StoreView* store, Status status) except -1:
     if status == TOO_LARGE:
         raise ValueTooLarge(
             "the value is too large for the cache, whose whole room for entries is "
-            f"{format_size(store.pool_pages * PAGE_SIZE)}"
+            f"{format_size(<size_t>store.limits.pool_pages * PAGE_SIZE)}"
         )
     if status == NOT_AN_INTEGER:
         raise NotAnInteger("value is not an integer or out of range")

@@ -1,13 +1,17 @@
 """Divides a mapping into its regions, from nothing but the settings in its header.
 
     header | store state | shard states | owners | hints | page table | alarms
-    | index directories | policy histories | sampling ring | journal
-    | each shard's first index page | the pool
+    | index directories | sampling ring | journal
+    | each shard's first index page | the pool | policy histories
+
+The regions have room for the store's ceiling. `extent` says how much of them its size uses. Before
+layout 4 the ceiling was the size, and the histories lay before the sampling ring.
 
 Every result here is part of the layout.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 
 from hotset.units import format_size
@@ -16,21 +20,24 @@ PAGE_SIZE = 4096
 MIN_BYTES = 64 * 1024
 MAX_BYTES = 256 * 1024**3  # 2**32 handles of 64 bytes, the size of an index bucket
 MAX_SHARDS = 64
+FIRST_RESIZABLE_LAYOUT = 4
 
 HEADER_SIZE = 512
+SETTINGS_OFFSET = 256  # in the header, of those that can change
 STORE_STATE_SIZE = 512
 # The states leave zeroed room for more fields. These are odd numbers of cache
 # lines, so that the shards' locks do not compete for one cache set.
-SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64, 3: 123 * 64}  # by layout version
+SHARD_STATE_SIZES = {1: 101 * 64, 2: 123 * 64, 3: 123 * 64, 4: 123 * 64}  # by layout version
 PAGE_RECORD_SIZE = 12
+PAGE_NUMBER_SIZE = 4
 TIMER_SIZE = 16
 SAMPLING_RECORD_SIZES = (128, 16, 128)  # its state, a use and a name
 LONGEST_SAMPLING_RING = 16 * 1024  # uses
 JOURNAL_STATE_SIZE = 256
 LONGEST_JOURNAL = 4 * 1024**2  # some tens of milliseconds of the fastest writers' keys
+FAN_OUT = 64  # pages to a group, and hints to a word
 
 _CACHE_LINE = 64
-_FAN_OUT = 64
 _FEWEST_POOL_PAGES = 6
 _SMALLEST_ENTRY = 20
 _LARGEST_ENTRY = 1024
@@ -61,8 +68,11 @@ def default_shards(max_bytes: int, max_entries: int | None) -> int:
     return _power_of_two_below(shards)
 
 
-def history_size(max_bytes: int, max_entries: int | None, shards: int) -> int:
-    """For each shard of a tinylfu store."""
+def history_size(max_bytes: int, shards: int, max_entries: int | None = None) -> int:
+    """For each shard of a tinylfu store.
+
+    From layout 4 on it leaves `max_entries` out, or raising that could evict entries.
+    """
     size = min(max_bytes // _HISTORY_DIVISOR, (max_entries or max_bytes) * _HISTORY_PER_ENTRY)
     return (size // shards // _CACHE_LINE + 2) * _CACHE_LINE
 
@@ -88,10 +98,11 @@ def journal_length(max_bytes: int) -> int:
 class Geometry:
     """Offsets are in bytes from the start of the mapping."""
 
-    page_count: int
+    size: int  # of the mapping
+    shards: int
+    page_count: int  # up to the end of the largest pool
     handle_shift: int
     block_sizes: tuple[int, ...]  # by size class
-    region_words: int
     alarm_size: int  # for each page
     directory_length: int  # for each shard
     history_size: int  # for each shard
@@ -112,11 +123,8 @@ class Geometry:
     first_pool_page: int
 
     @property
-    def size(self) -> int:
-        return self.page_count * PAGE_SIZE
-
-    @property
     def pool_pages(self) -> int:
+        """The most that there is room for."""
         return self.page_count - self.first_pool_page
 
 
@@ -130,52 +138,62 @@ def check_size(max_bytes: int, shards: int) -> None:
         raise ValueError(f"shards is {shards}, but must be from 1 to {MAX_SHARDS}")
 
 
-def lay_out(
-    max_bytes: int, shards: int, version: int, history_size: int, has_rings: bool
-) -> Geometry:
-    sampled = sampling_length(max_bytes) if has_rings else 0
-    journaled = journal_length(max_bytes) if has_rings else 0
-    pages = max_bytes // PAGE_SIZE
-    groups = _divide_up(pages, _FAN_OUT)
-    group_words = _divide_up(groups, _FAN_OUT)
-    region_words = _divide_up(group_words, _FAN_OUT)
-    # Even the smallest entries need under a third of the pages for their index.
-    # Half leaves room for a shard with more than its share.
-    directory_length = pages // 2 // shards + 1
-    shift = max(2, (max_bytes - 1).bit_length() - 32)
-    alarm_size = 0
-    if version >= 3:
-        alarm_size = max(TIMER_SIZE, 1 << shift)  # each needs a handle of its own
-        # An odd number of cache lines, as for the shards' states.
-        directory_length = (_divide_up(directory_length * 4, _CACHE_LINE) | 1) * _CACHE_LINE // 4
-    sizes = [
-        HEADER_SIZE + STORE_STATE_SIZE,
-        shards * SHARD_STATE_SIZES[version],
-        groups * _FAN_OUT,
-        group_words * 8,
-        region_words * 8,
-        pages * PAGE_RECORD_SIZE,
-        (pages + 1) * alarm_size,  # a Timer lies a header's length past its handle
-        shards * directory_length * 4,
-        shards * history_size,
-        sampling_size(sampled),
-        journaled and JOURNAL_STATE_SIZE + journaled,
-    ]
-    *starts, histories, sampling_ring, journal, end = accumulate(
-        _divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes
-    )
-    states, owners, group_hints, region_hints, page_table, alarms, directories = starts
-    first_index_page = _divide_up(end, PAGE_SIZE)
-    if pages - first_index_page - shards < _FEWEST_POOL_PAGES:
+def check_room(pool_pages: int, max_bytes: int, shards: int) -> None:
+    if pool_pages < _FEWEST_POOL_PAGES:
         raise ValueError(
             f"{shards} shards leave no room for entries in {format_size(max_bytes)}. "
             "Lower shards, or raise max_bytes."
         )
+
+
+@lru_cache(maxsize=64)
+def lay_out(
+    ceiling: int, shards: int, version: int, history_size: int, rings_for: int | None
+) -> Geometry:
+    """`rings_for` is the size of store that the sampling ring and the journal are to suit."""
+    sampled = sampling_length(rings_for) if rings_for else 0
+    journaled = journal_length(rings_for) if rings_for else 0
+    pages = ceiling // PAGE_SIZE
+    groups = divide_up(pages, FAN_OUT)
+    group_words = divide_up(groups, FAN_OUT)
+    # Even the smallest entries need under a third of the pages for their index.
+    # Half leaves room for a shard with more than its share.
+    directory_length = pages // 2 // shards + 1
+    shift = max(2, (ceiling - 1).bit_length() - 32)
+    alarm_size = 0
+    if version >= 3:
+        alarm_size = max(TIMER_SIZE, 1 << shift)  # each needs a handle of its own
+        # An odd number of cache lines, as for the shards' states.
+        lines = divide_up(directory_length * PAGE_NUMBER_SIZE, _CACHE_LINE) | 1
+        directory_length = lines * _CACHE_LINE // PAGE_NUMBER_SIZE
+    # Histories need no handles. After the pool, they take none from a store that has no history.
+    are_histories_last = version >= FIRST_RESIZABLE_LAYOUT
+    sizes = [
+        HEADER_SIZE + STORE_STATE_SIZE,
+        shards * SHARD_STATE_SIZES[version],
+        groups * FAN_OUT,
+        group_words * 8,
+        divide_up(group_words, FAN_OUT) * 8,
+        pages * PAGE_RECORD_SIZE,
+        (pages + 1) * alarm_size,  # a Timer lies a header's length past its handle
+        shards * directory_length * PAGE_NUMBER_SIZE,
+        0 if are_histories_last else shards * history_size,
+        sampling_size(sampled),
+        journaled and JOURNAL_STATE_SIZE + journaled,
+    ]
+    *starts, histories, sampling_ring, journal, end = accumulate(
+        divide_up(size, _CACHE_LINE) * _CACHE_LINE for size in sizes
+    )
+    states, owners, group_hints, region_hints, page_table, alarms, directories = starts
+    first_index_page, size = divide_up(end, PAGE_SIZE), pages * PAGE_SIZE
+    if are_histories_last:
+        histories, size = size, size + divide_up(shards * history_size, PAGE_SIZE) * PAGE_SIZE
     return Geometry(
+        size=size,
+        shards=shards,
         page_count=pages,
         handle_shift=shift,
         block_sizes=_CHUNK_AND_BUCKET_SIZES + _entry_sizes(1 << shift),
-        region_words=region_words,
         alarm_size=alarm_size,
         directory_length=directory_length,
         history_size=history_size,
@@ -197,6 +215,10 @@ def lay_out(
     )
 
 
+def divide_up(amount: int, unit: int) -> int:
+    return -(-amount // unit)
+
+
 def _entry_sizes(unit: int) -> tuple[int, ...]:
     """For each number of blocks on a page, the largest block that allows it."""
     counts = range(PAGE_SIZE // _LARGEST_ENTRY, PAGE_SIZE // _SMALLEST_ENTRY + 1)
@@ -207,7 +229,3 @@ def _entry_sizes(unit: int) -> tuple[int, ...]:
 def _power_of_two_below(amount: int) -> int:
     """The largest that is not above the amount, and at least 1."""
     return 1 << (max(amount, 1).bit_length() - 1)
-
-
-def _divide_up(amount: int, unit: int) -> int:
-    return -(-amount // unit)

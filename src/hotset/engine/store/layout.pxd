@@ -56,6 +56,12 @@ cdef struct Watches:
     uint32_t fingerprints[WATCH_PLACES]
     uint32_t writes[WATCH_GROUPS]
 
+cdef struct ShardSettings:  # each view has a copy: see shards/settings.pxd
+    uint32_t policy
+    uint32_t history_capacity
+    uint32_t max_buckets
+    uint32_t relabel_cursor  # while the policy is CHANGING
+
 cdef struct ShardState:
     Mutex lock
     uint32_t sequence  # odd while dirty: while anything after `counters` may be half changed
@@ -71,16 +77,37 @@ cdef struct ShardState:
     # An older hotset leaves these alone. See recovery.pxd.
     uint64_t superseded_hints
     uint32_t sound_at
+    ShardSettings settings  # from layout 4 on
 
 cdef struct Reads:  # those made without a lock on some processors; one cache line
     uint64_t hits
     uint64_t misses
     uint64_t unused[6]
 
+cdef struct Limits:  # those that writers keep to now; a resize moves them towards the settings
+    uint64_t pool_end  # an offset
+    uint64_t max_entries  # zero if there is no limit
+    uint32_t pool_pages  # that a value may count on
+    uint32_t revision  # counts the changes to all ShardSettings
+
+cdef struct Settings:  # as header.py packs them
+    uint64_t words[3]
+
+cdef struct SettingsState:  # in the header, from layout 4 on
+    uint64_t serial
+    Settings versions[2]  # the one in force is at `serial % 2`
+    Settings settled  # the last that the whole store was fitted to
+    uint64_t settled_serial
+    uint64_t rollbacks  # to those settings, for lack of memory
+    uint64_t steps  # of resizing that have made progress
+    Time attended_until  # whoever asked for the resize will take its next step by then
+    Mutex lock  # for one change of the settings, or one step
+
 cdef struct StoreState:
     ShardSet flushing  # shards that hold flushed entries
     uint64_t retirement  # why its users must leave it, or zero: see store.pyx
-    uint64_t unused[6]
+    Limits limits  # from layout 4 on
+    uint64_t unused[3]
     Reads reads[READ_STRIPES]
 
 cdef struct SamplingState:  # the first cache line is read at every use, and seldom written
@@ -143,6 +170,7 @@ cdef struct Shard:
     Alarms alarms
     StoreView* store
     unsigned number
+    uint32_t revision  # of the settings that this view has copied
     Time stuck_until  # while not zero, a wait has just timed out, so the next would too
     # These belong to whoever holds the lock.
     bint has_records  # in the journal, which wait to be committed
@@ -153,7 +181,7 @@ cdef struct Shard:
 
 cdef struct StoreView:
     StoreState* state
-    size_t size
+    Limits* limits
     SamplingRing sampling
     Journal journal
     unsigned layout_version
@@ -166,13 +194,13 @@ cdef struct StoreView:
     bint always_locks  # no read is a seqlock read
     bint marks_sound_shards  # it outlives a process, and its layout has room for the marks
     bint fails_fast  # whether to set `stuck_until`
-    uint64_t max_entries  # zero if there is no limit
-    size_t pool_pages
     unsigned shard_count
     ShardSet all_shards
     Pool pool
     SizeClasses classes
     Shard shards[MAX_SHARDS]
+    SettingsState* settings
+    Limits fixed_limits  # of an older layout
 
 cdef struct Key:
     Bytes name

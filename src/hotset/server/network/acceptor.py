@@ -50,11 +50,12 @@ class Acceptor:
         endpoint.socket.setblocking(False)
         self._listen()
 
-    def close(self) -> None:
+    def close(self, *, keeps_socket: bool = False) -> None:
         if self._retry:
             self._retry.cancel()
         self._loop.remove_reader(self._endpoint.socket.fileno())
-        self._endpoint.socket.close()
+        if not keeps_socket:
+            self._endpoint.socket.close()
 
     def _listen(self) -> None:
         self._loop.add_reader(self._endpoint.socket.fileno(), self._accept)

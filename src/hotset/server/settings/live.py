@@ -1,13 +1,16 @@
 """The settings as CONFIG GET and CONFIG SET see them: under hotset's names and Redis's."""
 
+import asyncio
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any
 
 from hotset.commands.dispatch.arguments import DATABASES
-from hotset.commands.dispatch.results import CommandError, printable
+from hotset.commands.dispatch.results import CommandError, one_line, printable
+from hotset.engine.policies import POLICIES
+from hotset.engine.resizing.live import PAUSE_SECONDS, resize_in_steps
 from hotset.engine.store.store import Store
-from hotset.errors import StoreError
+from hotset.errors import HotsetError
 from hotset.server.settings.formats import SIZE
 from hotset.server.settings.options import OPTIONS, Settings
 
@@ -34,7 +37,8 @@ _REDIS_WORDS = {
     ("timeout", "0"): "off",
     ("loglevel", "notice"): "info",
     ("loglevel", "verbose"): "info",
-}
+} | {("maxmemory-policy", f"allkeys-{policy}"): policy for policy in POLICIES}
+_RESIZED = "max_bytes", "max_entries", "policy"
 
 
 class LiveSettings:
@@ -47,21 +51,34 @@ class LiveSettings:
         self._may_be_open = is_local or settings.no_auth or settings.tls_ca
 
     def describe(self) -> dict[str, str]:
+        self._settings.follow(self._store.header)  # which another process may have resized
         return _describe(self._settings)
 
-    def change(self, changes: Mapping[str, str]) -> None:
-        """Make all of the changes, or raise CommandError and make none."""
+    def change(self, changes: Mapping[str, str]) -> Awaitable[None] | None:
+        """Make all of the changes, or raise CommandError and make none.
+
+        If the store must be fitted to them, return what does that.
+        """
+        self._settings.follow(self._store.header)
         values = _parse_changes(self._settings, changes)
         if values.get("password", self._settings.password) is None and not self._may_be_open:
             raise _change_refused(
                 "requirepass", "other machines can reach this server, so it needs a password"
             )
+        names, steps = " ".join(changes), None
         try:
             self._fit_store_to(values)
-        except StoreError as error:
-            raise _change_refused(" ".join(changes), str(error)) from None
+            if resized := {name: values[name] for name in _RESIZED if name in values}:
+                steps = resize_in_steps(self._store, lambda header: header.changed(**resized))
+        except (HotsetError, ValueError) as error:
+            self.check_store()  # which puts back its compression
+            raise _change_refused(names, one_line(str(error))) from None
+        self._settings.given |= frozenset(values)
+        if "max_buffers" not in self._settings.given:
+            values["max_buffers"] = None  # its default follows the store's size
         vars(self._settings).update(values)
         self._on_change()
+        return _take(steps, names) if steps else None
 
     def check_store(self) -> None:
         """Raise StoreError if the store cannot do what the settings ask."""
@@ -75,6 +92,14 @@ class LiveSettings:
         if values.get("notify_keyspace_events"):
             self._store.require_layout(2, "keyspace notifications")
         self._store.compress_over(values.get("compress_over", self._settings.compress_over))
+
+
+async def _take(steps: Iterator[None], names: str) -> None:
+    try:
+        for _ in steps:
+            await asyncio.sleep(PAUSE_SECONDS)
+    except HotsetError as error:
+        raise _change_refused(names, one_line(str(error))) from None
 
 
 def _describe(settings: Settings) -> dict[str, str]:

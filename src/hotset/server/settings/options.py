@@ -11,6 +11,7 @@ from hotset.commands.services.keyspace_events import parse_classes, show_classes
 from hotset.commands.services.peers import Address
 from hotset.engine.policies import POLICIES
 from hotset.engine.store.geometry import MAX_BYTES, MAX_SHARDS, MIN_BYTES
+from hotset.engine.store.header import Header
 from hotset.errors import HotsetError
 from hotset.persistence.manager import FSYNC_MODES
 from hotset.server.settings.formats import (
@@ -79,11 +80,12 @@ class Settings:
         128 * MIB,
         SIZE.within(MIN_BYTES, MAX_BYTES),
         "the store's whole size, with its overhead; a new named store's is 32MiB unless given",
+        live=True,
     )
     max_entries: int | None = _option(
-        None, NUMBER.within(1, 2**32 - 1).or_off(), "the most keys to keep"
+        None, NUMBER.within(1, 2**32 - 1).or_off(), "the most keys to keep", live=True
     )
-    policy: str = _option("lru", one_of(POLICIES), "which entry to evict")
+    policy: str = _option("lru", one_of(POLICIES), "which entry to evict", live=True)
     compress_over: int | None = _option(
         None, SIZE.or_off(), "compress the values that are longer than this", live=True
     )
@@ -207,6 +209,11 @@ class Settings:
 
     def if_given(self, attribute: str) -> Any:
         return getattr(self, attribute) if attribute in self.given else None
+
+    def follow(self, header: Header) -> None:
+        """Take the settings that the store really has."""
+        self.max_bytes, self.max_entries = header.max_bytes, header.max_entries
+        self.policy, self.shards = header.policy, header.shards
 
     @property
     def buffer_limit(self) -> int:
