@@ -5,11 +5,13 @@ import os
 import random
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from statistics import median
 from typing import Any
 
 from benchmarks import servers
+from benchmarks.drivers import KEY, fill, load
 from benchmarks.results import Row
 from hotset import SharedCache
 from hotset.units import format_seconds
@@ -70,13 +72,34 @@ def _round(value: bytes) -> list[tuple[float, float]]:
     return outcomes
 
 
+def _round_on_a_server(value: bytes) -> list[tuple[float, float]]:
+    outcomes, keys = [], 1024**3 // len(value)
+    options = {"requests": 10**9, "keyspace": keys, "read_ratio": 0, "pipeline": 1}
+    with servers.hotset("1GiB") as server, server.client() as client, ThreadPoolExecutor(1) as pool:
+        fill(server, keys, value)
+        for settings in _CHANGES.values():
+            ((name, setting),) = settings.items()
+            with load(server, KEY, value, clients=4, **options) as traffic:
+                start = time.perf_counter()
+                change = pool.submit(client.config_set, name.replace("_", "-"), setting)
+                while not change.done():
+                    traffic.run(0.02, 10**9)
+                change.result()
+                outcomes.append((traffic.percentile(1), time.perf_counter() - start))
+    return outcomes
+
+
 def live_changes() -> Iterator[Row]:
-    for label, value in ("100 B", bytes(100)), ("1 MB", bytes(10**6)):
-        rounds = [_round(value) for _ in range(_ROUNDS)]
+    for label, run, size in [
+        ("a SharedCache of 100 B values", _round, 100),
+        ("a SharedCache of 1 MB values", _round, 10**6),
+        ("a server of 100 B values", _round_on_a_server, 100),
+    ]:
+        rounds = [run(bytes(size)) for _ in range(_ROUNDS)]
         for change, outcomes in zip(_CHANGES, zip(*rounds, strict=True), strict=True):
             waits, seconds = zip(*outcomes, strict=True)
             yield Row(
-                f"The slowest call in ms, while 1 GiB of {label} values {change}",
+                f"The slowest call in ms, while {label} {change}",
                 max(waits) * 1000,
                 _LONGEST_WAIT_MS,
                 at_most=True,

@@ -14,7 +14,13 @@ settings.configure(
     ROOT_URLCONF=__name__,
     MIDDLEWARE=[f"{__name__}.name_worker", "django.contrib.sessions.middleware.SessionMiddleware"],
     SESSION_ENGINE="django.contrib.sessions.backends.cache",
-    CACHES={"default": {"BACKEND": "hotset.django.HotsetCache", "LOCATION": "site"}},
+    CACHES={
+        "default": {
+            "BACKEND": "hotset.django.HotsetCache",
+            "LOCATION": "site",
+            "OPTIONS": {"MAX_BYTES": os.environ.get("SITE_CACHE_SIZE")},
+        }
+    },
 )
 
 

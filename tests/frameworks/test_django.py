@@ -34,6 +34,19 @@ def test_a_site_under_gunicorn(gunicorn, flags):
         assert set(site.from_several_workers("/call/get")) == {b"7"}
 
 
+def test_a_deploy_that_raises_max_bytes_grows_the_store_under_the_old_workers(
+    gunicorn, monkeypatch
+):
+    monkeypatch.setenv("SITE_CACHE_SIZE", "4MiB")
+    with gunicorn("django_site:application") as old:
+        page = old.get("/page", Host="127.0.0.1").body
+        monkeypatch.setenv("SITE_CACHE_SIZE", "8MiB")
+        with gunicorn("django_site:application") as new:
+            for site in [new, old] * 40:  # in which time old workers are replaced by old ones
+                assert site.get("/page", Host="127.0.0.1").body == page
+            assert SharedCache("site").max_bytes == 8 * 1024**2
+
+
 @pytest.fixture
 def cache(store_dir):
     yield HotsetCache("site", {"TIMEOUT": 100, "KEY_PREFIX": "p", "OPTIONS": {"MAX_BYTES": "1MiB"}})

@@ -12,14 +12,13 @@ forked child opens it again, or it would keep its parent's claims past the paren
 """
 
 import os
-import threading
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from weakref import WeakValueDictionary
 
 from hotset.caches.loading import Flight
-from hotset.caches.loading.interruptions import signal_safe
+from hotset.caches.loading.patching import real_lock
 from hotset.caches.shared.overflow import Overflow
 from hotset.engine.store.byte_locks import ByteLocks
 
@@ -55,7 +54,7 @@ class Claims:
     def _start(self) -> None:
         self._holders: dict[int, Flight] = {}
         self._overflow = Overflow(self._path, self._locks)
-        self._lock = signal_safe(threading.RLock())
+        self._lock = real_lock()
         self._search_at = 0.0
 
     def take(self, key_hash: int, flight: Flight) -> bool:

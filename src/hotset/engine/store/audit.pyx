@@ -35,13 +35,18 @@ def audit(Store store not None):
     leave(&guard)
     total = sum([audit_shard(&view.shards[number]) for number in range(view.shard_count)])
     require(total <= (view.limits.max_entries or total), "there are too many entries")
+    if not store.is_resizing:  # whose last step mends the pool
+        audit_pool(view)
+
+
+cdef void audit_pool(const StoreView* view) except *:
     cdef PageNumber page
     for page in range(first_page(&view.pool), end_page(&view.pool)):
         if view.pool.owners[page] == UNOWNED:
             group = page // FAN_OUT
             require(has_bit(view.pool.groups, group), "a free page's group has no hint")
             require(has_bit(view.pool.regions, group // FAN_OUT), "a region has no hint")
-        require(store.is_resizing or view.pool.owners[page] != FIXED, "a page has left the pool")
+        require(view.pool.owners[page] != FIXED, "a page has left the pool")
 
 
 cdef int require(bint condition, str problem) except -1:
