@@ -1,12 +1,15 @@
 """Removing keys is the way out of a disk that is really full: a small tmpfs."""
 
 import resource
+import shutil
 import subprocess
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from hotset.server.held_replies import HeldReplies
+from tests.persistence.managers import keeping, new_store
 from tests.support.clients import Error
 from tests.support.servers import eventually
 
@@ -25,14 +28,9 @@ def disk(tmp_path):
 
 
 @pytest.fixture(params=["always", "everysec"])
-def fsync(request):
-    return request.param
-
-
-@pytest.fixture
-def start(fsync, serve, disk):
+def start(request, serve, disk):
     flags = ["--data-dir", disk / "data", "--max-bytes", "16MiB", "--memcached-port", 0]
-    return lambda: serve(*flags, "--fsync", fsync)
+    return lambda: serve(*flags, "--fsync", request.param)
 
 
 def fill(server):
@@ -70,20 +68,39 @@ REMOVALS = {
 
 
 @pytest.mark.parametrize("removal", REMOVALS)
-def test_removing_keys_makes_room_and_they_stay_gone(start, fsync, removal):
+def test_removing_keys_makes_room_and_they_stay_gone(start, removal):
     server = start()
     keys = fill(server)
     assert "flushed to make room" in server.redis()("SET", "k", "v")
-    try:
-        is_saved = REMOVALS[removal](server, keys[10:])
-    except ConnectionError:  # after the one error that takes the place of a pipeline's replies
-        is_saved = False
-    # Writes that were accepted before the disk failed may leave no room until the next snapshot.
-    assert is_saved or (fsync == "everysec" and "flush" not in removal.lower())
+    assert REMOVALS[removal](server, keys[10:])
     eventually(lambda: server.redis()("SET", "new", "v") == "OK")
     server.kill()
     kept = set() if "flush" in removal.lower() else set(keys[:10])
     assert set(start().redis()("KEYS", "*")) - {b"new"} == kept
+
+
+def test_writes_that_the_disk_refused_do_not_use_up_the_room_for_a_snapshot(start, disk):
+    """They would just fit in the reserve of 2 MiB, and leave too little for ten values."""
+    server = start()
+    take_all_space(disk)
+    server.redis()("MSET", *(word for key in range(102) for word in (key, VALUE)))
+    eventually(lambda: server.http()("GET", "/health").status == 503)
+    assert "flushed to make room" in server.redis()("SET", "k", "v")
+    assert server.redis()("DEL", *range(10, 102)) == 92
+    eventually(lambda: server.redis()("SET", "new", "v") == "OK")
+    server.kill()
+    assert set(start().redis()("KEYS", "*")) - {b"new"} == {b"%d" % key for key in range(10)}
+
+
+def test_a_write_that_was_under_way_when_the_disk_failed_leaves_the_reserve_alone(disk):
+    with keeping(disk, fsync="everysec", store=new_store(16 * 1024**2)) as kept:
+        take_all_space(disk)
+        kept.write(["SET", "k", VALUE])
+        eventually(lambda: kept.persistence.failure)
+        replies = HeldReplies(kept.persistence, int)
+        replies.add(kept.persistence.barrier.mark(), "reply", is_strict=False)
+        assert replies.release() == [("reply", None)]
+        assert shutil.disk_usage(disk).free < len(VALUE)
 
 
 def test_a_flush_makes_room_although_there_is_no_reserve(start, disk):

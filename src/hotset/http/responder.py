@@ -93,6 +93,11 @@ class Responder:
         has_written, self._client.has_written = self._client.has_written, False
         return has_written
 
+    def take_has_strict_reply(self) -> bool:
+        """Whether a command's reply must wait for the disk, since this was last asked."""
+        is_strict, self._client.has_strict_reply = self._client.has_strict_reply, False
+        return is_strict
+
     def _finish(self, reply: object, render: Render, timer: int | None, started: int) -> Answer:
         if type(reply) is Parked:
             return self._finish_parked(reply, render, timer, started)

@@ -64,6 +64,10 @@ class HttpSession:
         """Whether a request has written since this was last asked."""
         return self._responder.take_has_written()
 
+    def take_has_strict_reply(self) -> bool:
+        """Whether a response must wait for the disk, since this was last asked."""
+        return self._responder.take_has_strict_reply()
+
     def respond_at_once(self, data: bytes) -> Answer | None:
         """The response to a GET of a key, if its headers are the last request's, byte for byte.
 

@@ -4,9 +4,11 @@ The data is the newest snapshot, then the log of the same generation, and each l
 goes on from the one before.
 """
 
+import errno
 import fcntl
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -58,6 +60,16 @@ class Folder:
         self.path.mkdir(0o700, parents=True, exist_ok=True)
         for path in missing:
             self.disk.sync_folder(path.absolute().parent)
+
+    def has_space(self, size: int) -> bool:
+        try:
+            return shutil.disk_usage(self.path).free >= size
+        except OSError:
+            return True  # writing will tell what is wrong
+
+    def require_space(self, size: int) -> None:
+        if not self.has_space(size):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def file(self, sort: str, generation: int) -> Path:
         return self.path / f"{sort}-{generation:06}.hotset"

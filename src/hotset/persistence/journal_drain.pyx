@@ -97,8 +97,7 @@ cdef class JournalDrain:
             while not atomic_read(&self.is_stopping):
                 self.reader.sleep(self.log.ready.end < MOST_READY)
                 PyThread_acquire_lock(self.lock, WAIT_LOCK)
-                if self.log.ready.end < MOST_READY:
-                    self.convert()
+                self.convert_unless_full()
                 PyThread_release_lock(self.lock)
         self.reader.stop()
 
@@ -106,6 +105,10 @@ cdef class JournalDrain:
         """Take the lock, with all that has been committed made ready."""
         with nogil:
             PyThread_acquire_lock(self.lock, WAIT_LOCK)
+            self.convert()
+
+    cdef void convert_unless_full(self) noexcept nogil:
+        if self.log.ready.end < MOST_READY:
             self.convert()
 
     cdef void convert(self) noexcept nogil:
@@ -205,6 +208,15 @@ cdef class Consumer:
                 self.drain.reader.stop()
         finally:
             PyThread_release_lock(self.drain.lock)
+
+    def untaken_bytes(self):
+        cdef size_t size
+        with nogil:
+            PyThread_acquire_lock(self.drain.lock, WAIT_LOCK)
+            self.drain.convert_unless_full()
+            size = self.queue.ready.end
+            PyThread_release_lock(self.drain.lock)
+        return size
 
     def take(self):
         """The records so far and the mark of their end. The records are None if some are lost."""

@@ -8,12 +8,16 @@ writes go on, in three steps:
 3. `cover_snapshot` syncs the log up to the present, and only then is the snapshot published.
 
 A record gives a key's new value or deadline outright, so applying one that the snapshot already
-reflects does no harm. Replaying the new log over the snapshot therefore gives one consistent state.
-A record that depended on what was there before, as an increment does, would break this.
+reflects does no harm. The exception is a patch, which names the version of the value that it is
+for: see patches.pyx. Replaying the new log over the snapshot therefore gives one consistent state.
+Any other record that depended on what was there before, as an increment does, would break this.
 
-A failed write is cut off and tried again. A gap in the journal ends the log's wholeness. So does a
-failed fsync, since the kernel may have dropped pages that it will never mention again. Nothing more
-is then written until a new log is begun together with a new snapshot.
+A failed write is cut off, and is tried again once there is space for all that waits. Otherwise each
+try would take the space that a snapshot needs.
+
+A gap in the journal ends the log's wholeness. So does a failed fsync, since the kernel may have
+dropped pages that it will never mention again. Nothing more is then written until a new log is
+begun together with a new snapshot.
 """
 
 import threading
@@ -39,7 +43,7 @@ class AppendLog:
         self._lock = threading.RLock()
         self._next_generation = recovered.generation
         self._file: FramedFile | None = None
-        self._unwritten: tuple[bytes | None, int] | None = None
+        self._unwritten: tuple[bytes, int] | None = None
         self._is_dirty = False
         self._is_recording = self.is_whole = recovered.is_whole
         self._written = self._synced = self.rotated_at = 0  # marks
@@ -52,11 +56,17 @@ class AppendLog:
         """Return the marks up to which changes have been dealt with, and are safe."""
         with self._lock:
             if self._unwritten:
+                self._folder.require_space(self.unwritten_bytes())
                 self._write(*self._unwritten)
             self._write(*self._journal_drain.take())
             if sync:
                 self._sync()
             return self._written, self._synced if self.is_whole else 0
+
+    def unwritten_bytes(self) -> int:
+        with self._lock:
+            refused = self._unwritten[0] if self._unwritten else b""
+            return len(refused) + self._journal_drain.untaken_bytes()
 
     def rotate(self) -> int:
         """Begin the log that a new snapshot will go with, and return their generation."""

@@ -10,7 +10,8 @@ keep trying, and writes are taken again once the files lead from a snapshot to t
 Commands that only remove keys still run, as the way out of a full disk, and their replies wait for
 `save_removals`. That takes these steps, as far as it must:
 
-1. It releases the reserve, so that the log has room for them.
+1. It releases the reserve, so that the log has room for them. But writes from before the failure
+   may be waiting too. If those would use up the room for step 2, it gives up the log instead.
 2. It takes a snapshot, if what is left of the data fits, which frees the older files.
 3. If even an empty store's snapshot does not fit, it removes the older files first.
 
@@ -18,10 +19,7 @@ Writes are refused until there has been such a snapshot, or the reserve can be t
 Otherwise they would use up the reserve, and the next removals would have none.
 """
 
-import errno
 import logging
-import os
-import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -187,12 +185,12 @@ class PersistenceManager:
     def _set_failure(self, failure: str | None) -> None:
         if failure != self.failure:
             self.failure, self.barrier.is_closed = failure, failure is not None
+            self._on_change()
             if failure:
                 log.error("refusing writes: %s", failure)
             else:
                 self._has_removed = False
                 log.info("the disk works again, so writes are taken")
-            self._on_change()
 
     def _describe(self, error: Exception) -> str:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
@@ -223,6 +221,9 @@ class PersistenceManager:
         self._has_removals.clear()
         mark = self.barrier.mark()
         if self.failure and mark > self.tried_mark and not self._stopping.is_set():
+            remaining, reserved = self._store.statistics().size_bytes, self._reserve.size
+            if remaining <= reserved < remaining + append_log.unwritten_bytes():
+                append_log.abandon()
             self._owes_reserve |= self._reserve.release()
             self._try_flush(append_log, sync=True)
             self._has_removed = True
@@ -289,7 +290,8 @@ class PersistenceManager:
     def _make_room(self, append_log: AppendLog) -> bool:
         """Take a snapshot although the disk fails, and return whether it did."""
         is_empty = not self._store.statistics().entries
-        if (is_empty or self._has_free_space()) and not self._try_flush(append_log, sync=True):
+        could_fit = is_empty or self.folder.has_space(self._least_snapshot_size())
+        if could_fit and not self._try_flush(append_log, sync=True):
             append_log.abandon()
         if self._try_snapshot(append_log):
             return True
@@ -304,8 +306,7 @@ class PersistenceManager:
         state, started, is_published = self.snapshots, time.monotonic(), False
         state.is_running = True
         try:
-            if not self._has_free_space():
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            self.folder.require_space(self._least_snapshot_size())
             header = Header(Purpose.SNAPSHOT, append_log.rotate(), identity(self._store))
             path, disk = self.folder.file("snapshot", header.generation), self.folder.disk
             state.size = write_snapshot(
@@ -342,13 +343,9 @@ class PersistenceManager:
         if not append_log.is_whole or self._is_overgrown():
             self._set_failure(failure)
 
-    def _has_free_space(self) -> bool:
-        """For a snapshot. One that filled the disk would stop the log too."""
-        try:
-            free = shutil.disk_usage(self.folder.path).free
-        except OSError:
-            return True  # writing will tell what is wrong
-        return free >= self._store.statistics().size_bytes // 2
+    def _least_snapshot_size(self) -> int:
+        """None is begun without so much space. One that filled the disk would stop the log too."""
+        return self._store.statistics().size_bytes // 2
 
     def _payloads(self) -> Iterator[bytes]:
         for payload in Dumper(self._store):

@@ -15,7 +15,7 @@ class Reserve:
     """Any thread may call it."""
 
     def __init__(self, folder: Path, size: int) -> None:
-        self._folder, self._size = folder, size
+        self._folder, self.size = folder, size
         self._lock = threading.Lock()
         self._file: BinaryIO | None = None
 
@@ -23,9 +23,9 @@ class Reserve:
         """Return whether the space is now held. It never takes more than half of what is free."""
         with self._lock:
             try:
-                if not self._file and shutil.disk_usage(self._folder).free >= 2 * self._size:
+                if not self._file and shutil.disk_usage(self._folder).free >= 2 * self.size:
                     self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-                    os.posix_fallocate(self._file.fileno(), 0, self._size)
+                    os.posix_fallocate(self._file.fileno(), 0, self.size)
             except OSError:
                 self._close()
             return self._file is not None

@@ -5,7 +5,8 @@ that mark, the replies wait here until it has, or until the disk fails.
 
 Some replies are strict, whatever the fsync mode: those to a flush, and to any removal while the
 disk fails. A strict reply waits until its change is in the files, and becomes an error if it cannot
-be put there, since a restart would then bring the keys back.
+be put there, since a restart would then bring the keys back. A write that was under way when
+the disk failed is not strict, or saving it would spend the space that is kept back for removals.
 """
 
 from collections.abc import Callable
@@ -30,8 +31,8 @@ class HeldReplies(Generic[Waiter]):
     def __bool__(self) -> bool:
         return bool(self._held)
 
-    def add(self, mark: int, waiter: Waiter, is_strict: bool = False) -> None:
-        self._held.append((mark, is_strict or bool(self._persistence.failure), waiter))
+    def add(self, mark: int, waiter: Waiter, is_strict: bool) -> None:
+        self._held.append((mark, is_strict, waiter))
         if self._persistence.failure:  # so no progress will be reported
             self._on_progress()
 

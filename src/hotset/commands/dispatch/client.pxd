@@ -63,7 +63,7 @@ cdef class Client:
     cdef public bint is_monitor
     cdef public object tracking
     cdef public bint has_written  # since its transport last looked
-    cdef public bint has_flushed  # likewise
+    cdef public bint has_strict_reply  # likewise; see server/held_replies.py
 
     # The request under way
     cdef Transaction transaction

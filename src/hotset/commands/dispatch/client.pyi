@@ -78,7 +78,7 @@ class Client:
     is_monitor: bool
     tracking: _Tracking | None
     has_written: bool
-    has_flushed: bool
+    has_strict_reply: bool
     catch_up: Callable[[], None] | None
     nesting: int
     slot: int

@@ -346,8 +346,10 @@ cdef inline bint may_be_refused(Client client, const Request* request) noexcept 
 cdef void execute(Client client, Request* request) noexcept nogil:
     """Write the request's reply, or park the client."""
     client.traffic.commands += 1
-    if may_be_refused(client, request) and refuse(client, request):
-        return
+    if may_be_refused(client, request):
+        if refuse(client, request):
+            return
+        client.has_strict_reply |= client.limits.refuses_writes and request.spec.only_removes
     if request.size > min(client.limits.max_key_size, client.limits.max_value_size):
         if not request.spec.takes_any_size and reject_oversized(client, request):
             count_refusal(client, request)

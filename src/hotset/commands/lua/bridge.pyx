@@ -81,7 +81,8 @@ cdef class Bridge:
             return self.interpreter.reply_for(result)
         finally:
             owner.has_written, client.has_written = owner.has_written or client.has_written, False
-            owner.has_flushed, client.has_flushed = owner.has_flushed or client.has_flushed, False
+            owner.has_strict_reply |= client.has_strict_reply
+            client.has_strict_reply = False
             client.tracking, client.transaction.held, client.nesting = None, 0, NOT_NESTED
             if is_outermost:
                 unnest(owner)

@@ -78,7 +78,7 @@ class MemcachedCommands:
             return self._cluster.flush(everywhere=True)
         if seconds <= 0:
             client.db.clear()
-            client.has_flushed = True
+            client.has_strict_reply = True
         return OK
 
     @command("STATS [group]", arity=-1, flags=ADMIN | LOADING)

@@ -17,7 +17,7 @@ class FlushCommands:
     def flushdb(self, client: Client, *words: bytes) -> object:
         """Remove all keys from this database."""
         _check_flush_mode(words)
-        client.has_flushed = True
+        client.has_strict_reply = True
         if self._cluster:
             return self._cluster.flush()
         client.db.clear()
@@ -27,7 +27,7 @@ class FlushCommands:
     def flushall(self, client: Client, *words: bytes) -> object:
         """Remove all keys from all databases."""
         _check_flush_mode(words)
-        client.has_flushed = True
+        client.has_strict_reply = True
         if self._cluster:
             return self._cluster.flush()
         client.db.store.clear()

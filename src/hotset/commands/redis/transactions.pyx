@@ -109,7 +109,10 @@ cdef ShardSet shards_needed(Client client, bint* needs_gil) noexcept nogil:
 
 
 cdef const char* late_refusal(Client client) noexcept nogil:
-    """The error if a queued request would be refused now, although it was not when it came."""
+    """The error if a queued request would be refused now, although it was not when it came.
+
+    It is asked only while writes are refused, when the reply to a removal is strict.
+    """
     cdef size_t offset = 0
     cdef Request request
     while offset < client.multi.queue.end:
@@ -120,6 +123,7 @@ cdef const char* late_refusal(Client client) noexcept nogil:
             return "EXECABORT Transaction discarded because writes are now refused."
         if request.spec.needs_data and client.limits.is_loading:
             return "EXECABORT Transaction discarded because the data is now being loaded."
+        client.has_strict_reply |= request.spec.only_removes
     return NULL
 
 

@@ -29,11 +29,12 @@ class LogWaiter:
         self._loop = asyncio.get_running_loop()
         self._held: HeldReplies[Release] = durability.new_holder(self._release_soon)
 
-    def hold(self, release: Release) -> bool:
+    def hold(self, release: Release, is_strict: bool) -> bool:
         """After a write. If the response must wait, return True, and call `release` later."""
-        if self._held.barrier.is_open_to(mark := self._held.barrier.mark()):
+        mark = self._held.barrier.mark()
+        if not is_strict and self._held.barrier.is_open_to(mark):
             return False
-        self._held.add(mark, release)
+        self._held.add(mark, release, is_strict)
         self._loop.call_soon(self._release)  # so that the requests that are ready share an fsync
         return True
 
@@ -188,7 +189,8 @@ class HttpTransport(asyncio.Protocol):
             self._is_held, self._parked = True, asyncio.create_task(answer)
             self._parked.add_done_callback(self._on_parked_done)
         elif self._log and self.session.take_has_written():
-            self._is_held = self._log.hold(partial(self._release, answer))
+            is_strict = self.session.take_has_strict_reply()
+            self._is_held = self._log.hold(partial(self._release, answer), is_strict)
             if not self._is_held:
                 self._write(answer)
         else:

@@ -205,13 +205,13 @@ cdef class Reactor:
 
     cdef void hold_for_log(self, Connection connection) noexcept nogil:
         cdef uint64_t mark = self.barrier.present_mark()
-        cdef bint has_flushed = connection.session.client.has_flushed
-        connection.session.client.has_written = connection.session.client.has_flushed = False
-        if has_flushed or not self.barrier.lets_pass(mark):
+        cdef bint is_strict = connection.session.client.has_strict_reply
+        connection.session.client.has_written = connection.session.client.has_strict_reply = False
+        if is_strict or not self.barrier.lets_pass(mark):
             connection.is_held = True
             self.rounds_until_asking = self.rounds_until_asking or ROUNDS_PER_GROUP
             with gil:
-                self.held.add(mark, connection, has_flushed)
+                self.held.add(mark, connection, is_strict)
 
     cdef void catch_up(self, Connection connection) noexcept nogil:
         """So that a client's invalidations come with the replies to its writes."""
