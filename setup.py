@@ -61,6 +61,7 @@ FREE_THREADED = PORTABLE | select(
     "insight/sample_reader",
     "persistence/dumper",
     "persistence/log_index",
+    "persistence/patches",
     "persistence/restorer",
 )
 TEST_ONLY = select("engine/store/audit")

@@ -13,7 +13,7 @@ from collections import Counter
 
 steps_to_live = ctypes.c_long.in_dll(ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL), "steps_to_live")
 
-from hotset.engine.journal.changes import Cause  # noqa: E402
+from hotset.engine.journal.changes import Cause, Patched  # noqa: E402
 from hotset.engine.journal.reader import Reader  # noqa: E402
 from hotset.engine.named.opening import open_store  # noqa: E402
 from hotset.engine.resizing.live import resize, step_if_abandoned  # noqa: E402
@@ -69,6 +69,10 @@ WRITES = {
         {b"dated": (b"of dated" + b"+" * 40, HOUR)},
     ),
     "setrange": (lambda db: db.overwrite(b"k", 1, b"n", LIMIT), {b"k": (b"ond", None)}),
+    "patch": (
+        lambda db: db.overwrite(b"big", 1, b"n", LIMIT),
+        {b"big": (b"on" + b"o" * 6998, None)},
+    ),
     "expire-first": (lambda db: db.expire(b"k", HOUR), {b"k": (b"old", HOUR)}),
     "expire-sooner": (lambda db: db.expire(b"dated", 1000), {b"dated": (b"of dated", 1000)}),
     "persist": (lambda db: db.expire(b"dated", None), {b"dated": (b"of dated", None)}),
@@ -114,7 +118,10 @@ class Mirror:
 
     def _apply(self, change):
         ttl = change.deadline and change.deadline - self.now
-        if change.value:
+        if isinstance(change.value, Patched):
+            (head, data, tail), old = change.value, self.state[change.key][0]
+            self.state[change.key] = old[:head] + data + old[len(old) - tail :], ttl
+        elif change.value:
             self.state[change.key] = change.value.data, ttl
         elif change.cause == Cause.FLUSHDB:
             self.state.clear()

@@ -55,7 +55,7 @@ def test_a_writer_may_die_at_any_step_and_the_store_and_journal_stay_right(crash
     for policy in "lru", "tinylfu":
         report = crash_points(policy)
         outcomes = [line.split() for line in report.splitlines()]
-        assert len(outcomes) == 18
+        assert len(outcomes) == 19
         for name, *counts in outcomes:
             steps, recovered, lost, seen = map(int, counts)
             assert steps > 100, report

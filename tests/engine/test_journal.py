@@ -4,7 +4,7 @@ import time
 import pytest
 
 from hotset.engine.entries.kinds import Kind
-from hotset.engine.journal.changes import Cause, Stored
+from hotset.engine.journal.changes import Cause, Patched, Stored
 from hotset.engine.journal.reader import Reader
 from hotset.engine.named.opening import open_store
 from hotset.engine.store.database import Database
@@ -81,6 +81,19 @@ def test_values_come_as_they_were_given(db):
     items = {b"n": (b"-5", Kind.INTEGER), b"k" * 2000: (b"v" * 9000, Kind.TEXT), b"": (b"", 0)}
     db.set_many(items)
     assert {c.key: c.value for c in drained(reader)} == {k: Stored(*v, 0) for k, v in items.items()}
+
+
+def test_a_change_to_a_large_value_comes_without_the_rest(db):
+    db.set(b"k", b"v" * 100_000, ttl=1000)
+    reader = started(db.store, values=True)
+    db.overwrite(b"k", 10, b"new", 10**6)
+    db.overwrite(b"k", 100_002, b"far", 10**6)
+    db.expire(b"k", None)
+    assert [(change.cause, change.value) for change in drained(reader)] == [
+        (Cause.SETRANGE, Patched(10, b"new", 99_987)),
+        (Cause.SETRANGE, Patched(100_000, b"\0\0far", 0)),
+        (Cause.PERSIST, None),
+    ]
 
 
 def test_a_reader_that_falls_behind_is_told_and_starts_again(db):

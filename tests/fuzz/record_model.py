@@ -4,14 +4,16 @@ import struct
 from typing import NamedTuple
 
 import zstandard
+from xxhash import xxh64_intdigest
 
 from tests.fuzz.stores import NOW
 
-PUT, RETIME, DELETE, FLUSH_DATABASE, FLUSH_ALL = range(1, 6)
+PUT, RETIME, DELETE, FLUSH_DATABASE, FLUSH_ALL, POSTPONE, PATCH = range(1, 8)
 HAS_DEADLINE, HAS_CLIENT_FLAGS, IS_COMPRESSED, KEY_IS_BYTES, KEY_IS_PICKLED = 1, 2, 4, 8, 16
 PICKLE = 4
 
 _FIXED = struct.Struct("<BBBBII")
+_PATCH = struct.Struct("<QQII")
 _NEVER = 2**63 - 1
 
 
@@ -38,6 +40,11 @@ def _compressed(value):
     return len(value).to_bytes(4, "little") + zstandard.compress(value)
 
 
+def patch(key, old, head, data, tail):
+    new = old[:head] + data + old[len(old) - tail :]
+    return Record(PATCH, key, _PATCH.pack(*map(xxh64_intdigest, (old, new)), head, tail) + data)
+
+
 PUTS = [
     Record(PUT, b"", b"\xff"),
     Record(PUT, b"text", "é".encode(), 1, rank=200, flags=HAS_DEADLINE, deadline=2**62),
@@ -49,6 +56,10 @@ PUTS = [
 CHANGES = [
     Record(RETIME, b"past", flags=HAS_DEADLINE, deadline=2**61),
     Record(RETIME, b"text"),
+    Record(POSTPONE, b"past"),
+    patch(b"past", b"v", 1, b"alue", 0),
+    patch(b"past", b"value", 1, b"ag", 2),
+    patch(b"", b"another", 0, b"yet ", 7),
     Record(PUT, b"text", b"\x80\x04N.", PICKLE),
     Record(DELETE, b"integer"),
     Record(FLUSH_DATABASE, database=15),
@@ -69,8 +80,10 @@ def leading_records(data):
         client_flags = deadline + 8 * bool(flags & HAS_DEADLINE)
         key = client_flags + 4 * bool(flags & HAS_CLIENT_FLAGS)
         value = key + key_length
-        is_known = PUT <= operation <= FLUSH_ALL and both // 16 <= PICKLE and flags < 32
+        is_known = PUT <= operation <= PATCH and both // 16 <= PICKLE and flags < 32
         if not is_known or value + value_length > len(data):
+            break
+        if operation == PATCH and (value_length < _PATCH.size or flags & IS_COMPRESSED):
             break
         claimed = int.from_bytes(data[value : value + 4], "little")
         if flags & IS_COMPRESSED and (value_length <= 4 or claimed > value_length * 2**15):
@@ -85,23 +98,48 @@ def leading_records(data):
 
 def state_after(records, *, defers_expiry):
     """As `state_of` gives it, for an empty store whose clock stands at NOW."""
-    state = {}
-    for record in records:
+    state, series = {}, _series_in(records)
+    for number, record in enumerate(records):
         place, deadline = (record.database, record.key), record.deadline
         if record.operation in (FLUSH_DATABASE, FLUSH_ALL):
             spared = () if record.operation == FLUSH_ALL else state
             state = {each: state[each] for each in spared if each[0] != record.database}
         elif record.operation == PUT:
             state[place] = record
-        elif record.operation == RETIME and place in state:
+        elif record.operation in (RETIME, POSTPONE) and place in state:
             state[place] = state[place]._replace(deadline=deadline)
+        elif place in state and series.get(place, [])[-1:] == [number]:
+            patched = _patched(state.pop(place), [records[each] for each in series[place]])
+            state |= {place: patched} if patched else {}
         if record.operation == DELETE or (_is_due(record) and not defers_expiry):
             state.pop(place, None)
     return {place: _as_stored(record) for place, record in state.items() if not _is_due(record)}
 
 
+def _series_in(records):
+    """For each key, the numbers of its patches since its last put or delete."""
+    series = {}
+    for number, record in enumerate(records):
+        if record.operation == PATCH:
+            series.setdefault((record.database, record.key), []).append(number)
+        elif record.operation in (PUT, DELETE):
+            series.pop((record.database, record.key), None)
+    return series
+
+
+def _patched(put, patches):
+    """Of a put that is not compressed. None if the key is to be deleted."""
+    version = xxh64_intdigest(put.value)
+    for record in patches:
+        old_version, new_version, head, tail = _PATCH.unpack_from(record.value)
+        if old_version == version and head + tail <= len(old := put.value):
+            value = old[:head] + record.value[_PATCH.size :] + old[len(old) - tail :]
+            put, version = put._replace(value=value, kind=0), new_version
+    return put if xxh64_intdigest(put.value) == new_version else None
+
+
 def _is_due(record):
-    is_timed = record.operation in (PUT, RETIME) and record.deadline is not None
+    is_timed = record.operation in (PUT, RETIME, POSTPONE) and record.deadline is not None
     return is_timed and record.deadline <= NOW
 
 

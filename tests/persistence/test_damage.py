@@ -3,7 +3,7 @@ import re
 import pytest
 
 from hotset.errors import DataError
-from hotset.persistence.frames import HEADER_SIZE
+from hotset.persistence.frames import FORMAT_VERSION, HEADER_SIZE
 from tests.persistence.managers import contents_of, keeping, recovered, restore
 from tests.support.histories import History, state_of_store
 from tests.support.servers import FREE_PORTS, refusal, run_hotset
@@ -97,12 +97,13 @@ def test_snapshot_without_its_log_is_restored_with_a_warning(written, tmp_path, 
 
 
 def test_newer_format_stops_the_server_and_is_not_repaired(written, tmp_path):
-    files = written[0] | {LOG: written[0][LOG][:8] + b"\x02" + written[0][LOG][9:]}
+    newer = FORMAT_VERSION + 1
+    files = written[0] | {LOG: written[0][LOG][:8] + bytes([newer]) + written[0][LOG][9:]}
     restore(tmp_path, files)
     for words in ["serve", *FREE_PORTS, "--data-dir"], ["check", "--repair"]:
         result = run_hotset(*words, tmp_path, text=True, timeout=20)
         assert result.returncode == 1
-        assert f"{tmp_path / LOG} has format version 2 at offset 8" in result.stderr
+        assert f"{tmp_path / LOG} has format version {newer} at offset 8" in result.stderr
         assert contents_of(tmp_path) == files
 
 

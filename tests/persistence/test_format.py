@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from hotset import Cache
 from hotset.persistence.dumper import Dumper
 from hotset.persistence.entries import Entry
+from hotset.persistence.folder import Folder
 from hotset.persistence.frames import FORMAT_VERSION
 from hotset.persistence.json_lines import read_lines
 from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.snapshots import write_snapshot
 from tests.fixtures import formats
-from tests.persistence.managers import recovered
+from tests.persistence.managers import keeping, recovered
 
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
@@ -37,16 +38,26 @@ def described(entries):
 def test_folder_of_every_version_opens_whole(version, tmp_path):
     store = recovered(shutil.copytree(fixture(version) / "data", tmp_path / "data"))
     entries = [each for payload in Dumper(store) for each in unpack_entries(payload)]
-    assert described(entries) == formats.SAVED | formats.LOGGED
+    assert described(entries) == formats.contents(version)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_dump_and_saved_cache_of_every_version_open_whole(version):
     with (fixture(version) / "dump.jsonl").open("rb") as file:
-        assert described(read_lines(file, b"{}")) == formats.SAVED | formats.LOGGED
+        assert described(read_lines(file, b"{}")) == formats.contents(version)
     cache = Cache()
     cache.load(fixture(version) / "cache.hotset")
     assert list(cache.items()) == list(formats.CACHE.items())
+
+
+def test_folder_of_the_first_version_goes_on_under_the_newest(tmp_path):
+    folder, large = shutil.copytree(fixture(1) / "data", tmp_path / "data"), bytes(range(250)) * 9
+    with keeping(folder) as kept:
+        kept.write(["SET", "large", large], ["APPEND", "large", "+"])
+    versions = [path.read_bytes()[8] for _, path in Folder(folder).files()]
+    assert versions == [1, 1, FORMAT_VERSION]
+    entries = [each for payload in Dumper(recovered(folder)) for each in unpack_entries(payload)]
+    assert described(entries) == formats.contents(1) | {(0, b"large"): (large + b"+", 0, None, 0)}
 
 
 def test_bytes_are_as_the_manual_gives_them(tmp_path):

@@ -14,12 +14,13 @@ from hotset.persistence.filters import without_pickles
 from hotset.persistence.json_lines import as_lines, read_lines
 from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.snapshots import checked_snapshot, write_snapshot
+from tests.fuzz import record_model as model
 
-RETIME, DELETE, FLUSH_DATABASE, FLUSH_ALL = OTHER_OPERATIONS = range(2, 6)
+OTHER_OPERATIONS = range(2, 8)
 
 
 def record(operation, kind=Kind.BYTES):
-    return bytes([operation]) + pack_entry(Entry(b"k", b"", kind))[1:]
+    return bytes([operation]) + pack_entry(Entry(b"k", bytes(24), kind))[1:]
 
 
 def compressed(length, frame):
@@ -60,6 +61,13 @@ def test_no_memory_is_reserved_for_a_length_that_cannot_be():
         compressed(1, claims_a_pebibyte).plain_value()
     assert not RecordCounts().add(pack_entry(compressed(2**31, zstandard.compress(b"v"))))
     assert RecordCounts().add(pack_entry(compressed(2**24, zstandard.compress(bytes(2**24)))))
+
+
+def test_patch_must_have_its_versions_and_lengths_and_is_never_compressed():
+    patch = model.patch(b"k", b"", 0, b"", 0)
+    assert RecordCounts().add(patch.pack())
+    assert not RecordCounts().add(patch._replace(value=patch.value[:-1]).pack())
+    assert not RecordCounts().add(patch._replace(value=bytes(24), flags=model.IS_COMPRESSED).pack())
 
 
 @pytest.mark.parametrize("operation", OTHER_OPERATIONS)

@@ -11,6 +11,8 @@
 - `log`: the append log
 - `log_index`: finds the logs' last record of each key, so that they need not be replayed
 - `manager`: the persistence manager, which restores a store and then runs the log and snapshots
+- `patches`: applies the records that change only a part of a large value
+- `record_table`: a table of records by key, for the indexes of logs and of patches
 - `records`: the format of one change, and its checks
 - `recovery`: checks a folder, and restores its data into a store
 - `repair`: cuts a damaged folder back to what is sound

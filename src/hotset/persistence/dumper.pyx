@@ -12,28 +12,29 @@ first, in one hold and in their exact order, and the scan passes over those.
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard
+from hotset.engine.base.buffer cimport borrow, bytes_at, contents, discard
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.lists cimport FIRST_HANDLE, Handle, handle_of, links_of
 from hotset.engine.base.machine cimport bit, prefetch
-from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.entry cimport (
-    Entry, body_length, client_flags_of, database_of, deadline_of, entry_at, hash_of, key_length,
-    kind_of, read_body,
+    DATABASES, body_length, client_flags_of, database_of, deadline_of, entry_at, hash_of,
+    key_length, kind_of, read_body,
 )
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.journal.operations cimport PUT
 from hotset.engine.policies.interface cimport HOTTEST_BY_MARK, rank_of
 from hotset.engine.policies.state cimport POLICY_LISTS
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.index cimport Walk, begin_walk, home_of, next_cursor, next_entry
 from hotset.engine.shards.prefetch cimport CACHE_LINE
 from hotset.engine.shards.scan cimport end_walk, is_in_scan, prefetch_entries
-from hotset.engine.shards.shard cimport entry_count, is_dead
+from hotset.engine.shards.shard cimport entry_count, find, is_dead
 from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY
 from hotset.engine.store.errors cimport check
-from hotset.engine.store.layout cimport Shard
+from hotset.engine.store.layout cimport Key, make_key
 from hotset.engine.store.store cimport Store
-from hotset.persistence.records cimport IS_COMPRESSED, PUT, RANKS, Fields, open_record
+from hotset.persistence.records cimport IS_COMPRESSED, RANKS, Fields, open_record
 
 
 cdef enum:
@@ -132,23 +133,56 @@ cdef class Dumper:
         return True
 
     cdef void write(self, const Shard* shard, const Entry* entry, unsigned rank) noexcept nogil:
-        cdef Time deadline = deadline_of(entry)
-        cdef Fields fields = Fields(
-            operation=PUT,
-            database=database_of(entry),
-            kind=kind_of(entry),
-            flags=IS_COMPRESSED if is_compressed(entry) else 0,
-            rank=rank,
-            client_flags=client_flags_of(entry),
-            deadline=NEVER if deadline == NEVER else shifted(deadline, self.lead),
-            key=bytes_at(NULL, key_length(entry)),
-            value=bytes_at(NULL, raw_length(&shard.heap.arena, entry)),
-        )
-        cdef char* body = open_record(&self.output, &fields)
-        if body:
-            read_body(&shard.heap.arena, entry, 0, fields.key.length, body)
-            read_raw(&shard.heap.arena, entry, 0, fields.value.length, body + fields.key.length)
-            self.count += 1
+        write_entry(&self.output, shard, entry, rank, self.lead)
+        self.count += 1
+
+
+def dump_keys(Store store not None, list keys not None, size_t limit):
+    """Records of these keys, each given with its database, until they come to `limit` bytes.
+
+    Return them, and how many of the keys that dealt with. An absent key has no record.
+    """
+    cdef Guard guard = new_guard(&store.view)
+    cdef Buffer records = Buffer(NULL, 0, 0, 0, False)
+    cdef Time lead = wall_lead(&store.view.clock)
+    cdef size_t count = 0
+    cdef Key key
+    cdef Entry* entry
+    try:
+        while count < len(keys) and records.end < limit:
+            database, name = keys[count]
+            key = make_key(&store.view, database % DATABASES, borrow(name))
+            enter(&guard, bit(key.shard.number))
+            if entry := find(&key):
+                write_entry(&records, key.shard, entry, 0, lead)
+            leave(&guard)
+            count += 1
+        check(&store.view, OUT_OF_MEMORY if records.failed else DONE)
+        return contents(&records).data[:records.end], count
+    finally:
+        discard(&records)
+
+
+cdef void write_entry(
+    Buffer* output, const Shard* shard, const Entry* entry, unsigned rank, Time lead
+) noexcept nogil:
+    """Add an entry's put. `lead` is the wall clock's over the store's."""
+    cdef Time deadline = deadline_of(entry)
+    cdef Fields fields = Fields(
+        operation=PUT,
+        database=database_of(entry),
+        kind=kind_of(entry),
+        flags=IS_COMPRESSED if is_compressed(entry) else 0,
+        rank=rank,
+        client_flags=client_flags_of(entry),
+        deadline=NEVER if deadline == NEVER else shifted(deadline, lead),
+        key=bytes_at(NULL, key_length(entry)),
+        value=bytes_at(NULL, raw_length(&shard.heap.arena, entry)),
+    )
+    cdef char* body = open_record(output, &fields)
+    if body:
+        read_body(&shard.heap.arena, entry, 0, fields.key.length, body)
+        read_raw(&shard.heap.arena, entry, 0, fields.value.length, body + fields.key.length)
 
 
 cdef inline uint64_t identity(const Shard* shard, const Entry* entry) noexcept nogil:

@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 from hotset.errors import DataError
 from hotset.persistence.records import RecordCounts
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAGIC = b"HOTSETDB"
 
 _PREFIX = struct.Struct("<8sI")  # the same in every version
@@ -42,9 +42,10 @@ class Header(NamedTuple):
     purpose: Purpose
     generation: int = 0
     store_id: bytes = bytes(8)
+    version: int = FORMAT_VERSION
 
     def pack(self) -> bytes:
-        fields = _HEADER.pack(MAGIC, FORMAT_VERSION, *self)
+        fields = _HEADER.pack(MAGIC, self.version, self.purpose, self.generation, self.store_id)
         return fields + _CHECKSUM.pack(zlib.crc32(fields))
 
     @classmethod
@@ -63,7 +64,7 @@ class Header(NamedTuple):
         _, _, purpose, generation, store_id = _HEADER.unpack_from(data)
         if purpose not in tuple(Purpose):
             raise Damage(path, 12, "its header names no purpose")
-        return cls(Purpose(purpose), generation, store_id)
+        return cls(Purpose(purpose), generation, store_id, version)
 
 
 class Damage(DataError):

@@ -26,13 +26,13 @@ from hotset.engine.base.buffer cimport Buffer, append, bytes_at, consume, conten
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.machine cimport atomic_read, atomic_write
 from hotset.engine.base.wheel cimport NEVER, Time
-from hotset.engine.journal.causes cimport BY_DEL, BY_EXPIRE, BY_FLUSHALL, BY_FLUSHDB
+from hotset.engine.journal.operations cimport PUT, changes_only_deadline
 from hotset.engine.journal.reader cimport Reader
-from hotset.engine.journal.writer cimport HAS_VALUE, IS_COMPRESSED as WAS_COMPRESSED, Record
-from hotset.engine.store.store cimport Store
-from hotset.persistence.records cimport (
-    DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RETIME, Fields, open_record,
+from hotset.engine.journal.writer cimport (
+    HAS_VALUE, IS_COMPRESSED as WAS_COMPRESSED, Record, operation_of,
 )
+from hotset.engine.store.store cimport Store
+from hotset.persistence.records cimport IS_COMPRESSED, Fields, write_record
 
 
 cdef enum:
@@ -146,30 +146,24 @@ cdef class JournalDrain:
         self, Buffer* ready, const Record* record, const char* body, Time lead
     ) noexcept nogil:
         cdef Fields fields = Fields(
-            operation=PUT,
+            operation=operation_of(record),
             database=record.database,
             kind=0,
             flags=0,
             rank=0,
             client_flags=0,
-            deadline=NEVER if record.deadline == NEVER else shifted(record.deadline, lead),
-            key=bytes_at(NULL, record.key_length),
-            value=bytes_at(NULL, record.value_length),
+            deadline=NEVER,
+            key=bytes_at(body, record.key_length),
+            value=bytes_at(body + record.key_length, record.value_length),
         )
-        if record.flags & HAS_VALUE:
+        if fields.operation == PUT:
             fields.kind, fields.client_flags = record.kind, record.client_flags
             fields.flags = IS_COMPRESSED if record.flags & WAS_COMPRESSED else 0
-        elif record.cause >= BY_FLUSHDB:
-            fields.operation = FLUSH_ALL if record.cause == BY_FLUSHALL else FLUSH_DATABASE
-        elif record.cause >= BY_DEL:
-            fields.operation, fields.deadline = DELETE, NEVER
-        elif record.cause >= BY_EXPIRE:
-            fields.operation = RETIME
-        else:  # its writer had not yet seen that values are wanted
-            self.reader.is_lost = True
-        cdef char* target = open_record(ready, &fields)
-        if target:
-            memcpy(target, body, fields.key.length + fields.value.length)
+            if not record.flags & HAS_VALUE:  # its writer had not yet seen that values are wanted
+                self.reader.is_lost = True
+        if fields.operation == PUT or changes_only_deadline(fields.operation):
+            fields.deadline = NEVER if record.deadline == NEVER else shifted(record.deadline, lead)
+        write_record(ready, &fields)
 
 
 cdef class Consumer:

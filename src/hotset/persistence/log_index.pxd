@@ -2,13 +2,8 @@ from libc.stdint cimport uint64_t
 
 from hotset.engine.entries.entry cimport DATABASES
 from hotset.engine.store.store cimport Store
+from hotset.persistence.record_table cimport RecordTable
 from hotset.persistence.records cimport Fields
-
-
-cdef struct RecordTable:  # records' addresses by key, with linear probing
-    const char** places
-    size_t length
-    size_t room  # for more keys
 
 
 cdef class LogIndex:

@@ -3,51 +3,23 @@
 A store that others are using must never show a value that a later record replaces or removes. So
 the logs are read twice. The first pass fills this index. In the second, the snapshot and then the
 logs are read in order, and a put is applied only if nothing after it replaces, deletes or flushes
-its key. It gets the deadline of the last retime that follows it.
+its key. It gets the deadline of the last retime that follows it, and the restorer first applies the
+patches that follow it, which have an index of their own.
 
 The index holds only addresses in the mapped files, which takes 12 bytes for each record of the
 logs. The second pass must see every record once and in order, since it counts the flushes off.
 """
 
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport free
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
-from hotset.engine.base.buffer cimport Bytes, starts_with
-from hotset.engine.store.layout cimport make_key
-from hotset.persistence.records cimport (
-    FLUSH_ALL, FLUSH_DATABASE, PUT, RETIME, read_record, record_size,
+from hotset.engine.base.buffer cimport Bytes
+from hotset.engine.journal.operations cimport (
+    FLUSH_ALL, FLUSH_DATABASE, PATCH, PUT, changes_only_deadline, is_flush,
 )
-
-
-cdef int create_table(RecordTable* table, size_t keys) except -1:
-    table.length, table.room = keys + keys // 2 + 1, keys
-    table.places = <const char**>calloc(table.length, sizeof(char*))
-    if not table.places:
-        raise MemoryError
-    return 0
-
-
-cdef const char** place_for(
-    const RecordTable* table, const Fields* wanted, uint64_t hashed, Fields* found
-) noexcept nogil:
-    """The place of the key's record, which it reads, or else the empty place where that goes."""
-    cdef size_t position = hashed % table.length
-    while table.places[position]:
-        read_record(table.places[position], found)
-        if found.database == wanted.database and found.key.length == wanted.key.length:
-            if starts_with(found.key.data, wanted.key):
-                break
-        position = (position + 1) % table.length
-    return &table.places[position]
-
-
-cdef int fill(RecordTable* table, const char** place, const char* record) except -1:
-    if not place[0]:
-        if not table.room:
-            raise ValueError("the counts are not of these records")
-        table.room -= 1
-    place[0] = record
-    return 0
+from hotset.engine.store.layout cimport make_key
+from hotset.persistence.record_table cimport create_table, fill, place_for
+from hotset.persistence.records cimport read_record, record_size
 
 
 cdef inline bint count_flush(size_t* flushes, const Fields* fields, int change) noexcept nogil:
@@ -57,12 +29,12 @@ cdef inline bint count_flush(size_t* flushes, const Fields* fields, int change) 
         flushes[fields.database] += change
     for database in range(DATABASES if fields.operation == FLUSH_ALL else 0):
         flushes[database] += change
-    return fields.operation in (FLUSH_DATABASE, FLUSH_ALL)
+    return is_flush(fields.operation)
 
 
 cdef class LogIndex:
     def __cinit__(self, Store store not None, size_t writes, size_t retimes):
-        """The logs have so many retimes, and so many other records. The store hashes the keys."""
+        """The logs have so many puts and deletes, and so many retimes. The store hashes keys."""
         self.store, self.files = store, []
         create_table(&self.values, writes)
         create_table(&self.deadlines, retimes)
@@ -86,13 +58,13 @@ cdef class LogIndex:
             record = records.data + offset
             offset += record_size(record)
             read_record(record, &fields)
-            if count_flush(self.flushes, &fields, 1):
+            if count_flush(self.flushes, &fields, 1) or fields.operation == PATCH:
                 continue
             hashed = make_key(&self.store.view, fields.database, fields.key).hashed
             place = place_for(&self.deadlines, &fields, hashed, &found)
-            if fields.operation == RETIME or place[0]:
+            if changes_only_deadline(fields.operation) or place[0]:
                 fill(&self.deadlines, place, record)
-            if fields.operation != RETIME:
+            if not changes_only_deadline(fields.operation):
                 fill(&self.values, place_for(&self.values, &fields, hashed, &found), record)
 
     cdef bint is_last_value(self, Fields* fields, uint64_t hashed) noexcept nogil:

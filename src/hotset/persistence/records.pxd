@@ -1,16 +1,10 @@
 """Records as files hold them: little-endian, whatever the machine and the store's layout."""
 
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 
 from hotset.engine.base.buffer cimport Buffer, Bytes, bytes_at, extend
 
-
-cdef enum Operation:
-    PUT = 1
-    RETIME = 2
-    DELETE = 3
-    FLUSH_DATABASE = 4
-    FLUSH_ALL = 5
 
 cdef enum:  # flags
     HAS_DEADLINE = 1
@@ -27,7 +21,7 @@ cdef enum:
     RANKS = 256
 
 cdef struct Fields:
-    uint8_t operation
+    uint8_t operation  # see engine/journal/operations.pxd
     uint8_t database
     uint8_t kind
     uint8_t flags
@@ -75,6 +69,13 @@ cdef inline char* open_record(Buffer* target, const Fields* fields) noexcept nog
     return put_number(data, fields.client_flags, 4) if flags & HAS_CLIENT_FLAGS else data
 
 
+cdef inline void write_record(Buffer* target, const Fields* fields) noexcept nogil:
+    cdef char* body = open_record(target, fields)
+    if body:
+        memcpy(body, fields.key.data, fields.key.length)
+        memcpy(body + fields.key.length, fields.value.data, fields.value.length)
+
+
 cdef inline size_t record_size(const char* data) noexcept nogil:
     return head_size(data[2]) + number_at(data + 4, 4) + number_at(data + 8, 4)
 
@@ -94,5 +95,7 @@ cdef class RecordCounts:
     cdef readonly size_t records
     cdef readonly size_t pickles
     cdef readonly size_t pickled_keys
-    cdef readonly size_t retimes
+    cdef readonly size_t retimes  # with postponements
+    cdef readonly size_t patches
+    cdef readonly size_t patched_bytes  # of the values that those give
     cdef size_t by_rank[RANKS]

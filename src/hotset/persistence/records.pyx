@@ -1,9 +1,9 @@
 """Checks records, and converts them for Python. The format is in records.pxd."""
 
-from libc.string cimport memcpy
-
 from hotset.engine.base.borrowed cimport bytes_in, pinned
 from hotset.engine.base.buffer cimport borrow, contents, discard
+from hotset.engine.journal.operations cimport LAST_OPERATION, PATCH, PUT, changes_only_deadline
+from hotset.engine.journal.patch cimport PackedPatch, Patch, patched_length, read_patch
 
 from hotset.persistence.entries import Entry, KeyForm
 
@@ -23,6 +23,7 @@ cdef class RecordCounts:
         cdef size_t offset = 0, end = records.length
         cdef const char* data
         cdef Fields fields
+        cdef Patch patch
         while offset < end:
             data = records.data + offset
             if end - offset < FIXED_SIZE or end - offset < record_size(data):
@@ -35,8 +36,12 @@ cdef class RecordCounts:
                 self.pickles += 1
             if fields.flags & KEY_IS_PICKLED:
                 self.pickled_keys += 1
-            if fields.operation == RETIME:
+            if changes_only_deadline(fields.operation):
                 self.retimes += 1
+            elif fields.operation == PATCH:
+                patch = read_patch(fields.value)
+                self.patches += 1
+                self.patched_bytes += patched_length(&patch)
             self.by_rank[fields.rank] += 1
             offset += record_size(data)
         return True
@@ -44,11 +49,16 @@ cdef class RecordCounts:
 
 cdef inline bint is_known(const Fields* fields) noexcept nogil:
     return (
-        PUT <= fields.operation <= FLUSH_ALL
+        PUT <= fields.operation <= LAST_OPERATION
+        and (fields.operation != PATCH or is_whole_patch(fields))
         and fields.kind <= LAST_KIND
         and fields.flags <= KNOWN_FLAGS
         and (not fields.flags & IS_COMPRESSED or could_expand(fields.value))
     )
+
+
+cdef inline bint is_whole_patch(const Fields* fields) noexcept nogil:
+    return fields.value.length >= sizeof(PackedPatch) and not fields.flags & IS_COMPRESSED
 
 
 cdef inline bint could_expand(Bytes value) noexcept nogil:
@@ -73,12 +83,10 @@ def pack_entry(entry):
     )
     if (fields.key.length | fields.value.length) >> 32:
         raise ValueError("a key or a value of 4 GiB or more cannot be saved")
-    cdef char* body = open_record(&packed, &fields)
+    write_record(&packed, &fields)
     try:
-        if not body:
+        if packed.failed:
             raise MemoryError
-        memcpy(body, fields.key.data, fields.key.length)
-        memcpy(body + fields.key.length, fields.value.data, fields.value.length)
         return contents(&packed).data[:packed.end]
     finally:
         discard(&packed)

@@ -28,6 +28,7 @@ from hotset.errors import DataError
 from hotset.persistence.folder import Chain, Folder
 from hotset.persistence.frames import Contents, Purpose
 from hotset.persistence.log_index import LogIndex
+from hotset.persistence.patches import PatchIndex
 from hotset.persistence.restorer import Restorer
 from hotset.persistence.store_snapshots import apply_file
 
@@ -99,7 +100,7 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
 def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
     """Apply the snapshot and the logs to an empty store, and return whether all of it fitted."""
     defers_expiry = any(file.counts.retimes for file in chain.files)
-    restorer = Restorer(store, defers_expiry=defers_expiry)
+    restorer = Restorer(store, defers_expiry=defers_expiry, patches=_patches(chain, store, advance))
     for snapshot in chain.files[:1]:
         count, header = snapshot.counts.records, store.header
         if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
@@ -122,14 +123,27 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
     """
     logs = chain.files[1:]
     retimes = sum(file.counts.retimes for file in logs)
-    index = LogIndex(store, sum(file.counts.records for file in logs) - retimes, retimes)
-    for file in logs:
+    writes = sum(file.counts.records - file.counts.patches for file in logs) - retimes
+    _add_logs(index := LogIndex(store, writes, retimes), chain, advance)
+    restorer = Restorer(store, replaces=False, index=index, patches=_patches(chain, store, advance))
+    for file in chain.files:
+        apply_file(restorer, file, advance)
+
+
+def _patches(chain: Chain, store: Store, advance: Callable[[float], object]) -> PatchIndex | None:
+    if not (count := sum(file.counts.patches for file in chain.files)):
+        return None
+    _add_logs(index := PatchIndex(store, count), chain, advance)
+    return index
+
+
+def _add_logs(
+    index: LogIndex | PatchIndex, chain: Chain, advance: Callable[[float], object]
+) -> None:
+    for file in chain.files[1:]:
         for payload in file.payloads():
             index.add(payload)
             advance(0)
-    restorer = Restorer(store, replaces=False, index=index)
-    for file in chain.files:
-        apply_file(restorer, file, advance)
 
 
 def _clean_up(folder: Folder, chain: Chain) -> None:

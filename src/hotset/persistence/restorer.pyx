@@ -5,34 +5,45 @@ held for each batch, so a write never has to start again for lack of room.
 
 A log may put off a deadline that has since passed. The key must still be there when that record
 comes, so a restorer can stop the shards' time until it has finished.
+
+A key's patches are applied together, in the place of the last of them: see patches.pyx.
 """
 
 from libc.string cimport memset
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
-from hotset.engine.base.buffer cimport Buffer, Bytes, discard, extend, reserve_bytes
+from hotset.engine.base.buffer cimport Buffer, Bytes, contents, discard, extend, reserve_bytes
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.machine cimport bit, prefetch
 from hotset.engine.base.wheel cimport NEVER, Time
 from hotset.engine.entries.compression cimport compress, is_worth_compressing
-from hotset.engine.entries.entry cimport DATABASES, Entry
-from hotset.engine.entries.value cimport Value, raw_value
+from hotset.engine.entries.copying cimport copy_value
+from hotset.engine.entries.entry cimport DATABASES, Entry, client_flags_of
+from hotset.engine.entries.value cimport KIND_BYTES, Value, is_compressed, raw_value
 from hotset.engine.journal.causes cimport BY_FLUSHALL, BY_FLUSHDB
+from hotset.engine.journal.operations cimport (
+    DELETE, FLUSH_ALL, PATCH, POSTPONE, PUT, changes_only_deadline, is_flush,
+)
+from hotset.engine.journal.patch cimport Patch
 from hotset.engine.journal.writer cimport record_flush
 from hotset.engine.shards.eviction cimport widen_index
 from hotset.engine.shards.gil cimport Guard, enter, leave, new_guard
 from hotset.engine.shards.prefetch cimport begin_prefetch
-from hotset.engine.shards.shard cimport delete, find, is_due
+from hotset.engine.shards.shard cimport delete, find, is_due, touch
 from hotset.engine.shards.sweep cimport flush
-from hotset.engine.shards.transaction cimport DONE, TOO_LARGE, Status, Transaction, end_step
-from hotset.engine.shards.writes cimport put, set_deadline
+from hotset.engine.shards.transaction cimport (
+    DONE, OUT_OF_MEMORY, TOO_LARGE, UNREADABLE, Status, Transaction, end_step,
+)
+from hotset.engine.shards.writes cimport put, put_patched, set_deadline
 from hotset.engine.store.errors cimport check
 from hotset.engine.store.layout cimport Key, StoreView, make_key
 from hotset.engine.store.store cimport Store
 from hotset.persistence.log_index cimport LogIndex
+from hotset.persistence.patches cimport (
+    Patched, PatchIndex, Series, discard_patched, ends_with, index_of_batch, patch_put, patch_value,
+)
 from hotset.persistence.records cimport (
-    DELETE, FLUSH_ALL, FLUSH_DATABASE, IS_COMPRESSED, PUT, RANKS, RETIME, Fields, RecordCounts,
-    read_record, record_size,
+    IS_COMPRESSED, RANKS, Fields, RecordCounts, read_record, record_size,
 )
 
 
@@ -49,20 +60,25 @@ cdef class Restorer:
     """With `defers_expiry` nothing expires meanwhile. Without `replaces`, present keys stay.
 
     Given an index of the logs, it stores only each key's last value, and does nothing else.
+    Patches are applied only by `apply_whole`, or if they are in the index `patches`.
     """
 
     cdef Store store
     cdef bint defers_expiry
     cdef bint replaces
     cdef LogIndex index
+    cdef PatchIndex patches
     cdef readonly size_t stored
     cdef readonly size_t expired
     cdef readonly size_t too_large
     cdef list payloads  # what `records` points into
     cdef Buffer records  # their addresses
     cdef size_t position
+    cdef size_t bytes_in_hold  # of values
     cdef Time lead  # of the wall clock
     cdef Buffer scratch
+    cdef Patched patched
+    cdef Buffer unapplied  # a bitmap of the queued records whose key was not there to be changed
 
     def __cinit__(
         self,
@@ -71,14 +87,17 @@ cdef class Restorer:
         bint defers_expiry=False,
         bint replaces=True,
         LogIndex index=None,
+        PatchIndex patches=None,
     ):
         store.require_layout(2, "persistence")
         self.store, self.defers_expiry, self.replaces = store, defers_expiry, replaces
-        self.index = index
+        self.index, self.patches = index, patches
 
     def __dealloc__(self):
         discard(&self.records)
         discard(&self.scratch)
+        discard(&self.unapplied)
+        discard_patched(&self.patched)
 
     def expect(self, size_t count):
         """Prepare an empty store for so many entries, which must fit. Zero ends that."""
@@ -102,7 +121,7 @@ cdef class Restorer:
         cdef Address record
         cdef Address* place
         self.payloads = [pinned(each) for each in payloads]
-        self.records.end = self.position = 0
+        self.records.end = self.unapplied.end = self.position = 0
         memset(next_place, 0, sizeof(next_place))
         for rank in range(RANKS if ranks is not None else 0):
             next_place[rank] = total
@@ -126,9 +145,15 @@ cdef class Restorer:
             raise MemoryError
 
     def apply_whole(self, bytes records):
-        """Apply records as one transaction, so that nobody sees only some of them."""
+        """Apply records as one transaction, so that nobody sees only some of them.
+
+        Return a bitmap, with a bit for each record, of the patches and postponements whose key was
+        not there to be changed.
+        """
+        self.patches = index_of_batch(self.store, records)
         self.queue([records])
         self.advance(len(records), True)
+        return contents(&self.unapplied).data[:self.unapplied.end]
 
     def advance(self, size_t most, bint at_once=False):
         """Apply about this many of the queued records, and return how many it was."""
@@ -155,11 +180,12 @@ cdef class Restorer:
 
     cdef Status apply_some(self, Transaction* transaction, size_t end) noexcept nogil:
         cdef Address* records = <Address*>self.records.data
-        cdef size_t total = self.records.end // sizeof(Address), size = 0, count, i
+        cdef size_t total = self.records.end // sizeof(Address), count, i
         cdef Fields fields[BATCH]
         cdef Key keys[BATCH]
         cdef Status status
-        while self.position < end and size < BYTES_PER_HOLD:
+        self.bytes_in_hold = 0
+        while self.position < end and self.bytes_in_hold < BYTES_PER_HOLD:
             count = min(end - self.position, <size_t>BATCH)
             for i in range(self.position + count, min(self.position + count + BATCH, total)):
                 prefetch(records[i])
@@ -176,11 +202,11 @@ cdef class Restorer:
                     if status not in (DONE, TOO_LARGE):
                         return status
                 self.position += 1
-                size += fields[i].value.length
+                self.bytes_in_hold += fields[i].value.length
         return DONE
 
     cdef inline Status apply(
-        self, Transaction* transaction, const Fields* fields, const Key* key
+        self, Transaction* transaction, Fields* fields, const Key* key
     ) noexcept nogil:
         cdef Time deadline = fields.deadline
         cdef Entry* entry
@@ -188,27 +214,89 @@ cdef class Restorer:
             deadline = max(shifted(deadline, -self.lead), EARLIEST_TIME + 1)
         if fields.operation == PUT:
             return self.store_value(transaction, fields, key, deadline)
-        if fields.operation == RETIME and (entry := find(key)):
+        if fields.operation == PATCH:
+            return self.apply_patches(transaction, fields, key)
+        if changes_only_deadline(fields.operation) and (entry := find(key)):
             return set_deadline(transaction, key, entry, deadline)
+        if fields.operation == POSTPONE:
+            return self.note_unapplied()
         if fields.operation == DELETE:
             delete(key)
-        elif fields.operation in (FLUSH_DATABASE, FLUSH_ALL):
+        elif is_flush(fields.operation):
             flush_databases(transaction, fields)
         return DONE
 
+    cdef Status note_unapplied(self) noexcept nogil:
+        cdef size_t more = self.position // 8 + 1 - self.unapplied.end
+        cdef char* added = extend(&self.unapplied, more)
+        if not added:
+            return OUT_OF_MEMORY
+        memset(added, 0, more)
+        self.unapplied.data[self.position // 8] |= 1 << (self.position % 8)
+        return DONE
+
+    cdef inline Series* series_of(self, const Fields* fields, const Key* key) noexcept nogil:
+        return NULL if self.patches is None else self.patches.series_of(fields, key.hashed)
+
+    cdef Status apply_patches(
+        self, Transaction* transaction, const Fields* fields, const Key* key
+    ) noexcept nogil:
+        cdef const Series* series = self.series_of(fields, key)
+        cdef Entry* old = find(key)
+        if not ends_with(series, (<Address*>self.records.data)[self.position]):
+            if old:  # or a smaller store could evict it before its last patch
+                touch(key.shard, old)
+            return DONE
+        if not old:
+            return self.note_unapplied()
+        self.patched.value.end = 0
+        cdef Status status = copy_value(key, old, &self.patched.value)
+        if status == DONE:
+            status = patch_value(series, &self.patched)
+        if status == UNREADABLE:
+            delete(key)
+            return self.note_unapplied()
+        self.bytes_in_hold += self.patched.value.end
+        if status != DONE or not self.patched.applied.end:
+            return status
+        cdef Value value = raw_value(contents(&self.patched.value), KIND_BYTES, False)
+        value.client_flags = client_flags_of(old)
+        self.compress_if_due(&value, is_compressed(old))
+        status = put_patched(
+            transaction,
+            key,
+            old,
+            &value,
+            <const Patch*>self.patched.applied.data,
+            self.patched.applied.end // sizeof(Patch),
+        )
+        if status == TOO_LARGE:
+            self.too_large += 1
+        return status
+
+    cdef inline void compress_if_due(self, Value* value, bint was_compressed) noexcept nogil:
+        """Compress a plain value if the store says so, or if it was before it was patched."""
+        if (was_compressed and value.data) or is_worth_compressing(&self.store.view, value):
+            if reserve_bytes(&self.scratch, value.length):
+                compress(value, self.scratch.data)
+
     cdef inline Status store_value(
-        self, Transaction* transaction, const Fields* fields, const Key* key, Time deadline
+        self, Transaction* transaction, Fields* fields, const Key* key, Time deadline
     ) noexcept nogil:
         cdef Entry* old = find(key)
         if old and not self.replaces:
             return DONE
+        cdef bint was_compressed = fields.flags & IS_COMPRESSED
+        cdef const Series* series = NULL if self.index is None else self.series_of(fields, key)
+        cdef Status status = patch_put(series, fields, &self.patched) if series else DONE
+        if status != DONE:
+            return DONE if status == UNREADABLE else status
         cdef Value value = raw_value(fields.value, fields.kind, (fields.flags & IS_COMPRESSED) != 0)
         value.client_flags = fields.client_flags
-        if not value.is_compressed and is_worth_compressing(transaction.store, &value):
-            if reserve_bytes(&self.scratch, value.length):
-                compress(&value, self.scratch.data)
+        if not value.is_compressed:
+            self.compress_if_due(&value, was_compressed)
         cdef bint has_expired = is_due(key.shard, deadline)
-        cdef Status status = put(transaction, key, old, &value, deadline)
+        status = put(transaction, key, old, &value, deadline)
         if has_expired:
             self.expired += 1
         elif status == TOO_LARGE:

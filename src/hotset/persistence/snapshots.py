@@ -16,7 +16,8 @@ AnyPath = str | os.PathLike[str]
 _FRAME_BYTES = 256 * 1024
 # One long sync at the end would hold up the log's own.
 _SYNC_BYTES = 32 * 1024**2
-_LONE = Header(Purpose.SNAPSHOT)
+# Puts are the same in format 2, so the first release can still load what a later one saves.
+_LONE = Header(Purpose.SNAPSHOT, version=1)
 
 
 def write_snapshot(

@@ -8,6 +8,8 @@ waits for a replica.
 - `primary`: serves the replicas' requests, and keeps the backlog
 - `feed`: the primary's recent writes, by offset
 - `stream`: what one replica is sent, with a snapshot mixed in
+- `resends`: the keys that a replica lacked when a part of them changed
+- `format_1`: rewrites a batch for a replica of the first release
 - `uses`: reports of which keys are in use, so that a replica evicts as its primary would
 - `use_reporter`: paces the scan that makes those reports
 - `replica`: syncs from one primary, and reconnects

@@ -9,12 +9,14 @@ import time
 from typing import NamedTuple
 
 from hotset.persistence.journal_drain import Consumer
+from hotset.persistence.records import RecordCounts
 from hotset.replication.wakeups import Wakeup
 
 
 class Batch(NamedTuple):
     records: bytes  # whole transactions
     taken_at: float
+    patched_bytes: int  # of the values that its patches give, which a replica must copy
 
 
 class Feed:
@@ -44,7 +46,8 @@ class Feed:
         if records is None:
             self.close()
         elif records:
-            self._batches[self.offset] = Batch(records, time.monotonic())
+            (counts := RecordCounts()).add(records)
+            self._batches[self.offset] = Batch(records, time.monotonic(), counts.patched_bytes)
             self.offset += len(records)
             self.grew.send()
         return self.offset
@@ -52,8 +55,8 @@ class Feed:
     def has(self, offset: int) -> bool:
         return offset == self.offset or offset in self._batches
 
-    def records_at(self, offset: int) -> bytes:
-        return self._batches[offset].records
+    def batch_at(self, offset: int) -> Batch:
+        return self._batches[offset]
 
     def age_at(self, offset: int) -> float:
         """For any thread."""
@@ -61,5 +64,5 @@ class Feed:
         return time.monotonic() - batch.taken_at if batch else 0
 
     def forget_before(self, offset: int) -> None:
-        while self._batches and self.start + len(self.records_at(self.start)) <= offset:
+        while self._batches and self.start + len(self.batch_at(self.start).records) <= offset:
             self.start += len(self._batches.pop(self.start).records)

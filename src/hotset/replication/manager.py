@@ -10,7 +10,7 @@ from hotset.commands.dispatch.availability import Availability
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.connections import Connections
-from hotset.commands.services.peers import Address, Role, SyncRequest
+from hotset.commands.services.peers import Address, BatchRequest, Role, SyncRequest
 from hotset.engine.hash_slots import GROUPS
 from hotset.engine.store.store import Store
 from hotset.persistence.filters import without_pickles
@@ -74,7 +74,7 @@ class Replication:
             self._replica.want(frozenset())
         offset = self.primary.feed.pull()
         await self.primary.heard.wait_until(
-            lambda: all(s.is_broken or s.acked >= offset for s in self.primary.streams()),
+            lambda: all(s.is_broken or s.has_acked(offset) for s in self.primary.streams()),
             _LAST_WRITES_SECONDS,
         )
         self.primary.reset()
@@ -105,10 +105,11 @@ class Replication:
         self.primary.reset()
         self._store.clear()
 
-    def apply(self, records: bytes) -> None:
+    def apply(self, records: bytes) -> bytes:
         # Any client can name a primary, and no client may put a pickle in the store.
         is_trusted = self._replica and self._replica.primary == self._rules.replica_of
-        Restorer(self._store).apply_whole(records if is_trusted else without_pickles(records))
+        records = records if is_trusted else without_pickles(records)
+        return Restorer(self._store).apply_whole(records)
 
     def apply_report(self, report: bytes) -> bytes:
         self.primary.use_reporter.note_relayed_uses()
@@ -129,9 +130,9 @@ class Replication:
         return self.primary.feed.id, is_resumed, self._lineage()
 
     async def next_batch(
-        self, client: Client, missing_keys: bytes | None
+        self, client: Client, request: BatchRequest
     ) -> tuple[int, bool, bytes, bytes]:
-        return await self.primary.next_batch(client, missing_keys)
+        return await self.primary.next_batch(client, request)
 
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         offset, limit = self.primary.feed.pull(), time.monotonic() + seconds

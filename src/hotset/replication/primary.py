@@ -8,10 +8,11 @@ from typing import Protocol
 from hotset.commands.dispatch.client import Client
 from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.connections import Connections
-from hotset.commands.services.peers import Address, SyncRequest
+from hotset.commands.services.peers import Address, BatchRequest, SyncRequest
 from hotset.engine.store.store import Store
 from hotset.persistence.journal_drain import Consumer
 from hotset.replication.feed import Feed
+from hotset.replication.resends import Key
 from hotset.replication.stream import Stream
 from hotset.replication.use_reporter import UseReporter
 from hotset.replication.wakeups import Wakeup
@@ -46,6 +47,8 @@ class Primary:
         self.use_reporter = UseReporter(store)
         self.full_syncs = self.resumed_syncs = 0
         self._replicas: dict[Client, tuple[SyncRequest, Stream]] = {}
+        # By name, for replicas that may yet resume: how far each was sent, and what it may lack.
+        self._departed: dict[str, tuple[int, list[Key]]] = {}
         self._pulling: asyncio.Task[None] | None = None
 
     def streams(self) -> list[Stream]:
@@ -63,7 +66,8 @@ class Primary:
             if stream.name == request.name and other is not client:
                 self._drop(other)
         address = Address(client.peer.address.rpartition(":")[0].strip("[]"), request.port)
-        stream = Stream(request, address, self.feed, self._store)
+        _, unacked_keys = self._departed.pop(request.name, (0, []))
+        stream = Stream(request, address, self.feed, self._store, unacked_keys)
         self._replicas[client] = request, stream
         self.resumed_syncs += stream.is_resumed
         self.full_syncs += not stream.is_resumed
@@ -72,15 +76,17 @@ class Primary:
         return stream.is_resumed
 
     async def next_batch(
-        self, client: Client, missing_keys: bytes | None
+        self, client: Client, batch_request: BatchRequest
     ) -> tuple[int, bool, bytes, bytes]:
         if client not in self._replicas:
             raise CommandError("ERR FOLLOW START must come first")
         request, stream = self._replicas[client]
-        stream.ack(missing_keys)
+        stream.ack(batch_request)
         self.heard.send()
         await self.feed.grew.wait_until(lambda: stream.has_news, _HEARTBEAT_SECONDS)
         self.check(request)
+        if stream.takes_format_1:  # so that fewer keys are patched too late to be resent with it
+            self.feed.pull()
         if stream.is_broken:
             raise CommandError("ERR the writes that come next are no longer kept")
         return stream.next_batch()
@@ -113,7 +119,9 @@ class Primary:
         self.feed.close()
 
     def _drop(self, client: Client) -> None:
-        del self._replicas[client]
+        _, stream = self._replicas.pop(client)
+        if keys := stream.unacked_keys():
+            self._departed[stream.name] = stream.sent, keys
         self._connections.disconnect(client)
         self.heard.send()
 
@@ -130,6 +138,7 @@ class Primary:
                 self._send_report(self.use_reporter.report_if_due(feed.offset))
             await asyncio.sleep(_BUSY_SECONDS if is_busy else _IDLE_SECONDS)
         feed.close()
+        self._departed.clear()
 
     def _trim(self) -> None:
         """Keep the backlog, and as much more as connected replicas need and max-unread allows."""
@@ -138,3 +147,5 @@ class Primary:
         self.feed.forget_before(
             min(end - sizes.replication_backlog, max(slowest, end - sizes.max_unread))
         )
+        for name in [name for name, (sent, _) in self._departed.items() if sent < self.feed.start]:
+            del self._departed[name]

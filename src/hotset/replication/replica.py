@@ -10,8 +10,9 @@ from hotset.commands.dispatch.results import CommandError
 from hotset.commands.services.peers import Address, PrimaryStatus
 from hotset.engine.hash_slots import GROUPS
 from hotset.errors import DataError, HotsetError
+from hotset.persistence.frames import FORMAT_VERSION
 from hotset.persistence.records import RecordCounts
-from hotset.replication.link import Dialer, Link, explain
+from hotset.replication.link import Dialer, Link, Word, explain
 
 log = logging.getLogger("hotset.cluster")
 
@@ -32,7 +33,8 @@ class Sink(Protocol):
 
     async def begin(self, groups: frozenset[int]) -> None: ...
 
-    def apply(self, records: bytes) -> None: ...
+    def apply(self, records: bytes) -> bytes:
+        """Apply a batch, and return the bitmap of its records whose keys must be sent whole."""
 
     def apply_report(self, report: bytes) -> bytes:
         """Apply a use report, and return the bitmap of its keys that are missing."""
@@ -99,12 +101,12 @@ class Replica:
             await self._sink.begin(missing)
         else:
             self._note_connected()
-        batches, missing_keys = _Batches(link), b""
+        batches, unapplied, missing_keys = _Batches(link), b"", b""
         while True:
-            offset, is_whole, records, report = await batches.next(missing_keys)
+            offset, is_whole, records, report = await batches.next(unapplied, missing_keys)
             if not (RecordCounts().add(records) and RecordCounts().add(report)):
                 raise DataError("it sends records that only a newer hotset can read")
-            self._sink.apply(records)
+            unapplied = self._sink.apply(records)
             missing_keys = self._sink.apply_report(report) if report else b""
             self._offset, self._heard_at = offset, time.monotonic()
             if is_whole and self._whole != self._wanted:
@@ -119,15 +121,15 @@ class Replica:
 
 
 class _Batches:
-    """Asks for batches with use reports, or without them if the primary is too old for that."""
+    """Asks with FOLLOW BATCH, or with FOLLOW NEXT if the primary is too old for that."""
 
     def __init__(self, link: Link) -> None:
         self._link, self._has_reports = link, True
 
-    async def next(self, missing_keys: bytes) -> tuple[int, bool, bytes, bytes]:
+    async def next(self, unapplied: bytes, missing_keys: bytes) -> tuple[int, bool, bytes, bytes]:
         if self._has_reports:
-            starts = range(0, len(missing_keys), _WORD_BYTES)
-            words = (missing_keys[start : start + _WORD_BYTES] for start in starts)
+            first = _in_words(unapplied)
+            words: list[Word] = [FORMAT_VERSION, len(first), *first, *_in_words(missing_keys)]
             try:
                 offset, is_whole, records, report = await self._link.call("FOLLOW", "BATCH", *words)
                 return offset, is_whole, records, report
@@ -137,6 +139,10 @@ class _Batches:
                 self._has_reports = False
         offset, is_whole, records = await self._link.call("FOLLOW", "NEXT")
         return offset, is_whole, records, b""
+
+
+def _in_words(bitmap: bytes) -> list[bytes]:
+    return [bitmap[start : start + _WORD_BYTES] for start in range(0, len(bitmap), _WORD_BYTES)]
 
 
 def _flags(groups: frozenset[int]) -> bytes:

@@ -4,32 +4,46 @@ A snapshot's frame is read after the writes that go before it, so those that fol
 it up to date. The replica is whole once it has every write up to the snapshot's end.
 
 A replica may also take use reports, which uses.pyx explains. It answers each with the keys that it
-lacks, and those are sent again. They go in one batch with every write until they were read, so the
-replica's clients never see a value that is ahead of the others.
+lacks, and those are sent again. So are the keys that it lacked when they were patched or postponed:
+see resends.py. They go in one batch with every write until they were read, so the replica's clients
+never see a value that is ahead of the others.
 """
 
 import math
 import time
 from itertools import islice
 
-from hotset.commands.services.peers import Address, ReplicaStatus, SyncRequest
+from hotset.commands.services.peers import Address, BatchRequest, ReplicaStatus, SyncRequest
 from hotset.engine.hash_slots import SlotSet
 from hotset.engine.store.store import Store
 from hotset.persistence.dumper import Dumper
-from hotset.persistence.filters import in_slots
+from hotset.persistence.filters import in_slots, keys_changed_in_part
 from hotset.replication.feed import Feed
+from hotset.replication.format_1 import in_format_1
+from hotset.replication.resends import Key, Resends
 from hotset.replication.uses import missing_records, report_on
 
 # Each keeps the event loop for about a millisecond.
 _FEED_BYTES_PER_BATCH = 1024 * 1024
 _FRAMES_PER_BATCH = 4
+# Of values that are patched, and of those that are resent. A replica holds its store meanwhile.
+_VALUE_BYTES_PER_BATCH = 16 * 1024 * 1024
 _MOST_REPORT_BYTES = 4 * 1024 * 1024  # that wait for a slow replica
 # A replica that is too small for the keys in use would ask for them without end.
 _RESENT_BYTES_PER_SECOND = 8 * 1024 * 1024
 
 
 class Stream:
-    def __init__(self, request: SyncRequest, address: Address, feed: Feed, store: Store) -> None:
+    """`unacked_keys` are those that the replica's last stream left to be resent."""
+
+    def __init__(
+        self,
+        request: SyncRequest,
+        address: Address,
+        feed: Feed,
+        store: Store,
+        unacked_keys: list[Key],
+    ) -> None:
         self.name, self.address, self.wanted = request.name, address, request.wanted
         self._feed, self._began_at = feed, feed.pull()
         feed.open()
@@ -44,7 +58,11 @@ class Stream:
         self._missing = SlotSet(self.wanted - self.whole)
         self._dumper = Dumper(store) if self.whole != self.wanted else None
         self._whole_at = self.sent
-        self.takes_reports = False
+        self.takes_reports = self.takes_format_1 = False
+        self._unacked_records = b""  # the last batch, unless it is in format 1
+        self._resends = Resends()
+        self._resends.add(unacked_keys if self.is_resumed else [], 0)
+        self._complete_at = 0  # it has acked all writes until here, with the keys that it lacked
         self._store, self._unsent_report, self._sent_report = store, bytearray(), b""
         self._missing_keys = b""  # a bitmap over the report that was sent
         self._allowance, self._allowed_at = 0.0, -math.inf  # in bytes, for sending keys again
@@ -56,7 +74,8 @@ class Stream:
     @property
     def has_news(self) -> bool:
         has_records = self.whole != self.wanted or self.sent != self._feed.offset
-        return has_records or bool(self._unsent_report or self._missing_keys) or self.is_broken
+        has_keys = bool(self._missing_keys) or self._resends.are_waiting
+        return has_records or has_keys or bool(self._unsent_report) or self.is_broken
 
     @property
     def has_acked_reports(self) -> bool:
@@ -67,15 +86,24 @@ class Stream:
         return not self._dumper and self.sent >= self._whole_at
 
     def has_acked(self, offset: int) -> bool:
-        return self._feed_id == self._feed.id and self.acked >= offset
+        return self._feed_id == self._feed.id and self._complete_at >= offset
 
-    def ack(self, missing_keys: bytes | None) -> None:
-        """It has applied all that was sent. A replica that takes no use reports gives None."""
+    def unacked_keys(self) -> list[Key]:
+        """Those that it may lack, if it applied the last batch and its answer was lost."""
+        return self._resends.unacked() + keys_changed_in_part(self._unacked_records)
+
+    def ack(self, request: BatchRequest) -> None:
+        """It has applied all that was sent."""
+        records, self._unacked_records = self._unacked_records, b""
+        self._resends.add(keys_changed_in_part(records, request.unapplied), self.acked)
         self.acked, self.heard_at = self.sent, time.monotonic()
+        self._complete_at = self._resends.ack(self.acked)
         if self._is_whole:
             self.whole = self.wanted
-        self.takes_reports, self._missing_keys = missing_keys is not None, missing_keys or b""
-        if not missing_keys:
+        self.takes_format_1 = request.format_version < 2
+        self.takes_reports = request.missing_keys is not None
+        self._missing_keys = request.missing_keys or b""
+        if not self._missing_keys:
             self._sent_report = b""
 
     def add_report(self, report: bytes) -> None:
@@ -88,8 +116,8 @@ class Stream:
 
     def next_batch(self) -> tuple[int, bool, bytes, bytes]:
         """An offset, whether the replica is whole there, the records, and a use report."""
-        writes = self._take_writes(self.sent + _FEED_BYTES_PER_BATCH)
-        resent, later_writes = self._take_missing_keys()
+        writes = self._take_writes(self._end_of_batch())
+        resent, later_writes = self._take_keys()
         frames = self._take_frames()
         report = self._sent_report = bytes(self._unsent_report)
         self._unsent_report.clear()
@@ -98,29 +126,54 @@ class Stream:
             # These are not kept, so a key that the replica cannot hold is not sent over and over.
             report = self._sent_report + report_on(self._store, resent)
         records = b"".join((writes, resent, later_writes, frames))
+        if self.takes_format_1:
+            records = in_format_1(self._store, records)
+        else:
+            self._unacked_records = records
         return self.sent, self._is_whole and not self.is_broken, records, report
 
-    def _take_writes(self, limit: int) -> bytes:
+    def _end_of_batch(self) -> int:
+        end, patched_bytes = self.sent, 0
+        limit = min(self._feed.offset, self.sent + _FEED_BYTES_PER_BATCH)
+        while end < limit and patched_bytes < _VALUE_BYTES_PER_BATCH:
+            batch = self._feed.batch_at(end)
+            end, patched_bytes = end + len(batch.records), patched_bytes + batch.patched_bytes
+        return end
+
+    def _take_writes(self, end: int) -> bytes:
         pieces = []
-        while self.sent < min(self._feed.offset, limit):
-            records = self._feed.records_at(self.sent)
+        while self.sent < end:
+            records = self._feed.batch_at(self.sent).records
             # Earlier writes to a missing group would bring back keys only for a while.
             groups = self._kept if self.sent < self._began_at else self._wanted
             pieces.append(self._filter(records, groups))
             self.sent += len(records)
-        return b"".join(pieces)
+        writes = b"".join(pieces)
+        if self.takes_format_1:
+            self._resends.add(keys_changed_in_part(writes), self.acked)
+        return writes
 
-    def _take_missing_keys(self) -> tuple[bytes, bytes]:
-        """Their records, and the writes until they were read. A replica that lags gets neither."""
+    def _take_keys(self) -> tuple[bytes, bytes]:
+        """Records of the keys that it lacks, and the writes until they were read.
+
+        A replica that lags gets neither.
+        """
         missing, self._missing_keys = self._missing_keys, b""
-        if not missing or self.sent != self._feed.offset:
+        if not (missing or self._resends.are_waiting) or self.sent != self._feed.offset:
             return b"", b""
+        records = self._missing_records(missing)
+        records += self._resends.take(self._store, _VALUE_BYTES_PER_BATCH)
+        end = self._feed.pull()
+        if self.is_broken:
+            return b"", b""
+        return self._filter(records, self._wanted), self._take_writes(end)
+
+    def _missing_records(self, missing: bytes) -> bytes:
         now, rate = time.monotonic(), _RESENT_BYTES_PER_SECOND
         allowance = min(self._allowance + (now - self._allowed_at) * rate, rate)
         records = missing_records(self._store, self._sent_report, missing, int(allowance))
         self._allowance, self._allowed_at = allowance - len(records), now
-        end = self._feed.pull()
-        return (b"", b"") if self.is_broken else (records, self._take_writes(end))
+        return records
 
     def _take_frames(self) -> bytes:
         if not self._dumper:

@@ -17,14 +17,12 @@ from libc.string cimport memset
 
 cimport hotset.engine.policies.lru as lru
 from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard
-from hotset.engine.base.clock cimport shifted, wall_lead
+from hotset.engine.base.clock cimport wall_lead
 from hotset.engine.base.lists cimport Handle, handle_of, join, unlink
 from hotset.engine.base.machine cimport bit
 from hotset.engine.base.wheel cimport NEVER, Time
-from hotset.engine.entries.entry cimport (
-    Entry, client_flags_of, database_of, deadline_of, key_length, kind_of, read_body,
-)
-from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.entries.entry cimport Entry, database_of, key_length, read_body
+from hotset.engine.journal.operations cimport PUT
 from hotset.engine.policies.fifo cimport QUEUE, pick_victim
 from hotset.engine.policies.interface cimport CHANGING_POLICY, LFU, TINYLFU, counted_hits
 from hotset.engine.policies.state cimport Policy, node_of
@@ -34,9 +32,8 @@ from hotset.engine.shards.scan cimport end_walk, is_in_scan, prefetch_entries
 from hotset.engine.shards.shard cimport find, mark_dirty, needs_touch, touch
 from hotset.engine.store.layout cimport MAX_SHARDS, Key, Shard, ShardSet, StoreView, make_key
 from hotset.engine.store.store cimport Store
-from hotset.persistence.records cimport (
-    IS_COMPRESSED, PUT, Fields, open_record, read_record, record_size,
-)
+from hotset.persistence.dumper cimport write_entry
+from hotset.persistence.records cimport Fields, open_record, read_record, record_size
 
 
 cdef enum:
@@ -173,7 +170,7 @@ def missing_records(Store store not None, bytes report not None, bytes missing n
             if <uint8_t>missing[number // 8] & (1 << (number % 8)):
                 enter(&guard, bit(key.shard.number))
                 if entry := find(&key):
-                    write_entry(&records, key.shard, entry, lead)
+                    write_entry(&records, key.shard, entry, 0, lead)
                 leave(&guard)
             number += 1
         return copy_of(&records)
@@ -273,25 +270,3 @@ cdef void write_use(
     cdef char* body = open_record(report, &fields)
     if body:
         read_body(&shard.heap.arena, entry, 0, fields.key.length, body)
-
-
-cdef void write_entry(
-    Buffer* output, const Shard* shard, const Entry* entry, Time lead
-) noexcept nogil:
-    """`lead` is the wall clock's over the store's."""
-    cdef Time deadline = deadline_of(entry)
-    cdef Fields fields = Fields(
-        operation=PUT,
-        database=database_of(entry),
-        kind=kind_of(entry),
-        flags=IS_COMPRESSED if is_compressed(entry) else 0,
-        rank=0,
-        client_flags=client_flags_of(entry),
-        deadline=NEVER if deadline == NEVER else shifted(deadline, lead),
-        key=bytes_at(NULL, key_length(entry)),
-        value=bytes_at(NULL, raw_length(&shard.heap.arena, entry)),
-    )
-    cdef char* body = open_record(output, &fields)
-    if body:
-        read_body(&shard.heap.arena, entry, 0, fields.key.length, body)
-        read_raw(&shard.heap.arena, entry, 0, fields.value.length, body + fields.key.length)

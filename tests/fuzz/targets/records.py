@@ -11,8 +11,10 @@ from hotset.engine.store.database import Database
 from hotset.errors import DataError, StoreError
 from hotset.persistence import filters
 from hotset.persistence.json_lines import as_lines, read_lines
+from hotset.persistence.patches import PatchIndex
 from hotset.persistence.records import RecordCounts, pack_entry, unpack_entries
 from hotset.persistence.restorer import Restorer
+from hotset.replication.format_1 import in_format_1
 from tests.fuzz import record_model as model
 from tests.fuzz.stores import entries_of, state_of, still_store
 
@@ -44,22 +46,38 @@ def _fenced(data):
 
 def _check_sieves(payload, records):
     assert filters.stored_keys(payload) == [r.key for r in records if r.operation == model.PUT]
-    ours = [r for r in records if r.operation <= model.DELETE and _SLOTS.among([r.key])]
+    flushes, partial = (model.FLUSH_DATABASE, model.FLUSH_ALL), (model.POSTPONE, model.PATCH)
+    changed_in_part = [(r.database, r.key) for r in records if r.operation in partial]
+    assert filters.keys_changed_in_part(payload) == changed_in_part
+    older, is_all = model.leading_records(in_format_1(still_store(), payload))
+    assert is_all
+    assert not any(r.operation in partial for r in older)
+    ours = [r for r in records if r.operation not in flushes and _SLOTS.among([r.key])]
     assert filters.in_slots(payload, _SLOTS) == model.packed(ours)
     kept, is_all = model.leading_records(filters.without_pickles(payload))
     assert is_all
     state = model.state_after(records, defers_expiry=False)
     expected = {place: each for place, each in state.items() if each[2] != model.PICKLE}
-    assert model.state_after(kept, defers_expiry=False) == expected
+    found = model.state_after(kept, defers_expiry=False)
+    assert _without(found, changed_in_part) == _without(expected, changed_in_part)
+
+
+def _without(state, places):
+    return {place: each for place, each in state.items() if place not in places}
 
 
 def _check_loading(payload, records, defers_expiry):
-    loader = Restorer(store := still_store(), defers_expiry=defers_expiry)
-    loader.queue([_fenced(payload)])
+    patched = [(r.database, r.key) for r in records if r.operation == model.PATCH]
+    (patches := PatchIndex(store := still_store(), len(patched))).add(fenced := _fenced(payload))
+    loader = Restorer(store, defers_expiry=defers_expiry, patches=patches)
+    loader.queue([fenced])
     assert loader.advance(len(records)) == len(records)
     audit(store)
     entries = entries_of(store)
-    assert state_of(entries) == model.state_after(records, defers_expiry=defers_expiry)
+    # The reference does not compress.
+    unknown = {(r.database, r.key) for r in records if r.flags & model.IS_COMPRESSED} & {*patched}
+    expected = model.state_after(records, defers_expiry=defers_expiry)
+    assert _without(state_of(entries), unknown) == _without(expected, unknown)
     for entry in entries:
         with suppress(StoreError):
             value, *_ = Database(store, entry.database).get(entry.key)

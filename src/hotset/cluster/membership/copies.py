@@ -88,10 +88,11 @@ class _OverlayingSink:
             self._leftover.update(names)
             await asyncio.sleep(0)
 
-    def apply(self, records: bytes) -> None:
-        Restorer(self._db.store).apply_whole(records)
+    def apply(self, records: bytes) -> bytes:
+        unapplied = Restorer(self._db.store).apply_whole(records)
         if self._leftover:
             self._leftover.difference_update(stored_keys(records))
+        return unapplied
 
     def apply_report(self, report: bytes) -> bytes:
         return apply_report(self._db.store, report)

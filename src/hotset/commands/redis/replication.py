@@ -15,7 +15,13 @@ from hotset.commands.dispatch.table import (
     Family,
     Flag,
 )
-from hotset.commands.services.peers import HOST_NAME, Address, Replication, SyncRequest
+from hotset.commands.services.peers import (
+    HOST_NAME,
+    Address,
+    BatchRequest,
+    Replication,
+    SyncRequest,
+)
 from hotset.engine.hash_slots import GROUPS
 
 family = Family("replication")
@@ -81,14 +87,21 @@ class ReplicationCommands:
     @command("FOLLOW NEXT", arity=2, flags=Flag.BLOCKING | ADMIN | READ | ALONE)
     async def next_(self, client: Client) -> tuple[int, bool, bytes]:
         """Confirm the last records, and wait up to a second for more."""
-        return (await self._replication.next_batch(client, None))[:3]
+        return (await self._replication.next_batch(client, BatchRequest()))[:3]
 
     @command(
-        "FOLLOW BATCH [missing [missing ...]]", arity=-2, flags=Flag.BLOCKING | ADMIN | READ | ALONE
+        "FOLLOW BATCH format count [bitmap [bitmap ...]]",
+        arity=-4,
+        flags=Flag.BLOCKING | ADMIN | READ | ALONE,
     )
-    async def batch(self, client: Client, *missing: bytes) -> tuple[int, bool, bytes, bytes]:
+    async def batch(
+        self, client: Client, version: bytes, count: bytes, *bitmaps: bytes
+    ) -> tuple[int, bool, bytes, bytes]:
         """Like FOLLOW NEXT, and also learn which keys are in use, and ask for missing ones."""
-        return await self._replication.next_batch(client, b"".join(missing))
+        # The first `count` words are pieces of one bitmap, and the rest of another.
+        first, rest = bitmaps[: integer(count)], bitmaps[integer(count) :]
+        request = BatchRequest(integer(version), b"".join(first), b"".join(rest))
+        return await self._replication.next_batch(client, request)
 
 
 def _name(word: bytes) -> str:

@@ -63,6 +63,14 @@ class SyncRequest(NamedTuple):
     whole: frozenset[int]  # those that it has, up to that offset of that feed
 
 
+class BatchRequest(NamedTuple):
+    """What a replica says when it asks for a batch. The defaults are for the first release's."""
+
+    format_version: int = 1  # the newest that it reads
+    unapplied: bytes = b""  # a bitmap of the last batch's records whose keys it lacks
+    missing_keys: bytes | None = None  # the same of the last use report, unless it takes none
+
+
 @dataclass(frozen=True)
 class Node:
     id: str
@@ -117,12 +125,9 @@ class Replication(Protocol):
         """The feed's id, whether the replica goes on from its offset, and who is upstream."""
 
     async def next_batch(
-        self, client: Client, missing_keys: bytes | None
+        self, client: Client, request: BatchRequest
     ) -> tuple[int, bool, bytes, bytes]:
-        """An offset, whether the replica is whole there, the records up to it, and a use report.
-
-        `missing_keys` is a bitmap over the last report, or None if the replica takes no reports.
-        """
+        """An offset, whether the replica is whole there, the records up to it, and a use report."""
 
     async def wait(self, client: Client, wanted: int, seconds: float) -> int:
         """How many replicas have all writes so far."""

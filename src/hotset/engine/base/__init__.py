@@ -4,6 +4,7 @@
 - `borrowed`: reads the memory of a Python buffer
 - `buffer`: `Bytes`, a view of bytes, and `Buffer`, a growable queue of them that needs no GIL
 - `clock`: a store's time, deadlines, and conversion to Unix time
+- `digest`: XXH64, a digest of a value that is the same on every machine
 - `digits`: 64-bit integers to and from decimal text
 - `hashing`: the keyed hash of keys, and which of its bits pick what
 - `lists`: intrusive, circular lists of 32-bit handles

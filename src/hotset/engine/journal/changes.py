@@ -31,6 +31,14 @@ class Stored(NamedTuple):
     client_flags: int
 
 
+class Patched(NamedTuple):
+    """The new value is the old one's first `head` bytes, `data`, and its last `tail` bytes."""
+
+    head: int
+    data: bytes
+    tail: int
+
+
 class Change(NamedTuple):
     sequence: int
     cause: Cause
@@ -39,4 +47,4 @@ class Change(NamedTuple):
     is_new: bool
     deadline: int | None  # on the store's clock
     author: int  # zero unless the writer gave one
-    value: Stored | None  # only if a reader wants values, and there is a new one
+    value: Stored | Patched | None  # only if a reader wants values, and there is a new one

@@ -21,13 +21,16 @@ from hotset.engine.base.lock cimport sleep_on, wake_sleepers
 from hotset.engine.base.machine cimport acquire_fence, atomic_or, atomic_read, atomic_write, bit
 from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport decompressed
+from hotset.engine.journal.operations cimport PATCH
 from hotset.engine.journal.overflow cimport begin_pull, close_overflow, end_pull, open_overflow
+from hotset.engine.journal.patch cimport Patch, read_patch
 from hotset.engine.journal.writer cimport (
-    HAS_VALUE, IS_COMPRESSED, IS_NEW, KEYS, VALUES, Record, is_filling, recover_if_abandoned,
+    HAS_VALUE, IS_COMPRESSED, IS_NEW, KEYS, VALUES, Record, is_filling, operation_of,
+    recover_if_abandoned,
 )
 from hotset.engine.store.layout cimport JournalState
 
-from hotset.engine.journal.changes import Cause, Change, Stored
+from hotset.engine.journal.changes import Cause, Change, Patched, Stored
 
 
 cdef enum:
@@ -187,6 +190,7 @@ cdef class Reader:
 
 cdef object as_change(uint64_t position, const Record* record, const char* key, bint with_value):
     cdef const char* raw = key + record.key_length
+    cdef Patch patch
     value = None
     if with_value and record.flags & HAS_VALUE:
         data = (
@@ -195,6 +199,9 @@ cdef object as_change(uint64_t position, const Record* record, const char* key, 
             else raw[:record.value_length]
         )
         value = Stored(data, record.kind, record.client_flags)
+    elif with_value and operation_of(record) == PATCH:
+        patch = read_patch(bytes_at(raw, record.value_length))
+        value = Patched(patch.head, patch.data.data[:patch.data.length], patch.tail)
     return tuple.__new__(Change, (  # a named tuple's own constructor would be most of the cost
         position,
         CAUSES[record.cause],

@@ -13,7 +13,9 @@ from hotset.engine.entries.entry cimport (
     step,
 )
 from hotset.engine.entries.value cimport is_compressed, raw_length, read_raw
+from hotset.engine.journal.operations cimport PATCH
 from hotset.engine.journal.overflow cimport has_own_reader, save_unread
+from hotset.engine.journal.patch cimport PackedPatch, pack_patch
 from hotset.engine.store.layout cimport JournalState, StoreView
 
 
@@ -156,25 +158,34 @@ cdef void emit_body(Shard* shard, const Entry* entry, size_t length) noexcept no
         length -= passed
 
 
+cdef inline Record new_record(
+    const Shard* shard, Operation operation, Cause cause, unsigned database
+) noexcept nogil:
+    cdef unsigned flags = operation << FLAG_BITS if records_operations(shard) else 0
+    return Record(own_author, NEVER, 0, 0, 0, cause, database, 0, flags)
+
+
+cdef inline Record record_about(
+    const Shard* shard, const Entry* entry, Operation operation, Cause cause
+) noexcept nogil:
+    cdef Record record = new_record(shard, operation, cause, database_of(entry))
+    record.deadline, record.key_length = deadline_of(entry), key_length(entry)
+    record.client_flags, record.kind = client_flags_of(entry), kind_of(entry)
+    record.flags |= IS_COMPRESSED if is_compressed(entry) else 0
+    return record
+
+
 cdef void record_entry(
-    Shard* shard, const Entry* entry, Cause cause, unsigned flags
+    Shard* shard, const Entry* entry, Operation operation, Cause cause, unsigned flags
 ) noexcept nogil:
     if not hold(shard):
         return
-    if not unlocked_read(&shard.store.journal.state.wanted) & bit(VALUES):
-        flags &= ~HAS_VALUE
-    cdef Record record = Record(
-        author=own_author,
-        deadline=deadline_of(entry),
-        key_length=key_length(entry),
-        value_length=raw_length(&shard.heap.arena, entry) if flags & HAS_VALUE else 0,
-        client_flags=client_flags_of(entry),
-        cause=cause,
-        database=database_of(entry),
-        kind=kind_of(entry),
-        flags=flags | (IS_COMPRESSED if is_compressed(entry) else 0),
-    )
+    cdef Record record = record_about(shard, entry, operation, cause)
     cdef char digits[MAX_DIGITS]
+    record.flags |= flags
+    if operation == PUT and wants_values(shard):
+        record.flags |= HAS_VALUE
+        record.value_length = raw_length(&shard.heap.arena, entry)
     emit(shard.store, <const char*>&record, sizeof(record))
     if entry.flags & PACKED:
         emit_body(shard, entry, record.key_length)
@@ -184,8 +195,24 @@ cdef void record_entry(
         emit_body(shard, entry, <size_t>record.key_length + record.value_length)
 
 
+cdef void record_patch(
+    Shard* shard, const Entry* entry, Cause cause, const Patch* patch
+) noexcept nogil:
+    """Only for a store that records operations."""
+    if not hold(shard):
+        return
+    cdef Record record = record_about(shard, entry, PATCH, cause)
+    cdef PackedPatch packed = pack_patch(patch)
+    record.value_length = sizeof(packed) + patch.data.length
+    emit(shard.store, <const char*>&record, sizeof(record))
+    emit_body(shard, entry, record.key_length)
+    emit(shard.store, <const char*>&packed, sizeof(packed))
+    emit(shard.store, patch.data.data, patch.data.length)
+
+
 cdef void record_flush(Shard* shard, Cause cause, unsigned database) noexcept nogil:
     """For the holder of all shards, with any one of them."""
-    cdef Record record = Record(own_author, NEVER, 0, 0, 0, cause, database, 0, 0)
+    cdef Operation operation = FLUSH_ALL if cause == BY_FLUSHALL else FLUSH_DATABASE
+    cdef Record record = new_record(shard, operation, cause, database)
     if is_journaling(shard) and hold(shard):
         emit(shard.store, <const char*>&record, sizeof(record))

@@ -14,6 +14,7 @@ from hotset.engine.base.wheel cimport Time
 from hotset.engine.entries.entry cimport Entry, Shape, database_of, deadline_of
 from hotset.engine.entries.value cimport Value
 from hotset.engine.journal.causes cimport BY_DEL, Cause
+from hotset.engine.journal.patch cimport Patch
 from hotset.engine.policies.interface cimport can_skip_hit, count_overtaking, on_hit
 from hotset.engine.sampling.ring cimport sample_use
 from hotset.engine.sampling.spatial cimport DELETE, HIT, MISS
@@ -24,6 +25,7 @@ from hotset.engine.store.layout cimport Key, Shard
 
 cdef enum:
     CHANGING = 3  # the dirty mark, and the bit that voids a mark of soundness: see recovery.pxd
+    LONGEST_RECORDED_WHOLE = 1024  # a longer value's changes go in the journal without it
 
 
 cdef void empty(Shard* shard) noexcept nogil
@@ -32,6 +34,14 @@ cdef void insert(
 ) noexcept nogil
 cdef void replace(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil
+cdef void replace_patched(
+    const Key* key,
+    Entry* old,
+    const Value* value,
+    const Shape* shape,
+    const Patch* patches,
+    size_t count,
 ) noexcept nogil
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
 cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil

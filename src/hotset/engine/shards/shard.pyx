@@ -3,6 +3,7 @@
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
+cimport hotset.engine.journal.operations as operations
 from hotset.engine.base.lists cimport NO_HANDLE, Handle
 from hotset.engine.base.machine cimport atomic_and, bit
 from hotset.engine.base.wheel cimport NEVER, change_deadline, clear_wheel, schedule, unschedule
@@ -11,10 +12,10 @@ from hotset.engine.entries.entry cimport (
     chunk_capacity, chunk_class, entry_at, entry_class, field_of, first_piece, footprint, hash_of,
     set_date, spill_of, write_body,
 )
-from hotset.engine.entries.value cimport stored_form
+from hotset.engine.entries.value cimport stored_form, stored_length
 from hotset.engine.journal.causes cimport BY_EXPIRE, BY_EXPIRY, BY_PERSIST, UNSEEN
 from hotset.engine.journal.writer cimport (
-    HAS_VALUE, IS_NEW, count_break, is_journaling, record_entry,
+    IS_NEW, count_break, is_journaling, record_entry, record_patch, records_operations,
 )
 from hotset.engine.memory.alarms cimport set_alarm_by
 from hotset.engine.memory.heap cimport HeapState, allocate, deallocate, page_of
@@ -118,7 +119,7 @@ cdef inline void fill(
 
 
 cdef inline void report_write(
-    const Key* key, const Entry* entry, Cause cause, unsigned flags
+    const Key* key, const Entry* entry, operations.Operation operation, Cause cause, unsigned flags
 ) noexcept nogil:
     """Tell the sampling ring, the watches and the journal that a key was written."""
     if cause == UNSEEN:
@@ -126,7 +127,7 @@ cdef inline void report_write(
     sample_use(key, WRITE, entry)
     trip_watches(key, FOR_WATCH)
     if is_journaling(key.shard):
-        record_entry(key.shard, entry, cause, flags)
+        record_entry(key.shard, entry, operation, cause, flags)
 
 
 cdef inline void unfill(Shard* shard, Entry* entry) noexcept nogil:
@@ -152,15 +153,16 @@ cdef void insert(
     cdef Shard* shard = key.shard
     mark_dirty(shard)
     cdef Handle handle = allocate(&shard.heap, shape.size_class)
-    fill(entry_at(&shard.heap.arena, handle), key, value, deadline, shape)
+    cdef Entry* entry = entry_at(&shard.heap.arena, handle)
+    fill(entry, key, value, deadline, shape)
     on_insert(&shard.policy, handle, key.hashed)
-    report_write(key, entry_at(&shard.heap.arena, handle), <Cause>value.cause, HAS_VALUE | IS_NEW)
+    report_write(key, entry, operations.PUT, <Cause>value.cause, IS_NEW)
     add_to_index(&shard.index, key.hashed, handle)
     if shard.state.heap.spare_count or shard.state.heap.wasteful:  # a split frees buckets
         shard.needs_trim = True
 
 
-cdef void replace(
+cdef inline Entry* refill(
     const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
 ) noexcept nogil:
     """Give a key a new value and keep its rank. The old value's pages count towards the demand."""
@@ -178,14 +180,49 @@ cdef void replace(
         deallocate(&shard.heap, handle_of(&shard.heap.arena, old))
         shard.needs_trim = True
     fill(entry, key, value, deadline, shape)
-    report_write(key, entry, <Cause>value.cause, HAS_VALUE)
+    return entry
+
+
+cdef void replace(
+    const Key* key, Entry* old, const Value* value, Time deadline, const Shape* shape
+) noexcept nogil:
+    cdef Entry* entry = refill(key, old, value, deadline, shape)
+    report_write(key, entry, operations.PUT, <Cause>value.cause, 0)
+
+
+cdef void replace_patched(
+    const Key* key,
+    Entry* old,
+    const Value* value,
+    const Shape* shape,
+    const Patch* patches,
+    size_t count,
+) noexcept nogil:
+    """Like `replace`, but the deadline stays, and the journal gets the patches for the value."""
+    cdef Entry* entry = refill(key, old, value, deadline_of(old), shape)
+    cdef size_t i
+    sample_use(key, WRITE, entry)
+    trip_watches(key, FOR_WATCH)
+    for i in range(count):
+        record_patch(key.shard, entry, <Cause>value.cause, &patches[i])
+
+
+cdef inline operations.Operation operation_for_deadline(
+    const Shard* shard, const Entry* entry, Time deadline
+) noexcept nogil:
+    """A replica may have dropped the key at its old deadline by the time that it hears of a later
+    one. A small value is cheaper to send along than to ask for."""
+    if deadline <= deadline_of(entry):
+        return operations.RETIME
+    if records_operations(shard) and stored_length(entry) > LONGEST_RECORDED_WHOLE:
+        return operations.POSTPONE
+    return operations.PUT
 
 
 cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil:
     """Change the deadline of an entry that can hold the new one."""
     cdef Shard* shard = key.shard
-    # A replica may have dropped the key at its old deadline by the time that it hears of this.
-    cdef unsigned flags = HAS_VALUE if deadline > deadline_of(entry) else 0
+    cdef operations.Operation operation = operation_for_deadline(shard, entry, deadline)
     mark_dirty(shard)
     count_entry(shard, entry, -1)
     if entry.flags & DATED:
@@ -193,7 +230,7 @@ cdef void reschedule(const Key* key, Entry* entry, Time deadline) noexcept nogil
     else:
         change_deadline(&shard.wheel, handle_of(&shard.heap.arena, entry), deadline)
     count_entry(shard, entry, 1)
-    report_write(key, entry, BY_PERSIST if deadline == NEVER else BY_EXPIRE, flags)
+    report_write(key, entry, operation, BY_PERSIST if deadline == NEVER else BY_EXPIRE, 0)
 
 
 cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:
@@ -201,7 +238,7 @@ cdef void remove(Shard* shard, Entry* entry, Cause cause) noexcept nogil:
     cdef uint64_t hashed = hash_of(shard.index.seed, entry)
     mark_dirty(shard)
     if is_journaling(shard) and cause != UNSEEN:
-        record_entry(shard, entry, cause, 0)
+        record_entry(shard, entry, operations.DELETE, cause, 0)
     remove_from_index(&shard.index, hashed, handle)
     on_remove(&shard.policy, handle, hashed)
     unfill(shard, entry)

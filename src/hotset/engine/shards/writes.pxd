@@ -5,6 +5,7 @@ from hotset.engine.base.wheel cimport Time
 from hotset.engine.entries.entry cimport Entry
 from hotset.engine.entries.value cimport Value
 from hotset.engine.journal.causes cimport Cause
+from hotset.engine.journal.patch cimport Patch
 from hotset.engine.shards.transaction cimport Status, Transaction
 from hotset.engine.store.layout cimport Key, Shard, StoreView
 
@@ -30,6 +31,14 @@ cdef Status put(
 ) noexcept nogil
 cdef Status put_loaded(
     Transaction* transaction, const Key* key, Entry* old, const Value* value, Time deadline
+) noexcept nogil
+cdef Status put_patched(
+    Transaction* transaction,
+    const Key* key,
+    Entry* old,
+    const Value* value,
+    const Patch* patches,
+    size_t count,
 ) noexcept nogil
 cdef Status put_many(
     Transaction* transaction, Item* items, size_t count, Time deadline

@@ -7,8 +7,9 @@ move entries, so such pointers are void afterwards. A `ttl` applies only to a ne
 from libc.stdint cimport UINT32_MAX, uint32_t
 from libc.string cimport memcpy, memmove, memset
 
-from hotset.engine.base.buffer cimport Buffer, contents, discard, extend, reserve_bytes
+from hotset.engine.base.buffer cimport Buffer, bytes_at, contents, discard, extend, reserve_bytes
 from hotset.engine.base.clock cimport deadline_after, unix_now
+from hotset.engine.base.digest cimport digest_of
 from hotset.engine.base.machine cimport add_overflows, count_bits
 from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport compress
@@ -19,16 +20,19 @@ from hotset.engine.entries.entry cimport (
 )
 from hotset.engine.entries.value cimport (
     KIND_BYTES, KIND_INTEGER, flags_for, integer_value, is_compressed, raw_length, raw_value,
-    unpack, value_length,
+    stored_length, unpack, value_length,
 )
 from hotset.engine.journal.causes cimport (
     BY_COPY_TO, BY_DEL, BY_EXPIRE, BY_INCRBY, BY_RENAME_FROM, BY_RENAME_TO, UNSEEN,
 )
+from hotset.engine.journal.writer cimport records_operations, wants_values
+from hotset.engine.memory.heap cimport SizeClasses
 from hotset.engine.policies.interface cimport set_batch_size
 from hotset.engine.shards.eviction cimport make_room
 from hotset.engine.shards.recovery cimport SUPERSEDED, set_kind, supersede
 from hotset.engine.shards.shard cimport (
-    delete, delete_for, find, insert, is_due, mark_dirty, remove, replace, reschedule, touch,
+    LONGEST_RECORDED_WHOLE, delete, delete_for, find, insert, is_due, mark_dirty, remove, replace,
+    replace_patched, reschedule, touch,
 )
 from hotset.engine.shards.transaction cimport (
     DONE, NOT_AN_INTEGER, OUT_OF_MEMORY, OUT_OF_RANGE, TOO_LARGE, end_step, has_steps,
@@ -49,6 +53,7 @@ cdef struct Copy:  # of a value that is to be stored again
     uint32_t client_flags
     uint64_t version
     Cause cause
+    const Patch* patch  # that led to it from the key's present value, or NULL
 
 
 cdef inline unsigned flag_for(const StoreView* store, Time deadline) noexcept nogil:
@@ -65,6 +70,22 @@ cdef bint can_ever_fit(
 cdef inline bint fits(const StoreView* store, const Shape* shape, size_t length) noexcept nogil:
     cdef size_t pages = shape.demand.pages + count_bits(shape.demand.blocks)
     return length <= UINT32_MAX and pages <= store.limits.pool_pages
+
+
+cdef inline Status make_room_for(
+    Transaction* transaction, const Key* key, Entry** old, const Shape* shape
+) noexcept nogil:
+    """Prepare to store a value. The old entry may move, or be evicted and become NULL."""
+    cdef Shard* shard = key.shard
+    cdef const SizeClasses* classes = &shard.store.classes
+    if old[0]:
+        touch(shard, old[0])
+        if not shape.flags & SPILLED and entry_class(classes, old[0]) == shape.size_class:
+            return DONE
+    shard.replacing = old[0]
+    cdef Status status = make_room(transaction, key, shape.demand)
+    old[0], shard.replacing = shard.replacing, NULL
+    return status
 
 
 cdef Status put(
@@ -93,19 +114,47 @@ cdef Status put_loaded(
             remove(shard, old, BY_DEL)
         return TOO_LARGE if too_large else DONE
 
-    if old:
-        touch(shard, old)
-    if not old or shape.flags & SPILLED or entry_class(&store.classes, old) != shape.size_class:
-        shard.replacing = old
-        status = make_room(transaction, key, shape.demand)
-        old, shard.replacing = shard.replacing, NULL
-        if status != DONE:
-            return status
+    status = make_room_for(transaction, key, &old, &shape)
+    if status != DONE:
+        return status
     if old:
         replace(key, old, value, deadline, &shape)
     else:
         insert(key, value, deadline, &shape)
     return DONE
+
+
+cdef inline bint is_worth_patching(const Shard* shard, const Entry* old) noexcept nogil:
+    return (
+        wants_values(shard)
+        and records_operations(shard)
+        and stored_length(old) > LONGEST_RECORDED_WHOLE
+    )
+
+
+cdef Status put_patched(
+    Transaction* transaction,
+    const Key* key,
+    Entry* old,
+    const Value* value,
+    const Patch* patches,
+    size_t count,
+) noexcept nogil:
+    """Like `put`, for the value that these patches make of the old one. The deadline stays."""
+    cdef StoreView* store = key.shard.store
+    cdef Time deadline = deadline_of(old)
+    cdef unsigned flags = flags_for(value) | flag_for(store, deadline)
+    cdef Shape shape = plan_entry(&store.classes, key.name.length, value.length, flags)
+    cdef size_t length = key.name.length + value.length
+    if not (is_worth_patching(key.shard, old) and fits(store, &shape, length)):
+        return put(transaction, key, old, value, deadline)
+    trip_watches(key, FOR_LOAD)
+    cdef Status status = make_room_for(transaction, key, &old, &shape)
+    if status == DONE and old:
+        replace_patched(key, old, value, &shape, patches, count)
+    elif status == DONE:  # the journal says that the old value was evicted
+        insert(key, value, deadline, &shape)
+    return status
 
 
 cdef void begin_batch(Transaction* transaction, Item* items, size_t count) noexcept nogil:
@@ -190,21 +239,21 @@ cdef Copy copy_of(const Key* key, const Entry* entry, Cause cause) noexcept nogi
         client_flags_of(entry),
         version_of(entry),
         cause,
+        NULL,
     )
     copy_raw(key, entry, &copy.raw)
     return copy
 
 
-cdef void compress_copy(Copy* copy) noexcept nogil:
-    cdef Buffer smaller = Buffer(NULL, 0, 0, 0, False)
+cdef void compress_copy(Copy* copy, Buffer* spare) noexcept nogil:
+    """`spare` is an empty buffer, which the caller discards. The plain value stays until then."""
     cdef Value value = raw_value(contents(&copy.raw), copy.kind, False)
-    if value.data and reserve_bytes(&smaller, value.length):
-        compress(&value, smaller.data)
+    if value.data and reserve_bytes(spare, value.length):
+        compress(&value, spare.data)
     if value.is_compressed:
-        smaller.end = value.length
-        copy.raw, smaller = smaller, copy.raw
+        spare.end = value.length
+        copy.raw, spare[0] = spare[0], copy.raw
         copy.is_compressed = True
-    discard(&smaller)
 
 
 cdef Status put_copy(
@@ -213,9 +262,13 @@ cdef Status put_copy(
     """Store a copy, and discard it."""
     cdef Value value = raw_value(contents(&copy.raw), copy.kind, copy.is_compressed)
     value.client_flags, value.version, value.cause = copy.client_flags, copy.version, copy.cause
-    cdef Status status = (
-        OUT_OF_MEMORY if copy.raw.failed else put(transaction, key, old, &value, deadline)
-    )
+    cdef Status status
+    if copy.raw.failed:
+        status = OUT_OF_MEMORY
+    elif copy.patch:
+        status = put_patched(transaction, key, old, &value, copy.patch, 1)
+    else:
+        status = put(transaction, key, old, &value, deadline)
     discard(&copy.raw)
     return status
 
@@ -280,19 +333,29 @@ cdef Status overwrite(
         return TOO_LARGE
     cdef uint32_t client_flags = client_flags_of(old) if old else 0
     cdef Copy copy = Copy(
-        Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False, client_flags, 0, splice.cause
+        Buffer(NULL, 0, 0, 0, False), KIND_BYTES, False, client_flags, 0, splice.cause, NULL
     )
+    cdef Buffer spare = Buffer(NULL, 0, 0, 0, False)
+    cdef Patch patch
     cdef Status status = copy_value(key, old, &copy.raw) if old else DONE
     if status != DONE:
         discard(&copy.raw)
         return status
+    if old and is_worth_patching(key.shard, old):
+        copy.patch, patch.old_version = &patch, digest_of(contents(&copy.raw))
     if extend(&copy.raw, new_length - length):
         memset(copy.raw.data + length, 0, new_length - length)
         memmove(copy.raw.data + new_length - kept, copy.raw.data + length - kept, kept)
         memcpy(copy.raw.data + splice.offset, splice.data.data, splice.data.length)
+        if copy.patch:
+            patch.new_version = digest_of(contents(&copy.raw))
+            patch.head, patch.tail = min(splice.offset, length), kept
+            patch.data = bytes_at(copy.raw.data + patch.head, new_length - patch.head - kept)
         if shrinks:  # or one more byte could evict many entries
-            compress_copy(&copy)
-    return put_copy(transaction, key, old, &copy, deadline)
+            compress_copy(&copy, &spare)
+    status = put_copy(transaction, key, old, &copy, deadline)
+    discard(&spare)
+    return status
 
 
 cdef Status duplicate(

@@ -1,0 +1,173 @@
+"""Applies patches, which record an append or a write into a large value as just what it changed.
+
+Any other record can be applied twice, or to a copy that lacks its key. A patch cannot, and both
+happen: a snapshot may already reflect some of its log, and a smaller store evicts. So a patch names
+the version of the value that it starts from, and the version that it gives. A version is the
+value's 64-bit digest.
+
+A key's series is its patches since its last put or delete, in all the logs or in one batch from a
+primary. Earlier patches do not matter, since nobody sees the store in between. A series is applied
+in one step, to a copy of the value:
+
+1. each patch in turn is applied if the value has the version that it starts from, or else skipped;
+2. the result is kept only if its digest is the version that the last patch gives.
+
+Step 2 alone means that no wrong value is stored, whatever the copy held, unless two values of the
+key share a digest. If it fails, the key is deleted, and a replica asks its primary for it.
+
+It does not fail if the value was any of those that the key went through. Call them v(0) to v(n), so
+that patch i leads from v(i-1) to v(i). After patch i the value is some v(j) with j >= i. For if it
+equals v(i-1) the patch makes it v(i), and otherwise j was at least i already. So it ends as v(n).
+
+A patch has no deadline, so the key keeps the one that other records give it. One step for the whole
+series also means that a million appends to a value are restored with one copy of it.
+
+It would break if anybody could read a store in the middle of its logs or of a batch.
+"""
+
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy, memmove
+
+from hotset.engine.base.borrowed cimport bytes_in, pinned
+from hotset.engine.base.buffer cimport Bytes, append, contents, discard, extend, reserve_bytes
+from hotset.engine.base.digest cimport digest_of
+from hotset.engine.entries.compression cimport decompress
+from hotset.engine.entries.value cimport KIND_BYTES, original_length
+from hotset.engine.journal.operations cimport DELETE, PATCH, PUT
+from hotset.engine.journal.patch cimport Patch, patched_length, read_patch
+from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, UNREADABLE
+from hotset.engine.store.layout cimport make_key
+from hotset.persistence.record_table cimport create_table, fill, place_for
+from hotset.persistence.records cimport IS_COMPRESSED, read_record, record_size
+
+
+cdef class PatchIndex:
+    """Each key's series. It holds only addresses, in about 64 bytes for each patch at most."""
+
+    def __cinit__(self, Store store not None, size_t patches):
+        """The records have so many patches. The store hashes the keys."""
+        self.store, self.files, self.spare_links = store, [], patches
+        create_table(&self.table, patches)
+        self.series = <Series*>calloc(self.table.length, sizeof(Series))
+        self.links = <Link*>calloc(patches + 1, sizeof(Link))
+        if not (self.series and self.links):
+            raise MemoryError
+
+    def __dealloc__(self):
+        free(self.table.places)
+        free(self.series)
+        free(self.links)
+
+    def add(self, payload):
+        """Take in the next records, which must have passed `RecordCounts.add`."""
+        view = pinned(payload)
+        if not self.files or self.files[-1].obj is not view.obj:  # one view keeps a file mapped
+            self.files.append(view)
+        cdef Bytes records = bytes_in(view)
+        cdef size_t offset = 0
+        cdef const char* record
+        cdef Fields fields, found
+        cdef Series* series
+        cdef uint64_t hashed
+        while offset < records.length:
+            record = records.data + offset
+            offset += record_size(record)
+            read_record(record, &fields)
+            hashed = make_key(&self.store.view, fields.database, fields.key).hashed
+            if fields.operation == PATCH:
+                self.add_patch(place_for(&self.table, &fields, hashed, &found), record)
+            elif fields.operation in (PUT, DELETE) and (series := self.series_of(&fields, hashed)):
+                series.first = series.last = NULL
+
+    cdef int add_patch(self, const char** place, const char* record) except -1:
+        if not self.spare_links:
+            raise ValueError("the counts are not of these records")
+        fill(&self.table, place, record)
+        self.spare_links -= 1
+        cdef Link* link = &self.links[self.spare_links]
+        cdef Series* series = &self.series[place - self.table.places]
+        link.record = record
+        if series.last:
+            series.last.next = link
+        else:
+            series.first = link
+        series.last = link
+        return 0
+
+    cdef Series* series_of(self, const Fields* fields, uint64_t hashed) noexcept nogil:
+        """The series of a record's key, or NULL if it has no patches."""
+        cdef Fields found
+        cdef const char** place = place_for(&self.table, fields, hashed, &found)
+        cdef Series* series = &self.series[place - self.table.places]
+        return series if series.first else NULL
+
+
+cdef PatchIndex index_of_batch(Store store, bytes records):
+    """None if it has no patches. It must have passed `RecordCounts.add`."""
+    cdef size_t offset = 0, patches = 0
+    cdef Fields fields
+    while offset < len(records):
+        read_record(<const char*>records + offset, &fields)
+        offset += record_size(<const char*>records + offset)
+        if fields.operation == PATCH:
+            patches += 1
+    if not patches:
+        return None
+    index = PatchIndex(store, patches)
+    index.add(records)
+    return index
+
+
+cdef bint ends_with(const Series* series, const char* record) noexcept nogil:
+    return series != NULL and series.last.record == record
+
+
+cdef Status patch_value(const Series* series, Patched* patched) noexcept nogil:
+    """Apply a series to `patched.value`. UNREADABLE means that the key must be deleted."""
+    cdef uint64_t version = digest_of(contents(&patched.value))
+    cdef const Link* link = series.first
+    cdef Fields fields
+    cdef Patch patch
+    patched.applied.end = 0
+    while link:
+        read_record(link.record, &fields)
+        patch = read_patch(fields.value)
+        if patch.old_version == version and <size_t>patch.head + patch.tail <= patched.value.end:
+            apply_patch(&patch, &patched.value)
+            append(&patched.applied, &patch, sizeof(patch))
+            version = patch.new_version
+        link = link.next
+    if patched.value.failed or patched.applied.failed:
+        return OUT_OF_MEMORY
+    return DONE if digest_of(contents(&patched.value)) == patch.new_version else UNREADABLE
+
+
+cdef Status patch_put(const Series* series, Fields* put, Patched* patched) noexcept nogil:
+    """Apply a series to a put's value. If that is DONE, the put points into `patched`."""
+    cdef bint is_compressed = put.flags & IS_COMPRESSED
+    cdef size_t length = original_length(put.value.data) if is_compressed else put.value.length
+    patched.value.end = 0
+    if not extend(&patched.value, length):
+        return OUT_OF_MEMORY
+    if not is_compressed:
+        memcpy(patched.value.data, put.value.data, length)
+    elif not decompress(put.value, patched.value.data):
+        return UNREADABLE
+    cdef Status status = patch_value(series, patched)
+    if status == DONE:
+        put.value, put.kind = contents(&patched.value), KIND_BYTES
+        put.flags &= ~IS_COMPRESSED
+    return status
+
+
+cdef void apply_patch(const Patch* patch, Buffer* value) noexcept nogil:
+    cdef size_t old_length = value.end, length = patched_length(patch)
+    if reserve_bytes(value, length - min(old_length, length)):
+        memmove(value.data + length - patch.tail, value.data + old_length - patch.tail, patch.tail)
+        memcpy(value.data + patch.head, patch.data.data, patch.data.length)
+        value.end = length
+
+
+cdef void discard_patched(Patched* patched) noexcept nogil:
+    discard(&patched.value)
+    discard(&patched.applied)

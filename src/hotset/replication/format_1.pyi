@@ -1,0 +1,3 @@
+from hotset.engine.store.store import Store
+
+def in_format_1(store: Store, records: bytes) -> bytes: ...
