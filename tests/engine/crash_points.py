@@ -91,8 +91,8 @@ WRITES = {
 RESIZES = {
     "grow": {"max_bytes": 2**17 + 3 * 4096},
     "shrink": {"max_bytes": 2**17 - 3 * 4096},
-    "limit": {"max_entries": 150},
-    "policy": {"policy": "lfu"},
+    "limit": {"max_entries": 90},
+    "policy": {"policy": "tinylfu" if sys.argv[2] == "lru" else "lfu"},
 }
 
 

@@ -194,12 +194,30 @@ def test_a_full_store_is_upgraded_with_every_entry_and_deadline(version, size):
 def test_a_store_that_an_older_hotset_has_open_is_not_resized(caplog):
     older_process = open_fixture(3)
     cache = SharedCache("old", max_bytes="2MiB")
-    assert "max_bytes=1048576 (1 MiB), not 2097152" in caplog.text
+    assert "not 2097152 (2 MiB). It was not changed: the store is from a hotset" in caplog.text
     with pytest.raises(StoreError, match="from a hotset without resizing"):
         cache.resize("2MiB")
     cache.close()
     del older_process
     assert SharedCache("old", max_bytes="2MiB").max_bytes == 2 * MIB
+
+
+def test_a_chosen_layout_is_made_kept_and_gone_back_to(monkeypatch):
+    fixture = open_fixture(3).header
+    monkeypatch.setenv("HOTSET_LAYOUT", "3")
+    assert (open_store("old").header.version, open_store("new").header.version) == (3, 3)
+    monkeypatch.delenv("HOTSET_LAYOUT")
+    upgraded = open_store("old")
+    keys = contents_of(upgraded).keys()
+    assert upgraded.header.version == LAYOUT_VERSION
+    del upgraded
+    monkeypatch.setenv("HOTSET_LAYOUT", "3")
+    store = open_store("old")
+    assert (store.header.geometry, contents_of(store).keys()) == (fixture.geometry, keys)
+    audit(store)
+    monkeypatch.setenv("HOTSET_LAYOUT", "1")
+    with pytest.raises(ValueError, match="HOTSET_LAYOUT is '1'"):
+        open_store("old")
 
 
 def set_age(store, milliseconds):

@@ -12,6 +12,7 @@ from hotset.engine.named.files import name_in, own_stores, store_folder, store_p
 from hotset.engine.named.opening import destroy_store, inspect_store, open_store
 from hotset.engine.policies import POLICIES
 from hotset.engine.resizing.live import resize
+from hotset.engine.store.header import LAYOUT_VERSION
 from hotset.errors import HotsetError, StoreError
 from hotset.server.settings.options import OPTIONS
 from hotset.text import escape_controls
@@ -46,12 +47,14 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> int:
 def _add_resize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", help="the store's name")
     parser.add_argument("size", nargs="?", help="its new size, such as 256MiB")
+    parser.add_argument("--max-bytes", metavar="SIZE", help="another way to give the size")
     parser.add_argument("--max-entries", metavar="N", help="its new limit on entries, or off")
     parser.add_argument("--policy", choices=POLICIES, help="its new eviction policy")
 
 
 def _resize(flags: argparse.Namespace) -> str:
-    given = {"max-bytes": flags.size, "max-entries": flags.max_entries, "policy": flags.policy}
+    size = flags.size or flags.max_bytes
+    given = {"max-bytes": size, "max-entries": flags.max_entries, "policy": flags.policy}
     settings = {
         OPTIONS[name].attribute: _parsed(name, text) for name, text in given.items() if text
     }
@@ -107,7 +110,12 @@ def _row(path: Path, users: Counter[File]) -> tuple[str, ...]:
         return name, format_size(status.st_blocks * 512), "-", "-", "-", count, str(error)
     figures, kind = store.statistics(), store.other_namespace()
     used, entries = format_size(figures.used_bytes), f"{figures.entries:,}"
-    note = f"in use in another {kind} namespace" if kind else ""
+    notes = [
+        store.header.max_entries and f"at most {store.header.max_entries:,} entries",
+        store.header.version < LAYOUT_VERSION and f"layout {store.header.version}",
+        kind and f"in use in another {kind} namespace",
+    ]
+    note = "; ".join(each for each in notes if each)
     return (
         name,
         format_size(store.header.max_bytes),

@@ -111,7 +111,7 @@ def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> b
     while defers_expiry and store.sweep(_SWEEP_STEP):
         advance(0)
     if dropped := store.statistics().evictions + restorer.too_large:
-        log.info("%d entries did not fit", dropped)
+        log.warning("%d entries did not fit, and were dropped", dropped)
     store.reset_statistics()
     return not dropped
 

@@ -97,7 +97,7 @@ class Lifecycle:
                 on_ready(self._settings, server.endpoints)
                 await self._stopping.wait()
             self._is_stopping = True
-            log.info("stopping")
+            log.info("moving to the new store" if self._starts_again else "stopping")
             await self._leave_peers()
             for acceptor in acceptors:
                 acceptor.close(keeps_socket=self._starts_again)

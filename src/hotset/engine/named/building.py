@@ -66,7 +66,7 @@ def rebuild(old: NamedStore, draft: int, header: Header) -> NamedStore:
     """
     may_evict = _is_smaller(header, old.header)
     header = replace(header, seed=old.header.seed)  # by which a data folder knows its store
-    if not may_evict:
+    if not may_evict and header.is_resizable:
         header = header.with_pool_of(_pages_to_copy(old, header))
 
     def copy(source: Store, target: Store) -> None:
@@ -75,17 +75,20 @@ def rebuild(old: NamedStore, draft: int, header: Header) -> NamedStore:
 
     needed, free = header.max_bytes + header.extra_pages * PAGE_SIZE, free_space(old.path)
     if free < needed <= free + old.file.st_blocks * 512 - PAGE_SIZE:
-        # There is room for only one of the two. A death from here on loses the entries.
         copy(old, source := create_store(header))
+        # There is room for only one of the two, so a death from here on loses the entries.
         old.mark_replaced()
         old.release(range(HEADER_SIZE + STORE_STATE_SIZE, len(old.memory)))
     else:
         source = old
     store = build(old.path, draft, header, lambda target: copy(source, target))
     old.mark_replaced()
-    log.info(
-        'store "%s" was rebuilt, with %d entries', name_in(old.path), store.statistics().entries
-    )
+    if header.version > old.header.version:
+        log.warning(
+            'store "%s" was upgraded from layout %d, so an older hotset can no longer open it',
+            name_in(old.path),
+            old.header.version,
+        )
     return store
 
 
@@ -94,6 +97,7 @@ def _is_smaller(new: Header, old: Header) -> bool:
         new.max_bytes < old.max_bytes
         or (new.max_entries is not None and new.max_entries < (old.max_entries or 2**32))
         or (new.has_history and not old.has_history)
+        or (new.version < old.version and old.extra_pages > 0)
     )
 
 

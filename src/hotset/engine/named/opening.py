@@ -37,8 +37,9 @@ from hotset.engine.named.files import (
     unusable,
 )
 from hotset.engine.named.store import NamedStore, NoSpace, read_header
-from hotset.engine.named.wanted import Wanted
+from hotset.engine.named.wanted import Wanted, chosen_layout
 from hotset.engine.resizing.live import publish, resize
+from hotset.engine.store.geometry import FIRST_RESIZABLE_LAYOUT
 from hotset.engine.store.header import Header
 from hotset.errors import HotsetError, StoreError
 
@@ -66,22 +67,35 @@ def open_store(
         StoreError: The file cannot be made, is not this user's alone, or is not a usable store; or
             processes in another PID or time namespace have it open.
     """
-    path, wanted = store_path(name), Wanted(max_bytes, max_entries, policy, shards, upgrades)
+    layout = chosen_layout() if upgrades else None
+    path, wanted = store_path(name), Wanted(max_bytes, max_entries, policy, shards, layout)
     wanted.check()
     store = _open(path, wanted, wanted.new_header)
     assert store
-    reason = (
-        "Other processes have it open. A setting other than a larger size applies once the store "
-        f"is opened while nobody else has it open, or at once by: hotset stores resize {name} ..."
-    )
+    refusal = _grow(store, wanted)
+    if differences := wanted.describe_differences(store.header):
+        warn(f'store "{name}" has {differences}. {refusal or _in_use(name, wanted, store.header)}')
+    return store
+
+
+def _grow(store: NamedStore, wanted: Wanted) -> str | None:
+    """Return the reason if it could not be done."""
     try:
+        if wanted.differences(store.header):
+            store.require_layout(FIRST_RESIZABLE_LAYOUT, "resizing")
         if store.owes_a_resize or wanted.grown(store.header) != store.header:
             resize(store, wanted.grown)
     except (HotsetError, ValueError) as error:
-        reason = f"It was not changed: {error}"
-    if differences := wanted.describe_differences(store.header):
-        warn(f'store "{name}" has {differences}. {reason}')
-    return store
+        return f"It was not changed: {error}"
+    return None
+
+
+def _in_use(name: str, wanted: Wanted, header: Header) -> str:
+    command = wanted.command_for(name, header)
+    return (
+        "Other processes have it open, so it can only grow. The rest applies when it is next "
+        f"opened while nobody else has it open{f', or at once by: {command}' if command else '.'}"
+    )
 
 
 def open_successor(path: Path, like: Header | None, wait_until: float) -> NamedStore | None:

@@ -28,7 +28,8 @@ class NoSpace(StoreError):
         free = format_size(shutil.disk_usage(path.parent).free)
         return cls(
             f'cannot reserve {amount} for store "{name_in(path)}": {path.parent} has {free} free.\n'
-            "Lower max_bytes, or in Docker raise --shm-size."
+            "Lower max_bytes, or in Docker raise --shm-size. A store that was removed still takes "
+            "its room while any process has it open."
         )
 
 

@@ -4,6 +4,7 @@ In a deploy, workers with the old settings and workers with the new start side b
 its way they would fight. So while others have the store open, a caller can only make it larger.
 """
 
+import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from hotset.engine.store.header import LAYOUT_VERSION, Header, check_entries
 from hotset.units import format_size
 
 DEFAULT_BYTES = 32 * 1024**2  # Docker gives /dev/shm 64 MB
+FIRST_RELEASES_LAYOUT = 3
 
 # A store's shards and rings suit the size that it was made with, and any within this factor of it.
 _SUITED_FACTOR = 4
@@ -26,7 +28,7 @@ class Wanted:
     max_entries: int | None = None
     policy: str | None = None
     shards: int | None = None
-    upgrades: bool = True  # an older layout
+    layout: int | None = None  # the version
 
     def check(self) -> None:
         """Raise ValueError if a setting would be invalid in any store."""
@@ -37,12 +39,12 @@ class Wanted:
 
     def new_header(self) -> Header:
         size = DEFAULT_BYTES if self.max_bytes is None else self.max_bytes
-        return Header.new(size, self.max_entries, self.policy, self.shards, has_rings=True)
+        return self._header_with(size, self.max_entries, self.policy, self.shards)
 
     def differences(self, header: Header) -> dict[str, Any]:
         """The settings that it gives, and that the header does not have."""
         given = asdict(self)
-        del given["upgrades"]
+        del given["layout"]
         return {
             name: value
             for name, value in given.items()
@@ -54,6 +56,15 @@ class Wanted:
             f"{name}={_shown(name, getattr(header, name))}, not {_shown(name, value)}"
             for name, value in self.differences(header).items()
         )
+
+    def command_for(self, name: str, header: Header) -> str:
+        """The one that makes those of the changes that can be made while the store is in use."""
+        flags = [
+            f"--{setting.replace('_', '-')} {value}"
+            for setting, value in self.differences(header).items()
+            if setting != "shards"
+        ]
+        return f"hotset stores resize {name} {' '.join(flags)}" if flags else ""
 
     def grown(self, header: Header) -> Header:
         """With those of the differences that can be applied while others use the store."""
@@ -72,11 +83,13 @@ class Wanted:
 
     def is_news_to(self, header: Header) -> bool:
         """Whether there is anything to do for a caller that finds the store unused."""
-        return bool(self.differences(header)) or (self.upgrades and header.version < LAYOUT_VERSION)
+        return bool(self.differences(header)) or self.layout not in (None, header.version)
 
     def needs_copy_of(self, header: Header) -> bool:
         """Whether an unused store is better rebuilt than changed in place."""
-        if header.version < LAYOUT_VERSION or self.shards not in (None, header.shards):
+        if self.layout not in (None, header.version) or self.shards not in (None, header.shards):
+            return True
+        if not header.is_resizable:
             return True
         size = self.differences(header).get("max_bytes")
         return size is not None and not (size <= header.ceiling and _suits(header, size))
@@ -85,7 +98,22 @@ class Wanted:
         size = self.max_bytes or old.max_bytes
         shards = self.shards or (old.shards if _suits(old, size) else None)
         entries, policy = self.max_entries or old.max_entries, self.policy or old.policy
-        return Header.new(size, entries, policy, shards, has_rings=True)
+        return self._header_with(size, entries, policy, shards)
+
+    def _header_with(
+        self, size: int, entries: int | None, policy: str | None, shards: int | None
+    ) -> Header:
+        version = self.layout or chosen_layout()
+        return Header.new(size, entries, policy, shards, has_rings=True, version=version)
+
+
+def chosen_layout() -> int:
+    """The newest, unless HOTSET_LAYOUT names one that an older release can share."""
+    text = os.environ.get("HOTSET_LAYOUT") or str(LAYOUT_VERSION)
+    known = [str(version) for version in range(FIRST_RELEASES_LAYOUT, LAYOUT_VERSION + 1)]
+    if text not in known:
+        raise ValueError(f"HOTSET_LAYOUT is {text!r}, but must be {' or '.join(known)}")
+    return int(text)
 
 
 def _suits(header: Header, size: int) -> bool:

@@ -4,11 +4,12 @@ A change first puts the new settings in the header, in one atomic step. The stor
 them in steps of about a millisecond, each under the lock of the settings:
 
 1. The limit on entries moves, by a few thousand at a time, and the policy's victims go.
-2. The pool's end moves. To grow, memory is reserved and handed to the pool. To shrink, the last
-   page's contents move to a lower page, for which the policy's victims make room, and its memory is
-   given back. The file is never truncated, since a reader without a lock may follow a stale handle.
-3. Each shard takes up the new policy, and the new sizes of its tables. This comes last, so that a
-   shrink is guided by the policy that knows the entries.
+2. To shrink, the contents of the pool's last page move to a lower one, for which the policy's
+   victims make room, and its memory is given back. The file is never truncated, since a reader
+   without a lock may follow a stale handle.
+3. Each shard takes up the new policy, and the new sizes of its tables. This comes after a shrink,
+   so that the policy that knows the entries guides that.
+4. To grow, memory is reserved and handed to the pool. It may be what tinylfu has just given back.
 
 A step keeps nothing outside the store: it compares the store with the header, and does the next
 thing. So any process can take the next one, the latest change wins, and the sweepers finish a
@@ -125,12 +126,7 @@ def _step(store: Store, resizer: Resizer, header: Header) -> None:
     resizer.limit_values(extent.pool_pages)
     if not resizer.limit_entries(header.max_entries or 0):
         return
-    if end < wanted_end:
-        new_end = min(end + _PAGES_PER_STEP, wanted_end)
-        for addresses in ranges_of_pages(geometry, end, new_end):
-            store.reserve(addresses)
-        resizer.grow_pool(new_end)
-    elif end > wanted_end:
+    if end > wanted_end:
         resizer.shrink_pool(max(end - _PAGES_PER_STEP, wanted_end))
         _release_pages(store, resizer.pool_end, end)
     elif (shard := resizer.unfitted_shard(header)) is not None:
@@ -138,6 +134,11 @@ def _step(store: Store, resizer: Resizer, header: Header) -> None:
             store.reserve(addresses)
         if resizer.fit_shard(shard, header):
             store.release(range_past_history(geometry, extent, shard))
+    elif end < wanted_end:
+        new_end = min(end + _PAGES_PER_STEP, wanted_end)
+        for addresses in ranges_of_pages(geometry, end, new_end):
+            store.reserve(addresses)
+        resizer.grow_pool(new_end)
     else:  # a death, or a lack of memory, may have left some reserved
         _release_pages(store, end, geometry.page_count)
         for shard in range(header.shards):

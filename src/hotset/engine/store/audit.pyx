@@ -34,8 +34,8 @@ def audit(Store store not None):
     enter(&guard, view.all_shards)  # which recovers any shard that a dead holder left
     leave(&guard)
     total = sum([audit_shard(&view.shards[number]) for number in range(view.shard_count)])
-    require(total <= (view.limits.max_entries or total), "there are too many entries")
-    if not store.is_resizing:  # whose last step mends the pool
+    if not store.is_resizing:  # whose later steps see to both
+        require(total <= (view.limits.max_entries or total), "there are too many entries")
         audit_pool(view)
 
 

@@ -142,7 +142,7 @@ def check_room(pool_pages: int, max_bytes: int, shards: int) -> None:
     if pool_pages < _FEWEST_POOL_PAGES:
         raise ValueError(
             f"{shards} shards leave no room for entries in {format_size(max_bytes)}. "
-            "Lower shards, or raise max_bytes."
+            "Lower shards where the store is opened, or raise max_bytes."
         )
 
 

@@ -134,12 +134,21 @@ class Header:
         shards: int | None = None,
         *,
         has_rings: bool = False,
+        version: int = LAYOUT_VERSION,
     ) -> Self:
         if shards is None:
             shards = default_shards(max_bytes, max_entries)
         policy = "lru" if policy is None else policy
-        ceiling = ceiling_for(max_bytes)
-        return cls(max_bytes, max_entries, shards, policy, has_rings=has_rings, ceiling=ceiling)
+        ceiling = ceiling_for(max_bytes) if version >= FIRST_RESIZABLE_LAYOUT else max_bytes
+        return cls(
+            max_bytes,
+            max_entries,
+            shards,
+            policy,
+            has_rings=has_rings,
+            version=version,
+            ceiling=ceiling,
+        )
 
     def changed(self, **settings: Any) -> Self:
         """With another `max_bytes`, `max_entries` or `policy`. Growing never shrinks the pool."""
