@@ -91,7 +91,8 @@ def test_a_named_store_is_warm_after_a_restart_or_a_kill(serve):
     Database(open_store("app")).set(b"k", b"from Python", ttl=200)
     assert redis("GET", "k") in (b"from Python", None)
     eventually(lambda: redis("DBSIZE") == 0)
-    assert "policy=lfu, not lru" in refusal("--name", "app", "--policy", "lru")
+    second = serve("--name", "app", "--policy", "lru")
+    assert ("policy=lfu, not lru" in second.log, "8 MiB, lfu" in second.banner) == (True, True)
 
 
 def test_sighup_without_tls_is_ignored(serve):
