@@ -118,6 +118,51 @@ def test_a_key_that_a_replica_lacks_is_resent_before_the_write_counts(
     assert whole_state(pair.replica) == whole_state(pair.primary)
 
 
+def test_many_patches_of_one_key_go_in_one_batch(new_pair):
+    pair = new_pair(0, new_store(16 * 1024**2))
+    Database(pair.primary).set(b"busy", LARGE[:200_000])
+    pair.wait()
+    for _ in range(100):
+        pair.editor.redis("APPEND", "busy", "+")
+        pair.feed.pull()
+    pair.exchange()
+    assert Database(pair.replica).get(b"busy")[0] == LARGE[:200_000] + b"+" * 100
+
+
+def test_a_replica_that_always_lags_is_still_resent_a_key(new_pair, monkeypatch):
+    monkeypatch.setattr("hotset.replication.stream._FEED_BYTES_PER_BATCH", 1)
+    pair = new_pair(0, new_store())
+    pair.editor.redis("SET", "k", LARGE[:5000])
+    pair.wait()
+    Database(pair.replica).delete(b"k")
+    pair.editor.redis("APPEND", "k", "+")
+    pair.pull()
+    written_at = pair.feed.offset
+    for number in range(10):
+        for _ in range(2):
+            pair.editor.redis("SET", "other", number)
+            pair.pull()
+        state = pair.exchange()
+        assert whole_state(pair.replica).items() <= state.items()
+        assert (0, b"k") in whole_state(pair.replica) or not pair.stream.has_acked(written_at)
+    assert pair.stream.has_acked(written_at)
+
+
+@pytest.mark.parametrize("new_pair", [1], indirect=True)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_replica_of_the_first_release_never_lacks_a_key(new_pair, seed, monkeypatch):
+    monkeypatch.setattr("hotset.replication.stream._FEED_BYTES_PER_BATCH", 1)
+    pair = new_pair(seed, new_store())
+    pair.wait()
+    for _ in range(20):
+        for _ in range(3):
+            pair.editor.edit(5)
+            pair.pull()
+        pair.editor.edit(5)  # as another thread would, while keys are read
+        state = pair.exchange()
+        assert whole_state(pair.replica) == state
+
+
 def test_only_the_changes_reach_a_replica_its_log_and_its_own_replica(serve, tmp_path):
     primary = serve()
     middle = follow(serve, primary.address, "--data-dir", tmp_path)

@@ -5,6 +5,7 @@ from libc.stdint cimport uint8_t
 from hotset.engine.base.buffer cimport Buffer, append, contents, discard
 from hotset.engine.hash_slots cimport SlotSet, has_slot, slot_of
 from hotset.engine.journal.operations cimport DELETE, PATCH, POSTPONE, PUT, is_flush
+from hotset.engine.journal.patch cimport Patch, patched_length, read_patch
 from hotset.persistence.records cimport PICKLE_KIND, Fields, read_record, record_size, write_record
 
 
@@ -77,3 +78,17 @@ def keys_changed_in_part(bytes records not None, bytes among=None):
                 keys.append((fields.database, fields.key.data[:fields.key.length]))
         number += 1
     return keys
+
+
+def patched_lengths(bytes records not None):
+    """By database and key, the length of the value that each key's last patch gives."""
+    cdef dict lengths = {}
+    cdef size_t end = 0
+    cdef Fields fields
+    cdef Patch patch
+    while end < len(records):
+        end = read_next(records, end, &fields)
+        if fields.operation == PATCH:
+            patch = read_patch(fields.value)
+            lengths[fields.database, fields.key.data[:fields.key.length]] = patched_length(&patch)
+    return lengths

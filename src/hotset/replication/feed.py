@@ -8,15 +8,16 @@ import secrets
 import time
 from typing import NamedTuple
 
+from hotset.persistence.filters import patched_lengths
 from hotset.persistence.journal_drain import Consumer
-from hotset.persistence.records import RecordCounts
+from hotset.replication.resends import Key
 from hotset.replication.wakeups import Wakeup
 
 
 class Batch(NamedTuple):
     records: bytes  # whole transactions
     taken_at: float
-    patched_bytes: int  # of the values that its patches give, which a replica must copy
+    patched_lengths: dict[Key, int]  # of the values that it patches, which a replica must copy
 
 
 class Feed:
@@ -46,8 +47,7 @@ class Feed:
         if records is None:
             self.close()
         elif records:
-            (counts := RecordCounts()).add(records)
-            self._batches[self.offset] = Batch(records, time.monotonic(), counts.patched_bytes)
+            self._batches[self.offset] = Batch(records, time.monotonic(), patched_lengths(records))
             self.offset += len(records)
             self.grew.send()
         return self.offset

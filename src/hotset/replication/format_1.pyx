@@ -1,7 +1,7 @@
 """Rewrites a batch for a replica that reads only file format 1, which has two operations fewer.
 
 Such a replica cannot say which keys it lacks, so the primary resends every key that was patched or
-postponed, in the same batch if it can. Until then the replica must not keep the old value:
+postponed, in the same batch unless it would be huge. The replica must never keep the old value:
 
 - a postponement becomes a retime, which is right if the replica still has the key;
 - patches that follow a put in the batch are applied to that put;

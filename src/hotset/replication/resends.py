@@ -6,7 +6,7 @@ it does not count as having the write: `WAIT` and a cluster's handovers wait for
 """
 
 from collections.abc import Iterable
-from itertools import islice
+from itertools import chain, islice
 
 from hotset.engine.store.store import Store
 from hotset.persistence.dumper import dump_keys
@@ -20,6 +20,7 @@ class Resends:
     def __init__(self) -> None:
         # In order of asking, each with an offset before which the replica lacked none of them.
         self._waiting: dict[Key, int] = {}
+        self._read: dict[Key, int] = {}  # their records wait for the writes that came before
         self._sent: list[Key] = []  # in the last batch
 
     @property
@@ -27,22 +28,27 @@ class Resends:
         return bool(self._waiting)
 
     def add(self, keys: Iterable[Key], offset: int) -> None:
+        """A key that was read and not yet sent is left out, since its record is still to come."""
         for key in keys:
-            self._waiting.setdefault(key, offset)
+            if key not in self._read:
+                self._waiting.setdefault(key, offset)
 
-    def take(self, store: Store, limit: int) -> bytes:
+    def read(self, store: Store, limit: int) -> bytes:
         """Records of the first keys as they are now, up to about `limit` bytes."""
         keys = list(islice(self._waiting, _KEYS_PER_BATCH))
         records, count = dump_keys(store, keys, limit)
-        self._sent = keys[:count]
-        for key in self._sent:
-            del self._waiting[key]
+        for key in keys[:count]:
+            self._read[key] = self._waiting.pop(key)
         return records
+
+    def note_sent(self) -> None:
+        """All that was read is in the batch that is about to go."""
+        self._sent, self._read = list(self._read), {}
 
     def ack(self, offset: int) -> int:
         """The replica has applied all records up to an offset. Return how far it lacks no key."""
         self._sent = []
-        return next(iter(self._waiting.values()), offset)
+        return next(chain(self._read.values(), self._waiting.values()), offset)
 
     def unacked(self) -> list[Key]:
-        return [*self._sent, *self._waiting]
+        return [*self._sent, *self._read, *self._waiting]

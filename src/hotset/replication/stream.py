@@ -6,12 +6,17 @@ it up to date. The replica is whole once it has every write up to the snapshot's
 A replica may also take use reports, which uses.pyx explains. It answers each with the keys that it
 lacks, and those are sent again. So are the keys that it lacked when they were patched or postponed:
 see resends.py. They go in one batch with every write until they were read, so the replica's clients
-never see a value that is ahead of the others.
+never see a value that is ahead of the others. For a replica that lags, they are read at once and
+kept until it has come that far.
+
+A replica that reads only format 1 loses a patched key unless the same batch resends it. So such a
+batch runs to the feed's end, and keys are read until no other was patched meanwhile.
 """
 
 import math
 import time
 from itertools import islice
+from typing import NamedTuple
 
 from hotset.commands.services.peers import Address, BatchRequest, ReplicaStatus, SyncRequest
 from hotset.engine.hash_slots import SlotSet
@@ -28,9 +33,20 @@ _FEED_BYTES_PER_BATCH = 1024 * 1024
 _FRAMES_PER_BATCH = 4
 # Of values that are patched, and of those that are resent. A replica holds its store meanwhile.
 _VALUE_BYTES_PER_BATCH = 16 * 1024 * 1024
+# Of writes, and again of values, that a batch in format 1 may grow by to resend its own keys.
+_CATCH_UP_BYTES = 64 * 1024 * 1024
+_CATCH_UP_ROUNDS = 64
 _MOST_REPORT_BYTES = 4 * 1024 * 1024  # that wait for a slow replica
 # A replica that is too small for the keys in use would ask for them without end.
 _RESENT_BYTES_PER_SECOND = 8 * 1024 * 1024
+
+
+class _KeysRead(NamedTuple):
+    """Records of keys, which were read between two offsets of the feed."""
+
+    records: bytes
+    start: int
+    end: int
 
 
 class Stream:
@@ -62,6 +78,7 @@ class Stream:
         self._unacked_records = b""  # the last batch, unless it is in format 1
         self._resends = Resends()
         self._resends.add(unacked_keys if self.is_resumed else [], 0)
+        self._keys_read: _KeysRead | None = None  # and not yet sent
         self._complete_at = 0  # it has acked all writes until here, with the keys that it lacked
         self._store, self._unsent_report, self._sent_report = store, bytearray(), b""
         self._missing_keys = b""  # a bitmap over the report that was sent
@@ -116,8 +133,16 @@ class Stream:
 
     def next_batch(self) -> tuple[int, bool, bytes, bytes]:
         """An offset, whether the replica is whole there, the records, and a use report."""
-        writes = self._take_writes(self._end_of_batch())
+        writes = self._take_writes(self._end_of_batch(_FEED_BYTES_PER_BATCH))
+        if self.takes_format_1 and self._resends.are_waiting:
+            writes += self._take_writes(self._end_of_batch(_CATCH_UP_BYTES))
         resent, later_writes = self._take_keys()
+        if self.takes_format_1:
+            later_writes += self._take_keys_changed_meanwhile()
+        if not self._keys_read:
+            self._resends.note_sent()
+        if self.takes_format_1:  # a key may expire on the way, with the deadline that was read
+            self._resends.add(keys_changed_in_part(later_writes), self.acked)
         frames = self._take_frames()
         report = self._sent_report = bytes(self._unsent_report)
         self._unsent_report.clear()
@@ -132,12 +157,15 @@ class Stream:
             self._unacked_records = records
         return self.sent, self._is_whole and not self.is_broken, records, report
 
-    def _end_of_batch(self) -> int:
-        end, patched_bytes = self.sent, 0
-        limit = min(self._feed.offset, self.sent + _FEED_BYTES_PER_BATCH)
-        while end < limit and patched_bytes < _VALUE_BYTES_PER_BATCH:
-            batch = self._feed.batch_at(end)
-            end, patched_bytes = end + len(batch.records), patched_bytes + batch.patched_bytes
+    def _end_of_batch(self, size: int) -> int:
+        """A replica copies a patched value once for each batch, however many patches it has."""
+        end, patched_bytes, patched = self.sent, 0, set[Key]()
+        limit = min(self._keys_read.start if self._keys_read else self._feed.offset, end + size)
+        while end < limit and (patched_bytes < _VALUE_BYTES_PER_BATCH or self.takes_format_1):
+            records, _, lengths = self._feed.batch_at(end)
+            end += len(records)
+            patched_bytes += sum(length for key, length in lengths.items() if key not in patched)
+            patched.update(lengths)
         return end
 
     def _take_writes(self, end: int) -> bytes:
@@ -156,17 +184,32 @@ class Stream:
     def _take_keys(self) -> tuple[bytes, bytes]:
         """Records of the keys that it lacks, and the writes until they were read.
 
-        A replica that lags gets neither.
+        It gets neither until it has been sent the writes that came before.
         """
         missing, self._missing_keys = self._missing_keys, b""
-        if not (missing or self._resends.are_waiting) or self.sent != self._feed.offset:
+        read = self._keys_read = self._keys_read or self._read_keys(missing)
+        if not read or self.sent != read.start or self.is_broken:
             return b"", b""
-        records = self._missing_records(missing)
-        records += self._resends.take(self._store, _VALUE_BYTES_PER_BATCH)
-        end = self._feed.pull()
-        if self.is_broken:
-            return b"", b""
-        return self._filter(records, self._wanted), self._take_writes(end)
+        self._keys_read = None
+        return read.records, self._take_writes(read.end)
+
+    def _read_keys(self, missing: bytes) -> _KeysRead | None:
+        """The keys that a use report found missing are not worth adding to a replica's lag."""
+        start = self._feed.offset
+        if not (self._resends.are_waiting or (missing and self.sent == start)):
+            return None
+        records = self._missing_records(missing) if missing and self.sent == start else b""
+        records += self._resends.read(self._store, _VALUE_BYTES_PER_BATCH)
+        return _KeysRead(self._filter(records, self._wanted), start, self._feed.pull())
+
+    def _take_keys_changed_meanwhile(self) -> bytes:
+        """Other threads and processes go on patching while keys are read."""
+        records = bytearray()
+        for _ in range(_CATCH_UP_ROUNDS):
+            if self._keys_read or not self._resends.are_waiting or len(records) > _CATCH_UP_BYTES:
+                break
+            records += b"".join(self._take_keys())
+        return bytes(records)
 
     def _missing_records(self, missing: bytes) -> bytes:
         now, rate = time.monotonic(), _RESENT_BYTES_PER_SECOND
