@@ -96,9 +96,10 @@ def leading_records(data):
     return records, end == len(data)
 
 
-def state_after(records, *, defers_expiry):
+def state_after(records):
     """As `state_of` gives it, for an empty store whose clock stands at NOW."""
-    state, series = {}, _series_in(records)
+    state, series = {}, _series_in(records, PATCH)
+    changes = _series_in(records, PATCH, POSTPONE)
     for number, record in enumerate(records):
         place, deadline = (record.database, record.key), record.deadline
         if record.operation in (FLUSH_DATABASE, FLUSH_ALL):
@@ -111,16 +112,17 @@ def state_after(records, *, defers_expiry):
         elif place in state and series.get(place, [])[-1:] == [number]:
             patched = _patched(state.pop(place), [records[each] for each in series[place]])
             state |= {place: patched} if patched else {}
-        if record.operation == DELETE or (_is_due(record) and not defers_expiry):
+        stays_expired = _is_due(record) and number >= changes.get(place, [0])[-1]
+        if record.operation == DELETE or stays_expired:
             state.pop(place, None)
     return {place: _as_stored(record) for place, record in state.items() if not _is_due(record)}
 
 
-def _series_in(records):
-    """For each key, the numbers of its patches since its last put or delete."""
+def _series_in(records, *operations):
+    """For each key, the numbers of its records of these sorts since its last put or delete."""
     series = {}
     for number, record in enumerate(records):
-        if record.operation == PATCH:
+        if record.operation in operations:
             series.setdefault((record.database, record.key), []).append(number)
         elif record.operation in (PUT, DELETE):
             series.pop((record.database, record.key), None)

@@ -118,6 +118,63 @@ def test_a_postponement_saves_a_key_whose_first_deadline_has_passed(tmp_path, st
     assert Database(store).get(b"k") == (LARGE[:5000] + b"+", Kind.BYTES, None)
 
 
+def write_small_keys(kept, prefix, count, *options):
+    for number in range(count):
+        kept.write(["SET", f"{prefix}{number}", LARGE[:1000], *options])
+
+
+@pytest.mark.parametrize("seconds", [500, 5000], ids=["retime", "postponement"])
+def test_expired_entries_evict_no_live_ones_when_a_log_changes_a_deadline(tmp_path, seconds):
+    with keeping(tmp_path, fsync="no") as kept:
+        write_small_keys(kept, "live", 100)
+        write_small_keys(kept, "expired", 2000, "PX", 20)
+        kept.write(["SET", "k", LARGE[:5000], "EX", 1000], ["EXPIRE", "k", seconds])
+    time.sleep(0.03)
+    keys = {key for _, key in whole_state(recovered(tmp_path, max_bytes=512 * 1024, shards=1))}
+    assert keys == {b"k", *(b"live%d" % number for number in range(100))}
+
+
+@pytest.mark.parametrize("saves", [False, True], ids=["put in the log", "put in the snapshot"])
+def test_a_smaller_store_keeps_the_keys_that_were_last_patched_or_postponed(tmp_path, saves):
+    keys = [b"patched", b"postponed", b"both", b"shortened"]
+    with keeping(tmp_path, fsync="no") as kept:
+        kept.write(*(["SET", key, LARGE[:5000], "EX", 10**5] for key in keys))
+        if saves:
+            kept.save()
+        kept.write(["APPEND", "both", "+"], ["EXPIRE", "shortened", 10**4])
+        write_small_keys(kept, "filler", 2000)
+        kept.write(["APPEND", "patched", "+"], ["APPEND", "shortened", "+"])
+        kept.write(["EXPIRE", "postponed", 10**6], ["PERSIST", "both"])
+        expected = whole_state(kept.store)
+    found = whole_state(recovered(tmp_path, max_bytes=512 * 1024, shards=1))
+    assert [found.get((0, key)) for key in keys] == [expected[0, key] for key in keys]
+
+
+@pytest.mark.parametrize("operation", [model.DELETE, model.FLUSH_DATABASE, model.FLUSH_ALL])
+def test_a_patch_does_not_bring_back_a_key_that_was_removed(operation):
+    put, removal = model.Record(model.PUT, b"k", b"old"), model.Record(operation, b"k")
+    records = [put, removal, model.patch(b"k", b"old", 3, b"er", 0)]
+    assert Restorer(store := new_store()).apply_whole(model.packed(records)) == bytes([0b100])
+    assert not whole_state(store)
+
+
+@pytest.mark.parametrize(
+    ("heads", "is_applied"),
+    [([0], True), ([0, -1, 5, -5], True), ([50_000], False)],
+    ids=["front", "both ends", "middle"],
+)
+def test_only_insertions_far_from_both_ends_move_too_much_to_be_applied(heads, is_applied):
+    db, value, records = Database(new_store()), LARGE[:100_000], []
+    db.set(b"k", value)
+    for number in range(400):
+        head, data = heads[number % len(heads)] % (len(value) + 1), b"%d" % number * 100
+        records.append(model.patch(b"k", value, head, data, len(value) - head))
+        value = value[:head] + data + value[head:]
+    unapplied = Restorer(db.store).apply_whole(model.packed(records))
+    assert any(unapplied) != is_applied
+    assert db.get(b"k") == ((value, Kind.BYTES, None) if is_applied else None)
+
+
 @pytest.mark.parametrize("length", range(2048, 2048 + 33))
 def test_a_patch_is_spelled_as_the_manual_gives_it(follow, length):
     db, old = Database(new_store(), 3), LARGE[:length]

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from hotset.engine.base.buffer cimport Buffer
 from hotset.engine.shards.transaction cimport Status
@@ -14,7 +14,12 @@ cdef struct Link:
 cdef struct Series:  # a key's patches since its last put or delete
     Link* first  # NULL if there are none
     Link* last
-    bint is_applied  # for the index's user to keep
+    const char* end  # the last patch or indexed postponement; NULL if there is neither
+    # The rest is for the index's user to keep, as it goes through the records.
+    bint is_applied
+    const char* put  # the key's last so far, or NULL if a delete came after it
+    size_t flushes  # of its database, before that put
+    int64_t deadline  # the key's last so far
 
 cdef struct Patched:  # a value that a series is applied to
     Buffer value  # never compressed
@@ -24,12 +29,14 @@ cdef struct Patched:  # a value that a series is applied to
 cdef class PatchIndex:
     cdef Store store
     cdef list files  # a view of each that the index points into
-    cdef RecordTable table  # a record of each key that has had a patch
+    cdef RecordTable table  # a record of each key that has had a series
     cdef Series* series  # for each place of the table
     cdef Link* links
     cdef size_t spare_links
+    cdef bint has_postponements
 
-    cdef int add_patch(self, const char** place, const char* record) except -1
+    cdef Series* end_series_at(self, const char** place, const char* record) except NULL
+    cdef int add_patch(self, Series* series, const char* record) except -1
     cdef Series* series_of(self, const Fields* fields, uint64_t hashed) noexcept nogil
 
 

@@ -20,7 +20,9 @@ that patch i leads from v(i-1) to v(i). After patch i the value is some v(j) wit
 equals v(i-1) the patch makes it v(i), and otherwise j was at least i already. So it ends as v(n).
 
 A patch has no deadline, so the key keeps the one that other records give it. One step for the whole
-series also means that a million appends to a value are restored with one copy of it.
+series also means that a million appends to a value are restored with one copy of it. The
+copy has room at both ends, and a patch moves its shorter side, so prepends cost as little. No write
+changes a value's length in its middle. A series that does so often enough to be slow fails.
 
 It would break if anybody could read a store in the middle of its logs or of a batch.
 """
@@ -29,11 +31,13 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memmove
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
-from hotset.engine.base.buffer cimport Bytes, append, contents, discard, extend, reserve_bytes
+from hotset.engine.base.buffer cimport (
+    Bytes, append, contents, discard, extend, reserve_bytes, size_of,
+)
 from hotset.engine.base.digest cimport digest_of
 from hotset.engine.entries.compression cimport decompress
 from hotset.engine.entries.value cimport KIND_BYTES, original_length
-from hotset.engine.journal.operations cimport DELETE, PATCH, PUT
+from hotset.engine.journal.operations cimport DELETE, PATCH, POSTPONE, PUT
 from hotset.engine.journal.patch cimport Patch, patched_length, read_patch
 from hotset.engine.shards.transaction cimport DONE, OUT_OF_MEMORY, UNREADABLE
 from hotset.engine.store.layout cimport make_key
@@ -41,13 +45,22 @@ from hotset.persistence.record_table cimport create_table, fill, place_for
 from hotset.persistence.records cimport IS_COMPRESSED, read_record, record_size
 
 
-cdef class PatchIndex:
-    """Each key's series. It holds only addresses, in about 64 bytes for each patch at most."""
+cdef enum:
+    SHORT_MOVE = 4096  # bytes, which cost about as much to move as a patch does to read
+    MOST_MOVES = 16  # of a value's whole length, by the longer moves of one series
 
-    def __cinit__(self, Store store not None, size_t patches):
-        """The records have so many patches. The store hashes the keys."""
+
+cdef class PatchIndex:
+    """Each key's series. It holds only addresses, in about 112 bytes for each patch at most."""
+
+    def __cinit__(self, Store store not None, size_t patches, size_t postponements=0):
+        """The records have so many patches. The store hashes the keys.
+
+        Given the count of postponements too, a series may end with one, or have no patch at all.
+        """
         self.store, self.files, self.spare_links = store, [], patches
-        create_table(&self.table, patches)
+        self.has_postponements = postponements != 0
+        create_table(&self.table, patches + postponements)
         self.series = <Series*>calloc(self.table.length, sizeof(Series))
         self.links = <Link*>calloc(patches + 1, sizeof(Link))
         if not (self.series and self.links):
@@ -75,17 +88,25 @@ cdef class PatchIndex:
             read_record(record, &fields)
             hashed = make_key(&self.store.view, fields.database, fields.key).hashed
             if fields.operation == PATCH:
-                self.add_patch(place_for(&self.table, &fields, hashed, &found), record)
+                series = self.end_series_at(place_for(&self.table, &fields, hashed, &found), record)
+                self.add_patch(series, record)
+            elif fields.operation == POSTPONE and self.has_postponements:
+                self.end_series_at(place_for(&self.table, &fields, hashed, &found), record)
             elif fields.operation in (PUT, DELETE) and (series := self.series_of(&fields, hashed)):
                 series.first = series.last = NULL
+                series.end = NULL
 
-    cdef int add_patch(self, const char** place, const char* record) except -1:
+    cdef Series* end_series_at(self, const char** place, const char* record) except NULL:
+        fill(&self.table, place, record)
+        cdef Series* series = &self.series[place - self.table.places]
+        series.end = record
+        return series
+
+    cdef int add_patch(self, Series* series, const char* record) except -1:
         if not self.spare_links:
             raise ValueError("the counts are not of these records")
-        fill(&self.table, place, record)
         self.spare_links -= 1
         cdef Link* link = &self.links[self.spare_links]
-        cdef Series* series = &self.series[place - self.table.places]
         link.record = record
         if series.last:
             series.last.next = link
@@ -95,11 +116,11 @@ cdef class PatchIndex:
         return 0
 
     cdef Series* series_of(self, const Fields* fields, uint64_t hashed) noexcept nogil:
-        """The series of a record's key, or NULL if it has no patches."""
+        """The series of a record's key, or NULL if it has none."""
         cdef Fields found
         cdef const char** place = place_for(&self.table, fields, hashed, &found)
         cdef Series* series = &self.series[place - self.table.places]
-        return series if series.first else NULL
+        return series if series.end else NULL
 
 
 cdef PatchIndex index_of_batch(Store store, bytes records):
@@ -119,7 +140,8 @@ cdef PatchIndex index_of_batch(Store store, bytes records):
 
 
 cdef bint ends_with(const Series* series, const char* record) noexcept nogil:
-    return series != NULL and series.last.record == record
+    """Whether the record is the series' last patch."""
+    return series != NULL and series.last != NULL and series.last.record == record
 
 
 cdef Status patch_value(const Series* series, Patched* patched) noexcept nogil:
@@ -128,11 +150,17 @@ cdef Status patch_value(const Series* series, Patched* patched) noexcept nogil:
     cdef const Link* link = series.first
     cdef Fields fields
     cdef Patch patch
+    cdef size_t length, moved = 0, longest = 0
     patched.applied.end = 0
     while link:
         read_record(link.record, &fields)
-        patch = read_patch(fields.value)
-        if patch.old_version == version and <size_t>patch.head + patch.tail <= patched.value.end:
+        patch, length = read_patch(fields.value), size_of(&patched.value)
+        if patch.old_version == version and <size_t>patch.head + patch.tail <= length:
+            longest = max(longest, length)
+            if patched_length(&patch) != length and min(patch.head, patch.tail) > SHORT_MOVE:
+                moved += min(patch.head, patch.tail)
+            if moved > MOST_MOVES * longest:
+                return UNREADABLE
             apply_patch(&patch, &patched.value)
             append(&patched.applied, &patch, sizeof(patch))
             version = patch.new_version
@@ -146,7 +174,7 @@ cdef Status patch_put(const Series* series, Fields* put, Patched* patched) noexc
     """Apply a series to a put's value. If that is DONE, the put points into `patched`."""
     cdef bint is_compressed = put.flags & IS_COMPRESSED
     cdef size_t length = original_length(put.value.data) if is_compressed else put.value.length
-    patched.value.end = 0
+    patched.value.start = patched.value.end = 0
     if not extend(&patched.value, length):
         return OUT_OF_MEMORY
     if not is_compressed:
@@ -161,11 +189,35 @@ cdef Status patch_put(const Series* series, Fields* put, Patched* patched) noexc
 
 
 cdef void apply_patch(const Patch* patch, Buffer* value) noexcept nogil:
-    cdef size_t old_length = value.end, length = patched_length(patch)
-    if reserve_bytes(value, length - min(old_length, length)):
-        memmove(value.data + length - patch.tail, value.data + old_length - patch.tail, patch.tail)
-        memcpy(value.data + patch.head, patch.data.data, patch.data.length)
-        value.end = length
+    cdef size_t old_length = size_of(value), length = patched_length(patch), start, end
+    cdef size_t growth = length - min(old_length, length)
+    if length != old_length and patch.head < patch.tail:
+        if not reserve_front(value, growth):
+            return
+        start = value.end - length
+        memmove(value.data + start, value.data + value.start, patch.head)
+        value.start = start
+    elif length != old_length:
+        if not reserve_bytes(value, growth):
+            return
+        end = value.start + length
+        memmove(value.data + end - patch.tail, value.data + value.end - patch.tail, patch.tail)
+        value.end = end
+    if patch.data.length:
+        memcpy(value.data + value.start + patch.head, patch.data.data, patch.data.length)
+
+
+cdef bint reserve_front(Buffer* value, size_t length) noexcept nogil:
+    """Make room for so many bytes before the value, with enough to spare that this is seldom."""
+    if value.start >= length:
+        return True
+    cdef size_t shift = length + size_of(value) // 4
+    if not reserve_bytes(value, shift):
+        return False
+    memmove(value.data + value.start + shift, value.data + value.start, size_of(value))
+    value.start += shift
+    value.end += shift
+    return True
 
 
 cdef void discard_patched(Patched* patched) noexcept nogil:

@@ -96,6 +96,6 @@ cdef class RecordCounts:
     cdef readonly size_t pickles
     cdef readonly size_t pickled_keys
     cdef readonly size_t retimes  # with postponements
+    cdef readonly size_t postponements
     cdef readonly size_t patches
-    cdef readonly size_t patched_bytes  # of the values that those give
     cdef size_t by_rank[RANKS]

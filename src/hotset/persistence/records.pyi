@@ -8,8 +8,8 @@ class RecordCounts:
     pickles: int
     pickled_keys: int
     retimes: int
+    postponements: int
     patches: int
-    patched_bytes: int
     def add(self, payload: Buffer, *, only_puts: bool = False) -> bool: ...
 
 def pack_entry(entry: Entry) -> bytes: ...

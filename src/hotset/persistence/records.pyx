@@ -2,8 +2,10 @@
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
 from hotset.engine.base.buffer cimport borrow, contents, discard
-from hotset.engine.journal.operations cimport LAST_OPERATION, PATCH, PUT, changes_only_deadline
-from hotset.engine.journal.patch cimport PackedPatch, Patch, patched_length, read_patch
+from hotset.engine.journal.operations cimport (
+    LAST_OPERATION, PATCH, POSTPONE, PUT, changes_only_deadline,
+)
+from hotset.engine.journal.patch cimport PackedPatch
 
 from hotset.persistence.entries import Entry, KeyForm
 
@@ -23,7 +25,6 @@ cdef class RecordCounts:
         cdef size_t offset = 0, end = records.length
         cdef const char* data
         cdef Fields fields
-        cdef Patch patch
         while offset < end:
             data = records.data + offset
             if end - offset < FIXED_SIZE or end - offset < record_size(data):
@@ -38,10 +39,10 @@ cdef class RecordCounts:
                 self.pickled_keys += 1
             if changes_only_deadline(fields.operation):
                 self.retimes += 1
+            if fields.operation == POSTPONE:
+                self.postponements += 1
             elif fields.operation == PATCH:
-                patch = read_patch(fields.value)
                 self.patches += 1
-                self.patched_bytes += patched_length(&patch)
             self.by_rank[fields.rank] += 1
             offset += record_size(data)
         return True

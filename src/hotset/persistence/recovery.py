@@ -36,7 +36,6 @@ log = logging.getLogger("hotset.persistence")
 
 _CHECKING_SHARE = 0.2  # of the time, for the progress
 _ENTRY_OVERHEAD = 16  # about what an entry takes in a store beyond its record
-_SWEEP_STEP = 10_000
 
 
 class Recovered(NamedTuple):
@@ -99,8 +98,8 @@ def recover(folder: Folder, store: Store, on_progress: Callable[[float], object]
 
 def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> bool:
     """Apply the snapshot and the logs to an empty store, and return whether all of it fitted."""
-    defers_expiry = any(file.counts.retimes for file in chain.files)
-    restorer = Restorer(store, defers_expiry=defers_expiry, patches=_patches(chain, store, advance))
+    postponements = sum(file.counts.postponements for file in chain.files)
+    restorer = Restorer(store, patches=_patches(chain, store, advance, postponements))
     for snapshot in chain.files[:1]:
         count, header = snapshot.counts.records, store.header
         if snapshot.end + count * _ENTRY_OVERHEAD < header.max_bytes:
@@ -108,8 +107,6 @@ def _replay(chain: Chain, store: Store, advance: Callable[[float], object]) -> b
     for file in chain.files:
         apply_file(restorer, file, advance)
     restorer.expect(0)
-    while defers_expiry and store.sweep(_SWEEP_STEP):
-        advance(0)
     if dropped := store.statistics().evictions + restorer.too_large:
         log.warning("%d entries did not fit, and were dropped", dropped)
     store.reset_statistics()
@@ -130,10 +127,13 @@ def _merge(chain: Chain, store: Store, advance: Callable[[float], object]) -> No
         apply_file(restorer, file, advance)
 
 
-def _patches(chain: Chain, store: Store, advance: Callable[[float], object]) -> PatchIndex | None:
-    if not (count := sum(file.counts.patches for file in chain.files)):
+def _patches(
+    chain: Chain, store: Store, advance: Callable[[float], object], postponements: int = 0
+) -> PatchIndex | None:
+    patches = sum(file.counts.patches for file in chain.files)
+    if not (patches or postponements):
         return None
-    _add_logs(index := PatchIndex(store, count), chain, advance)
+    _add_logs(index := PatchIndex(store, patches, postponements), chain, advance)
     return index
 
 

@@ -16,7 +16,6 @@ class Restorer:
         cls,
         store: Store,
         *,
-        defers_expiry: bool = False,
         replaces: bool = True,
         index: LogIndex | None = None,
         patches: PatchIndex | None = None,

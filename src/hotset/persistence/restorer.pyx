@@ -3,16 +3,20 @@
 Records are read without bounds checks, so they must have passed `RecordCounts.add`. All shards are
 held for each batch, so a write never has to start again for lack of room.
 
-A log may put off a deadline that has since passed. The key must still be there when that record
-comes, so a restorer can stop the shards' time until it has finished.
-
 A key's patches are applied together, in the place of the last of them: see patches.pyx.
+
+A patch or a postponement stands for a put, but its key may be gone when it comes: a smaller store
+has evicted it, or its earlier deadline has since passed. So the restorer remembers the last put of
+each key that has a series, and if the key is absent at the series' end, stores it again from that.
+A delete or a flush cancels the put. A retime needs no such care, since it never prolongs a key.
 """
 
 from libc.string cimport memset
 
 from hotset.engine.base.borrowed cimport bytes_in, pinned
-from hotset.engine.base.buffer cimport Buffer, Bytes, contents, discard, extend, reserve_bytes
+from hotset.engine.base.buffer cimport (
+    Buffer, Bytes, contents, discard, extend, reserve_bytes, size_of,
+)
 from hotset.engine.base.clock cimport shifted, wall_lead
 from hotset.engine.base.machine cimport bit, prefetch
 from hotset.engine.base.wheel cimport NEVER, Time
@@ -57,14 +61,13 @@ ctypedef const char* Address
 
 
 cdef class Restorer:
-    """With `defers_expiry` nothing expires meanwhile. Without `replaces`, present keys stay.
+    """Without `replaces`, present keys stay.
 
     Given an index of the logs, it stores only each key's last value, and does nothing else.
     Patches are applied only by `apply_whole`, or if they are in the index `patches`.
     """
 
     cdef Store store
-    cdef bint defers_expiry
     cdef bint replaces
     cdef LogIndex index
     cdef PatchIndex patches
@@ -76,6 +79,7 @@ cdef class Restorer:
     cdef size_t position
     cdef size_t bytes_in_hold  # of values
     cdef Time lead  # of the wall clock
+    cdef size_t flushes[DATABASES]  # of each database, so far
     cdef Buffer scratch
     cdef Patched patched
     cdef Buffer unapplied  # a bitmap of the queued records whose key was not there to be changed
@@ -84,13 +88,12 @@ cdef class Restorer:
         self,
         Store store not None,
         *,
-        bint defers_expiry=False,
         bint replaces=True,
         LogIndex index=None,
         PatchIndex patches=None,
     ):
         store.require_layout(2, "persistence")
-        self.store, self.defers_expiry, self.replaces = store, defers_expiry, replaces
+        self.store, self.replaces = store, replaces
         self.index, self.patches = index, patches
 
     def __dealloc__(self):
@@ -166,12 +169,10 @@ cdef class Restorer:
             enter(&guard, store.all_shards)
             guard.transaction.must_finish = True
             guard.transaction.is_indivisible |= at_once
-            pin(store, EARLIEST_TIME if self.defers_expiry else 0)
             end = min(self.position + RECORDS_PER_HOLD, count)
             status = self.apply_some(&guard.transaction, end)
             while at_once and status == DONE and self.position < count:
                 status = self.apply_some(&guard.transaction, count)
-            pin(store, 0)
             leave(&guard)
         check(store, status)
         if self.position == count:
@@ -208,23 +209,58 @@ cdef class Restorer:
     cdef inline Status apply(
         self, Transaction* transaction, Fields* fields, const Key* key
     ) noexcept nogil:
-        cdef Time deadline = fields.deadline
+        cdef Series* series = self.series_of(fields, key) if self.index is None else NULL
         cdef Entry* entry
-        if deadline != NEVER:
-            deadline = max(shifted(deadline, -self.lead), EARLIEST_TIME + 1)
+        if series:
+            self.follow_series(series, fields)
+            if series.end == self.current_record() and not find(key):
+                return self.store_again(transaction, series, key)
         if fields.operation == PUT:
-            return self.store_value(transaction, fields, key, deadline)
+            series = NULL if self.index is None else self.series_of(fields, key)
+            return self.store_value(transaction, fields, key, series)
         if fields.operation == PATCH:
-            return self.apply_patches(transaction, fields, key)
+            return self.apply_patches(transaction, series, key)
         if changes_only_deadline(fields.operation) and (entry := find(key)):
-            return set_deadline(transaction, key, entry, deadline)
+            return set_deadline(transaction, key, entry, self.deadline_in(fields))
         if fields.operation == POSTPONE:
             return self.note_unapplied()
         if fields.operation == DELETE:
             delete(key)
         elif is_flush(fields.operation):
-            flush_databases(transaction, fields)
+            flush_databases(transaction, fields, self.flushes)
         return DONE
+
+    cdef inline Address current_record(self) noexcept nogil:
+        return (<Address*>self.records.data)[self.position]
+
+    cdef inline Time deadline_in(self, const Fields* fields) noexcept nogil:
+        """By the store's clock."""
+        if fields.deadline == NEVER:
+            return NEVER
+        return max(shifted(fields.deadline, -self.lead), EARLIEST_TIME + 1)
+
+    cdef inline void follow_series(self, Series* series, const Fields* fields) noexcept nogil:
+        """Note what `store_again` needs of the current record."""
+        if fields.operation == PUT:
+            series.put, series.flushes = self.current_record(), self.flushes[fields.database]
+        elif fields.operation == DELETE:
+            series.put = NULL
+        if fields.operation == PUT or changes_only_deadline(fields.operation):
+            series.deadline = fields.deadline
+
+    cdef Status store_again(
+        self, Transaction* transaction, const Series* series, const Key* key
+    ) noexcept nogil:
+        """Store an absent key from its last put, with its series and its last deadline."""
+        cdef Fields fields
+        if series.put:
+            read_record(series.put, &fields)
+        if not series.put or series.flushes != self.flushes[fields.database]:
+            return self.note_unapplied()
+        fields.deadline = series.deadline
+        cdef Status status = self.store_value(transaction, &fields, key, series)
+        self.bytes_in_hold += fields.value.length
+        return self.note_unapplied() if status == DONE and not find(key) else status
 
     cdef Status note_unapplied(self) noexcept nogil:
         cdef size_t more = self.position // 8 + 1 - self.unapplied.end
@@ -239,24 +275,23 @@ cdef class Restorer:
         return NULL if self.patches is None else self.patches.series_of(fields, key.hashed)
 
     cdef Status apply_patches(
-        self, Transaction* transaction, const Fields* fields, const Key* key
+        self, Transaction* transaction, const Series* series, const Key* key
     ) noexcept nogil:
-        cdef const Series* series = self.series_of(fields, key)
         cdef Entry* old = find(key)
-        if not ends_with(series, (<Address*>self.records.data)[self.position]):
-            if old:  # or a smaller store could evict it before its last patch
+        if not ends_with(series, self.current_record()):
+            if old:  # a patch is a use, as the put that it stands for would be
                 touch(key.shard, old)
             return DONE
         if not old:
             return self.note_unapplied()
-        self.patched.value.end = 0
+        self.patched.value.start = self.patched.value.end = 0
         cdef Status status = copy_value(key, old, &self.patched.value)
         if status == DONE:
             status = patch_value(series, &self.patched)
         if status == UNREADABLE:
             delete(key)
             return self.note_unapplied()
-        self.bytes_in_hold += self.patched.value.end
+        self.bytes_in_hold += size_of(&self.patched.value)
         if status != DONE or not self.patched.applied.end:
             return status
         cdef Value value = raw_value(contents(&self.patched.value), KIND_BYTES, False)
@@ -281,14 +316,16 @@ cdef class Restorer:
                 compress(value, self.scratch.data)
 
     cdef inline Status store_value(
-        self, Transaction* transaction, Fields* fields, const Key* key, Time deadline
+        self, Transaction* transaction, Fields* fields, const Key* key, const Series* series
     ) noexcept nogil:
+        """Apply a put, after giving it the patches of `series` if that is not NULL."""
+        cdef Time deadline = self.deadline_in(fields)
         cdef Entry* old = find(key)
         if old and not self.replaces:
             return DONE
         cdef bint was_compressed = fields.flags & IS_COMPRESSED
-        cdef const Series* series = NULL if self.index is None else self.series_of(fields, key)
-        cdef Status status = patch_put(series, fields, &self.patched) if series else DONE
+        cdef bint has_patches = series != NULL and series.first != NULL
+        cdef Status status = patch_put(series, fields, &self.patched) if has_patches else DONE
         if status != DONE:
             return DONE if status == UNREADABLE else status
         cdef Value value = raw_value(fields.value, fields.kind, (fields.flags & IS_COMPRESSED) != 0)
@@ -306,18 +343,18 @@ cdef class Restorer:
         return status
 
 
-cdef void pin(StoreView* store, Time time) noexcept nogil:
-    cdef unsigned number
-    for number in range(store.shard_count):
-        store.shards[number].pinned_at = time
-
-
-cdef void flush_databases(const Transaction* transaction, const Fields* fields) noexcept nogil:
+cdef void flush_databases(
+    const Transaction* transaction, const Fields* fields, size_t* flushes
+) noexcept nogil:
+    """`flushes` has a count for each database, which this adds to."""
     cdef StoreView* store = transaction.store
     cdef bint is_all = fields.operation == FLUSH_ALL
     cdef unsigned number, database
     for database in range(DATABASES):
-        for number in range(store.shard_count if is_all or database == fields.database else 0):
+        if not (is_all or database == fields.database):
+            continue
+        flushes[database] += 1
+        for number in range(store.shard_count):
             flush(&store.shards[number], database)
             end_step(transaction, &store.shards[number])
     record_flush(&store.shards[0], BY_FLUSHALL if is_all else BY_FLUSHDB, fields.database)

@@ -32,8 +32,7 @@ def check(data):
     assert RecordCounts().add(_fenced(data)) == is_all
     payload = model.packed(records)
     _check_sieves(payload, records)
-    for defers_expiry in False, True:
-        _check_loading(payload, records, defers_expiry)
+    _check_loading(payload, records)
     puts = [record for record in records if record.operation == model.PUT]
     for entry in unpack_entries(_fenced(model.packed(puts))):
         _check_entry(entry)
@@ -56,9 +55,9 @@ def _check_sieves(payload, records):
     assert filters.in_slots(payload, _SLOTS) == model.packed(ours)
     kept, is_all = model.leading_records(filters.without_pickles(payload))
     assert is_all
-    state = model.state_after(records, defers_expiry=False)
+    state = model.state_after(records)
     expected = {place: each for place, each in state.items() if each[2] != model.PICKLE}
-    found = model.state_after(kept, defers_expiry=False)
+    found = model.state_after(kept)
     assert _without(found, changed_in_part) == _without(expected, changed_in_part)
 
 
@@ -66,17 +65,19 @@ def _without(state, places):
     return {place: each for place, each in state.items() if place not in places}
 
 
-def _check_loading(payload, records, defers_expiry):
+def _check_loading(payload, records):
     patched = [(r.database, r.key) for r in records if r.operation == model.PATCH]
-    (patches := PatchIndex(store := still_store(), len(patched))).add(fenced := _fenced(payload))
-    loader = Restorer(store, defers_expiry=defers_expiry, patches=patches)
+    postponements = sum(r.operation == model.POSTPONE for r in records)
+    patches = PatchIndex(store := still_store(), len(patched), postponements)
+    patches.add(fenced := _fenced(payload))
+    loader = Restorer(store, patches=patches)
     loader.queue([fenced])
     assert loader.advance(len(records)) == len(records)
     audit(store)
     entries = entries_of(store)
     # The reference does not compress.
     unknown = {(r.database, r.key) for r in records if r.flags & model.IS_COMPRESSED} & {*patched}
-    expected = model.state_after(records, defers_expiry=defers_expiry)
+    expected = model.state_after(records)
     assert _without(state_of(entries), unknown) == _without(expected, unknown)
     for entry in entries:
         with suppress(StoreError):
