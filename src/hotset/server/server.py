@@ -196,8 +196,7 @@ class Server:
         self.registry.budget.set_limit(settings.max_buffers)
         self.notifier.configure(settings.notify_keyspace_events, settings.max_tracked)
         self._slow_log.limit(settings.slowlog_max_len)
-        # A log may yet put off a past deadline.
-        if not (self.persistence and self.persistence.is_loading):
+        if not (self.persistence and self.persistence.is_loading):  # which stores nothing expired
             self.registry.reactors[0].sweep_every(settings.sweep_interval)
         if settings.password is None:
             for client in self.registry.clients():

@@ -33,6 +33,10 @@ from hotset.engine.shards.index cimport (
 from hotset.engine.shards.shard cimport mark_dirty
 
 
+cdef enum:
+    MOST_MERGES = 2048  # of buckets in one trim: about a millisecond
+
+
 cdef void repoint_to_entry(Shard* shard, Handle old, Handle new) noexcept nogil:
     cdef const Arena* arena = &shard.heap.arena
     cdef Entry* entry = entry_at(arena, new)
@@ -132,12 +136,14 @@ cdef bint compact(Shard* shard) noexcept nogil:
 cdef void trim(Shard* shard) noexcept nogil:
     """Give the pool the pages that the shard does not need.
 
-    The work is in proportion to what was freed.
+    The work is in proportion to what was freed. An index that lacked a page to shrink with may have
+    fallen far behind, so it catches up over several calls.
     """
+    cdef unsigned merges = 0
     mark_dirty(shard)
-    while shrink_index(shard):
-        pass
+    while merges < MOST_MERGES and shrink_index(shard):
+        merges += 1
     while shard.state.heap.wasteful:
         evacuate(shard, lowest_bit(shard.state.heap.wasteful))
     return_spares(&shard.heap)
-    shard.needs_trim = False
+    shard.needs_trim = merges == MOST_MERGES
