@@ -112,7 +112,7 @@ SUITES = {
         ],
         lambda: f"{_valkey()} and redis-py {metadata.version('redis')}",
     ),
-    "resizing": Suite([resizing.live_changes], lambda: "no peer"),
+    "changes": Suite([resizing.live_changes], lambda: "no peer"),
     "features": Suite(
         [features.tinylfu_time, features.curve_cost, features.compression],
         lambda: "hotset without each feature",
