@@ -19,6 +19,7 @@ from hotset.engine.shards.transaction cimport DONE, Status, Transaction, shard_o
 from hotset.engine.shards.writes cimport put
 from hotset.engine.store.database cimport Database
 from hotset.engine.store.layout cimport Key, make_key
+from hotset.engine.store.ttls cimport native_ttl
 
 
 cdef struct Read:
@@ -77,6 +78,4 @@ def swap_record(Database db not None, bytes name, bytes old, bytes new, ttl):
     cdef Bytes expected = borrow(old or b"")
     cdef Database records = Database(db.store, DATABASES - 1)
     condition.value = &expected
-    return records.write(
-        borrow(name), borrow(new), KIND_BYTES, NEVER if ttl is None else <Time>ttl, &condition
-    )
+    return records.write(borrow(name), borrow(new), KIND_BYTES, native_ttl(ttl), &condition)

@@ -16,4 +16,5 @@
 - `operations`: what each of `Database`'s writes does while it holds its shards
 - `statistics`: what a store reports about itself and its entries
 - `store`: `Store`, one process's view of a mapping
+- `ttls`: converts a TTL from and to Python
 """

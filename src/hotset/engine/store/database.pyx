@@ -9,7 +9,7 @@ from libc.string cimport memcpy, memset
 
 from hotset.engine.base.allocator cimport keep_heap_for
 from hotset.engine.base.buffer cimport Buffer, borrow, bytes_at, contents, discard, extend
-from hotset.engine.base.clock cimport deadline_after, time_left
+from hotset.engine.base.clock cimport deadline_after
 from hotset.engine.base.machine cimport bit
 from hotset.engine.base.wheel cimport NEVER
 from hotset.engine.entries.compression cimport compress_if_long, decompressed
@@ -45,16 +45,9 @@ from hotset.engine.store.operations cimport (
     Duplicate, Expire, Increment, Overwrite, Set, SetMany, run_duplicate, run_expire, run_increment,
     run_overwrite, run_set, run_set_many,
 )
+from hotset.engine.store.ttls cimport native_ttl, python_ttl
 
 from hotset.engine.store.statistics import Description
-
-
-cdef inline Time native_ttl(ttl) except? -1:
-    return NEVER if ttl is None else min(max(ttl, 0), NEVER - 1)
-
-
-cdef inline object python_ttl(StoreView* store, Time deadline):
-    return None if deadline == NEVER else time_left(&store.clock, deadline)
 
 
 cdef object as_bytes(Bytes value, object holder, unsigned _kind, object _context):

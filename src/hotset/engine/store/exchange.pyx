@@ -6,7 +6,7 @@ made only if the key is still as it was read.
 
 from hotset.engine.base.buffer cimport Bytes, borrow
 from hotset.engine.base.clock cimport deadline_after
-from hotset.engine.base.wheel cimport NEVER, Time
+from hotset.engine.base.wheel cimport Time
 from hotset.engine.entries.compression cimport compress_if_long
 from hotset.engine.entries.entry cimport Entry, kind_of
 from hotset.engine.entries.value cimport Value, make_value
@@ -17,6 +17,7 @@ from hotset.engine.shards.transaction cimport DONE, Status, Transaction, shard_o
 from hotset.engine.shards.writes cimport put
 from hotset.engine.store.database cimport Database
 from hotset.engine.store.layout cimport Key
+from hotset.engine.store.ttls cimport native_ttl
 
 
 cdef struct Exchange:
@@ -64,7 +65,6 @@ def exchange(Database db not None, bytes name, expected, new, ttl):
         new_data, kind = new
         request.value = make_value(borrow(new_data), kind)
         _owner = compress_if_long(db.view, &request.value)
-        ticks = NEVER if ttl is None else min(max(ttl, 0), NEVER - 1)
-        request.deadline = deadline_after(&db.view.clock, ticks)
+        request.deadline = deadline_after(&db.view.clock, native_ttl(ttl))
     run_locked(db.view, shard_of(&request.key), run_exchange, &request)
     return request.is_met
