@@ -54,8 +54,11 @@ class MinimalCache(CrossProcessCache):
                 self._table[self._flight_key(key)] = found[0], self._deadline(ttl)
             return found is not None
 
-    def incr(self, key, delta=1):
-        return self._increment(key, delta, True)
+    def incr(self, key, delta=1, ttl=UNSET):
+        with self._lock:
+            self.add(key, 0, ttl)
+            total = self._increment(key, delta, False)
+        return delta if total is None else total
 
     def _increment(self, key, delta, may_create):
         with self._lock:
@@ -93,7 +96,8 @@ class MinimalCache(CrossProcessCache):
 
     def _delete_where(self, matches):
         with self._lock:
-            self.delete_many(filter(matches, map(as_given, [*self._loads, *self._table])))
+            keys = map(as_given, [*self._loads, *self._table])
+            return self.delete_many(filter(matches, keys))
 
     def stats(self):
         return Stats(

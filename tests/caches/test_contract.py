@@ -58,6 +58,60 @@ def test_delete_where_removes_only_the_keys_that_match(cache):
     assert dict(cache.items()) == {"page:1": 3}
 
 
+def test_delete_prefix_removes_and_counts_the_keys_that_begin_with_it(cache, clock):
+    cache.set_many({f"user:{number}": number for number in range(1100)})
+    cache.set("user:expired", 1, ttl=100)
+    cache.set_many({"user": 1, "a user:1": 2, "é:1": 3})
+    clock.advance(100)
+    assert (cache.get("user:7"), cache.delete_prefix("user:")) == (7, 1100)
+    assert cache.get("user:7") is None
+    assert (cache.delete_prefix("user:"), cache.delete_prefix("é")) == (0, 1)
+    assert sorted(cache) == ["a user:1", "user"]
+    assert (cache.delete_prefix(""), len(cache)) == (2, 0)
+
+
+def test_a_prefix_is_not_a_pattern(cache):
+    prefixes = ["*", "?", "[ab]", "\\", "{a}"]
+    cache.set_many(dict.fromkeys([f"{prefix}1" for prefix in [*prefixes, "a"]], 1))
+    assert [cache.delete_prefix(prefix) for prefix in prefixes] == [1] * len(prefixes)
+    with pytest.raises(TypeError, match="prefix must be str or bytes"):
+        cache.delete_prefix(("a",))
+    assert list(cache) == ["a1"]
+
+
+def test_delete_prefix_beats_a_load_that_is_under_way(cache):
+    assert cache.get_or_load("user:1", lambda: cache.delete_prefix("user:")) == 0
+    assert "user:1" not in cache
+
+
+@pytest.mark.parametrize("kind", ["Cache"])
+@pytest.mark.parametrize("any_policy", [None])
+def test_in_a_process_a_prefix_matches_only_keys_of_its_own_type(cache):
+    cache.set_many({"a1": 1, b"a2": 2, b"a3": 3, ("a",): 4, 5: 5})
+    assert (cache.delete_prefix("a"), cache.delete_prefix(b"a"), len(cache)) == (1, 2, 2)
+
+
+@pytest.mark.parametrize("kind", CROSS_PROCESS_KINDS)
+@pytest.mark.parametrize("any_policy", [None])
+def test_across_processes_a_prefix_matches_bytes_and_leaves_records(cache):
+    cache.set_many({"a1": 1, b"a\xff": 2, "é": 3})
+    cache._swap_record("a record", None, b"kept", None)
+    assert (cache.delete_prefix("a"), cache.delete_prefix(b"\xc3"), len(cache)) == (2, 1, 0)
+    assert cache._read_record("a record") == (b"kept", None)
+
+
+@pytest.mark.parametrize("kind", REMOTE_KINDS)
+@pytest.mark.parametrize("any_policy", [None])
+def test_aincr_takes_a_ttl_and_adelete_prefix_counts(cache, clock):
+    async def main():
+        assert [await cache.aincr("n:1", ttl=500), await cache.aincr("n:1", 2, 900)] == [1, 3]
+        assert cache.ttl("n:1") == clock.about(500)
+        await cache.aset("other", 1)
+        assert (await cache.adelete_prefix("n:"), list(cache)) == (1, ["other"])
+
+    asyncio.run(main())
+
+
 def test_run_blocking_gives_the_functions_result(cache):
     assert (asyncio.run(run_blocking(cache, lambda: cache.incr("n", 5))), cache["n"]) == (5, 5)
 
@@ -130,6 +184,7 @@ WRITES_WITH_A_TTL = {
     "set": lambda cache: cache.set("k", 1, 1000),
     "set_many": lambda cache: cache.set_many({"k": 1}, 1000),
     "add": lambda cache: cache.add("k", 1, 1000),
+    "incr": lambda cache: cache.incr("k", ttl=1000),
     "touch": lambda cache: (cache.set("k", 1, None), cache.touch("k", 1000)),
     "get_or_load": lambda cache: cache.get_or_load("k", lambda: 1, 1000),
 }
@@ -220,6 +275,24 @@ def test_incr_counts_from_zero_and_keeps_the_deadline(new_cache, clock):
         assert cache["n"] == value
 
 
+def test_incr_gives_its_ttl_only_to_a_key_that_it_makes(new_cache, clock):
+    cache = new_cache(ttl=5000)
+    assert (cache.incr("n", ttl="10m"), cache.incr("endless", ttl=None)) == (1, 1)
+    clock.advance(400)
+    assert [cache.incr("n", 1, ttl) for ttl in (900, None, 0)] == [2, 3, 4]
+    assert cache.incr("endless", ttl=100) == 2
+    assert (cache.ttl("n"), cache.ttl("endless")) == (clock.about(200), None)
+    clock.advance(200)
+    assert (cache.incr("n", 7, 900), cache.ttl("n")) == (7, clock.about(900))
+
+
+def test_incr_makes_no_key_with_a_ttl_that_is_over_or_bad(cache):
+    assert (cache.incr("n", 5, ttl=0), cache.incr("n", 5, ttl=-1)) == (5, 5)
+    with pytest.raises(ValueError, match="ttl must be"):
+        cache.incr("n", ttl="soon")
+    assert "n" not in cache
+
+
 @pytest.mark.parametrize("kind", CROSS_PROCESS_KINDS)
 @pytest.mark.parametrize("any_policy", [None])
 def test_incr_existing_creates_no_key_and_keeps_the_deadline(cache, clock):
@@ -299,6 +372,14 @@ def test_threads_lose_no_increment_no_hit_and_no_add(cache, clock):
 @pytest.mark.local
 def test_threads_lose_nothing_when_values_are_weighed(new_cache):
     race_threads(new_cache(max_bytes="4MiB"), 3000)
+
+
+def test_threads_that_race_to_make_a_counter_lose_no_increment_and_no_ttl(cache, clock):
+    keys = [str(number) for number in range(20 if clock.remotes else 500)]
+    with ThreadPoolExecutor(4) as pool:
+        totals = pool.map(lambda key: cache.incr(key, ttl=900), sorted(keys * 4))
+        assert sorted(totals) == sorted([1, 2, 3, 4] * len(keys))
+    assert [cache.ttl(key) for key in keys] == [clock.about(900)] * len(keys)
 
 
 def race_threads(cache, rounds):

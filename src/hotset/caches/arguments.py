@@ -128,6 +128,17 @@ def as_given(name: bytes) -> str | bytes:
         return name
 
 
+def checked_prefix(prefix: str | bytes) -> str | bytes:
+    if isinstance(prefix, str | bytes):
+        return prefix
+    raise TypeError(f"prefix must be str or bytes, not {type(prefix).__name__}")
+
+
+def as_stored(key: str | bytes) -> bytes:
+    """A key, or the start of one, as a store or a server has it."""
+    return key.encode() if isinstance(key, str) else key
+
+
 def key_list(keys: Iterable[K]) -> list[K]:
     """The keys of a batch. One str is refused, since it would be taken for its characters."""
     if isinstance(keys, str | bytes):

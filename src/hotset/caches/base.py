@@ -17,7 +17,15 @@ from collections.abc import (
 )
 from typing import TYPE_CHECKING, Any, Self
 
-from hotset.caches.arguments import UNSET, Duration, Ttl, key_list, seconds_in
+from hotset.caches.arguments import (
+    UNSET,
+    Duration,
+    Ttl,
+    as_stored,
+    checked_prefix,
+    key_list,
+    seconds_in,
+)
 from hotset.caches.contract import CacheContract, CrossProcessContract, K, T, V
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.loading.interruptions import is_from_signal_handler
@@ -179,6 +187,27 @@ class BaseCache(CacheContract[K, V]):
             TypeError: `keys` is one str or bytes, and not a collection.
         """
         return sum(self.delete(key) for key in key_list(keys))
+
+    def delete_prefix(self, prefix: str | bytes) -> int:
+        """Remove the entries whose keys begin with a prefix. It scans the cache, and is not atomic.
+
+        A load of such a key that is under way will not store its result.
+
+        Args:
+            prefix: Plain text or bytes, and not a pattern. In a Cache, text matches only str keys,
+                and bytes only bytes keys.
+
+        Returns:
+            How many entries were removed.
+
+        Raises:
+            TypeError: `prefix` is not str or bytes.
+        """
+        return self._delete_prefix(checked_prefix(prefix))
+
+    def _delete_prefix(self, prefix: Any) -> int:
+        kind = str if isinstance(prefix, str) else bytes
+        return self._delete_where(lambda key: isinstance(key, kind) and key.startswith(prefix))
 
     def clear(self) -> None:
         """Remove every entry."""
@@ -377,6 +406,10 @@ class CrossProcessCache(BaseCache[Key, Value], CrossProcessContract):
     """A cache whose entries live outside the process, under str or bytes keys."""
 
     _unreadable = 0  # values that were taken for misses
+
+    def _delete_prefix(self, prefix: Key) -> int:
+        start = as_stored(prefix)
+        return self._delete_where(lambda key: as_stored(key).startswith(start))
 
     def _as_miss(self, key: Key, error: Exception) -> Any:
         """A value may no longer be readable, as after its class has moved."""

@@ -90,10 +90,10 @@ class CacheContract(MutableMapping[K, V]):
         """Give a key a new TTL, and return whether it was there. Zero or less is a `delete`."""
 
     @abstractmethod
-    def incr(self, key: K, delta: int = 1) -> int:
+    def incr(self, key: K, delta: int = 1, ttl: Ttl = UNSET) -> int:
         """Add to an integer and return the sum, or raise NotAnInteger. The deadline stays.
 
-        A missing key counts from 0, and gets `default_ttl`.
+        A missing key counts from 0, and gets `ttl`.
         """
 
     @abstractmethod
@@ -115,8 +115,8 @@ class CacheContract(MutableMapping[K, V]):
         """Return the number of entries that have not expired."""
 
     @abstractmethod
-    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
-        """Remove the keys that `matches` picks, and outdate the loads of such keys."""
+    def _delete_where(self, matches: Callable[[Any], bool]) -> int:
+        """Remove and count the keys that `matches` picks, and outdate the loads of such keys."""
 
     @abstractmethod
     def stats(self) -> Stats:

@@ -189,8 +189,8 @@ class Cache(LocalCore, BaseCache[K, V]):
         for key, value, ttl in entries:
             self.set(key, value, ttl)
 
-    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
-        self.delete_many(filter(matches, [*self._flights, *self]))
+    def _delete_where(self, matches: Callable[[Any], bool]) -> int:
+        return self.delete_many(filter(matches, [*self._flights, *self]))
 
     # Single flight. No other process can see this cache, so every claim is granted.
 

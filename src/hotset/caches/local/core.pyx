@@ -309,22 +309,22 @@ cdef class LocalCore(LocalFlights):
         return write.deadline > write.now
 
     @cython.critical_section
-    def incr(self, key, delta=1):
+    def incr(self, key, delta=1, ttl=UNSET):
         """Add to an integer, atomically.
 
-        A key that is there keeps its deadline. One that is absent counts from 0, and gets the
-        cache's default TTL.
+        A key that is there keeps its deadline. One that is absent counts from 0, and gets `ttl`.
 
         Args:
             key: Any hashable object.
             delta: The integer to add, which may be negative.
+            ttl: How long the key lasts if this call makes it, as for `set`.
 
         Returns:
             The sum, which is the key's new value.
 
         Raises:
             NotAnInteger: The key's value is not an integer.
-            TypeError: The key is not hashable, or `delta` is not an integer.
+            TypeError: The key is not hashable, `delta` is not an integer, or `ttl` is no duration.
         """
         cdef Write write
         cdef Handle handle
@@ -335,7 +335,7 @@ cdef class LocalCore(LocalFlights):
         self.outdate(key)
         while True:  # weighing the sum runs Python code, so check afterwards that it still holds
             total = delta + (0 if old is MISSING else old)
-            self.prepare(&write, quick_hash(key), total, UNSET)
+            self.prepare(&write, quick_hash(key), total, ttl)
             handle = self.find_live(key, write.hashed, write.now)
             found = <object>self.pair_at(handle)[1] if handle else MISSING
             if found is not MISSING and type(found) is not int:

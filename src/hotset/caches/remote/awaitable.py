@@ -36,9 +36,12 @@ class AwaitableCache(RemoteCore[Value]):
         """Remove `key` and return whether it was there, as `delete` does."""
         return await self._delete_many(self._on_loop, [key]) > 0
 
-    async def aincr(self, key: Key, delta: int = 1) -> int:
-        """Add `delta` to the integer under `key` and return the sum, as `incr` does."""
-        return await self._add_to(self._on_loop, key, delta, True) or 0
+    async def aincr(self, key: Key, delta: int = 1, ttl: Ttl = UNSET) -> int:
+        """Add `delta` to the integer under `key` and return the sum, as `incr` does.
+
+        The key gets `ttl` if this call makes it.
+        """
+        return await self._incr(self._on_loop, key, delta, ttl)
 
     async def atouch(self, key: Key, ttl: Ttl) -> bool:
         """Give `key` a new `ttl` and return whether it was there, as `touch` does."""
@@ -58,3 +61,10 @@ class AwaitableCache(RemoteCore[Value]):
     async def adelete_many(self, keys: Iterable[Key]) -> int:
         """Remove the `keys` and return how many were there, as `delete_many` does."""
         return await self._delete_many(self._on_loop, keys)
+
+    async def adelete_prefix(self, prefix: str | bytes) -> int:
+        """Remove the keys that begin with `prefix` and count them, as `delete_prefix` does.
+
+        The scan runs in a thread, and goes on to its end if the caller is cancelled.
+        """
+        return await self._run_blocking(self.delete_prefix, prefix)

@@ -12,6 +12,8 @@ from hotset.caches.arguments import (
     Serializer,
     Ttl,
     as_given,
+    as_stored,
+    checked_prefix,
     checked_serializer,
     default_seconds,
     key_list,
@@ -69,14 +71,12 @@ class RemoteCache(AwaitableCache[Value]):
     ) -> None:
         if serializer is pickle:
             raise ValueError("whoever can write to the server could run code; use SignedPickle")
-        if not isinstance(prefix, str | bytes):
-            raise TypeError(f"prefix must be str or bytes, not {type(prefix).__name__}")
         self.timeout = seconds_in(timeout, "timeout")
         if not 0 < self.timeout < 1e6:
             raise ValueError(f"timeout must be a length of time above zero, not {timeout!r}")
         self.default_ttl = None if ttl is None else default_seconds(ttl)
         self.near_entries = limit_in(near_entries or None, "near_entries") or 0
-        self.prefix, self._prefix = prefix, prefix.encode() if isinstance(prefix, str) else prefix
+        self.prefix, self._prefix = prefix, as_stored(checked_prefix(prefix))
         self._location, self._url = location_of(url), url
         self.name = self._location.public_url
         self._serializer = checked_serializer(serializer)
@@ -275,13 +275,14 @@ class RemoteCache(AwaitableCache[Value]):
         """
         return complete(self._touch(self._blocking, key, ttl))
 
-    def incr(self, key: Key, delta: int = 1) -> int:
+    def incr(self, key: Key, delta: int = 1, ttl: Ttl = UNSET) -> int:
         """Add to a 64-bit integer, atomically.
 
         Args:
-            key: The entry's key. A missing one counts from 0 and gets the cache's own TTL.
-                Otherwise its deadline stays.
+            key: The entry's key. A missing one counts from 0.
             delta: The amount to add, which may be negative.
+            ttl: How long the key lasts if this call makes it, as for `set`. Otherwise its deadline
+                stays.
 
         Returns:
             The sum.
@@ -290,7 +291,7 @@ class RemoteCache(AwaitableCache[Value]):
             NotAnInteger: The value is not an integer.
             CounterOverflow: The sum or `delta` does not fit in 64 bits.
         """
-        return self._increment(key, delta, True) or 0
+        return complete(self._incr(self._blocking, key, delta, ttl))
 
     def clear(self) -> None:
         """Remove every key that has the prefix. With no prefix, that is the whole database."""

@@ -36,7 +36,7 @@ from hotset.caches.remote.network.transport import Transport, complete, run
 from hotset.caches.remote.network.turns import Turns
 from hotset.caches.remote.network.urls import Location
 from hotset.caches.remote.network.workers import Workers
-from hotset.caches.remote.records import read_record, swap_record
+from hotset.caches.remote.records import is_record, read_record, swap_record
 from hotset.caches.remote.writes import Writes, expiry_in
 from hotset.caches.tracing import log
 from hotset.errors import CacheClosed, CacheUnavailable, CounterOverflow, ValueTooLarge
@@ -209,30 +209,45 @@ class RemoteCore(CrossProcessCache[Value]):
         finally:
             self._near.invalidate([name])
 
-    async def _add_to(self, via: Transport, key: Key, delta: int, may_create: bool) -> int | None:
-        """None if the key is missing and may not be created."""
+    async def _incr(self, via: Transport, key: Key, delta: int, ttl: Ttl) -> int:
+        """If `ttl` is already over, a missing key counts from 0 and is not stored."""
+        total = await self._add_to(via, key, delta, self._expiry(ttl))
+        return int(delta) if total is None else total
+
+    async def _add_to(
+        self, via: Transport, key: Key, delta: int, expiry: Words | None
+    ) -> int | None:
+        """A new key gets `expiry`. If that is None, return None and make no key."""
         if not isinstance(delta, int):
             raise TypeError(f"delta must be an integer, not {delta!r}")
         if not -(2**63) <= delta < 2**63:
             raise CounterOverflow(f"delta must fit in 64 bits, and is {delta}")
-        expiry = self._expiry(UNSET) if may_create else None
         return await self._writes.increment(via, self._name(key), int(delta), expiry)
 
     def _increment(self, key: Key, delta: int, may_create: bool) -> int | None:
-        return complete(self._add_to(self._blocking, key, delta, may_create))
+        expiry = self._expiry(UNSET) if may_create else None
+        return complete(self._add_to(self._blocking, key, delta, expiry))
 
     def _take(self, key: Key, default: Any) -> Any:
         stored = complete(self._writes.take(self._blocking, name := self._name(key)))
         value = self._value(name, None if stored is None else Found(stored, 0))
         return default if value is NOTHING else value
 
-    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
-        """A key that is being loaded is found by its claim, which is deleted with it."""
+    def _delete_where(self, matches: Callable[[Any], bool]) -> int:
         prefix = self._name(b"")
-        for names in self._servers.scan(prefix):
-            keys = {name: as_given(name.removeprefix(prefix)) for name in map(claimed_name, names)}
-            picked = [name for name, key in keys.items() if matches(key)]
-            complete(self._writes.delete(self._blocking, picked))
+        return self._delete_names(prefix, lambda name: matches(as_given(name.removeprefix(prefix))))
+
+    def _delete_prefix(self, prefix: Key) -> int:
+        start = self._name(prefix)
+        return self._delete_names(start, lambda n: n.startswith(start) and not is_record(n))
+
+    def _delete_names(self, start: bytes, matches: Callable[[bytes], bool]) -> int:
+        """A key that is being loaded is found by its claim, which is deleted with it."""
+        deleted = 0
+        for names in self._servers.scan(start):
+            picked = list(filter(matches, set(map(claimed_name, names))))
+            deleted += complete(self._writes.delete(self._blocking, picked))
+        return deleted
 
     def _wrap(self, value: object) -> bytes:
         if len(data := wrap(value, self._serializer)) > _LONGEST_VALUE:

@@ -4,6 +4,8 @@ import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import chain
+from operator import methodcaller
 from typing import Any
 
 from hotset.caches.arguments import (
@@ -219,11 +221,17 @@ class SharedCache(Attachment, CrossProcessCache[Value]):
         """
         return self._db.delete(*map(key_bytes, key_list(keys)))
 
-    def _delete_where(self, matches: Callable[[Any], bool]) -> None:
+    def _delete_where(self, matches: Callable[[Any], bool]) -> int:
+        return self._delete_names(lambda name: matches(as_given(name)))
+
+    def _delete_prefix(self, prefix: Key) -> int:
+        return self._delete_names(methodcaller("startswith", key_bytes(prefix)))
+
+    def _delete_names(self, matches: Callable[[bytes], bool]) -> int:
         """The store cannot list the keys that are being loaded, so this outdates every load."""
         self._db.store.trip_load_watches()
-        for key in filter(matches, self):
-            self.delete(key)
+        names = chain.from_iterable(self._db.scan_all(_STEP))
+        return sum(map(self.delete, filter(matches, names)))
 
     def clear(self) -> None:
         """Remove every entry, for all processes."""

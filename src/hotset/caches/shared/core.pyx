@@ -394,15 +394,15 @@ cdef class SharedCore:
             return self.delete(key)
         return self.open().expire(key_bytes(key), self._milliseconds(ttl))
 
-    def incr(self, key, delta=1):
+    def incr(self, key, delta=1, ttl=UNSET):
         """Add to a 64-bit integer, atomically.
 
-        A key that is there keeps its deadline. One that is absent counts from 0, and gets the
-        cache's default TTL.
+        A key that is there keeps its deadline. One that is absent counts from 0, and gets `ttl`.
 
         Args:
             key: A str or bytes.
             delta: The integer to add, which may be negative.
+            ttl: How long the key lasts if this call makes it, as for `set`.
 
         Returns:
             The sum, which is the key's new value.
@@ -410,19 +410,22 @@ cdef class SharedCore:
         Raises:
             NotAnInteger: The key's value is not an integer.
             CounterOverflow: The sum or `delta` does not fit in 64 bits.
-            TypeError: The key is neither str nor bytes, or `delta` is not an integer.
+            TypeError: The key is neither str nor bytes, or `delta` or `ttl` is of the wrong type.
             CacheClosed: The cache was closed or destroyed.
             LockTimeout: Another process has held the key's shard for too long.
         """
-        return self._increment(key, delta, True)
+        return self.add_to(key, delta, self.ticks(ttl), True)
 
     def _increment(self, key, delta, bint may_create):
+        return self.add_to(key, delta, self.default_ttl, may_create)
+
+    cdef object add_to(self, key, delta, Time ttl, bint may_create):
         """None if the key is missing and may not be created."""
         if not isinstance(delta, int):
             raise TypeError(f"delta must be an integer, not {delta!r}")
         if (~delta if delta < 0 else delta).bit_length() >= 64:
             raise CounterOverflow(f"delta must fit in 64 bits, and is {delta}")
-        return self.open().add_to(name_of(key), delta, self.default_ttl, may_create)
+        return self.open().add_to(name_of(key), delta, ttl, may_create)
 
     # Watches
 
