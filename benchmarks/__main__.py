@@ -23,6 +23,7 @@ from benchmarks import (
     long_values,
     memory,
     persistence,
+    rate_limits,
     remote,
     report,
     resizing,
@@ -56,7 +57,8 @@ def _valkey_and(name: str, package: str) -> str:
 
 def _library_peers() -> str:
     names = ("async-lru", "cachebox", "cachetools", "theine", "warp-cache", "lmdb", "diskcache")
-    return ", ".join(f"{name} {metadata.version(name)}" for name in names)
+    packages = (f"{name} {metadata.version(name)}" for name in (*names, "limits", "redis"))
+    return ", ".join([*packages, _valkey()])
 
 
 SUITES = {
@@ -75,6 +77,7 @@ SUITES = {
             shared.beside_diskcache,
             shared.two_processes,
             shared.many_loads,
+            rate_limits.beside_valkey,
             long_values.long_values,
             threads.two_threads,
         ],

@@ -48,7 +48,11 @@ def time_each_with(function: Callable[[Any, Any], object], keys: list[Any], valu
 
 
 def compare(
-    what: str, ours: Timing, peers: dict[str, Timing], *targets: float, aim: float | None = None
+    what: str,
+    ours: Timing,
+    peers: dict[str, Timing],
+    *targets: float | None,
+    aim: float | None = None,
 ) -> Iterator[Row]:
     """A row for each peer that has a target. The first also has the aim, and lists the others."""
     own, *others = interleaved(ours, *peers.values(), rounds=MANY_ROUNDS)

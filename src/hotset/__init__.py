@@ -1,7 +1,8 @@
 """hotset: one cache engine, in a process, in shared memory and over the network.
 
-The public interface is the names in `__all__`, and `hotset.django`, `hotset.flask` and
-`hotset.prometheus`. All else is private. The layers follow, and each imports only those below it.
+The public interface is the names in `__all__`, and `hotset.django`, `hotset.flask`,
+`hotset.limits` and `hotset.prometheus`. All else is private. The layers follow, and each imports
+only those below it.
 
 - `cli/`: the `hotset` command
 - `server/`: settings, sockets, reactor threads, start and stop
@@ -10,7 +11,7 @@ The public interface is the names in `__all__`, and `hotset.django`, `hotset.fla
 - `http/`: routes, metrics and the dashboard
 - `protocols/`: RESP, memcached and the line protocol
 - `commands/`: the command table, and every command
-- `django`, `flask`, `prometheus`: adapters for those libraries
+- `django`, `flask`, `limits/`, `prometheus`: adapters for those libraries
 - `caches/`: `Cache`, `SharedCache`, `RemoteCache` and `@cached`
 - `insight/`: the hit-rate curve, hot keys and replays of traces
 - `persistence/`: snapshots, the append log and recovery

@@ -15,13 +15,16 @@ class Site:
     def __init__(self, address):
         self.address = address
 
-    def get(self, path, **headers):
+    def request(self, path, **headers):
         """Over a new connection, so that any worker may answer."""
         client = Http(self.address)
         try:
-            response = client("GET", path, **headers)
+            return client("GET", path, **headers)
         finally:
             client.close()
+
+    def get(self, path, **headers):
+        response = self.request(path, **headers)
         assert response.status == 200, response.body
         return response
 
@@ -38,22 +41,32 @@ class Site:
         return bodies
 
 
+@contextmanager
+def running_site(store_dir, command):
+    """`command` is a module with its arguments, in which {fd} stands for the listening socket."""
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        subprocess.Popen(
+            [sys.executable, "-m", *(word.format(fd=listener.fileno()) for word in command)],
+            cwd=Path(__file__).parent,
+            env=os.environ | {"HOME": str(store_dir), "XDG_RUNTIME_DIR": str(store_dir)},
+            pass_fds=[listener.fileno()],
+        ) as process,
+    ):
+        try:
+            yield Site(listener.getsockname())
+        finally:
+            process.terminate()
+
+
 @pytest.fixture
 def gunicorn(store_dir):
-    @contextmanager
-    def run(application, *flags):
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            # Each worker is replaced after a few requests, so that many take part.
-            options = f"--bind fd://{listener.fileno()} --workers 3 --max-requests 25"
-            with subprocess.Popen(
-                [sys.executable, "-m", "gunicorn", *options.split(), *flags, application],
-                cwd=Path(__file__).parent,
-                env=os.environ | {"HOME": str(store_dir), "XDG_RUNTIME_DIR": str(store_dir)},
-                pass_fds=[listener.fileno()],
-            ) as process:
-                try:
-                    yield Site(listener.getsockname())
-                finally:
-                    process.terminate()
+    # Each worker is replaced after a few requests, so that many take part.
+    command = ["gunicorn", "--bind", "fd://{fd}", "--workers", "3", "--max-requests", "25"]
+    return lambda application, *flags: running_site(store_dir, [*command, *flags, application])
 
-    return run
+
+@pytest.fixture
+def uvicorn(store_dir):
+    command = ["uvicorn", "--fd", "{fd}", "--workers", "3"]
+    return lambda application: running_site(store_dir, [*command, application])

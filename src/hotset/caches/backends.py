@@ -78,6 +78,13 @@ def open_location(location: str, **options: Any) -> CrossProcessCache:
     return cache
 
 
+def has_store(name: str) -> bool:
+    """Whether a store of this name exists. A name that no store can have raises ValueError."""
+    from hotset.engine.named.files import store_path  # which needs Linux
+
+    return store_path(name).exists()
+
+
 def signed_with(secret: str | bytes | None, old_secrets: Sequence[str | bytes]) -> dict[str, Any]:
     """The option that signs pickles. An application with no secret can store only plain data."""
     return {"serializer": hotset.SignedPickle(secret, *old_secrets)} if secret else {}

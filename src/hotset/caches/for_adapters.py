@@ -5,10 +5,13 @@ class that keeps `hotset.caches.contract`.
 """
 
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hotset.caches.base import BaseCache, CrossProcessCache, Key
 from hotset.caches.contract import T
+
+if TYPE_CHECKING:  # it needs Linux
+    from hotset.caches.shared.mirrored import MirroredRecords
 
 
 def incr_existing(cache: CrossProcessCache, key: Key, delta: int) -> int | None:
@@ -34,6 +37,13 @@ def lasting(cache: CrossProcessCache) -> CrossProcessCache:
 def for_monitoring(cache: BaseCache[Any, Any]) -> BaseCache[Any, Any]:
     """A handle on whichever store has the cache's name. It raises CacheClosed while none has."""
     return cache._for_monitoring
+
+
+def mirrored_records(cache: CrossProcessCache) -> "MirroredRecords":
+    """The records that outlast a killed process. Only a cache on a store has them."""
+    from hotset.caches.shared.mirrored import MirroredRecords
+
+    return MirroredRecords(cache)
 
 
 def run_blocking(cache: BaseCache[Any, Any], function: Callable[[], T]) -> Awaitable[T]:
