@@ -398,3 +398,18 @@ def race_threads(cache, rounds):
 def test_ttl_may_be_text(cache, clock):
     cache.set("k", "v", ttl="5m")
     assert cache.ttl("k") == clock.about(300)
+
+
+def test_each_coroutine_does_what_its_call_does(cache, clock):
+    async def main():
+        await cache.aset("a", 1, ttl=500)
+        await cache.aset_many({"b": "two", "c": None})
+        assert (await cache.aadd("a", 5), await cache.aadd("d", 4)) == (False, True)
+        assert (await cache.aincr("a", 2), cache.ttl("a")) == (3, clock.about(500))
+        assert (await cache.atouch("b", 900), await cache.atouch("x", 900)) == (True, False)
+        assert (await cache.aget("b"), await cache.aget("x", "default")) == ("two", "default")
+        assert await cache.aget_many(["a", "c", "x"]) == {"a": 3, "c": None}
+        assert (await cache.adelete("a"), await cache.adelete_many(["a", "c", "d"])) == (True, 2)
+
+    asyncio.run(main())
+    assert (list(cache), cache.ttl("b")) == (["b"], clock.about(900))

@@ -13,9 +13,10 @@ from collections.abc import (
     Iterable,
     Iterator,
     Mapping,
+    Sequence,
     ValuesView,
 )
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 from hotset.caches.arguments import (
     UNSET,
@@ -28,6 +29,7 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.contract import CacheContract, CrossProcessContract, K, T, V
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.loading.interruptions import is_from_signal_handler
 from hotset.caches.loading.load import Load, Loadable
 from hotset.caches.loading.policy import DEFAULT_LOAD_TIMEOUT, LoadPolicy
@@ -35,6 +37,7 @@ from hotset.caches.tracing import log
 from hotset.errors import CacheClosed, CacheUnavailable, LockTimeout, StoreError
 
 if TYPE_CHECKING:  # slow to import
+    from hotset.caches.loading.batch import Job
     from hotset.insight.curve import Curve
 
 Key = str | bytes
@@ -217,6 +220,50 @@ class BaseCache(CacheContract[K, V]):
         """Each key, its value, and the seconds that it has left."""
         return ((key, *found) for key in self if (found := self._peek(key)))
 
+    # For event loops. Each has the arguments, result and errors of the call without the `a`.
+
+    @overload
+    async def aget(self: BaseCache[Any, Untyped], key: K, default: Any = None) -> Any: ...
+    @overload
+    async def aget(self, key: K, default: None = None) -> V | None: ...
+    @overload
+    async def aget(self, key: K, default: V | T) -> V | T: ...
+    async def aget(self, key: K, default: Any = None) -> Any:
+        """Return the value of `key`, or `default`, as `get` does."""
+        return await self._run_blocking(self.get, key, default)
+
+    async def aset(self, key: K, value: V, ttl: Ttl = UNSET) -> None:
+        """Store `value` under `key` for `ttl`, as `set` does."""
+        await self._run_blocking(self.set, key, value, ttl)
+
+    async def aadd(self, key: K, value: V, ttl: Ttl = UNSET) -> bool:
+        """Store `value` for `ttl` if `key` has none, as `add` does. Return whether it did."""
+        return await self._run_blocking(self.add, key, value, ttl)
+
+    async def adelete(self, key: K) -> bool:
+        """Remove `key` and return whether it was there, as `delete` does."""
+        return await self._run_blocking(self.delete, key)
+
+    async def aincr(self, key: K, delta: int = 1) -> int:
+        """Add `delta` to the integer under `key` and return the sum, as `incr` does."""
+        return await self._run_blocking(self.incr, key, delta)
+
+    async def atouch(self, key: K, ttl: Ttl) -> bool:
+        """Give `key` a new `ttl` and return whether it was there, as `touch` does."""
+        return await self._run_blocking(self.touch, key, ttl)
+
+    async def aget_many(self, keys: Iterable[K]) -> dict[K, V]:
+        """Return those of the `keys` that are found with their values, as `get_many` does."""
+        return await self._run_blocking(self.get_many, keys)
+
+    async def aset_many(self, mapping: Mapping[K, V], ttl: Ttl = UNSET) -> None:
+        """Store each of the entries of `mapping` for `ttl`, as `set_many` does."""
+        await self._run_blocking(self.set_many, mapping, ttl)
+
+    async def adelete_many(self, keys: Iterable[K]) -> int:
+        """Remove the `keys` and return how many were there, as `delete_many` does."""
+        return await self._run_blocking(self.delete_many, keys)
+
     # Loading
 
     def get_or_load(
@@ -287,12 +334,64 @@ class BaseCache(CacheContract[K, V]):
             value = await self._load(key, loader, ttl, load_timeout).run_async()
         return value
 
+    def get_or_load_many(
+        self,
+        keys: Iterable[K],
+        loader: Callable[[list[K]], Mapping[K, V]],
+        ttl: Ttl = UNSET,
+        *,
+        load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
+    ) -> dict[K, V]:
+        """Return the values of several keys, and load those that are missing in one call.
+
+        The loader is given only the keys that nobody else is loading, and the others are waited
+        for. It is called again only for keys whose other load ends with no value.
+
+        Args:
+            keys: The keys to read. Each counts as a hit or a miss.
+            loader: A function from a list of keys to a mapping of their values. A key that it
+                leaves out is neither stored nor returned.
+            ttl: How long a loaded value lasts, as for `set`.
+            load_timeout: Another caller's load that is older than this is no longer waited for.
+                None waits without end.
+
+        Returns:
+            The keys that have a value, in the order given, with their values.
+
+        Raises:
+            RecursiveLoad: The load would have to wait for itself.
+            TypeError: `keys` is one key and not a collection, or the loader gave no mapping.
+            Exception: Whatever the loader raises. Every waiter in this process gets it.
+        """
+        from hotset.caches.loading.batch import Batch  # slow to import
+
+        batch = Batch(self, loader, _policy_of(ttl, load_timeout), None)
+        return complete(batch.run(wanted := key_list(keys), self._fetch_many(wanted)))
+
+    async def aget_or_load_many(
+        self,
+        keys: Iterable[K],
+        loader: Callable[[list[K]], Awaitable[Mapping[K, V]] | Mapping[K, V]],
+        ttl: Ttl = UNSET,
+        *,
+        load_timeout: Duration | None = DEFAULT_LOAD_TIMEOUT,
+    ) -> dict[K, V]:
+        """Return the values of `keys` as `get_or_load_many` does, without blocking the event loop.
+
+        The `loader` may be async, and runs in a task of its own, so cancelling a caller stops
+        neither it nor the others. `ttl` and `load_timeout` are as for `get_or_load_many`.
+        """
+        from asyncio import get_running_loop
+
+        from hotset.caches.loading.batch import Batch  # slow to import
+
+        batch = Batch(self, loader, _policy_of(ttl, load_timeout), get_running_loop())
+        return await batch.run(wanted := key_list(keys), await self._afetch_many(wanted))
+
     def _load(
         self, key: K, loader: Callable[[], object], ttl: Ttl, timeout: Duration | None
     ) -> Load:
-        if callable(ttl):
-            raise TypeError("only @cached takes a function as its ttl")
-        return Load(self, self._flight_key(key), loader, LoadPolicy(ttl, timeout))
+        return Load(self, self._flight_key(key), loader, _policy_of(ttl, timeout))
 
     def _offer(self, key: Hashable, flight: Flight) -> Flight:
         """Enter a flight unless its key has one, atomically. Return the one that it then has."""
@@ -311,6 +410,10 @@ class BaseCache(CacheContract[K, V]):
             return value, False
         found = self._peek_readable(key)
         return value, found is None or seconds_in(found[1]) <= stale
+
+    def _fetch_many(self, keys: list[K]) -> dict[K, V]:
+        """Do as `get_many` does, but take a value that cannot be read for a miss."""
+        return self.get_many(keys)
 
     def _peek_readable(self, key: K) -> tuple[V, float | None] | None:
         try:
@@ -338,7 +441,7 @@ class BaseCache(CacheContract[K, V]):
         """Like `_lasting`, but it raises CacheClosed where that would create a store."""
         return self
 
-    # Event loops. A cache that `_may_block` overrides all of these.
+    # Loading on event loops. A cache that `_may_block` overrides all of these.
 
     async def _run_blocking(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a function that uses this cache, without holding up the event loop.
@@ -349,6 +452,14 @@ class BaseCache(CacheContract[K, V]):
 
     async def _afetch(self, key: K, stale: float) -> tuple[Any, bool]:
         return self._fetch(key, stale)
+
+    async def _afetch_many(self, keys: list[K]) -> dict[K, V]:
+        return self._fetch_many(keys)
+
+    async def _run_together(self, jobs: Sequence[Job], *, on_loop: bool) -> None:
+        """Run a step of a batch for each of its keys. Unless `on_loop`, this must not suspend."""
+        for job in jobs:
+            await job(self)
 
     async def _apeek_readable(self, key: K) -> tuple[V, float | None] | None:
         return self._peek_readable(key)
@@ -395,6 +506,12 @@ class BaseCache(CacheContract[K, V]):
         self.close()
 
 
+def _policy_of(ttl: Ttl, load_timeout: Duration | None) -> LoadPolicy:
+    if callable(ttl):
+        raise TypeError("only @cached takes a function as its ttl")
+    return LoadPolicy(ttl, load_timeout)
+
+
 class Untyped:
     """No cache is declared to hold these, so an overload for them fits only one that holds Any.
 
@@ -420,6 +537,15 @@ class CrossProcessCache(BaseCache[Key, Value], CrossProcessContract):
         if self._unreadable.bit_count() == 1:  # ever less often
             log.warning("taking the value of %.200r for a miss: %.200r", key, error)
         return NOTHING
+
+    def _fetch_many(self, keys: list[Key]) -> dict[Key, Value]:
+        try:
+            return self.get_many(keys)
+        except Exception as error:
+            if isinstance(error, _FAULTS_OF_THE_CACHE) or is_from_signal_handler(error):
+                raise
+        peeked = ((key, self._peek_readable(key)) for key in keys)
+        return {key: found[0] for key, found in peeked if found}
 
     def _unless_unavailable(
         self, otherwise: T, function: Callable[..., T], *arguments: object

@@ -2,6 +2,8 @@
 
 - `flight`: one load in progress, its outcome, and who waits for it
 - `load`: one caller's request, which leads a flight or waits for one, and why that is correct
+- `batch`: a request for many keys, with one call of a loader
+- `coroutines`: runs a coroutine in a thread, with no event loop
 - `policy`: a function's TTLs, stale periods and backoff
 - `counts`: its hits, misses, loads and errors
 - `process.h`: the process's id, without a system call

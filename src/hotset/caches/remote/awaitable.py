@@ -54,6 +54,9 @@ class AwaitableCache(RemoteCore[Value]):
         missing = [name for name, entry in found.items() if not entry]
         return self._counted_values(names, found | await self._near.aread(missing, self._on_loop))
 
+    async def _afetch_many(self, keys: list[Key]) -> dict[Key, Value]:
+        return await self.aget_many(keys)
+
     async def aset_many(self, mapping: Mapping[Key, Value], ttl: Ttl = UNSET) -> None:
         """Store each of the entries of `mapping` for `ttl`, as `set_many` does."""
         await self._set_many(self._on_loop, mapping, ttl)

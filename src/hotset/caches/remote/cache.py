@@ -22,9 +22,10 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import CrossProcessCache, Key, Untyped, Value
 from hotset.caches.loading import NOTHING
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.remote.awaitable import AwaitableCache
 from hotset.caches.remote.claim_names import is_claim
-from hotset.caches.remote.network.transport import complete, run
+from hotset.caches.remote.network.transport import run
 from hotset.caches.remote.network.urls import location_of
 from hotset.caches.remote.records import is_record
 from hotset.caches.stats import Stats

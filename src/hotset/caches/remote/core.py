@@ -12,6 +12,7 @@ import os
 import socket
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -19,6 +20,8 @@ from weakref import WeakValueDictionary
 from hotset.caches.arguments import UNSET, Serializer, Ttl, as_given, key_list, seconds_in
 from hotset.caches.base import CrossProcessCache, Key, Value
 from hotset.caches.loading import NOTHING, Flight
+from hotset.caches.loading.batch import Job
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.loading.counts import Counts
 from hotset.caches.loading.flight import process_id
 from hotset.caches.loading.interruptions import reraise_interruption
@@ -30,9 +33,10 @@ from hotset.caches.remote.envelope import unwrap, wrap
 from hotset.caches.remote.fallback import Fallback
 from hotset.caches.remote.near import Found, NearCache, read_untracked
 from hotset.caches.remote.network.dialects import Dialect, Words
+from hotset.caches.remote.network.lockstep import run_in_lockstep
 from hotset.caches.remote.network.multiplexer import Multiplexer
 from hotset.caches.remote.network.servers import Servers
-from hotset.caches.remote.network.transport import Transport, complete, run
+from hotset.caches.remote.network.transport import Transport, run
 from hotset.caches.remote.network.turns import Turns
 from hotset.caches.remote.network.urls import Location
 from hotset.caches.remote.network.workers import Workers
@@ -297,6 +301,12 @@ class RemoteCore(CrossProcessCache[Value]):
         name = self._name(key)
         return await self._claims.take(self._on_loop, name, flight, force=force)
 
+    async def _run_together(self, jobs: Sequence[Job], *, on_loop: bool) -> None:
+        await run_in_lockstep(
+            self._on_loop if on_loop else self._blocking,
+            [partial(_StepsVia.run, self, job) for job in jobs],
+        )
+
     def _is_current(self, key: Key, flight: Flight) -> bool:
         return not flight.is_outdated
 
@@ -370,6 +380,30 @@ class RemoteCore(CrossProcessCache[Value]):
 
     def _curve(self) -> None:
         raise ValueError("a RemoteCache has no curve of its own; a hotset server has /v1/curve")
+
+
+class _StepsVia:
+    """A load's steps on a RemoteCache, over a transport of the caller's choice."""
+
+    def __init__(self, cache: RemoteCore[Any], via: Transport) -> None:
+        self._cache, self._via = cache, via
+
+    @classmethod
+    async def run(cls, cache: RemoteCore[Any], job: Job, via: Transport) -> None:
+        await job(cls(cache, via))
+
+    async def _aclaim(self, key: Key, flight: Flight, *, force: bool) -> bool:
+        name = self._cache._name(key)
+        return await self._cache._claims.take(self._via, name, flight, force=force)
+
+    async def _apeek_readable(self, key: Key) -> Peeked:
+        return await self._cache._peek_via(self._via, key)
+
+    async def _astore_loaded(self, key: Key, value: Any, ttl: Ttl, flight: Flight) -> None:
+        await self._cache._store(self._via, key, value, ttl, flight)
+
+    async def _adiscard_loaded(self, flight: Flight) -> None:
+        await self._cache._discard(self._via, flight)
 
 
 def _environment() -> tuple[object, ...]:

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 
 import redis
 
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.loading.interruptions import call_if_free, signal_safe
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.envelope import enveloped
@@ -31,7 +32,7 @@ from hotset.caches.remote.network.link import Link, NoTracking, read_commands
 from hotset.caches.remote.network.multiplexer import Multiplexer
 from hotset.caches.remote.network.pool import FAILURES, reraise_interruption_behind
 from hotset.caches.remote.network.servers import Node, Servers
-from hotset.caches.remote.network.transport import Transport, complete
+from hotset.caches.remote.network.transport import Transport
 from hotset.caches.remote.network.turns import Turns
 from hotset.caches.remote.network.workers import Workers
 from hotset.caches.tracing import log

@@ -15,6 +15,7 @@ For threads and greenlets, through redis-py:
 
 For event loops:
 
+- `lockstep`: lets many coroutines share their round trips
 - `multiplexer`: sends each command down a channel to the server of its key
 - `channel`: one connection with any number of requests in flight
 - `resp`: packs a channel's commands, and parses its replies
