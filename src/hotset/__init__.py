@@ -11,13 +11,14 @@ only those below it.
 - `http/`: routes, metrics and the dashboard
 - `protocols/`: RESP, memcached and the line protocol
 - `commands/`: the command table, and every command
-- `django`, `flask`, `limits/`, `prometheus`: adapters for those libraries
+- `django/`, `flask`, `limits/`, `prometheus`: adapters for those libraries
 - `caches/`: `Cache`, `SharedCache`, `RemoteCache` and `@cached`
 - `insight/`: the hit-rate curve, hot keys and replays of traces
 - `persistence/`: snapshots, the append log and recovery
 - `engine/`: eviction policies, the timer wheel and the store
 - `errors`: the errors that users catch
 - `cgroups`: this process's limits on memory and processor time
+- `globs`: patterns of keys, as Redis has them
 - `units`: sizes and durations as text
 - `text`: decoding files and requests, and escaping what is shown
 - `certificates`: TLS certificates and keys

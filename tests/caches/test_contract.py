@@ -410,6 +410,8 @@ def test_each_coroutine_does_what_its_call_does(cache, clock):
         assert (await cache.aget("b"), await cache.aget("x", "default")) == ("two", "default")
         assert await cache.aget_many(["a", "c", "x"]) == {"a": 3, "c": None}
         assert (await cache.adelete("a"), await cache.adelete_many(["a", "c", "d"])) == (True, 2)
+        assert (await cache.aincr("n:1", ttl=700), cache.ttl("n:1")) == (1, clock.about(700))
+        assert await cache.adelete_prefix("n:") == 1
 
     asyncio.run(main())
     assert (list(cache), cache.ttl("b")) == (["b"], clock.about(900))

@@ -9,8 +9,8 @@ import hotset
 from hotset.caches.base import BaseCache, CrossProcessCache
 from tests.caches.minimal_cache import MinimalCache
 
-ADAPTERS = ["django.py", "flask.py", "prometheus.py", "caches/backends.py"]
-ADAPTERS += ["limits/records.py", "limits/storage.py"]
+ADAPTERS = ["flask.py", "prometheus.py", "caches/backends.py"]
+ADAPTERS += ["django/backend.py", "django/extras.py", "limits/records.py", "limits/storage.py"]
 CACHE_CLASSES = {"Cache", "SharedCache", "RemoteCache"}
 
 

@@ -6,10 +6,13 @@ scheme to `KINDS_BY_SCHEME`.
 
 import os
 import re
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import hotset
+from hotset.caches.arguments import Serializer, bytes_in, checked_serializer, limit_in
 from hotset.caches.base import CrossProcessCache
 from hotset.caches.for_adapters import lasting
 from hotset.caches.tracing import log
@@ -24,11 +27,14 @@ class CacheKind(NamedTuple):
         options: The names of the options that settings may give.
         signs_pickles: Whether others can write to it, so that its default serializer is a
             SignedPickle with the application's secret.
+        check: Takes the arguments of `open`, and raises its TypeError or ValueError without
+            opening anything.
     """
 
     open: Callable[..., CrossProcessCache]
     options: frozenset[str]
     signs_pickles: bool
+    check: Callable[..., object] = lambda *_, **__: None
 
 
 _STORE_SETTINGS = frozenset({"max_bytes", "max_entries", "policy", "shards", "compress_over"})
@@ -36,20 +42,44 @@ _HOST_AND_PORT = re.compile(r"[\w.-]+:\d{4,5}")
 
 
 def _open_store(name: str, **options: Any) -> CrossProcessCache:
-    if _HOST_AND_PORT.fullmatch(name):
+    if looks_like_an_address(name):
         log.warning("%r names a store on this machine. A server's URL begins redis://", name)
     return hotset.SharedCache(name, **options)
 
 
+def _check_store(name: str, serializer: Serializer | None = None, **options: Any) -> None:
+    checked_serializer(serializer)
+    bytes_in(options.get("compress_over") or None, "compress_over")
+    limits = {name: limit_in(options.get(name), name) for name in ("max_entries", "shards")}
+    size = bytes_in(options.get("max_bytes"))
+    if sys.platform == "linux":
+        from hotset.engine.named.files import store_path
+        from hotset.engine.named.wanted import Wanted
+
+        store_path(name)
+        Wanted(size, limits["max_entries"], options.get("policy"), limits["shards"]).check()
+
+
 def _open_server(url: str, **options: Any) -> CrossProcessCache:
+    from hotset.caches.remote.beside_pickles import CacheBesidePickles  # slow to import
+
     if misplaced := options.keys() & _STORE_SETTINGS:
         raise TypeError(f"{misplaced.pop()} is only for a store. A server has its own setting.")
-    return hotset.RemoteCache(url, **options)
+    return CacheBesidePickles(url, **options)
 
 
-_STORE = CacheKind(_open_store, _STORE_SETTINGS | {"serializer"}, signs_pickles=False)
+def _check_server(url: str, **options: Any) -> None:
+    _open_server(url, **options).close()  # only a call would connect
+
+
+_STORE = CacheKind(
+    _open_store, _STORE_SETTINGS | {"serializer"}, signs_pickles=False, check=_check_store
+)
 _SERVER = CacheKind(
-    _open_server, frozenset({"near_entries", "prefix", "timeout", "serializer"}), signs_pickles=True
+    _open_server,
+    frozenset({"near_entries", "prefix", "timeout", "serializer"}),
+    signs_pickles=True,
+    check=_check_server,
 )
 KINDS_BY_SCHEME = {"redis": _SERVER, "rediss": _SERVER, "unix": _SERVER}
 
@@ -61,6 +91,30 @@ def kind_at(location: str) -> CacheKind:
     """An unknown scheme is left to RemoteCache, whose error lists the schemes that it takes."""
     scheme, separator, _ = location.partition("://")
     return KINDS_BY_SCHEME.get(scheme, _SERVER) if separator else _STORE
+
+
+def is_store(location: str) -> bool:
+    return kind_at(location) is _STORE
+
+
+def looks_like_an_address(name: str) -> bool:
+    return bool(_HOST_AND_PORT.fullmatch(name))
+
+
+def room_lacking_for(name: str, max_bytes: int | str | None) -> int:
+    """How much more the folder of stores would need for a store of this size, if it is known."""
+    if sys.platform != "linux":
+        return 0
+    from hotset.engine.named.files import store_path
+    from hotset.engine.named.store import free_space
+    from hotset.engine.named.wanted import DEFAULT_BYTES
+
+    with suppress(OSError):
+        has = path.stat().st_blocks * 512 if (path := store_path(name)).exists() else 0
+        wanted = bytes_in(max_bytes) or has or DEFAULT_BYTES
+        # A store takes up to a hundredth less than its size.
+        return int(max(wanted - has - free_space(path), 0)) if wanted > has * 1.01 else 0
+    return 0
 
 
 def open_location(location: str, **options: Any) -> CrossProcessCache:

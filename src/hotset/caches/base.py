@@ -244,9 +244,9 @@ class BaseCache(CacheContract[K, V]):
         """Remove `key` and return whether it was there, as `delete` does."""
         return await self._run_blocking(self.delete, key)
 
-    async def aincr(self, key: K, delta: int = 1) -> int:
-        """Add `delta` to the integer under `key` and return the sum, as `incr` does."""
-        return await self._run_blocking(self.incr, key, delta)
+    async def aincr(self, key: K, delta: int = 1, ttl: Ttl = UNSET) -> int:
+        """Add `delta` to `key`, which gets `ttl` if new, as `incr` does. Return the sum."""
+        return await self._run_blocking(self.incr, key, delta, ttl)
 
     async def atouch(self, key: K, ttl: Ttl) -> bool:
         """Give `key` a new `ttl` and return whether it was there, as `touch` does."""
@@ -263,6 +263,13 @@ class BaseCache(CacheContract[K, V]):
     async def adelete_many(self, keys: Iterable[K]) -> int:
         """Remove the `keys` and return how many were there, as `delete_many` does."""
         return await self._run_blocking(self.delete_many, keys)
+
+    async def adelete_prefix(self, prefix: str | bytes) -> int:
+        """Remove the keys that begin with `prefix` and count them, as `delete_prefix` does.
+
+        On a RemoteCache the scan runs in a thread, and goes on if the caller is cancelled.
+        """
+        return await self._run_blocking(self.delete_prefix, prefix)
 
     # Loading
 
@@ -537,6 +544,10 @@ class CrossProcessCache(BaseCache[Key, Value], CrossProcessContract):
         if self._unreadable.bit_count() == 1:  # ever less often
             log.warning("taking the value of %.200r for a miss: %.200r", key, error)
         return NOTHING
+
+    def _keys_from(self, start: bytes) -> Iterator[Key]:
+        """The keys that begin with these bytes."""
+        return (key for key in self if as_stored(key).startswith(start))
 
     def _fetch_many(self, keys: list[Key]) -> dict[Key, Value]:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, overload
+from typing import Any, Protocol, overload
 
 from hotset.caches.arguments import (
     UNSET,
@@ -34,9 +34,15 @@ from hotset.caches.memoize.wrapper import MemoizedClassMethod, MemoizedFunction
 DEFAULT_ENTRIES = 1024
 
 
+class DjangoCache(Protocol):
+    """A backend, or the proxy for one that `django.core.cache.cache` is."""
+
+    def get_or_set(self, key: Any, default: Any) -> Any: ...
+
+
 @overload
 def cached(
-    cache: BaseCache[Any, Any] | None = None,
+    cache: BaseCache[Any, Any] | DjangoCache | None = None,
     *,
     max_entries: int | Unset | None = ...,
     max_bytes: int | str | None = None,
@@ -89,7 +95,8 @@ def cached(
     It runs once for each set of arguments, however many threads, tasks or processes ask at once.
 
     Args:
-        cache: Where the results go. Without one, the function gets a Cache of its own. In a bare
+        cache: Where the results go: one of hotset's caches, or a Django cache with its backend.
+            Without one, the function gets a Cache of its own. In a bare
             `@cached`, this is the function.
         max_entries: The limit on its own cache's entries: 1024, unless `max_bytes` is given.
             None is unbounded.
@@ -124,6 +131,10 @@ def cached(
         ValueError: A duration, a limit, the policy or `jitter` is not valid, a stale period has no
             TTL, or `background` has no `stale`.
     """
+    tenant = ""
+    if not callable(cache) and hasattr(cache, "get_or_set"):
+        cache, its_ttl, tenant = _behind(cache)
+        ttl = its_ttl if ttl is UNSET else ttl
     given = cache if isinstance(cache, BaseCache) else None
     if given is not None and (max_entries is not UNSET or max_bytes is not None or policy):
         raise TypeError("max_entries, max_bytes and policy belong to the cache that you gave")
@@ -172,9 +183,21 @@ def cached(
             key=key,
             ignore=ignored,
             version=version,
+            tenant=tenant,
         ).wrapper
 
     return decorate if cache is given else decorate(cache)
+
+
+def _behind(backend: DjangoCache) -> tuple[BaseCache[Any, Any], Ttl, str]:
+    """A backend's cache, its default TTL, and what sets its keys apart from another site's."""
+    if not (describe := getattr(backend, "__hotset_cache__", None)):
+        raise TypeError(
+            'cached takes a Django cache only if its BACKEND is "hotset.django.HotsetCache". '
+            "In tests, keep that backend and use hotset.testing.isolated()."
+        )
+    described: tuple[BaseCache[Any, Any], Ttl, str] = describe()
+    return described
 
 
 def _stale_seconds(period: Duration | None, name: str, *, has_ttl: bool) -> float:

@@ -56,6 +56,7 @@ class FunctionIdentity:
         ignored: The parameters that are no part of its keys.
         version: If given, it stands for all of the code.
         key: The function that gives its keys, if there is one.
+        tenant: Keeps apart the results of sites that share a cache and this function.
 
     Attributes:
         family: "module.name:digest".
@@ -70,12 +71,17 @@ class FunctionIdentity:
         ignored: frozenset[str],
         version: str | float | None,
         key: Callable[..., object] | None,
+        tenant: str = "",
     ) -> None:
         self._function, self._version, self._key = function, version, key
         self.owner: type | None = None
         self._generations = None if isinstance(scope, bytes) else generations_in(scope)
         closure, innermost = ClosureDescriber(), _innermost(function)
-        parts = [closure.describe(function), *sorted(ignored)]
+        parts = [
+            closure.describe(function),
+            *sorted(ignored),
+            *([f"for {tenant}"] if tenant else []),
+        ]
         self._held: list[object] | None = closure.held
         self._name = _name_of(innermost)
         if _is_of_an_instance(function):

@@ -31,7 +31,8 @@ class Memoizer:
     """One function's state: its cache, keys and counts. It fills in `wrapper`, which users hold.
 
     `owns_cache` means that nothing else uses the cache. A copy in another process is given the
-    original's `identity`. The other arguments are those of `cached`.
+    original's `identity`, and `tenant` is a part of that. The other
+    arguments are those of `cached`.
     """
 
     def __init__(
@@ -46,11 +47,12 @@ class Memoizer:
         ignore: frozenset[str],
         version: str | float | None = None,
         identity: FunctionIdentity | None = None,
+        tenant: str = "",
     ) -> None:
         self.wrapper, self._function, self._policy = wrapper, function, policy
         self._given_cache, self._cache = cache, cache._lasting
         self._owns_cache, self._key, self._ignore = owns_cache, key, ignore
-        self._identity = None if owns_cache else identity or self._identify(version)
+        self._identity = None if owns_cache else identity or self._identify(version, tenant)
         self._keys = self._new_keys()
         self._never_hits = NeverHits(self._keys.name)
         self._look_up = wrapper._look_up
@@ -75,11 +77,11 @@ class Memoizer:
         if owns_cache:
             self._keys.check()
 
-    def _identify(self, version: str | float | None) -> FunctionIdentity:
+    def _identify(self, version: str | float | None, tenant: str) -> FunctionIdentity:
         from hotset.caches.memoize.function_identity import FunctionIdentity
 
         scope = self._cache._identity if isinstance(self._cache, CrossProcessCache) else self._cache
-        return FunctionIdentity(self._function, scope, self._ignore, version, self._key)
+        return FunctionIdentity(self._function, scope, self._ignore, version, self._key, tenant)
 
     def _new_keys(self) -> CallKeys:
         cache, identity = self._cache, self._identity

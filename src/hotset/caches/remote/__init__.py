@@ -9,6 +9,7 @@
 - `claims`: which machine is loading which key
 - `claim_names`: the name of a key's claim
 - `claim_scripts`: a claim's value on the server, and the scripts that use it
+- `beside_pickles`: for frameworks, takes the pickles that another backend left for misses
 - `fallback`: lets memoized functions run while the servers are unavailable
 - `envelope`: the stored form of a value
 - `serializers`: `SignedPickle`, and the default serializer for plain data

@@ -64,10 +64,3 @@ class AwaitableCache(RemoteCore[Value]):
     async def adelete_many(self, keys: Iterable[Key]) -> int:
         """Remove the `keys` and return how many were there, as `delete_many` does."""
         return await self._delete_many(self._on_loop, keys)
-
-    async def adelete_prefix(self, prefix: str | bytes) -> int:
-        """Remove the keys that begin with `prefix` and count them, as `delete_prefix` does.
-
-        The scan runs in a thread, and goes on to its end if the caller is cancelled.
-        """
-        return await self._run_blocking(self.delete_prefix, prefix)

@@ -153,8 +153,11 @@ class RemoteCache(AwaitableCache[Value]):
 
     def __iter__(self) -> Iterator[Key]:
         """Give each key that is there throughout once, as str if it is UTF-8."""
-        seen, prefix = set(), self._name(b"")
-        for names in self._servers.scan(prefix, of_type="string"):
+        return self._keys_from(b"")
+
+    def _keys_from(self, start: bytes) -> Iterator[Key]:
+        seen = set()
+        for names in self._servers.scan(self._name(start), of_type="string"):
             for name in names:
                 if name not in seen and not (is_claim(name) or is_record(name)):
                     seen.add(name)

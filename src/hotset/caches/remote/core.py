@@ -85,7 +85,7 @@ class RemoteCore(CrossProcessCache[Value]):
         made_in = _environment()
         servers, workers = Servers(self._location, self.timeout), Workers(self.name, self.timeout)
         turns = Turns(servers, self.name, self.timeout)
-        near = NearCache(servers, turns, workers, self.near_entries, _shareable)
+        near = NearCache(servers, turns, workers, self.near_entries, self._shareable)
         multiplexer, claims = Multiplexer(servers, workers), Claims(servers, turns)
         servers.on_reconnect = [near.disconnect, multiplexer.disconnect]
         with self._restart_lock:  # so that two threads leave no mixture of their parts
@@ -180,6 +180,16 @@ class RemoteCore(CrossProcessCache[Value]):
             return unwrap(found.stored, self._serializer) if found.value is None else found.value
         except Exception as error:
             return self._as_miss(name.removeprefix(self._prefix), error)
+
+    @staticmethod
+    def _shareable(stored: bytes) -> Any:
+        """The value if it is immutable, so that the near cache may give it to all callers."""
+        try:
+            if type(value := unwrap(stored, None)) in _IMMUTABLE:
+                return value
+        except Exception as error:
+            reraise_interruption(error)
+        return None
 
     # Writing
 
@@ -409,16 +419,6 @@ class _StepsVia:
 def _environment() -> tuple[object, ...]:
     """Equal until sockets or threads are patched, or a server such as uWSGI forks in C."""
     return socket.socket, kind_of_threads(), process_id()
-
-
-def _shareable(stored: bytes) -> Any:
-    """The value if it is immutable, so that the near cache may give all callers the same one."""
-    try:
-        if type(value := unwrap(stored, None)) in _IMMUTABLE:
-            return value
-    except Exception as error:
-        reraise_interruption(error)
-    return None
 
 
 _handles: WeakValueDictionary[int, RemoteCore[Any]] = WeakValueDictionary()

@@ -28,12 +28,16 @@ WRAPPED_DIGITS = b"^%b[%b%b](%%-?%%d+)$" % (_HEAD, _TAGS[Kind.TEXT], _TAGS[Kind.
 def wrap(value: object, serializer: Serializer | None) -> bytes:
     if type(value) is bytes:
         is_ambiguous = value.startswith(_MARK) or is_integer(value)
-        return _HEAD + _TAGS[Kind.BYTES] + value if is_ambiguous else value
+        return wrap_bytes(value) if is_ambiguous else value
     data, kind = to_stored(value, serializer or PlainData)
     if kind == Kind.INTEGER:
         return data
     is_plain_data = kind == Kind.PICKLE and serializer is None
     return _HEAD + (_PLAIN_DATA if is_plain_data else _TAGS[Kind(kind)]) + data
+
+
+def wrap_bytes(value: bytes) -> bytes:
+    return _HEAD + _TAGS[Kind.BYTES] + value
 
 
 def set_command_for(stored: bytes) -> str:

@@ -115,4 +115,4 @@ class Fallback:
         if not isinstance(error.__cause__, ResponseError):  # it may refuse only writes
             self._backoff_until = now + backoff
         if is_new_outage:
-            log.warning("memoized functions run without their cache for now: %s", error)
+            log.warning("going on without the cache for now: %s", error)
