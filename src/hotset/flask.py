@@ -21,13 +21,14 @@ class HotsetCache(BaseCache):
     """Flask-Caching's backend interface, on a SharedCache or a RemoteCache.
 
     In every method, `timeout` is seconds or a timedelta. Zero never expires, and None means the
-    default. While a server is down, calls raise CacheUnavailable.
+    default. A key that is not text stands for its text, as in Flask-Caching's Redis backend. While
+    a server is down, calls raise CacheUnavailable.
 
     Args:
         location: A store's name, or a server's URL.
         default_timeout: The seconds that an entry lasts if its write gives no timeout.
         key_prefix: Goes before every key, and confines `clear`.
-        ignore_delete_many_errors: Has no effect, since `delete_many` always tries every key.
+        ignore_delete_many_errors: Has no effect, since no key survives `delete_many`.
         **options: The cache's own arguments, such as `max_bytes`.
 
     Raises:
@@ -69,37 +70,41 @@ class HotsetCache(BaseCache):
             options = signed_with(app.secret_key, old_secrets) | options
         return cls(*args, **options)
 
+    def _name(self, key: Any) -> str:
+        return self.key_prefix + (key if isinstance(key, str) else f"{key}")
+
     def _ttl(self, timeout: Timeout) -> float | None:
         return seconds_in(self.default_timeout if timeout is None else timeout) or None
 
-    def get(self, key: str) -> Any:
+    def get(self, key: Any) -> Any:
         """Return the value of `key`, or None if it is missing."""
-        return self._cache.get(self.key_prefix + key)
+        return self._cache.get(self._name(key))
 
-    def get_many(self, *keys: str) -> list[Any]:
+    def get_many(self, *keys: Any) -> list[Any]:
         """Return the value of each of the `keys` in order, with None for those that are missing."""
-        found = self._cache.get_many(self.key_prefix + key for key in keys)
-        return [found.get(self.key_prefix + key) for key in keys]
+        found = self._cache.get_many(self._name(key) for key in keys)
+        return [found.get(self._name(key)) for key in keys]
 
-    def set(self, key: str, value: Any, timeout: Timeout = None) -> bool:
+    def set(self, key: Any, value: Any, timeout: Timeout = None) -> bool:
         """Store `value` under `key` for `timeout`. Return False if it is too large to store."""
-        return try_write(self._cache.set, self.key_prefix + key, value, self._ttl(timeout))
+        return try_write(self._cache.set, self._name(key), value, self._ttl(timeout))
 
-    def add(self, key: str, value: Any, timeout: Timeout = None) -> bool:
+    def add(self, key: Any, value: Any, timeout: Timeout = None) -> bool:
         """Store `value` for `timeout` if `key` has none, and return whether it was stored."""
-        return try_write(self._cache.add, self.key_prefix + key, value, self._ttl(timeout))
+        return try_write(self._cache.add, self._name(key), value, self._ttl(timeout))
 
-    def delete(self, key: str) -> bool:
+    def delete(self, key: Any) -> bool:
         """Remove `key`, and return whether it was there."""
-        return self._cache.delete(self.key_prefix + key)
+        return self._cache.delete(self._name(key))
 
-    def delete_many(self, *keys: str) -> list[Any]:
-        """Remove each of the `keys`, and return those that were there."""
-        return [key for key in keys if self.delete(key)]
+    def delete_many(self, *keys: Any) -> list[Any]:
+        """Remove each of the `keys`, and return them all: one that was missing counts too."""
+        self._cache.delete_many(map(self._name, keys))
+        return list(keys)
 
-    def has(self, key: str) -> bool:
+    def has(self, key: Any) -> bool:
         """Return whether `key` is there."""
-        return self.key_prefix + key in self._cache
+        return self._name(key) in self._cache
 
     def clear(self) -> bool:
         """Remove the keys that have this application's prefix, and return True."""
@@ -108,7 +113,7 @@ class HotsetCache(BaseCache):
         )
         return True
 
-    def inc(self, key: str, delta: int = 1) -> int:
+    def inc(self, key: Any, delta: int = 1) -> int:
         """Add `delta` to the integer under `key`, atomically, and return the sum.
 
         A missing key counts from 0, and gets the default timeout.
@@ -117,12 +122,12 @@ class HotsetCache(BaseCache):
             NotAnInteger: The value is not an integer.
             CounterOverflow: The sum does not fit in 64 bits.
         """
-        while (total := incr_existing(self._cache, self.key_prefix + key, delta)) is None:
-            if self._cache.add(self.key_prefix + key, delta, self._ttl(None)):
+        while (total := incr_existing(self._cache, self._name(key), delta)) is None:
+            if self._cache.add(self._name(key), delta, self._ttl(None)):
                 return delta
         return total
 
-    def dec(self, key: str, delta: int = 1) -> int:
+    def dec(self, key: Any, delta: int = 1) -> int:
         """Subtract `delta` from the integer under `key`, as `inc` adds, and return the result."""
         return self.inc(key, -delta)
 

@@ -57,7 +57,7 @@ def test_flask_works_on_a_minimal_cache(minimal, clock):
     assert (cache.set("a", 1, 0), cache.add("a", 2), cache.add("b", 2, 0)) == (True, False, True)
     assert (cache.inc("n", 5), cache.dec("n"), cache.get_many("a", "x")) == (5, 4, [1, None])
     clock.advance(100)
-    assert (cache.has("n"), cache.get("a"), cache.delete_many("a", "x")) == (False, 1, ["a"])
+    assert (cache.has("n"), cache.get("a"), cache.delete_many("a", "x")) == (False, 1, ["a", "x"])
     assert (cache.clear(), list(minimal)) == (True, ["another's"])
 
 

@@ -1,6 +1,8 @@
 from concurrent.futures import ThreadPoolExecutor
+from uuid import UUID
 
 import pytest
+from cachelib import SimpleCache
 from flask import Flask
 from flask_caching import Cache
 
@@ -52,7 +54,23 @@ def test_the_rest_of_the_interface(cache, store):
         True,
         [(1,), None],
     )
-    assert (cache.delete_many("x", "a"), cache.clear(), list(store)) == (["a"], True, ["another's"])
+    assert (cache.clear(), list(store)) == (True, ["another's"])
+
+
+def test_delete_many_counts_a_missing_key_as_deleted_as_cachelib_does(cache):
+    for backend in cache, SimpleCache():
+        backend.set_many({"a": 1, "b": 2})
+        assert (backend.delete_many("x", "a"), backend.delete_many()) == (["x", "a"], [])
+        assert backend.get_many("a", "b") == [None, 2]
+
+
+@pytest.mark.parametrize("key", [7, 1.5, None, ("user", 7), b"raw", UUID(int=7)], ids=repr)
+def test_a_key_that_is_not_text_stands_for_its_text(cache, store, key):
+    assert (cache.add(key, 1), cache.inc(key), cache.dec(key, 5)) == (True, 2, -3)
+    assert (cache.has(key), cache.get(key), cache.get_dict(key)) == (True, -3, {key: -3})
+    assert list(store) == [f"p:{key}"]
+    assert (cache.delete(key), cache.set_many({key: 1})) == (True, [key])
+    assert (cache.delete_many(key), list(store)) == ([key], [])
 
 
 def test_a_url_is_a_location_and_its_pickles_are_signed(server, redis):
