@@ -1,8 +1,8 @@
 """hotset: one cache engine, in a process, in shared memory and over the network.
 
 The public interface is the names in `__all__`, and `hotset.django`, `hotset.flask`,
-`hotset.limits` and `hotset.prometheus`. All else is private. The layers follow, and each imports
-only those below it.
+`hotset.limits`, `hotset.prometheus` and `hotset.testing`. All else is private. The layers follow,
+and each imports only those below it.
 
 - `cli/`: the `hotset` command
 - `server/`: settings, sockets, reactor threads, start and stop
@@ -12,6 +12,7 @@ only those below it.
 - `protocols/`: RESP, memcached and the line protocol
 - `commands/`: the command table, and every command
 - `django/`, `flask`, `limits/`, `prometheus`: adapters for those libraries
+- `testing/`: isolating caches in the tests of users' programs
 - `caches/`: `Cache`, `SharedCache`, `RemoteCache` and `@cached`
 - `insight/`: the hit-rate curve, hot keys and replays of traces
 - `persistence/`: snapshots, the append log and recovery
@@ -22,6 +23,9 @@ only those below it.
 - `units`: sizes and durations as text
 - `text`: decoding files and requests, and escaping what is shown
 - `certificates`: TLS certificates and keys
+
+PYTEST_DONT_REWRITE keeps pytest from warning that this package, which has a plugin, was imported
+before pytest started.
 """
 
 import sys

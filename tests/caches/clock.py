@@ -2,6 +2,7 @@
 
 import pytest
 
+from hotset import testing
 from tests.support.servers import eventually
 
 
@@ -16,6 +17,7 @@ class Clock:
     def __init__(self):
         self.now, self.stores, self.remotes = 0.0, [], []
         self.tick = 0.001  # the least step that a test can tell
+        self.is_isolated = False
 
     def __call__(self):
         return self.now
@@ -25,7 +27,13 @@ class Clock:
         self.remotes.append((client, cache))
         self.tick = 30  # real time passes as well, and a busy machine may stall a test
 
+    def add_isolated(self):
+        """Move the caches of an `isolated` block too, for which real time also passes."""
+        self.is_isolated, self.tick = True, 30
+
     def advance(self, seconds):
+        if self.is_isolated:
+            testing.advance(seconds)
         milliseconds = round(seconds * 1000)
         self.now += seconds
         for store in self.stores:
@@ -36,7 +44,7 @@ class Clock:
                     wait_for_invalidation(cache, name)
 
     def about(self, seconds):
-        return pytest.approx(seconds, abs=self.tick if self.remotes else 1e-9)
+        return pytest.approx(seconds, abs=self.tick if self.remotes or self.is_isolated else 1e-9)
 
 
 def bring_forward(client, name, milliseconds):

@@ -9,6 +9,7 @@ import redis
 
 import hotset
 from hotset.engine.policies import POLICIES
+from hotset.testing import isolated
 from tests.caches.clock import Clock
 from tests.caches.minimal_cache import MinimalCache
 from tests.support.clusters import running_valkey_cluster
@@ -24,7 +25,7 @@ REMOTE_KINDS = {  # and the fixtures that give their URLs
     "RemoteCache-Valkey-cluster": "valkey_cluster_url",
     "RemoteCache-hotset-cluster": "hotset_cluster_url",
 }
-CROSS_PROCESS_KINDS = ["SharedCache", *REMOTE_KINDS, "Minimal"]
+CROSS_PROCESS_KINDS = ["SharedCache", *REMOTE_KINDS, "Minimal", "RemoteCache-isolated"]
 SIGNED = hotset.SignedPickle("a secret")
 
 
@@ -36,8 +37,9 @@ def clock():
 def pytest_generate_tests(metafunc):
     """Tests run on Cache and SharedCache.
 
-    The contract suite, and a module with ALSO_REMOTE, also run on each sort of server and on
-    MinimalCache. A test that needs a cache with limits of its own is marked `local`.
+    The contract suite, and a module with ALSO_REMOTE, also run on each sort of server, on the
+    stand-in for one and on MinimalCache. A test that needs a cache with limits of its own is
+    marked `local`.
     """
     own = [
         name for mark in metafunc.definition.iter_markers("parametrize") for name in mark.args[:1]
@@ -45,7 +47,7 @@ def pytest_generate_tests(metafunc):
     if "kind" not in metafunc.fixturenames or "kind" in own:
         return
     is_remote_too = getattr(metafunc.module, "ALSO_REMOTE", False)
-    others = [] if metafunc.definition.get_closest_marker("local") else [*REMOTE_KINDS, "Minimal"]
+    others = [] if metafunc.definition.get_closest_marker("local") else CROSS_PROCESS_KINDS[1:]
     if "any_policy" in metafunc.fixturenames:  # a server's policy is not its client's business
         pairs = [*itertools.product(LOCAL_KINDS, POLICIES), *((kind, None) for kind in others)]
         metafunc.parametrize(("kind", "any_policy"), pairs)
@@ -101,7 +103,20 @@ def new_cache(kind, clock, request):
         return functools.partial(MinimalCache, clock=clock)
     if kind == "SharedCache":
         return request.getfixturevalue("new_shared_cache")
+    if kind == "RemoteCache-isolated":
+        return request.getfixturevalue("new_isolated_cache")
     return request.getfixturevalue("new_remote_cache")
+
+
+@pytest.fixture
+def new_isolated_cache(clock):
+    def new(**options):
+        options = {"prefix": uuid.uuid4().hex, "serializer": SIGNED, **options}
+        return hotset.RemoteCache("redis://127.0.0.1:1", **options)
+
+    clock.add_isolated()
+    with isolated():
+        yield new
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@
 - `memoize/`: `@cached`
 - `for_adapters`: what adapters may use besides a cache's public methods
 - `backends`: from a web framework's location setting to an open cache
+- `isolation`: how `hotset.testing` reaches every cache and memoized function
 - `arguments`: the types and checks of the arguments that all caches take
 - `ticks`: a TTL in a native clock's units
 - `encoding`: between Python values and stored bytes

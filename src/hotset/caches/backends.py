@@ -139,6 +139,13 @@ def has_store(name: str) -> bool:
     return store_path(name).exists()
 
 
+def forget_handles_in(folder: str) -> None:
+    """Let go of the handles that were opened while HOTSET_STORE_DIR named this folder."""
+    for place in list(_handles):
+        if place[1] == folder:
+            _handles.pop(place, None)
+
+
 def signed_with(secret: str | bytes | None, old_secrets: Sequence[str | bytes]) -> dict[str, Any]:
     """The option that signs pickles. An application with no secret can store only plain data."""
     return {"serializer": hotset.SignedPickle(secret, *old_secrets)} if secret else {}

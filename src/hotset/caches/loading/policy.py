@@ -64,6 +64,12 @@ class LoadPolicy(Counts):
         options = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return LoadPolicy, (self.ttl, self.load_timeout), options
 
+    def swap_history(self, other: LoadPolicy) -> None:
+        """Exchange all that has come of its loads with a policy that is not in use."""
+        self.swap_counts(other)
+        self._failures, other._failures = other._failures, self._failures
+        self._store_errors, other._store_errors = other._store_errors, self._store_errors
+
     def check_result(self, result: object) -> None:
         """Refuse a result that can be used only once."""
         if isinstance(result, (GeneratorType, AsyncGeneratorType)):

@@ -18,6 +18,7 @@ from hotset.caches.arguments import (
 )
 from hotset.caches.base import BaseCache
 from hotset.caches.contract import K, V
+from hotset.caches.isolation import Isolation, Undo, register
 from hotset.caches.loading import Flight
 from hotset.caches.local.core import LocalCore
 from hotset.caches.sizes import deep_size
@@ -94,6 +95,10 @@ class Cache(LocalCore, BaseCache[K, V]):
     def _set_up(self, *functions: object) -> None:
         policy = POLICIES.index(self.policy)
         self._configure(self.max_entries, self.max_bytes, self.default_ttl, policy, *functions)
+        self._start_curve()
+        register(self)
+
+    def _start_curve(self) -> None:
         if self._has_curve:
             self._miniatures = Miniatures(self.policy, self.max_entries, self.max_bytes, 10**6)
 
@@ -191,6 +196,16 @@ class Cache(LocalCore, BaseCache[K, V]):
 
     def _delete_where(self, matches: Callable[[Any], bool]) -> int:
         return self.delete_many(filter(matches, [*self._flights, *self]))
+
+    def _isolate(self, isolation: Isolation) -> Undo:
+        contents, miniatures = self._set_aside(), self._miniatures
+        self._start_curve()
+
+        def undo(cache: Cache[K, V]) -> None:
+            cache._miniatures = miniatures
+            cache._put_back(contents)
+
+        return undo
 
     # Single flight. No other process can see this cache, so every claim is granted.
 

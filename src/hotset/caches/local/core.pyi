@@ -2,7 +2,7 @@
 # mypy: disable-error-code="misc"
 
 from collections.abc import Mapping
-from typing import Any, overload
+from typing import Any, final, overload
 
 from typing_extensions import disjoint_base
 
@@ -10,6 +10,9 @@ from hotset.caches.arguments import Ttl
 from hotset.caches.contract import CacheContract, K, T, V
 from hotset.caches.loading import Flight
 from hotset.insight.miniatures import Miniatures
+
+@final
+class Contents: ...
 
 @disjoint_base
 class LocalCore:
@@ -38,3 +41,6 @@ class LocalCore:
     def _keys(self) -> list[Any]: ...
     def _figures(self) -> tuple[int, int, int, int, int, int]: ...
     def _reset_figures(self) -> None: ...
+    def _set_aside(self) -> Contents: ...
+    def _put_back(self, contents: Contents) -> None: ...
+    def _advance(self, seconds: float) -> None: ...

@@ -81,6 +81,39 @@ cdef inline void assign(PyObject** place, object value) noexcept:
     place[0] = <PyObject*>value
 
 
+@cython.final
+cdef class Contents:
+    """A cache's entries and figures, while they are set aside.
+
+    A table points into itself, so it works only where it was made: in that same cache.
+    """
+
+    cdef Table table
+    cdef list objects
+    cdef uint64_t hits, misses, evictions, expirations
+
+    def __dealloc__(self):
+        free_table(&self.table)
+
+
+cdef int exchange(LocalCore core, Contents other) except -1:
+    core.table, other.table = other.table, core.table
+    core.objects, other.objects = other.objects, core.objects
+    core.hits, other.hits = other.hits, core.hits
+    core.misses, other.misses = other.misses, core.misses
+    core.evictions, other.evictions = other.evictions, core.evictions
+    core.expirations, other.expirations = other.expirations, core.expirations
+    core.version += 1
+    return 0
+
+
+cdef int finish_exchange(LocalCore core, Contents old) except -1:
+    """A write that is under way in another thread may count on the timers."""
+    if old.table.timers and not core.table.timers:
+        add_timers(&core.table)
+    return core.outdate_all()
+
+
 cdef class LocalCore(LocalFlights):
     def __cinit__(self):
         self.objects, self.removed = [], []
@@ -450,6 +483,42 @@ cdef class LocalCore(LocalFlights):
             due = next_due(&self.table.wheel, now, &budget)
         self.settle()
         return budget <= 0
+
+    # For `hotset.testing`
+
+    @cython.critical_section
+    def _set_aside(self):
+        """Return the contents, and go on empty. Nothing is reported as removed."""
+        cdef Contents contents = Contents()
+        contents.objects = []
+        exchange(self, contents)
+        try:
+            reset_table(&self.table, contents.table.policy.kind, contents.table.is_weighed)
+        except MemoryError:
+            exchange(self, contents)
+            raise
+        finish_exchange(self, contents)
+        return contents
+
+    @cython.critical_section
+    def _put_back(self, Contents contents not None):
+        """Go on with what this cache's `_set_aside` gave. It can be put back only once."""
+        exchange(self, contents)
+        finish_exchange(self, contents)
+
+    @cython.critical_section
+    def _advance(self, seconds):
+        """Bring every deadline nearer, which works on any clock."""
+        cdef Time ticks = ticks_in(seconds, TICKS_PER_SECOND), now = self.now(), deadline
+        cdef Handle number, handle
+        for number in range(POLICY_LISTS):
+            handle = links_of(&self.table.policy.lists, number).newer
+            while handle >= FIRST_HANDLE:
+                deadline = deadline_at(&self.table, handle)
+                if deadline != NEVER:
+                    change_deadline(&self.table.wheel, handle, max(deadline - ticks, now))
+                handle = links_of(&self.table.policy.lists, handle).newer
+        self.sweep(INT64_MAX)
 
     # For memoized functions and their loads. `hashed` is the key's own hash.
 

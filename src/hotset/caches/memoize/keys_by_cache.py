@@ -163,6 +163,11 @@ class SharedKeys(_IdentifiedKeys):
     def note_load(self, load: object) -> None:
         self._versions.keep_during(load)
 
+    def swap_known_versions(self, known: Any) -> Any:
+        self._wrapper._set_space(None)
+        self.space = None
+        return self._versions.swap_known(known)
+
     def owns(self, key: object) -> bool:
         return isinstance(key, str) and key.startswith(f"{self._family}:")
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Callable, Coroutine, Hashable
 from typing import TYPE_CHECKING, Any
 
 from hotset.caches.base import BaseCache, CrossProcessCache
+from hotset.caches.isolation import Isolation, Undo, register
 from hotset.caches.loading import NOTHING
 from hotset.caches.loading.load import Load
 from hotset.caches.loading.policy import GaveCoroutine, LoadPolicy
@@ -56,7 +58,8 @@ class Memoizer:
         self._keys = self._new_keys()
         self._never_hits = NeverHits(self._keys.name)
         self._look_up = wrapper._look_up
-        self._modes: list[object] = []  # that the wrapper has been given
+        self._modes: dict[tuple[bool, bool], tuple[Any, Any]] = {}  # which a call may be reading
+        self._times_disabled = int(_is_disabled_by_environment())
 
         functools.update_wrapper(wrapper, function, _COPIED_ATTRIBUTES)
         vars(wrapper).update(
@@ -76,6 +79,7 @@ class Memoizer:
             self.become_method()
         if owns_cache:
             self._keys.check()
+        register(self)
 
     def _identify(self, version: str | float | None, tenant: str) -> FunctionIdentity:
         from hotset.caches.memoize.function_identity import FunctionIdentity
@@ -101,8 +105,11 @@ class Memoizer:
             fetch = lambda key, grace: cache._for_memoizing._fetch(key, grace)  # noqa: E731
         if is_async and cache._may_block:
             fetch = None  # which would block the event loop
-        self._modes.append(mode := (fetch, self._answer_async if is_async else None))
-        self.wrapper._set_mode(*mode)
+        answer: Callable[..., object] | None = self._answer_async if is_async else None
+        if is_disabled := self._times_disabled > 0:
+            answer = self._call_function
+        self._is_async = is_async
+        self.wrapper._set_mode(*self._modes.setdefault((is_async, is_disabled), (fetch, answer)))
 
     def become_method(self, owner: type | None = None) -> None:
         """From now on, key the first argument by identity, and count the class as its code."""
@@ -286,3 +293,37 @@ class Memoizer:
         finally:
             if unused:
                 unused.pop().close()
+
+    # For `hotset.testing`
+
+    def disable(self) -> Undo:
+        self._count_disabling(1)
+        return lambda memoizer: memoizer._count_disabling(-1)
+
+    def _count_disabling(self, change: int) -> None:
+        self._times_disabled += change
+        self._set_mode(is_async=self._is_async)
+
+    def _call_function(self, values: Arguments, names: tuple[str, ...]) -> Any:
+        count = len(values) - len(names)
+        return self._function(*values[:count], **dict(zip(names, values[count:], strict=True)))
+
+    def _isolate(self, isolation: Isolation) -> Undo:
+        """Its results are in its cache, which is isolated itself."""
+        history, known = LoadPolicy(None, None), self._keys.swap_known_versions(None)
+        self._policy.swap_history(history)
+        never_hits, self._never_hits = self._never_hits, NeverHits(self._keys.name)
+
+        def undo(memoizer: Memoizer) -> None:
+            memoizer._policy.swap_history(history)
+            memoizer._keys.swap_known_versions(known)
+            memoizer._never_hits = never_hits
+
+        return undo
+
+    def _advance(self, seconds: float) -> None:
+        """A result's age follows from the time that it has left in its cache."""
+
+
+def _is_disabled_by_environment() -> bool:
+    return os.environ.get("HOTSET_DISABLE", "").lower() not in ("", "0", "false", "no", "off")

@@ -149,6 +149,11 @@ class Versions:
             keeper = self._keeper = _RecordKeeper(self._cache, self._family)
         keeper.add(load)
 
+    def swap_known(self, known: _Known | None) -> _Known | None:
+        """For when the cache's contents are exchanged, and its record with them."""
+        known, self._known = self._known, known
+        return known
+
     def register(self, code_digest: str, *, strict: bool = False) -> Registration:
         """Read the record, add this version to it if need be, and return where its results are.
 

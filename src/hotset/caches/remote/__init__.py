@@ -11,6 +11,7 @@
 - `claim_scripts`: a claim's value on the server, and the scripts that use it
 - `beside_pickles`: for frameworks, takes the pickles that another backend left for misses
 - `fallback`: lets memoized functions run while the servers are unavailable
+- `stand_in`: takes the servers' place in tests that use `hotset.testing`
 - `envelope`: the stored form of a value
 - `serializers`: `SignedPickle`, and the default serializer for plain data
 - `redis_import`: keeps redis-py from turning the GIL on

@@ -19,6 +19,7 @@ from weakref import WeakValueDictionary
 
 from hotset.caches.arguments import UNSET, Serializer, Ttl, as_given, key_list, seconds_in
 from hotset.caches.base import CrossProcessCache, Key, Value
+from hotset.caches.isolation import Isolation, Undo, register
 from hotset.caches.loading import NOTHING, Flight
 from hotset.caches.loading.batch import Job
 from hotset.caches.loading.coroutines import complete
@@ -63,7 +64,7 @@ class RemoteCore(CrossProcessCache[Value]):
     _serializer: Serializer | None
 
     max_entries = max_bytes = None
-    closed = False
+    closed = _is_isolated = False
     _may_block = True
     _claims: Claims
 
@@ -74,6 +75,7 @@ class RemoteCore(CrossProcessCache[Value]):
         self._writes, self._fallback = Writes(self._note_change), Fallback(self)
         self._start_in_process()
         _handles[id(self)] = self
+        register(self)
 
     def _start_in_process(self) -> None:
         self._loads: dict[Any, Flight] = {}
@@ -84,6 +86,9 @@ class RemoteCore(CrossProcessCache[Value]):
         """Unless it is the first, or follows a fork, the parts are replaced while in use."""
         made_in = _environment()
         servers, workers = Servers(self._location, self.timeout), Workers(self.name, self.timeout)
+        if self._is_isolated:  # its other parts are stand-ins
+            self._workers, self._made_in = workers, made_in
+            return
         turns = Turns(servers, self.name, self.timeout)
         near = NearCache(servers, turns, workers, self.near_entries, self._shareable)
         multiplexer, claims = Multiplexer(servers, workers), Claims(servers, turns)
@@ -390,6 +395,26 @@ class RemoteCore(CrossProcessCache[Value]):
 
     def _curve(self) -> None:
         raise ValueError("a RemoteCache has no curve of its own; a hotset server has /v1/curve")
+
+    # For `hotset.testing`
+
+    def _isolate(self, isolation: Isolation) -> Undo:
+        from hotset.caches.remote.stand_in import parts_for
+
+        parts = parts_for(self.name) | {"_counts": Counts(), "_is_isolated": True}
+        kept = {name: getattr(self, name) for name in [*parts, "closed", "_workers", "_made_in"]}
+        self._replace(parts)
+        return lambda cache: cache._replace(kept)
+
+    def _replace(self, attributes: dict[str, object]) -> None:
+        """A load that began with the old parts stores nothing, and an outage is forgotten."""
+        with self._restart_lock:
+            for flight in list(self._loads.values()):
+                flight.is_outdated = True
+            vars(self).update(attributes, _fallback=Fallback(self))
+
+    def _advance(self, seconds: float) -> None:
+        """The stand-in's keys are in a Cache, which is advanced itself."""
 
 
 class _StepsVia:

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import redis
 
 from hotset.caches.loading.coroutines import complete
+from hotset.caches.isolation import unregister
 from hotset.caches.loading.interruptions import call_if_free, signal_safe
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.envelope import enveloped
@@ -74,6 +75,7 @@ class NearCache:
         share: Callable[[bytes], Any],
     ) -> None:
         self.entries: Cache[bytes, Found] = Cache(size or 1)
+        unregister(self.entries)  # which must go on hearing of invalidations during a test
         self._servers, self._share, self._is_on = servers, share, bool(size)
         self._turns = turns
         self._links: dict[Node, Link] = {}

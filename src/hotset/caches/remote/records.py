@@ -9,7 +9,7 @@ from hotset.caches.remote.writes import expiry_in
 
 _MARK = b"\x00hotset-record"  # a stored format
 # Its arguments are whether there is an old value, that value, the new one, and any SET options.
-_SWAP = """
+SWAP = """
     if redis.call('GET', KEYS[1]) ~= (ARGV[1] == '1' and ARGV[2]) then return 0 end
     redis.call('SET', KEYS[1], unpack(ARGV, 3))
     return 1
@@ -30,4 +30,4 @@ async def swap_record(
 ) -> bool:
     expiry = seconds and expiry_in(seconds)
     arguments = int(old is not None), old or b"", new, *(expiry or ())
-    return bool(await run(via, "EVAL", _SWAP, 1, name + _MARK, *arguments))
+    return bool(await run(via, "EVAL", SWAP, 1, name + _MARK, *arguments))

@@ -22,7 +22,7 @@ _SHORT_LIFE_MS = DEFAULT_LOAD_TIMEOUT * 1000
 # Increments a key, even if it holds digits in an envelope. Its arguments are the delta,
 # WRAPPED_DIGITS, and any SET options for a new key. It returns digits, since Lua's numbers have
 # only 53 bits. An integer's envelope is shorter than 32 bytes, so it reads no more than that.
-_INCREMENT = """
+INCREMENT = """
     local key, delta = KEYS[1], ARGV[1]
     if redis.call('EXISTS', key) == 0 then
         if #ARGV == 2 then return false end
@@ -79,7 +79,7 @@ class Writes:
                 with suppress(NotAnInteger):  # it may yet be digits in an envelope
                     return int(await run(via, "INCRBY", name, delta))
             arguments = delta, WRAPPED_DIGITS, *(expiry or ())
-            total = await run(via, "EVAL", _INCREMENT, 1, name, *arguments)
+            total = await run(via, "EVAL", INCREMENT, 1, name, *arguments)
         return None if total is None else int(total)
 
     async def delete(self, via: Transport, names: list[bytes]) -> int:

@@ -17,17 +17,20 @@ the old one stores nothing. Each store has its own claims, and the flights belon
 There is no lock, since a thread may be interrupted or lost in a fork at any point. Threads that
 race may each attach, or one may detach another's new store, which the next operation mends. Closing
 sets its flag before it detaches, and attaching reads the flag afterwards, so closing always wins.
+Moving to or from a test's folder sets the path first, and wins in the same way.
 """
 
 import gc
+import math
 import os
 import sys
 from pathlib import Path
 from time import monotonic
-from typing import Any, Self
+from typing import Any, Self, cast
 from weakref import WeakValueDictionary
 
 from hotset.caches import sweeper
+from hotset.caches.isolation import Isolation, Undo, register
 from hotset.caches.loading import Flight
 from hotset.caches.shared.claims import Claims, claims_on, remove_claims_of_the_dead
 from hotset.caches.shared.core import SharedCore
@@ -39,7 +42,7 @@ from hotset.engine.resizing.live import step_if_abandoned
 from hotset.engine.store.header import Header
 from hotset.engine.store.namespaces import Namespaces
 from hotset.engine.store.store import Store
-from hotset.errors import CacheClosed
+from hotset.errors import CacheClosed, StoreError
 from hotset.insight.analyzer import Analyzer
 
 
@@ -61,6 +64,8 @@ class Attachment(SharedCore):
     _may_create = True
     _last_claims: Claims | None = None
     _released_by = 0.0  # the time by which the last store's memory should be free
+    _has_moved = False  # to or from a test's folder, since it was last attached
+    _seconds_ahead = 0.0  # of the store's clock, in a test
 
     def _start(self, store: NamedStore, *, curve: bool) -> None:
         self._path, self._wants_curve = store.path, curve
@@ -73,13 +78,16 @@ class Attachment(SharedCore):
     def _register(self) -> None:
         _handles[id(self)] = self
         sweeper.register(self)
+        register(self)
 
     def _attach(self, store: NamedStore) -> None:
         store.compress_over(self.compress_over)
+        self._set_clock_of(store)
+        self._has_moved = False
         self._last_header, self._file = store.header, store.file
         self._open_claims(store)
         self._use(store, Analyzer(store, curve=True, hot_keys=False) if self._wants_curve else None)
-        if self._is_closed or self._was_destroyed:
+        if self._is_closed or self._was_destroyed or store.path != self._path:
             self._detach()
 
     @property
@@ -107,17 +115,21 @@ class Attachment(SharedCore):
                 gc.collect()
 
     def _reattach(self) -> None:
-        """Make sure that it is attached to a store that is not retired, or raise."""
+        """Attach to a store that is not retired, or raise. The caller checks that it still is."""
         if self.closed:
             what = "was destroyed" if self._was_destroyed else "is closed"
             raise CacheClosed(f'SharedCache("{self.name}") {what}; make a new one to go on')
         if self._store is None:
-            last = self._header
-            like = last if self._may_create else None
-            store = open_successor(self._path, like, self._released_by)
+            path, last, has_moved = self._path, self._header, self._has_moved
+            try:
+                store = open_successor(path, last if self._may_create else None, self._released_by)
+            except StoreError:
+                if path != self._path:  # a test has ended meanwhile, so the caller tries again
+                    return
+                raise
             if store is None:
                 raise CacheClosed(f'there is no store "{self.name}" any more')
-            if store.header.seed != last.seed:
+            if store.header.seed != last.seed and not has_moved:
                 log.warning('store "%s" was removed, so a new one takes its place', self.name)
             self._attach(store)
 
@@ -205,13 +217,73 @@ class Attachment(SharedCore):
             store = self._db.store
             if (claims := self._last_claims) and claims.seed == store.header.seed:
                 return claims
-            self._open_claims(store)
+            self._open_claims(cast(NamedStore, store))
 
-    def _open_claims(self, store: Store) -> None:
+    def _open_claims(self, store: NamedStore) -> None:
         try:
-            self._last_claims = claims_on(self._path, store.header.seed)
+            self._last_claims = claims_on(store.path, store.header.seed)
         except FileNotFoundError:
             store.mark_replaced()
+
+    # For `hotset.testing`
+
+    def _isolate(self, isolation: Isolation) -> Undo:
+        """Move to the block's folder. No store is made there until an operation needs it."""
+        if self._path.is_relative_to(isolation.folder):  # it was made within the block
+            undo = self._way_back_to(self._path_outside(isolation), None, isolation)
+        else:
+            undo = self._way_back_to(self._path, self._store, isolation)
+            self._move_to(isolation.folder / self._path.name)
+        if self._path.parent == isolation.folder:  # and not an inner block's
+            self._seconds_ahead = 0
+            self._advance(isolation.seconds_ahead)
+        return undo
+
+    def _path_outside(self, isolation: Isolation) -> Path:
+        """For a handle that a test made. It must share all that others on its name do."""
+        if self._identity == os.fsencode(self._path):
+            real_path = isolation.real_folder / self._path.name
+            self._identity = os.fsencode(real_path)
+            self._named_flights = _flights_by_path.setdefault(real_path, _Flights())
+        if isolation.outer_folder == isolation.real_folder:
+            return Path(os.fsdecode(self._identity))
+        return isolation.outer_folder / self._path.name
+
+    def _way_back_to(self, path: Path, store: NamedStore | None, isolation: Isolation) -> Undo:
+        """It keeps the store open meanwhile, so that nobody takes that for unused."""
+        header, file, analyzer, claims = self._header, self._file, self._analyzer, self._last_claims
+        was_closed, was_destroyed = self._is_closed, self._was_destroyed
+        outer_seconds = isolation.outer_seconds_ahead
+
+        def undo(handle: Attachment) -> None:
+            handle._move_to(path)
+            handle._is_closed, handle._was_destroyed = was_closed, was_destroyed
+            handle._last_header, handle._seconds_ahead = header, outer_seconds
+            if store:
+                handle._file, handle._last_claims, handle._has_moved = file, claims, False
+                handle._use(store, analyzer)
+
+        return undo
+
+    def _move_to(self, path: Path) -> None:
+        self._path, self._has_moved = path, True
+        self._detach()
+
+    def _advance(self, seconds: float) -> None:
+        self._seconds_ahead += seconds
+        if store := self._store:
+            self._set_clock_of(store)
+
+    def _set_clock_of(self, store: Store) -> None:
+        if self._seconds_ahead:
+            store.set_clock_lead(math.ceil(self._seconds_ahead * 1000))
+
+    def _remove_new_store(self) -> None:
+        """Delete the store if this handle created it and it is empty. Its users get a new one."""
+        store = self._store
+        is_unused = store and store.is_new and not store.statistics().entries
+        if is_unused and is_at(self._file, self._path):
+            self._path.unlink(missing_ok=True)
 
 
 def _detach_if_namespaces_changed() -> None:

@@ -21,9 +21,11 @@ _NAME = re.compile(r"\w[\w.:@-]{0,127}", re.ASCII)
 _BUILD_TIMEOUT = 60.0
 _BUILD_POLL = 0.002
 
+folder_for_tests: Path | None = None  # which `hotset.testing` sets
+
 
 def store_folder() -> Path:
-    return Path(os.environ.get("HOTSET_STORE_DIR") or "/dev/shm").absolute()
+    return folder_for_tests or Path(os.environ.get("HOTSET_STORE_DIR") or "/dev/shm").absolute()
 
 
 def store_path(name: str) -> Path:

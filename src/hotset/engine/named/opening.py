@@ -156,7 +156,9 @@ def _open(path: Path, wanted: Wanted, new_header: Callable[[], Header] | None) -
             with locked_draft(path) as draft:
                 store = _attach(path, wanted, draft)
                 if store is None and new_header:
-                    return build(path, draft, new_header())
+                    store = build(path, draft, new_header())
+                    store.is_new = True
+                    return store
     except OSError as error:
         raise StoreError(f"cannot open {what} at {path}: {error.strerror}") from None
     if store:

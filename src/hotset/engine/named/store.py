@@ -41,9 +41,10 @@ class NamedStore(Store):
         file: The file's status at that time.
         namespaces: Those of the process that opened it.
         owes_a_resize: Whether opening it gave it settings that it has yet to be fitted to.
+        is_new: Whether opening it created it.
     """
 
-    owes_a_resize = False
+    owes_a_resize = is_new = False
     _descriptor = -1
 
     def __new__(cls, path: Path, descriptor: int, header: Header) -> Self:

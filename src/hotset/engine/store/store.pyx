@@ -410,6 +410,13 @@ cdef class Store:
         """
         self.view.fails_fast = True
 
+    def set_clock_lead(self, int64_t milliseconds):
+        """Make this view's clock run so far ahead of the store's, for tests."""
+        header = self.known_header
+        self.view.clock.origin_ns = (
+            header.clock_origin_ns + (milliseconds - header.epoch_ms) * NS_PER_MS
+        )
+
     def advance_clock(self, int64_t milliseconds):
         """Stop this view's clock and move it by hand, for tests and simulations."""
         self.view.clock.frozen_at = now(&self.view.clock) + milliseconds

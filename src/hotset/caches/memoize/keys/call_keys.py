@@ -78,6 +78,10 @@ class CallKeys(ABC):
     def note_load(self, load: object) -> None:  # noqa: B027
         """Called with each load that may be long. It is over when nothing refers to it."""
 
+    def swap_known_versions(self, known: Any) -> Any:
+        """Exchange what it has read in a cache that processes share. None is nothing."""
+        return None
+
     def key_in(self, space: KeySpace, args: Arguments, kwargs: Keywords) -> Hashable:
         return self._wrapper._key_in(space, (*args, *kwargs.values()), tuple(kwargs))
 
