@@ -17,6 +17,7 @@ Nothing here keeps an object alive.
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -129,6 +130,14 @@ def register(member: Isolable) -> None:
 def unregister(member: Isolable) -> None:
     """Keep later blocks away from an object whose owner sees to its isolation."""
     _members.pop(id(member), None)
+
+
+def unix_time() -> float:
+    """The system's time, and whatever the innermost isolation has skipped."""
+    if not blocks:
+        return time.time()
+    skipped = [block.seconds_ahead for block in blocks if isinstance(block, Isolation)]
+    return time.time() + (skipped[-1] if skipped else 0)
 
 
 def members() -> list[Isolable]:

@@ -13,10 +13,10 @@ page, which expires. If a page is evicted, all of its hits count until the last 
 window. That may refuse a hit for longer than need be, but never allows one too many.
 """
 
-import time
 from array import array
 from bisect import bisect_left
 
+from hotset.caches.isolation import unix_time
 from hotset.limits.records import MOVING_WINDOW, PAGE, Records, name_of
 
 _ROWS_PER_PAGE = 256  # 4 KB, which is also what a log of 65,000 hits needs for its pages' rows
@@ -34,7 +34,7 @@ class _Log:
 
     def __init__(self, records: Records, key: str, record: bytes | None, seconds: float) -> None:
         self._records, self._key, self._seconds = records, key, seconds
-        self.now = time.time()
+        self.now = unix_time()
         numbers = array("d", record or (0, 0))
         self.total, pages, rows = numbers[0], int(numbers[1]), numbers[2:]
         gone = self._rows_before_window(rows)

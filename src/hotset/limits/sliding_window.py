@@ -4,9 +4,9 @@ Windows begin at multiples of their length on the system clock. The previous one
 share of the current one that is still to come.
 """
 
-import time
 from struct import Struct
 
+from hotset.caches.isolation import unix_time
 from hotset.limits.records import SLIDING_WINDOW, Records, name_of
 
 _RECORD = Struct("ddd")  # the current window's number, the previous count and the current count
@@ -17,7 +17,7 @@ def acquire(records: Records, key: str, limit: int, seconds: float, cost: int) -
     name = name_of(SLIDING_WINDOW, key)
     while True:
         old = records.read(name)
-        number, elapsed = divmod(time.time(), seconds)
+        number, elapsed = divmod(unix_time(), seconds)
         previous, current = _counts_in(old, number)
         left = seconds - elapsed
         if int(previous * left / seconds) + current + cost > limit:
@@ -29,7 +29,7 @@ def acquire(records: Records, key: str, limit: int, seconds: float, cost: int) -
 def windows(records: Records, key: str, seconds: float) -> tuple[int, float, int, float]:
     """The previous window's count and the seconds for which it still counts; then the current's."""
     record = records.read(name_of(SLIDING_WINDOW, key))
-    number, elapsed = divmod(time.time(), seconds)
+    number, elapsed = divmod(unix_time(), seconds)
     previous, current = _counts_in(record, number)
     left = seconds - elapsed
     return previous, left if previous else 0.0, current, left + seconds

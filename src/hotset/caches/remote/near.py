@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 
 import redis
 
-from hotset.caches.loading.coroutines import complete
 from hotset.caches.isolation import unregister
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.loading.interruptions import call_if_free, signal_safe
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.envelope import enveloped

@@ -10,13 +10,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from hotset.caches.loading import Flight
+from hotset.caches.loading.coroutines import complete
 from hotset.caches.loading.patching import real_lock
 from hotset.caches.local.cache import Cache
 from hotset.caches.remote.claim_names import claim_name
 from hotset.caches.remote.envelope import unwrap
 from hotset.caches.remote.near import Found, read_untracked
 from hotset.caches.remote.network.dialects import UNTYPED, Dialect, Words
-from hotset.caches.remote.network.transport import Transport, complete
+from hotset.caches.remote.network.transport import Transport
 from hotset.caches.remote.records import SWAP
 from hotset.caches.remote.writes import INCREMENT
 from hotset.engine.entries.kinds import is_integer
