@@ -95,7 +95,7 @@ def test_batches_and_single_loads_share_the_keys_that_they_have_in_common(cache,
     wait_for_waiter(cache, "b")
     first.open.set()
     assert (leader.result(), single.result()) == ({"a": "A", "b": "B"}, "A")
-    assert (other.result(), second.calls) == ({"b": "B", "c": "C", "x": "X"}, [["c"], ["x"]])
+    assert (other.result(), second.calls) == ({"b": "B", "c": "C"}, [["c"]])
 
 
 def test_a_failure_reaches_the_waiters_and_is_not_cached(cache, load_many, pool):
@@ -206,6 +206,31 @@ def test_another_processes_keys_are_waited_for_and_taken_over_if_it_dies(cache, 
     assert query.calls[0] == ["c"]
 
 
+@pytest.mark.parametrize("kind", ["SharedCache", "RemoteCache-Valkey"])
+def test_a_batch_keeps_no_flight_but_those_of_the_keys_that_it_is_loading(cache, load_many):
+    def theirs():
+        cache["entered"] = True
+        eventually(lambda: "go on" in cache)
+        return "theirs"
+
+    def query(keys):
+        assert list(cache._flights) == [b"a"]
+        cache["go on"] = True
+        return {"a": cache.get_or_load("b", pytest.fail)}
+
+    if not (child := os.fork()):
+        try:
+            cache.get_or_load("b", theirs)
+        finally:
+            os._exit(0)
+    try:
+        eventually(lambda: "entered" in cache)
+        assert load_many(["a", "b"], query) == {"a": "theirs", "b": "theirs"}
+    finally:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+
+
 def test_thousands_of_keys_are_all_stored(cache):
     keys = [f"k{number}" for number in range(1200)]
     cache.get_or_load_many(keys, query := Query())
@@ -213,7 +238,7 @@ def test_thousands_of_keys_are_all_stored(cache):
 
 
 @pytest.mark.parametrize("kind", ["RemoteCache-Valkey"])
-@pytest.mark.parametrize("error", [None, KeyError()])
+@pytest.mark.parametrize("error", [None, KeyError(), KeyboardInterrupt()])
 def test_a_hundred_keys_take_as_many_round_trips_as_one(cache, error, monkeypatch):
     trips, run_all = [], type(cache._servers).run_all
     cache.get("so that it is connected")
@@ -221,7 +246,7 @@ def test_a_hundred_keys_take_as_many_round_trips_as_one(cache, error, monkeypatc
     counts = []
     for keys in ["one"], [f"k{number}" for number in range(100)]:
         trips.clear()
-        with contextlib.suppress(KeyError):
+        with contextlib.suppress(KeyError, KeyboardInterrupt):
             cache.get_or_load_many(keys, Query(error=error))
         counts.append(len(trips))
     assert 2 < counts[0] == counts[1]

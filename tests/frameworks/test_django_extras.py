@@ -96,6 +96,8 @@ def test_what_django_redis_left_is_a_miss_and_the_same_bytes_can_still_be_stored
     for _ in range(2):  # the second time from the near cache
         assert (cache.get("session"), cache.get("page")) == (None, None)
         assert cache.get_many(["session", "page", "count"]) == {"count": 5}
+    assert ("page" in cache, cache.ttl("page")) == (False, 0)
+    assert (cache.add("page", 1), cache.add("page", 2), cache.get("page")) == (True, False, 1)
     assert (cache.get_or_set("session", dict), cache.get("session")) == ({}, {})
     cache.set("page", data)
     assert cache.get("page") == cache.get("page") == data
@@ -124,6 +126,37 @@ def test_get_or_set_keeps_djangos_rules(new_backend):
     assert (cache.get_or_set("gone", lambda: 1, 0), cache.get("gone")) == (1, None)
     assert cache.get_or_set("raced", lambda: cache.set("raced", "first") or "second") == "first"
     assert (cache.get_or_set("plain", 1, version=2), cache.get("plain", version=2)) == (1, 1)
+
+
+def test_get_or_set_never_waits_for_itself(new_backend):
+    cache = new_backend()
+    assert cache.get_or_set("nested", lambda: cache.get_or_set("nested", lambda: 1)) == 1
+
+    async def main():
+        return [
+            await cache.aget_or_set("a", lambda: cache.get_or_set("a", lambda: 2)),
+            await cache.aget_or_set(
+                "b", lambda: asyncio.to_thread(cache.get_or_set, "b", lambda: 3)
+            ),
+            await cache.aget_or_set("c", lambda: cache.aget_or_set("c", lambda: 4)),
+        ]
+
+    assert asyncio.run(main()) == [2, 3, 4]
+
+
+def test_get_or_set_goes_through_a_subclass_that_converts_values(store_dir):
+    class Reversing(HotsetCache):
+        def add(self, key, value, *arguments, **options):
+            return super().add(key, value[::-1], *arguments, **options)
+
+        def get(self, key, default=None, version=None):
+            value = super().get(key, None, version)
+            return default if value is None else value[::-1]
+
+    cache = Reversing("site", {})
+    assert cache.get_or_set("a", lambda: "abc") == "abc"
+    assert asyncio.run(cache.aget_or_set("b", lambda: "abc")) == "abc"
+    assert list(SharedCache("site").values()) == ["cba", "cba"]
 
 
 def test_aget_or_set_awaits_one_load(new_backend):

@@ -352,7 +352,7 @@ class BaseCache(CacheContract[K, V]):
         """Return the values of several keys, and load those that are missing in one call.
 
         The loader is given only the keys that nobody else is loading, and the others are waited
-        for. It is called again only for keys whose other load ends with no value.
+        for. It is called again only for keys whose other load ends without an answer.
 
         Args:
             keys: The keys to read. Each counts as a hit or a miss.
@@ -406,6 +406,9 @@ class BaseCache(CacheContract[K, V]):
 
     def _discard_loaded(self, flight: Flight) -> None:
         """Note that a result is not stored. It is for a cache that sets `flight.was_refused`."""
+
+    def _unclaim_together(self, flights: list[Flight]) -> None:
+        """Give up many claims at once, if that is quicker. `_unclaim` still follows for each."""
 
     def _fetch(self, key: K, stale: float) -> tuple[Any, bool]:
         """The value or NOTHING, and whether it is in its last `stale` seconds."""

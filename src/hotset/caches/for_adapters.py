@@ -75,3 +75,9 @@ def new_load(
     """What `get_or_load` runs after a miss. It may be one that can do without the cache."""
     target = cache._for_memoizing if outlasts_outage else cache
     return Load(target, cache._flight_key(key), loader, LoadPolicy(ttl, DEFAULT_LOAD_TIMEOUT))
+
+
+def is_loading_on_a_loop(cache: CrossProcessCache, key: Key) -> bool:
+    """Whether a task of this process is loading the key."""
+    flight = cache._flights.get(cache._flight_key(key))
+    return flight is not None and flight.loop is not None

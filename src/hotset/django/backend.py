@@ -1,20 +1,27 @@
 """Django's own cache interface, on a SharedCache or a RemoteCache."""
 
 import functools
-from collections.abc import Callable, Coroutine, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from inspect import isawaitable
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 
 from hotset.caches.backends import try_write
 from hotset.caches.base import CrossProcessCache
-from hotset.caches.for_adapters import incr_existing, new_load, run_blocking, unless_unavailable
+from hotset.caches.for_adapters import (
+    incr_existing,
+    is_loading_on_a_loop,
+    new_load,
+    run_blocking,
+    unless_unavailable,
+)
 from hotset.caches.loading import NOTHING
 from hotset.caches.loading.load import Load
 from hotset.caches.tracing import log
 from hotset.django.configuration import configuration_of
-from hotset.errors import LockTimeout, ValueTooLarge
+from hotset.errors import LockTimeout, RecursiveLoad, ValueTooLarge
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,6 +55,25 @@ def awaitable(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
 
     method.__doc__ = f"Call `{name}` with `args` and `kwargs`, without blocking the event loop."
     return method
+
+
+class _Loader:
+    """The `default` of a `get_or_set`, which Django lets ask for its own key."""
+
+    def __init__(self, function: Callable[[], Any]) -> None:
+        self._function, self._was_called = function, False
+
+    def __call__(self) -> Any:
+        self._was_called = True
+        return self._function()
+
+    @contextmanager
+    def unless_it_would_wait_for_itself(self) -> Iterator[None]:
+        try:
+            yield
+        except RecursiveLoad:
+            if self._was_called:
+                raise
 
 
 class Backend(BaseCache):
@@ -94,12 +120,19 @@ class Backend(BaseCache):
         If `default` is a function, it is called once however many threads and workers ask. Its
         result lasts for `timeout`.
         """
-        if not callable(default):
+        if not callable(default) or self._converts_values:
             return super().get_or_set(key, default, timeout, version)
         if (value := self.get(key, NOTHING, version)) is not NOTHING:
             return value
+        loader = _Loader(default)
+        # A task's load may need this very thread, as Django's async ORM does.
+        if not is_loading_on_a_loop(self._cache, self._key(key, version)):
+            with loader.unless_it_would_wait_for_itself():
+                value = self._load(key, loader, timeout, version).run()
+        if value is NOTHING:
+            self.add(key, value := default(), timeout, version)
         # Read again, so that each waiter has a copy of its own, or what was set meanwhile.
-        return self.get(key, self._load(key, default, timeout, version).run(), version)
+        return self.get(key, value, version)
 
     async def aget_or_set(
         self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -109,8 +142,20 @@ class Backend(BaseCache):
             return await super().aget_or_set(key, default, timeout, version)
         if (value := await self.aget(key, NOTHING, version)) is not NOTHING:
             return value
-        loaded = await self._load(key, default, timeout, version).run_async()
-        return await self.aget(key, loaded, version)
+        loader = _Loader(default)
+        if not self._converts_values:
+            with loader.unless_it_would_wait_for_itself():
+                value = await self._load(key, loader, timeout, version).run_async()
+        if value is NOTHING:
+            value = await result if isawaitable(result := default()) else result
+            await self.aadd(key, value, timeout, version)
+        return await self.aget(key, value, version)
+
+    @property
+    def _converts_values(self) -> bool:
+        """Whether a subclass may change values on their way, which a load would go around."""
+        own = type(self)
+        return (own.get, own.set, own.add) != (Backend.get, Backend.set, Backend.add)
 
     def _load(self, key: Any, loader: Any, timeout: Any, version: int | None) -> Load:
         key, ttl = self._key(key, version), self._ttl(timeout)

@@ -4,12 +4,12 @@ Each key has a flight of its own, so batches and single loads wait for each othe
 `load` holds for each key. The caller works in rounds:
 
 1. It offers a flight for each key that it lacks, and tries once for the claims of those it leads.
-2. It calls the loader with the keys whose claims it got, and stores the results.
-3. It ends all of its flights, also those whose claims another process has.
+2. It ends the flights whose keys now have a value, or whose claims another process has.
+3. It calls the loader with the keys whose claims it got, stores the results, and ends the rest.
 4. Only then does it wait, for the other keys' flights or for a pause.
 
 So it never waits while it leads a flight, and two batches cannot deadlock over their keys. A key
-whose flight ends with no value, as when another's loader left it out, goes into the next round.
+that the loader leaves out is absent for waiting batches too, while a single load asks again.
 
 It is written once, as a coroutine that in a thread is never suspended.
 """
@@ -33,6 +33,9 @@ if TYPE_CHECKING:  # slow to import
 
 BatchLoader = Callable[[list[Any]], Any]
 
+_REST_PER_POLL = 4  # times as long as asking for the claims took
+_LEFT_OUT = object()  # a flight's `old`, once its loader has answered with no value for its key
+
 _rounds: set[Task[None]] = set()  # a loop refers to its tasks only weakly
 
 
@@ -51,6 +54,7 @@ Job = Callable[[Steps], Awaitable[None]]
 class BatchLoadable(Loadable, Protocol):
     def _flight_key(self, key: Any, /) -> Hashable: ...
     async def _run_together(self, jobs: Sequence[Job], /, *, on_loop: bool) -> None: ...
+    def _unclaim_together(self, flights: list[Flight], /) -> None: ...
 
 
 class Member(Load):
@@ -89,6 +93,7 @@ class Member(Load):
             return
         if self.value is NOTHING:
             await steps._adiscard_loaded(flight)
+            flight.old = _LEFT_OUT
             return
         try:
             ttl = self._policy.lifetime_of(self.value)
@@ -102,6 +107,11 @@ class Member(Load):
         if self._owned:
             self._fail(self._owned, error)
 
+    def leave(self) -> Flight | None:
+        """Return the flight that `end` will end, if any."""
+        flight = self._owned
+        return flight if flight and flight.leave(self._token, flight is self._led) else None
+
     def end(self) -> None:
         self._end(self._owned)
         self._owned = None
@@ -112,7 +122,8 @@ class Member(Load):
             self._pause = self._pause_after(self._pause, self._claim_by)
             return self._pause
         self.value = await self._wait_async(flight, loop) if loop else self._wait(flight)
-        self.is_settled = self.value is not NOTHING
+        is_left_out = flight.is_over and flight.old is _LEFT_OUT and not flight.was_refused
+        self.is_settled = self.value is not NOTHING or is_left_out
         return 0.0
 
 
@@ -127,6 +138,7 @@ class Batch:
         loop: AbstractEventLoop | None,
     ) -> None:
         self._cache, self._loader, self._policy, self._loop = cache, loader, policy, loop
+        self._seconds_to_claim = 0.0  # in the last round
 
     async def run(self, keys: Sequence[Any], found: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return the keys that have a value, in order, after loading those that were not found."""
@@ -139,7 +151,8 @@ class Batch:
         while unsettled:
             await (self._shielded_round(unsettled) if self._loop else self._round(unsettled))
             pauses = [await each.wait(self._loop) for each in unsettled if not each.is_settled]
-            await self._sleep(max(pauses, default=0))
+            if any(pauses):
+                await self._sleep(max(*pauses, _REST_PER_POLL * self._seconds_to_claim))
             unsettled = [each for each in unsettled if not each.is_settled]
         values = (
             (key, members[missing[key]].value if key in missing else found[key]) for key in keys
@@ -156,17 +169,25 @@ class Batch:
 
     async def _round(self, members: list[Member]) -> None:
         try:
+            began_at = time.monotonic()
             for member in members:
                 member.join(self._loop)
             await self._together(Member.claim, (each for each in members if each.needs_claim))
+            self._end([each for each in members if each.needs_claim])
+            self._seconds_to_claim = time.monotonic() - began_at
             if claimed := [each for each in members if each.flight_to_load]:
                 await self._load(claimed)
         finally:
             try:
-                _end_all(members)
+                self._end(members)
             except BaseException:
-                _end_all(members)
+                self._end(members)
                 raise
+
+    def _end(self, members: list[Member]) -> None:
+        self._cache._unclaim_together(list(filter(None, map(Member.leave, members))))
+        for member in members:
+            member.end()
 
     async def _load(self, members: list[Member]) -> None:
         try:
@@ -177,9 +198,7 @@ class Batch:
                 self._policy.check_result(member.value)
         except Exception as error:
             for member in members:
-                member.value = NOTHING
                 member.fail(error)
-            await self._together(Member.store, members)  # which gives up their claims at once
             raise
         await self._together(Member.store, members)
 
@@ -207,14 +226,9 @@ class Batch:
         await self._cache._run_together(jobs, on_loop=self._loop is not None)
 
     async def _sleep(self, seconds: float) -> None:
-        if seconds and self._loop:
+        if self._loop:
             import asyncio
 
             await asyncio.sleep(seconds)
-        elif seconds:
+        else:
             time.sleep(seconds)
-
-
-def _end_all(members: list[Member]) -> None:
-    for member in members:
-        member.end()

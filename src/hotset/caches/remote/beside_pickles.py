@@ -11,10 +11,14 @@ import zlib
 from contextlib import suppress
 from typing import Any
 
+from hotset.caches.arguments import Ttl
+from hotset.caches.base import BaseCache, Key
 from hotset.caches.loading import NOTHING
 from hotset.caches.remote.cache import RemoteCache
 from hotset.caches.remote.envelope import wrap_bytes
-from hotset.caches.remote.near import Found
+from hotset.caches.remote.near import Found, read_untracked
+from hotset.caches.remote.network.transport import Transport, run
+from hotset.caches.remote.records import SWAP
 
 _PICKLE_START = re.compile(rb"\x80[\x02-\x05]")
 _ZLIB_OR_GZIP = b"\x78", b"\x1f\x8b"
@@ -32,6 +36,26 @@ def is_bare_pickle(data: bytes) -> bool:
 
 
 class CacheBesidePickles(RemoteCache[Any]):
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str | bytes) and self._peek(key) is not None
+
+    def ttl(self, key: Key) -> float | None:
+        return BaseCache.ttl(self, key)  # which reads the value
+
+    async def _add(self, via: Transport, key: Key, value: Any, ttl: Ttl) -> bool:
+        """A bare pickle gives way to exactly one caller."""
+        if await super()._add(via, key, value, ttl):
+            return True
+        name, expiry = self._name(key), self._expiry(ttl)
+        found = (await read_untracked(via, [name])).get(name)
+        if expiry is None or not (found and is_bare_pickle(found.stored)):
+            return False
+        try:
+            swap = "EVAL", SWAP, 1, name, 1, found.stored, self._wrap(value), *expiry
+            return bool(await run(via, *swap))
+        finally:
+            self._note_change([name])
+
     @staticmethod
     def _shareable(stored: bytes) -> Any:
         return None if is_bare_pickle(stored) else RemoteCache._shareable(stored)

@@ -184,6 +184,13 @@ class Claims:
             self._start_thread()
             self._to_release.put(flight)
 
+    def release_all(self, flights: list[Flight]) -> None:
+        """In one round trip. A loop's claims are left to `release`, which does not wait."""
+        held = [flight for flight in flights if flight.loop is None and flight in self._held]
+        for flight in held:
+            flight.is_outdated = True  # so that nobody joins it once writes go unnoticed
+        self._release(held, lambda _, commands: self._turns.run_all(commands))
+
     def _begin_ending(self, flight: Flight) -> Claim | None:
         """A caller who joined from now on might come after a write that the check does not see."""
         claim = self._held.get(flight)

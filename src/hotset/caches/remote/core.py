@@ -369,6 +369,9 @@ class RemoteCore(CrossProcessCache[Value]):
     def _unclaim(self, key: Key, flight: Flight) -> None:
         self._claims.release(flight)
 
+    def _unclaim_together(self, flights: list[Flight]) -> None:
+        self._claims.release_all(flights)
+
     # Monitoring
 
     def _figures_without_scan(self) -> dict[str, int]:

@@ -26,7 +26,7 @@ from hotset.engine.entries.entry cimport DATABASES, Entry, deadline_of
 from hotset.engine.entries.value cimport KIND_BYTES, Value, make_value
 from hotset.engine.shards.conditions cimport compare_value
 from hotset.engine.shards.gil cimport run_locked
-from hotset.engine.shards.shard cimport find, needs_touch, touch
+from hotset.engine.shards.shard cimport delete, find, needs_touch, touch
 from hotset.engine.shards.transaction cimport DONE, Status, Transaction, end_step, shard_of
 from hotset.engine.shards.writes cimport put
 from hotset.engine.store.database cimport Database
@@ -127,7 +127,11 @@ cdef Status run_swap(Transaction* transaction, void* arguments) noexcept nogil:
     if status != DONE:
         return status
     swap.is_swapped = True
-    return put_copy(transaction, &swap.copies.mirror, swap.new, swap.deadline)
+    status = put_copy(transaction, &swap.copies.mirror, swap.new, swap.deadline)
+    if status != DONE:  # an old mirror must not outlast the original
+        delete(&swap.copies.mirror)
+        end_step(transaction, swap.copies.mirror.shard)
+    return status
 
 
 cdef Status finish_swap(Transaction* transaction, Swap* swap) noexcept nogil:
