@@ -121,10 +121,11 @@ def test_hot_keys_outlast_a_kill_in_a_full_cluster(etcd, policy, record_property
 
 
 def hot_keys_on(replica):
-    """EXISTS is no use of a key."""
+    """EXISTS is no use of a key. A replica that is copying a snapshot has none to give."""
     client = replica.redis()
     try:
-        return client("EXISTS", *HOT)
+        count = client("EXISTS", *HOT)
+        return 0 if str(count).startswith("LOADING") else count
     finally:
         client.close()
 
