@@ -18,6 +18,7 @@ from redis import Connection
 from redis import ConnectionError as RedisConnectionError
 
 from hotset import (
+    CacheClosed,
     CacheUnavailable,
     CounterOverflow,
     NotAnInteger,
@@ -455,3 +456,17 @@ def test_a_child_that_was_forked_in_c_uses_connections_of_its_own(own_url):
         os._exit(link in cache._near._links.values())
     """
     assert subprocess.run([sys.executable, "-c", program], timeout=40).returncode == 0
+
+
+def test_work_that_outlasts_close_leaves_no_connection_open(serve):
+    server = serve()
+    admin, cache = server.redis(), RemoteCache(f"redis://{server.address}")
+
+    def load():
+        cache.close()
+        return 1
+
+    with pytest.raises(CacheClosed):
+        cache.get_or_load("k", load)  # whose claim is released after that
+    eventually(lambda: admin.info()["connected_clients"] == "1")
+    assert admin("DBSIZE") == 0

@@ -304,9 +304,9 @@ class RemoteCache(AwaitableCache[Value]):
     def close(self) -> None:
         """Disconnect. The servers keep all that is in them."""
         self.closed = True
+        self._servers.close()  # first, so that whoever is connecting sees it
         self._near.close()
         self._multiplexer.disconnect()
-        self._servers.close()
 
     def __repr__(self) -> str:
         prefix = f", prefix={self.prefix!r}" if self.prefix else ""

@@ -169,6 +169,9 @@ class NearCache:
             # A cluster's client must meet the failure itself, to poll for the slot's new owner.
             if isinstance(error, redis.TimeoutError) and node is None:
                 raise self._servers.explained(error) from error
+        finally:
+            if self._servers.is_closed:  # perhaps before the link was made
+                link.retire()
         return None
 
     def _link_to(self, node: Node) -> Link:

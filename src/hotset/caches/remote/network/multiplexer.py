@@ -116,6 +116,9 @@ class Multiplexer:
         with self._lock:  # or `disconnect` might not find a channel that another loop has opened
             working = [each for each in self._channels.get(node, ()) if not each.has_failed]
             self._channels[node] = [*working, channel]
+        if self._servers.is_closed:
+            channel.retire()
+            raise CacheUnavailable("the cache was closed during the call")
 
     def _greet(self, connection: Any) -> None:
         """Any reply shows that it stays open. Otherwise a caller might open one after another."""

@@ -93,11 +93,12 @@ class Servers:
     Attributes:
         dialect: What the servers take. It is known once `is_detected`.
         on_reconnect: Are called when connections that are outside the pool must be opened anew.
+        is_closed: Commands still run, so that claims are released, but leave no connection open.
     """
 
     def __init__(self, location: Location, timeout: float) -> None:
         follow_patches()
-        self.dialect = Dialect.REDIS
+        self.dialect, self.is_closed = Dialect.REDIS, False
         self.on_reconnect: list[Callable[[], None]] = []
         self._url, self._public_url, service = location
         self._options = client_options(timeout)
@@ -221,6 +222,7 @@ class Servers:
         return close_in_children(pool.connection_class(**pool.connection_kwargs | address))
 
     def close(self) -> None:
+        self.is_closed = True
         _close(self._single)
         if self.is_cluster:
             _close(self._detected)
@@ -258,6 +260,9 @@ class Servers:
             yield
         except FAILURES as error:
             raise self.explained(error) from error
+        finally:
+            if self.is_closed:  # a background thread, or a call under way, has connected again
+                self.close()
 
     def _routed(self, commands: Sequence[Words]) -> Any:
         """Run a pipeline, and again with a fresh map of the cluster if nothing was run.
