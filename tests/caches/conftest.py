@@ -112,10 +112,10 @@ def new_cache(kind, clock, request):
 def new_isolated_cache(clock):
     def new(**options):
         options = {"prefix": uuid.uuid4().hex, "serializer": SIGNED, **options}
-        return cleanup.enter_context(hotset.RemoteCache("redis://127.0.0.1:1", **options))
+        return hotset.RemoteCache("redis://127.0.0.1:1", **options)
 
     clock.add_isolated()
-    with isolated(), ExitStack() as cleanup:  # or a load that is left would try the real address
+    with isolated():
         yield new
 
 

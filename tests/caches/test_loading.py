@@ -108,7 +108,9 @@ def test_two_loads_that_need_each_other_fail_instead_of_hanging(cache, pool):
         return cache.get_or_load(own, lambda: (barrier.wait(), cache.get_or_load(other, int)))
 
     futures = pool.submit(load, "a", "b"), pool.submit(load, "b", "a")
-    assert {type(future.exception(20)) for future in futures} == {RecursiveLoad}
+    # If one has failed before the other begins to wait for it, the other loads that key itself.
+    errors = filter(None, (future.exception(20) for future in futures))
+    assert set(map(type, errors)) == {RecursiveLoad}
 
 
 @pytest.mark.parametrize(

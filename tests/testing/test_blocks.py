@@ -359,3 +359,17 @@ def test_variable_disables_memoizing(value, is_memoized, monkeypatch):
     with disabled():
         function()
     assert (function() is function()) == is_memoized
+
+
+def test_load_that_outlasts_a_block_does_not_keep_its_record_on_the_real_server(caplog):
+    has_begun, may_end = threading.Event(), threading.Event()
+    with isolated():
+        cache = RemoteCache("redis://127.0.0.1:1")
+        function = cached(cache, version=1)(lambda: has_begun.set() or may_end.wait(20))
+        (thread := threading.Thread(target=function)).start()
+        assert has_begun.wait(20)
+    may_end.wait(0.5)  # for several sweeps
+    messages = caplog.messages
+    may_end.set()
+    thread.join()
+    assert messages == []

@@ -119,6 +119,9 @@ class _RecordKeeper:
         # Not a WeakSet, whose Python callback would swallow an exception from a signal handler.
         self._loads.add(ref(load, self._loads.discard))
 
+    def forget_loads(self) -> None:
+        self._loads.clear()
+
     def _sweep(self, budget: int) -> bool:
         """The sweeper also serves other caches, so it must not wait for this one."""
         if self._loads and not self.was_read and self.kind is kind_of_threads():
@@ -130,7 +133,8 @@ class _RecordKeeper:
 
     def _use_record(self) -> None:
         with suppress(HotsetError):
-            self._cache._unless_unavailable(None, self._cache._read_record, self._family)
+            if self._loads:  # still, since this may have waited for a thread
+                self._cache._unless_unavailable(None, self._cache._read_record, self._family)
 
 
 class Versions:
@@ -151,6 +155,8 @@ class Versions:
 
     def swap_known(self, known: _Known | None) -> _Known | None:
         """For when the cache's contents are exchanged, and its record with them."""
+        if keeper := self._keeper:  # or a test's leftover load would go on to use the real server
+            keeper.forget_loads()
         known, self._known = self._known, known
         return known
 
